@@ -1,0 +1,34 @@
+"""Joint models of longitudinal markers and event histories, in JAX."""
+
+from jmjax import datasets
+from jmjax.errors import ConvergenceWarning, DataError, DataWarning
+from jmjax.fitting import fit
+from jmjax.infer.estimate import Estimate
+from jmjax.infer.maximize import Status
+from jmjax.infer.problem import Problem
+from jmjax.infer.stochastic import StochasticGradient
+from jmjax.integrate.integrators import GaussHermite, ImportanceSampling, Laplace
+from jmjax.model.baselines import Baseline, BSpline, Exponential, Piecewise, Proportional, Weibull
+from jmjax.model.families import Bernoulli, Family, Gaussian, NegativeBinomial, Poisson, StudentT
+from jmjax.model.links import Area, Effects, Link, Slope, Trajectory, Value
+from jmjax.model.parameters import Covariance, Positive, Probability, Real
+from jmjax.model.penalties import Lasso, Ridge, Smooth
+from jmjax.model.spec import Hazard, Likelihood, Marker, Model, NonlinearMarker, Term
+from jmjax.model.subject import Subject
+from jmjax.pure import log_integral, marginal_log_likelihood, maximize, prepare
+from jmjax.results import Fit, likelihood_ratio_test
+from jmjax.tables.data import Data
+from jmjax.tables.reshape import spells_from_visits, spells_from_wide, transition_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Area", "BSpline", "Baseline", "Bernoulli", "ConvergenceWarning", "Covariance", "Data",
+    "DataError", "DataWarning", "Effects", "Estimate", "Exponential", "Family", "Fit",
+    "GaussHermite", "Gaussian", "Hazard", "ImportanceSampling", "Laplace", "Lasso", "Likelihood",
+    "Link", "Marker", "Model", "NegativeBinomial", "NonlinearMarker", "Piecewise", "Poisson",
+    "Positive", "Probability", "Problem", "Proportional", "Real", "Ridge", "Slope", "Smooth",
+    "Status", "StochasticGradient", "StudentT", "Subject", "Term", "Trajectory", "Value", "Weibull",
+    "datasets", "fit", "likelihood_ratio_test", "log_integral", "marginal_log_likelihood",
+    "maximize", "prepare", "spells_from_visits", "spells_from_wide", "transition_table",
+]  # fmt: skip

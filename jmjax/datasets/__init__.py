@@ -1,0 +1,39 @@
+"""Example data."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+__all__ = ["pbc"]
+
+DAYS = 365.25
+
+
+def pbc() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The Mayo Clinic trial in primary biliary cirrhosis: `(visits, patients)`.
+
+    The 312 randomised patients and their 1,945 visits, from `pbcseq` in Terry Therneau's R package
+    survival (Murtaugh et al., Hepatology, 1994). The data are under the LGPL; see `NOTICE` beside
+    this file.
+
+    `visits` has `id`, `year` and the measurements, among them `bili` (mg/dl), `albumin` (g/dl) and
+    `protime` (s). `patients` has `id`, `years` of follow-up, `status` ("alive", "transplanted" or
+    "dead"), `died` (0 or 1), `drug`, `age` and `sex`.
+    """
+    with (files(__name__) / "pbcseq.csv").open() as source:
+        rows = pd.read_csv(source)
+    first = rows.drop_duplicates("id").reset_index(drop=True)
+    patients = pd.DataFrame(
+        {
+            "id": first["id"],
+            "years": first["futime"] / DAYS,
+            "status": first["status"].map({0: "alive", 1: "transplanted", 2: "dead"}),
+            "died": (first["status"] == 2).astype(int),
+            "drug": first["trt"].map({0: "placebo", 1: "D-penicil"}),
+            "age": first["age"],
+            "sex": first["sex"].map({"f": "female", "m": "male"}),
+        }
+    )
+    visits = rows.drop(columns=["futime", "status", "trt", "age", "sex", "day"])
+    visits.insert(1, "year", rows["day"] / DAYS)
+    return visits, patients

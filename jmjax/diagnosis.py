@@ -1,0 +1,64 @@
+"""What went wrong with a fit, in words that name the parameters."""
+
+import numpy as np
+
+from jmjax.errors import few
+from jmjax.infer.maximize import Maximum, Status
+from jmjax.infer.problem import Problem
+from jmjax.model.parameters import Kind
+
+NOTICEABLE = 0.02  # an integration error that a reader should hear of
+
+
+def faults(problem: Problem, maximum: Maximum) -> list[str]:
+    """Why the fit has not converged; empty if it has."""
+    status = Status(int(maximum.status))
+    if status is Status.CONVERGED:
+        return []
+    lines = _flat(problem, maximum) if status is not Status.NOT_FINITE else []
+    if status in (Status.STEP_LIMIT, Status.STALLED):
+        names = np.array(problem.names)[problem.coordinates.leaders]
+        with np.errstate(all="ignore"):
+            moves = np.abs(maximum.inverse @ maximum.gradient) / np.sqrt(np.diag(maximum.inverse))
+        worst = names[np.argsort(-np.nan_to_num(moves))[:3]].tolist()
+        lines.append(
+            f"After {int(maximum.steps)} steps it is {float(maximum.distance):.2g} standard errors "
+            f"from a maximum, mostly in {few(worst)}."
+        )
+    return [*lines, status.message]
+
+
+def _flat(problem: Problem, maximum: Maximum) -> list[str]:
+    layout, coordinates = problem.density.layout, problem.coordinates
+    groups: dict[str, list[str]] = {}
+    for k in np.flatnonzero(maximum.flat):
+        position, free = coordinates.leaders[k], maximum.free[k]
+        kind, fell = layout.kinds[position], free < problem.initial[k] - 2
+        if kind is Kind.VARIANCE and fell:
+            what = "The variance is on the boundary, at 0"
+        elif kind in (Kind.COVARIANCE, Kind.CORRELATION) and abs(free) > 3:
+            what = "The correlation is on the boundary, at ±1"
+        elif kind in (Kind.POSITIVE, Kind.PROBABILITY) and (fell or free > problem.initial[k] + 3):
+            what = "The estimate is on the boundary of its range"
+        elif layout.roles[position] == "baseline":
+            what = "The baseline is not identified, as when it has an interval with no events"
+        elif layout.roles[position] in ("covariate", "link"):
+            what = "The coefficient is not identified, as with separation or too few events"
+        else:
+            what = "The parameter is not identified"
+        groups.setdefault(what, []).append(layout.names[position])
+    return [
+        f"{what}, and so has no standard error: {few(names, 12)}." for what, names in groups.items()
+    ]
+
+
+def cautions(maximum: Maximum) -> list[str]:
+    """An integration error that could not be made negligible, or that the user fixed."""
+    errors = {"the effects": maximum.effects_error, "time": maximum.time_error}
+    return [
+        f"The integral over {what} is not exact: a finer rule moves the log-likelihood by "
+        f"{float(error.log_likelihood):.2g} and an estimate by {float(error.estimates):.2g} "
+        "standard errors."
+        for what, error in errors.items()
+        if not error.size(np) <= NOTICEABLE and maximum.status != Status.NOT_FINITE
+    ]

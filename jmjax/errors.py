@@ -1,0 +1,33 @@
+"""The exceptions and warnings that jmjax raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """A fault in the tables. The message names the table, the column, the ids and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """Something unusual in the tables that does not stop the analysis."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit or a chain whose numbers should not be taken at face value."""
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the known name nearest to `name`, or else lists them."""
+    names = list(known)
+    folded = {str(each).strip().casefold(): each for each in names}
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from: {few(names, 20)}."
+
+
+def few(values: Iterable[object], most: int = 5) -> str:
+    """The first few distinct values, for a message."""
+    distinct = list(dict.fromkeys(values))
+    shown = ", ".join(repr(str(v)) if isinstance(v, str) else str(v) for v in distinct[:most])
+    return shown + (f" and {len(distinct) - most} more" if len(distinct) > most else "")

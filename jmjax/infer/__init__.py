@@ -1,0 +1,1 @@
+"""Maximum likelihood, stochastic gradient and MCMC, for any model."""

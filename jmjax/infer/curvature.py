@@ -1,0 +1,76 @@
+"""The observed information, and the directions in which it gives no standard error."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmjax.infer.ascent import Point, guarded, visit
+from jmjax.infer.objective import Objective
+from jmjax.numerics.backend import Array
+from jmjax.numerics.linalg import inverse_root
+
+
+class Curvature(NamedTuple):
+    """The information's principal axes, against those of the scores at the start."""
+
+    axes: Array  # [coordinates, directions]
+    values: Array  # [directions], increasing: the information along each
+
+    def inverse(self, xp: Any, keep: Array = True) -> Array:
+        """A positive-definite inverse, with no variance along the directions not kept."""
+        return (self.axes * keep / xp.maximum(xp.abs(self.values), 1e-12)) @ self.axes.T
+
+
+def observe(objective: Objective, point: Point, levels: Array, reference: Array) -> Curvature:
+    """Difference the score, which needs no new compilation, along well-scaled directions."""
+    xp, size = objective.xp, len(point.free)
+    directions = inverse_root(guarded(objective, point, reference))
+
+    def gradient(step: Array) -> Array:
+        return visit(objective, point.free + directions @ step, levels, point.modes).gradient
+
+    unit = np.eye(size, dtype=objective.dtype)
+    if objective.dtype == np.float64:
+        slopes = objective.backend.map(gradient, 1e-4 * np.concatenate([unit, 0 * unit[:1]]))
+        changes = (slopes[-1] - slopes[:-1]) / 1e-4
+    else:  # a long step stands clear of the rounding, and a central one keeps it accurate
+        slopes = objective.backend.map(gradient, 0.1 * np.concatenate([unit, -unit]))
+        changes = (slopes[size:] - slopes[:size]) / 0.2
+    # In the coordinates u of free = directions u, then in those in which the reference is I.
+    information = changes @ directions
+    start = inverse_root(reference)
+    rotation = xp.linalg.solve(directions, start)
+    information = rotation.T @ (information + information.T) @ rotation / 2
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(information), information, 0))
+    return Curvature(start @ vectors, values)
+
+
+def flat_directions(
+    objective: Objective, point: Point, levels: Array, curvature: Curvature
+) -> Array:
+    """Which axes have no proper maximum: a boundary, separation, or a ridge of equal fits.
+
+    Along those the information all but vanishes, and a tenth of a standard error away the slope
+    is nothing like what that information predicts.
+    """
+    backend, xp = objective.backend, objective.xp
+    values = curvature.values
+    index = np.arange(len(values))
+
+    def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, flat = state
+        axis = curvature.axes[:, k // 2] / xp.sqrt(xp.abs(values[k // 2]))
+        axis = axis * (1 - 2 * (k % 2)).astype(objective.dtype)
+        there = visit(objective, point.free + 0.1 * axis, levels, point.modes)
+        ratio = (point.gradient - there.gradient) @ axis / 0.1
+        return k + 1, flat | (index == k // 2) & ~((ratio > 0.4) & (ratio < 2.5))
+
+    suspects = xp.sum(values < 1e-2)
+    flat = values < 1e-9
+    return backend.while_loop(lambda s: s[0] < 2 * suspects, probe, (2 * xp.sum(flat), flat))[1]
+
+
+def unidentified(xp: Any, curvature: Curvature, flat: Array) -> Array:
+    """The coordinates that move along a flat direction."""
+    moving = xp.sum(curvature.axes**2 * flat, 1)
+    return moving > 0.02 * xp.sum(curvature.axes**2, 1)

@@ -1,0 +1,270 @@
+"""Each subject's marginal log-likelihood and score, from one compiled kernel.
+
+A cohort is cut into slabs of a fixed size, and a slab into chunks that share a quadrature rule.
+Memory follows the chunk, and the kernel's shape does not depend on the number of subjects.
+"""
+
+from collections.abc import Callable
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.infer.problem import Group, Problem
+from jmjax.integrate.lanes import integrate_lanes
+from jmjax.integrate.quadrature import Ladder
+from jmjax.model.density import Density, TimeRule
+from jmjax.numerics.backend import (
+    HOST,
+    Array,
+    Backend,
+    PyTree,
+    concatenate,
+    cores,
+    in_threads,
+    in_worker,
+    kernel_options,
+    segment_sum,
+    take,
+)
+
+CHUNK = 32
+SLAB = 2048
+SLAB_BYTES = 2**25
+WORTH_SHARING = 5e7  # bytes of design times nodes; waking a thread costs more than a lighter pass
+
+Task = Callable[[Density, Ladder, Array, PyTree, Array, Array], PyTree]
+
+
+class Evaluation(NamedTuple):
+    """One pass over the rows. A row is one integral: a subject has one, or two if truncated."""
+
+    values: Array  # [rows], signed
+    scores: Array  # [rows, coordinates], signed
+    modes: Array  # [rows, effects]
+
+
+class Slab(NamedTuple):
+    design: PyTree
+    rows: slice  # of the cohort; the design may have spare rows after these
+    size: int  # with those
+    chunk: int
+
+
+def score(
+    density: Density, ladder: Ladder, params: Array, designs: PyTree, guesses: Array, level: Array
+) -> Array:
+    """For each row of a chunk: its log integral, its gradient in the parameters and its mode."""
+    lanes = None if ladder.exact else density.in_lanes(params, designs)
+    if lanes is not None:
+        value, slope, mode = integrate_lanes(lanes, ladder, guesses.T, level)
+        value, gradient = lanes.finish(value, slope)
+        return jnp.concatenate([value[None], gradient, mode]).T
+
+    def row(design: PyTree, guess: Array) -> Array:
+        (value, mode), gradient = jax.value_and_grad(
+            lambda p: tuple(ladder.integrate(density.integrand(p, design), guess, level)),
+            has_aux=True,
+        )(params)
+        return jnp.concatenate([value[None], gradient, mode])
+
+    return jax.vmap(row)(designs, guesses)
+
+
+class _Static:
+    """The structure of a model, hashed once and not at each call."""
+
+    def __init__(self, tree: PyTree) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.others = tuple(None if eqx.is_array(x) else x for x in leaves)
+        self.key = (self.structure, self.others)
+        self.hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or isinstance(other, _Static) and self.key == other.key
+
+    def combine(self, arrays: list[Array]) -> PyTree:
+        rest = iter(arrays)
+        return self.structure.unflatten(next(rest) if x is None else x for x in self.others)
+
+
+def _sweep(
+    task: Task,
+    static: _Static,
+    arrays: list[Array],
+    design: PyTree,
+    params: Array,
+    guesses: Array,
+    plan: Array,
+) -> Array:
+    """Run a task on chunks of rows. A line of `plan` is a level and then the rows; the first line
+    with level -1 ends the plan."""
+    density, ladder = static.combine(arrays)
+
+    @jax.jit  # traced once, for its shape and for the loop
+    def run(line: Array) -> Array:
+        def gather(x: Array) -> Array:
+            return x.at[line[1:]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        return task(density, ladder, params, jax.tree.map(gather, design), gather(guesses), line[0])
+
+    like = jax.eval_shape(run, plan[0])
+    results = jnp.zeros((len(plan), *like.shape), like.dtype)
+
+    def store(k: Array, results: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(results, run(plan[k]), k, 0)
+
+    return jax.lax.fori_loop(0, jnp.sum(plan[:, 0] >= 0), store, results)
+
+
+_traced_sweep = jax.jit(_sweep, static_argnums=(0, 1))
+
+
+@cache
+def _host_sweep() -> Callable[..., Array]:
+    return jax.jit(_sweep, static_argnums=(0, 1), compiler_options=kernel_options())
+
+
+class Objective:
+    """A problem made ready for many passes, on the host or under a trace."""
+
+    def __init__(self, problem: Problem, ladder: Ladder, backend: Backend, rule: TimeRule) -> None:
+        self.problem, self.ladder, self.backend, self.rule = problem, ladder, backend, rule
+        self.xp = xp = backend.xp
+        self.dtype = problem.dtype
+        model = (problem.density, ladder)
+        self._static = _Static(model)
+        self._arrays = self._place([x for x in jax.tree.leaves(model) if eqx.is_array(x)])
+        self.slabs: list[Slab] = []
+        self._block_work = 0
+        weights, owners = [], []
+        for group in problem.groups:
+            signs, rows = zip(*problem.density.rows(group.subjects), strict=True)
+            self._add(group, concatenate(rows), len(signs) * len(group))
+            weights += [sign * group.weight for sign in signs]
+            owners += [group.index] * len(signs)
+        self.weight, self.owner = xp.concatenate(weights), xp.concatenate(owners)
+
+    def _place(self, tree: PyTree) -> PyTree:
+        return jax.device_put(tree) if self.backend is HOST else tree
+
+    def _add(self, group: Group, rows: PyTree, count: int) -> None:
+        first = self.slabs[-1].rows.stop if self.slabs else 0
+        density, rule = self.problem.density, self.rule._replace(capacity=group.capacity)
+        if self.backend is not HOST:
+            design = density.prepare(rows, rule)
+            self.slabs.append(Slab(design, slice(first, first + count), count, min(CHUNK, count)))
+            return
+        row_bytes = sum(x.nbytes for x in jax.tree.leaves(density.prepare(take(rows, [0]), rule)))
+        self._block_work = max(self._block_work, row_bytes * self.ladder.nodes.shape[1])
+        size = min(SLAB, 1 << max(SLAB_BYTES // max(row_bytes, 1), 1).bit_length() - 1)
+
+        def slab(start: int) -> Slab:
+            stop = min(start + size, count)
+            design = density.prepare(take(rows, slice(start, stop)), rule)
+            design = self._place(jax.tree.map(lambda x: _grow(np.asarray(x), size), design))
+            return Slab(design, slice(first + start, first + stop), size, min(CHUNK, size))
+
+        self.slabs += in_threads(slab, range(0, count, size))
+
+    def with_rule(self, rule: TimeRule) -> "Objective":
+        return Objective(self.problem, self.ladder, self.backend, rule)
+
+    @cached_property
+    def checker(self) -> "Objective":
+        """The same, with the time rule that measures this one's error."""
+        return self.with_rule(self.rule._replace(check=True))
+
+    def first_levels(self) -> Array:
+        return self.xp.zeros(len(self.weight), np.int32)
+
+    def first_modes(self) -> Array:
+        return self.xp.zeros((len(self.weight), len(self.problem.effects)), self.dtype)
+
+    def run(self, task: Task, params: Array, levels: Array, modes: Array) -> Array:
+        """A task's result for each row, at that row's level or the highest in its chunk.
+
+        Rows at level -1 are not wanted, and their results mean nothing.
+        """
+        xp = self.xp
+        host = self.backend is HOST
+        kernel = _host_sweep() if host else _traced_sweep
+
+        def one(slab: Slab, ways: int = 1) -> Array:
+            count = slab.rows.stop - slab.rows.start
+            order = xp.argsort(-levels[slab.rows], stable=True).astype(np.int32)
+            rows = order[np.minimum(np.arange(count + -count % slab.chunk), count - 1)]
+            rows = rows.reshape(-1, slab.chunk)
+            plan = xp.concatenate([levels[slab.rows][rows[:, :1]].astype(np.int32), rows], 1)
+            sweep = partial(kernel, task, self._static, self._arrays, slab.design, params)
+            guesses = modes[slab.rows]
+            results = (
+                _share(sweep, guesses, plan, slab.size, ways) if host else sweep(guesses, plan)
+            )
+            return results.reshape(-1, *results.shape[2:])[xp.argsort(order)]
+
+        if not host:
+            return xp.concatenate([one(slab) for slab in self.slabs])
+        if len(self.slabs) >= 2 * cores():
+            return np.concatenate(in_threads(one, self.slabs))
+        blocks = np.sum(np.diff(self.ladder.edges)[levels[levels >= 0]]) + 2 * np.sum(levels >= 0)
+        ways = cores() if blocks * self._block_work > WORTH_SHARING else 1
+        return np.concatenate([one(slab, ways) for slab in self.slabs])
+
+    def __call__(self, free: Array, levels: Array, modes: Array) -> Evaluation:
+        xp = self.xp
+        params, jacobian = self.problem.coordinates.linearise(free)
+        results = self.run(score, params, levels, modes)
+        signed = xp.where(self.weight[:, None] == 0, 0, results[:, : 1 + len(params)])
+        signed = signed * self.weight[:, None]
+        # A coordinate outside its range, such as an impossible held covariance, has no likelihood.
+        values = signed[:, 0] + 0 * xp.sum(params)
+        return Evaluation(values, signed[:, 1:] @ jacobian, results[:, 1 + len(params) :])
+
+    def by_subject(self, rows: Array) -> Array:
+        """Add up each subject's rows, and put the subjects in the cohort's order."""
+        return segment_sum(rows, self.owner, self.problem.size)
+
+    def outer(self, scores: Array) -> Array:
+        """The outer product of the subjects' scores."""
+        if len(scores) > self.problem.size:
+            scores = self.by_subject(scores)
+        return scores.T @ scores
+
+    def ridge(self, free: Array) -> tuple[Array, Any, Any]:
+        """The quadratic penalty, with its gradient and curvature in the coordinates."""
+        rows, source = self.problem.penalties.rows, self.problem.coordinates.source
+        if rows is None:
+            return self.xp.zeros((), self.dtype), 0.0, 0.0
+        residual = rows @ self.problem.coordinates.natural(free)
+        columns = rows @ (np.array(source)[:, None] == np.arange(len(free))).astype(self.dtype)
+        return residual @ residual / 2, residual @ columns, columns.T @ columns
+
+
+def _share(sweep: Callable[..., Array], guesses: Array, plan: Array, size: int, ways: int) -> Array:
+    """Deal a slab's chunks out to threads, each with the plan padded to the kernel's one shape."""
+    guesses, ways = _grow(guesses, size), 1 if in_worker() else min(ways, len(plan))
+
+    def part(way: int) -> Array:
+        lines = plan[way::ways]
+        full = _grow(lines, size // (plan.shape[1] - 1))
+        full[len(lines) :, 0] = -1
+        return np.asarray(sweep(guesses, full))[: len(lines)]
+
+    parts = in_threads(part, range(ways))
+    results = np.empty((len(plan), *parts[0].shape[1:]))
+    for way, own in enumerate(parts):
+        results[way::ways] = own
+    return results
+
+
+def _grow(array: Array, size: int) -> Array:
+    grown = np.zeros((size, *array.shape[1:]), array.dtype)
+    grown[: len(array)] = array
+    return grown

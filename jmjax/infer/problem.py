@@ -1,0 +1,121 @@
+"""A model bound to a cohort: all that inference needs, as one pytree."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.model.coordinates import Coordinates
+from jmjax.model.density import Density, TimeRule
+from jmjax.model.penalties import Penalties
+from jmjax.numerics.backend import Array, PyTree, take
+from jmjax.numerics.precision import precision
+from jmjax.numerics.record import Record, static
+
+
+class Group(Record):
+    """Subjects of similar size, padded alike."""
+
+    subjects: PyTree
+    index: Array  # each one's place in the cohort
+    weight: Array  # 1, or 0 for padding
+    capacity: tuple[int, int] | None = static()
+
+    def __len__(self) -> int:
+        return self.weight.shape[-1]
+
+
+class Problem(Record):
+    """A model bound to data, for the pure functions. Make one with `jm.prepare`.
+
+    Attributes:
+        names: the parameters' names.
+        effects: the effects' names.
+        start: the starting values, by name.
+    """
+
+    density: Density
+    groups: tuple[Group, ...]
+    coordinates: Coordinates
+    penalties: Penalties
+    initial: Array  # the starting coordinates
+    dtype: np.dtype = static(default=np.dtype(float))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.density.layout.names
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        return self.density.effects
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.groups))
+
+    @property
+    def start(self) -> dict[str, Array]:
+        return self.density.layout.unpack(self.coordinates.natural(self.initial))
+
+    def cast(self, dtype: np.dtype) -> "Problem":
+        """The problem in another precision."""
+        arrays = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, self)
+        return replace(arrays, dtype=dtype)
+
+    def subject(self, index: int) -> PyTree:
+        """One subject's arrays. Subjects are in the order of `Data.ids`."""
+        for group in self.groups:
+            (rows,) = np.nonzero(
+                (np.asarray(group.index) == index) & (np.asarray(group.weight) > 0)
+            )
+            if len(rows):
+                return take(group.subjects, rows[0])
+        raise IndexError(f"There is no subject {index} among {self.size}.")
+
+    def log_density(self, params: Mapping[str, Any], effects: Array, subject: PyTree) -> Array:
+        """The log of the joint density of one subject's data and effects.
+
+        Under `entry="truncated"`, it leaves out the division by the chance of surviving to entry.
+        """
+        with precision(self.dtype, params, effects, subject):
+            rows = self.density.rows(jax.tree.map(lambda x: jnp.asarray(x)[None], subject))
+            design = take(self.density.prepare(rows[0][1], TimeRule(level=2)), 0)
+            vector = jnp.asarray(self.density.layout.pack(params))
+            return self.density.log_density(vector, jnp.asarray(effects), design)
+
+    def starting_at(self, start: Mapping[str, Any]) -> "Problem":
+        """The same problem with some starting values replaced."""
+        layout, source = self.density.layout, self.coordinates.source
+        values = self.start
+        for name, value in start.items():
+            k = layout.position(name)
+            tied = [j for j in range(len(source)) if source[j] == source[k] >= 0]
+            values |= {layout.names[j]: value for j in tied}
+        return replace(self, initial=self.coordinates.free(layout.pack(values)))
+
+
+def stack(problems: Sequence[Problem]) -> Problem:
+    """Pad problems of one group each to a common shape, and stack them for `vmap`."""
+    groups = [problem.groups[0] for problem in problems]
+    capacities = [group.capacity for group in groups if group.capacity is not None]
+    capacity = tuple(np.max(capacities, 0).tolist()) if capacities else None
+    size = max(map(len, groups))
+
+    def grown(group: Group) -> Group:
+        rows = np.arange(size)
+        subjects = take(group.subjects, np.minimum(rows, len(group) - 1))
+        weight = np.pad(group.weight, (0, size - len(group)))
+        return Group(subjects, np.append(group.index, rows[len(group) :]), weight, capacity)
+
+    alike = [replace(p, groups=(grown(g),)) for p, g in zip(problems, groups, strict=True)]
+    try:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
+    except ValueError as error:
+        raise ValueError(
+            "These data sets give the model different parameters, so they cannot be stacked. Give "
+            "the baselines explicit cuts or knots, and check that each has every factor level."
+        ) from error

@@ -1,0 +1,104 @@
+"""Measuring the integration error, and refining the rule for the subjects who need it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmjax.infer.objective import Evaluation, Objective
+from jmjax.numerics.backend import Array
+
+# Negligible: in the log-likelihood, and in each estimate as a fraction of its standard error.
+TOLERANCE = 0.005
+RELATIVE = 0.004  # in the subjects' scores, for the information
+
+
+class Error(NamedTuple):
+    """How far a finer rule would move the log-likelihood, and any estimate in standard errors."""
+
+    log_likelihood: Array
+    estimates: Array
+
+    def size(self, xp: Any) -> Array:
+        return xp.maximum(self.log_likelihood, self.estimates)
+
+
+class Refined(NamedTuple):
+    levels: Array
+    rows: Evaluation  # at those levels
+    error: Error
+    # The first levels at which each subject's score was good enough for standard errors, which
+    # need far less than the sum of the scores does; -1 until there have been any.
+    enough: Array
+
+
+def compare(
+    objective: Objective, rough: Evaluation, fine: Evaluation, inverse: Array
+) -> tuple[Error, Array, Array]:
+    """The error of `rough`, each row's share in it, and the scores' relative error."""
+    xp = objective.xp
+    values = fine.values - rough.values
+    shifts = (fine.scores - rough.scores) @ inverse
+    shifts = shifts / xp.sqrt(xp.maximum(xp.diagonal(inverse), np.finfo(objective.dtype).tiny))
+    both = xp.concatenate([values[:, None], shifts], 1)
+    # Errors that happen to cancel are not trusted to: their root sum of squares counts too.
+    scatter = xp.sqrt(xp.sum(both**2, 0))
+    totals = xp.maximum(xp.abs(xp.sum(both, 0)), scatter)
+    error = Error(totals[0], xp.max(totals[1:], initial=0))
+    share = xp.nan_to_num(xp.max(xp.abs(both), 1), nan=0, posinf=0)
+    return error, share, xp.max(scatter[1:], initial=0)
+
+
+def refine(
+    objective: Objective,
+    free: Array,
+    levels: Array,
+    enough: Array,
+    modes: Array,
+    inverse: Array,
+    tolerance: float,
+) -> Refined:
+    """Raise rows' levels until the error is within `tolerance` or the ladder runs out."""
+    backend, xp = objective.backend, objective.xp
+    finest = objective.ladder.finest
+
+    def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
+        old, levels = state
+        both = backend.each(lambda k: objective(free, levels + k, modes), np.arange(2, dtype="i4"))
+        rough, fine = (Evaluation(*(x[k] for x in both)) for k in range(2))
+        error, share, relative = compare(objective, rough, fine, inverse)
+        enough = xp.where((old.enough < 0) & (relative < RELATIVE), levels, old.enough)
+        size = error.size(xp)
+        # Spare the rows with the least error, up to what the tolerance can absorb.
+        open_share = xp.where(levels < finest, share, 0)
+        ordered = xp.sort(open_share)
+        spare = xp.cumsum(ordered) <= xp.sum(share) * xp.clip(tolerance / size / 2, 0.1, 0.5)
+        wanted = (open_share > xp.max(xp.where(spare, ordered, 0))) & (size > tolerance)
+        return Refined(levels, rough, error, enough), _fill_chunks(
+            objective, levels + wanted, share
+        )
+
+    nothing = Evaluation(0 * objective.weight, 0 * objective.weight[:, None] * free, modes)
+    zero = xp.zeros((), objective.dtype)
+    first = Refined(levels - 1, nothing, Error(zero, zero), enough), levels
+    return backend.while_loop(lambda state: xp.any(state[1] > state[0].levels), measure, first)[0]
+
+
+def time_error(
+    objective: Objective, free: Array, levels: Array, rows: Evaluation, inverse: Array
+) -> Error:
+    """The error of `rows` that comes from the rule over time."""
+    if not any(group.capacity and group.capacity[0] for group in objective.problem.groups):
+        return Error(*objective.xp.zeros(2, objective.dtype))
+    return compare(objective, rows, objective.checker(free, levels, rows.modes), inverse)[0]
+
+
+def _fill_chunks(objective: Objective, levels: Array, share: Array) -> Array:
+    """A chunk runs at one level, so give its spare places to the rows with most to gain."""
+    xp = objective.xp
+    parts = []
+    for slab in objective.slabs:
+        own = levels[slab.rows]
+        order = xp.lexsort((-share[slab.rows], -own))
+        leaders = np.arange(len(own)) // slab.chunk * slab.chunk
+        parts.append(own[order[leaders]][xp.argsort(order)])
+    return xp.concatenate(parts).astype(np.int32)

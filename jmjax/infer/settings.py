@@ -1,0 +1,57 @@
+"""A fit's options, checked, and the one way from a problem to its maximum."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jmjax.infer.ascent import Report, bfgs
+from jmjax.infer.maximize import FINEST_TIME, Maximum, maximize
+from jmjax.infer.objective import Objective
+from jmjax.infer.optimizers import Optax
+from jmjax.infer.problem import Problem
+from jmjax.infer.stochastic import SLACK, StochasticGradient
+from jmjax.integrate.integrators import Integrator, ladder_for
+from jmjax.model.density import TimeRule
+from jmjax.model.spec import choose
+from jmjax.numerics.backend import Backend
+
+
+@dataclass(frozen=True)
+class Settings:
+    integrator: Integrator | None = None
+    optimizer: Any = None
+    se: str = "observed"
+    max_steps: int | None = None
+    time_level: int = 0
+
+    def __post_init__(self) -> None:
+        choose("se", self.se, ("observed", "sandwich"))
+        known = self.optimizer is None or isinstance(self.optimizer, StochasticGradient)
+        if not known and not hasattr(self.optimizer, "update"):
+            raise TypeError(
+                "optimizer must be None for BFGS, an optax optimiser such as optax.adam(0.1), or "
+                f"jm.StochasticGradient(), not {self.optimizer!r}."
+            )
+        if self.max_steps is not None and not (
+            isinstance(self.max_steps, int) and self.max_steps >= 0
+        ):
+            raise ValueError(f"max_steps must be a whole number, not {self.max_steps!r}.")
+        if self.time_level not in range(FINEST_TIME + 1):
+            raise ValueError(f"time_level must be 0 to {FINEST_TIME}, not {self.time_level!r}.")
+
+    def objective(self, problem: Problem, backend: Backend) -> Objective:
+        ladder = ladder_for(self.integrator, len(problem.effects), problem.dtype)
+        return Objective(problem, ladder, backend, TimeRule(self.time_level))
+
+    def solve(self, problem: Problem, backend: Backend, report: Report | None = None) -> Maximum:
+        if not problem.coordinates.size:
+            raise ValueError(
+                "Every parameter is held, so there is nothing to fit. For the log-likelihood "
+                "alone, use jm.marginal_log_likelihood."
+            )
+        objective = self.objective(problem, backend)
+        default = 500 if self.optimizer is None else 5000
+        steps = default if self.max_steps is None else self.max_steps
+        if isinstance(self.optimizer, StochasticGradient):
+            return maximize(objective, steps, self.optimizer, report, slack=SLACK)
+        ascend: Any = bfgs if self.optimizer is None else Optax(self.optimizer)
+        return maximize(objective, steps, ascend, report)

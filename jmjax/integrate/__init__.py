@@ -1,0 +1,1 @@
+"""Integration over one subject's effects, for any model."""

@@ -1,0 +1,35 @@
+"""Metropolis steps on one subject's effects, around the normal approximation at the mode."""
+
+import jax
+import jax.numpy as jnp
+
+from jmjax.integrate.mode import Peak
+from jmjax.model.density import Integrand
+from jmjax.numerics.backend import Array
+from jmjax.numerics.linalg import product
+
+
+def walk(
+    integrand: Integrand, peak: Peak, x: Array, stride: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The chain after each step, in the peak's standard coordinates, and the mean acceptance.
+
+    The proposal √(1 - stride²) x + stride ε keeps a standard normal invariant, so at stride 1 it
+    draws afresh from the approximation, and at a small stride it is a random walk. Each row of
+    `noise` is one step's standard normals; the last decides its acceptance.
+    """
+
+    def excess(x: Array) -> Array:
+        return integrand(peak.centre + product(x, peak.scale)) + jnp.sum(x**2) / 2
+
+    def step(state: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], Array]:
+        x, value = state
+        proposal = jnp.sqrt(1 - stride**2) * x + stride * noise[:-1]
+        proposed = excess(proposal)
+        accept = proposed - value > jax.scipy.special.log_ndtr(noise[-1])
+        x, value = jnp.where(accept, proposal, x), jnp.where(accept, proposed, value)
+        return (x, value), (x, accept)
+
+    value = excess(x)
+    _, (path, accepted) = jax.lax.scan(step, (x, jnp.where(value == value, value, -jnp.inf)), noise)
+    return path, jnp.mean(accepted, dtype=x.dtype)

@@ -1,0 +1,87 @@
+"""The mode of one subject's integrand, by damped Newton steps."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jmjax.model.density import Integrand
+from jmjax.numerics.backend import Array
+from jmjax.numerics.linalg import cholesky, product, weigh
+
+MOST_STEPS = 80
+
+
+class Peak(NamedTuple):
+    """The normal approximation at the mode: z = centre + scale' x, with x standard normal."""
+
+    centre: Array
+    scale: Array  # lower triangular
+
+
+class _Search(NamedTuple):
+    z: Array
+    value: Array
+    step: Array
+    scale: Array
+    decrement: Array
+    count: Array
+
+
+def frozen(tree: Any) -> Any:
+    """The tree with no gradient through it."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def find_peak(integrand: Integrand, guess: Array) -> Peak:
+    """The peak, held still under differentiation. A guess that overflows is drawn towards 0.
+
+    Axes of `guess` after the first are a batch, for an integrand that expands one.
+    """
+    integrand, guess = frozen((integrand, guess))
+    epsilon = jnp.finfo(guess.dtype).eps
+    tolerance = max(1e-9, 100 * epsilon)
+
+    def advance(old: _Search) -> _Search:
+        z = old.z + old.step
+        value, slope, curvature = integrand.expand(z)
+        _, scale = cholesky(curvature)
+        white = weigh(slope, scale.swapaxes(0, 1))
+        decrement = weigh(white, white)
+        slack = 1e3 * epsilon * (1 + jnp.abs(value))
+        better = (value + slack >= old.value) & jnp.isfinite(value + decrement)
+        new = _Search(z, value, weigh(white, scale), scale, decrement, None)
+        back = old._replace(step=old.step / 4, count=None)
+        chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, back)
+        return chosen._replace(count=old.count + 1)
+
+    def going(state: _Search) -> Array:
+        return jnp.any(state.decrement > tolerance) & (state.count < MOST_STEPS)
+
+    infinity = jnp.full(guess.shape[1:], jnp.inf, guess.dtype)
+    nothing = jnp.full((len(guess), *guess.shape), jnp.nan, guess.dtype)
+    first = _Search(jnp.zeros_like(guess), -infinity, guess, nothing, infinity, jnp.int32(0))
+    last = jax.lax.while_loop(going, advance, first)
+    return Peak(last.z + last.step, last.scale)
+
+
+@eqx.filter_custom_jvp
+def _moving_mode(integrand: Integrand, centre: Array) -> Array:
+    return centre
+
+
+@_moving_mode.def_jvp
+def _moving_mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The gradient stays 0 at the mode, so the mode moves by curvature⁻¹ d(gradient).
+    integrand, centre = primals
+    centre = _moving_mode(integrand, centre)
+    _, scale = cholesky(integrand.expand(centre)[2])
+    _, push = eqx.filter_jvp(lambda f: jax.grad(f.__call__)(centre), (integrand,), tangents[:1])
+    return centre, jnp.zeros_like(centre) if push is None else product(product(scale, push), scale)
+
+
+def follow(integrand: Integrand, peak: Peak) -> Peak:
+    """The same peak, but with the mode and curvature as functions of the parameters."""
+    centre = _moving_mode(integrand, peak.centre)
+    return Peak(centre, cholesky(integrand.expand(centre)[2])[1])

@@ -1,0 +1,132 @@
+"""Adaptive quadrature of one subject's integrand, a block of nodes at a time.
+
+The number of blocks is a run-time value. So one compiled kernel serves every level of refinement,
+and memory does not grow with the rule.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.integrate.mode import Peak, find_peak, follow, frozen
+from jmjax.model.density import Integrand
+from jmjax.numerics.backend import Array
+from jmjax.numerics.linalg import product
+from jmjax.numerics.record import Record, static
+
+
+class Integral(NamedTuple):
+    log_value: Array
+    mode: Array  # in the integrand's coordinates: the next call's guess
+
+
+class Ladder(Record):
+    """Ever finer rules for a standard normal, laid end to end in blocks of nodes."""
+
+    nodes: Array  # [blocks, size, dimension]
+    log_weights: Array  # [blocks, size], for integrating against dx; -inf for padding
+    edges: Array  # level k is the blocks from edges[k] to edges[k + 1]
+    finest: int = static()  # to use; the level after it only measures its error
+    labels: tuple[str, ...] = static()
+    exact: bool = static()  # always differentiate through the mode and curvature
+
+    @classmethod
+    def build(
+        cls, rules: list[tuple[Array, Array]], labels: list[str], size: int, exact: bool = False
+    ) -> "Ladder":
+        all_nodes, all_weights = [], []
+        for nodes, log_weights in rules:
+            log_weights = log_weights + np.sum(nodes**2 + math.log(2 * math.pi), 1) / 2
+            extra = -len(nodes) % size
+            all_nodes.append(np.pad(nodes, ((0, extra), (0, 0))))
+            all_weights.append(np.pad(log_weights, (0, extra), constant_values=-np.inf))
+        edges = np.cumsum([0, *map(len, all_weights)]) // size
+        log_weights = np.concatenate(all_weights).reshape(-1, size)
+        nodes = np.concatenate(all_nodes).reshape(*log_weights.shape, all_nodes[0].shape[1])
+        return cls(nodes, log_weights, edges, len(rules) - 2, tuple(labels), exact)
+
+    def integrate(self, integrand: Integrand, guess: Array, level: Array) -> Integral:
+        """The log of the integral. It is differentiable, in either mode."""
+        if not len(guess):
+            return Integral(integrand(guess), guess)
+        peak = find_peak(integrand, guess)
+        if self.exact or not integrand.steady:
+            peak = follow(integrand, peak)
+        volume = jnp.sum(jnp.log(jnp.diagonal(peak.scale)))
+        return Integral(volume + _log_sum((integrand, peak), self, level), frozen(peak.centre))
+
+    def average(
+        self, integrand: Integrand, guess: Array, level: Array, function: Callable[[Array], Array]
+    ) -> Array:
+        """The posterior mean of `function(effects)`."""
+        if not len(guess):
+            return function(guess)
+        peak = find_peak(integrand, guess)
+
+        def block(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
+            z = peak.centre + product(nodes, peak.scale)
+            total, weights = normalise(log_weights + jax.vmap(integrand.__call__)(z))
+            values = jax.vmap(lambda z: function(integrand.effects(z)))(z)
+            weights = weights.reshape(-1, *(1,) * (values.ndim - 1))
+            return total, jnp.sum(jnp.where(weights > 0, weights * values, 0), 0)
+
+        return self.stream(block, level)[1]
+
+    def stream(self, block: Callable[[Array, Array], tuple[Array, Any]], level: Array) -> Any:
+        """Pool the blocks of a rule. Each gives the log of its weight and some means under it."""
+        nodes, log_weights, edges = map(jnp.asarray, (self.nodes, self.log_weights, self.edges))
+        block = jax.jit(block)  # traced once, for its shapes and for the loop
+
+        def add(k: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+            total, means = state
+            value, own = block(nodes[k], log_weights[k])
+            joined = jnp.logaddexp(total, value)
+            share = jnp.exp(value - joined)
+            return joined, jax.tree.map(
+                lambda old, new: old + jnp.where(share > 0, share * (new - old), 0), means, own
+            )
+
+        shapes = jax.eval_shape(block, nodes[0], log_weights[0])
+        total, means = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return jax.lax.fori_loop(edges[level], edges[level + 1], add, (total - jnp.inf, means))
+
+
+def normalise(terms: Array) -> tuple[Array, Array]:
+    """The log of the sum of exp(terms) over the first axis, and each one's share."""
+    # With a finite floor, a block that has no weight at all still has a finite slope.
+    terms = jnp.maximum(terms, jnp.finfo(terms.dtype).min / 4)
+    top = jax.lax.stop_gradient(jnp.max(terms, 0))
+    weights = jnp.exp(terms - top)
+    total = jnp.sum(weights, 0)
+    return top + jnp.log(total), weights / total
+
+
+def _stream(varying: Any, fixed: Any, ladder: Ladder, level: Array) -> tuple[Array, Any]:
+    """The log of the weighted sum, and its gradient in `varying`."""
+
+    def block(varying: Any, nodes: Array, log_weights: Array) -> Array:
+        integrand, peak = eqx.combine(varying, fixed)
+        z = peak.centre + product(nodes, peak.scale)
+        return normalise(log_weights + jax.vmap(integrand.__call__)(z))[0]
+
+    return ladder.stream(lambda *rule: jax.value_and_grad(block)(varying, *rule), level)
+
+
+@eqx.filter_custom_jvp
+def _log_sum(parts: tuple[Integrand, Peak], ladder: Ladder, level: Array) -> Array:
+    return _stream(*eqx.partition(parts, False), ladder, level)[0]
+
+
+@_log_sum.def_jvp
+def _log_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # A loop of unknown length has no reverse mode, so the gradient is summed along with the value.
+    parts, ladder, level = primals
+    moving = jax.tree.map(lambda _, t: t is not None, parts, tangents[0])
+    value, gradient = _stream(*eqx.partition(parts, moving), ladder, level)
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
+    return value, sum((jnp.sum(g * t) for g, t in pairs), jnp.zeros_like(value))

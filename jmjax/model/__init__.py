@@ -1,0 +1,1 @@
+"""Markers, links, baselines, hazards and parameters. No pandas, no optimisers."""

@@ -1,0 +1,160 @@
+"""The map from free, unbounded coordinates to named parameters, with ties and held values."""
+
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+
+import jax
+import numpy as np
+
+from jmjax.errors import few
+from jmjax.model.parameters import Kind, Layout, Place
+from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.record import Record, static
+
+
+class Coordinates(Record):
+    """Positive parameters are logged and probabilities are logits. A covariance matrix is its
+    log standard deviations and the inverse tanh of its partial correlations, so that any one
+    entry can be held and any variances tied."""
+
+    layout: Layout = static()
+    source: tuple[int, ...] = static()  # each parameter's coordinate; -1 if held
+    held: Array  # [parameters]; read only where `source` is -1
+
+    @classmethod
+    def build(
+        cls, layout: Layout, tie: Iterable[str | Iterable[str]], hold: Mapping[str, float]
+    ) -> "Coordinates":
+        leader = np.arange(len(layout.names))
+        for group in tie:
+            members = layout.match(group)
+            kinds = {layout.kinds[k] for k in members}
+            if len(members) < 2:
+                raise ValueError(
+                    f"The tie {group!r} names one parameter. Give each tie as a list of names, "
+                    "or as a pattern such as '*:age'."
+                )
+            if len(kinds) > 1 or kinds & {Kind.COVARIANCE, Kind.CORRELATION}:
+                raise ValueError(
+                    f"Cannot tie {few(layout.names[k] for k in members)}. Tie coefficients with "
+                    "coefficients and variances with variances; covariances can only be held."
+                )
+            leader[np.isin(leader, leader[members])] = leader[members].min()
+        held = np.full(len(leader), np.nan)
+        for pattern, value in hold.items():
+            for k in layout.match(pattern):
+                if not np.isfinite(value) or np.isfinite(held[k]) and held[k] != value:
+                    raise ValueError(f"Hold {layout.names[k]!r} and its ties at one finite value.")
+                held[leader == leader[k]] = value
+        check_range(layout, held)
+        free = np.unique(leader[np.isnan(held)])
+        source = np.where(np.isnan(held), np.searchsorted(free, leader), -1)
+        return cls(layout, tuple(source.tolist()), np.nan_to_num(held))
+
+    @property
+    def size(self) -> int:
+        return max(self.source, default=-1) + 1
+
+    @property
+    def leaders(self) -> Array:
+        """For each coordinate, the first parameter that it drives."""
+        return np.array([self.source.index(k) for k in range(self.size)], dtype=int)
+
+    @property
+    def bounded(self) -> Array:
+        """Which coordinates are logs, logits or correlations, and so have no units."""
+        return np.array(self.layout.kinds)[self.leaders] != Kind.REAL
+
+    def natural(self, free: Array) -> Array:
+        """The parameter vector, for coordinates on the last axis."""
+        xp = namespace(free, self.held)
+        source, power, real, probability = _masks(self.layout, self.source)
+        raw = free[..., source] if self.size else xp.zeros(free.shape[:-1] + source.shape)
+        values = xp.exp(raw * power)
+        if probability.any():
+            values = xp.where(probability, values / (1 + values), values)
+        values = xp.where(source < 0, self.held, xp.where(real, raw, values))
+        return self._correlate(values, raw, forward=True)
+
+    def free(self, values: Array) -> Array:
+        """The coordinates of a parameter vector; of tied parameters, the first is read."""
+        xp = namespace(values, self.held)
+        kinds = np.array(self.layout.kinds)
+        logged = np.isin(kinds, [Kind.POSITIVE, Kind.VARIANCE, Kind.PROBABILITY])
+        odds = values / (1 - xp.where(kinds == Kind.PROBABILITY, values, 0))
+        logs = xp.log(xp.where(logged, odds, 1))
+        raw = xp.where(logged, xp.where(kinds == Kind.VARIANCE, logs / 2, logs), values)
+        return self._correlate(values, raw, forward=False)[..., self.leaders]
+
+    def linearise(self, free: Array) -> tuple[Array, Array]:
+        """The parameter vector and its Jacobian, [parameters, coordinates]."""
+        if namespace(free, self.held) is not np:
+            return self.natural(free), jax.jacfwd(self.natural)(free)
+        # The map is analytic, so a complex step differentiates it to full precision.
+        probes = self.natural(free + 1e-40j * np.eye(self.size + 1, self.size))
+        return probes[-1].real, 1e40 * probes[:-1].imag.T
+
+    def _correlate(self, values: Array, raw: Array, forward: bool) -> Array:
+        """Fill in the off-diagonal entries of `values` (forward) or of `raw` (backward)."""
+        xp = namespace(values, raw)
+        filled: dict[int, Array] = {}
+        for square in self.layout.matrices:
+            filled |= self._one_matrix(square, values, raw, forward)
+        result = values if forward else raw
+        if not filled:
+            return result
+        index = np.arange(len(self.source))
+        index[list(filled)] = len(index) + np.arange(len(filled))
+        return xp.concatenate([result, xp.stack(list(filled.values()), -1)], -1)[..., index]
+
+    def _one_matrix(
+        self, square: Place, values: Array, raw: Array, forward: bool
+    ) -> dict[int, Array]:
+        xp = namespace(values, raw)
+        sd = [xp.sqrt(values[..., row[i]]) if row[i] >= 0 else 1.0 for i, row in enumerate(square)]
+        filled = {}
+        factor: list[list[Array]] = []  # the Cholesky factor of the correlation matrix
+        for i, places in enumerate(square):
+            row: list[Array] = []
+            room = 1.0  # the length that this row of the factor has left
+            for j, k in enumerate(places[:i]):
+                known = sum(a * b for a, b in zip(row, factor[j], strict=False))
+                if forward and k >= 0 and self.source[k] >= 0:
+                    row.append(xp.tanh(raw[..., k]) * room)
+                    filled[k] = (known + row[j] * factor[j][j]) * sd[i] * sd[j]
+                    room = room / xp.cosh(raw[..., k])
+                    continue
+                correlation = values[..., k] / (sd[i] * sd[j]) if k >= 0 else 0.0
+                row.append((correlation - known) / factor[j][j])
+                if not forward and k >= 0:
+                    filled[k] = xp.arctanh(row[j] / room)
+                left = room**2 - row[j] ** 2
+                room = xp.sqrt(xp.where(xp.real(left) > 0, left, np.nan))
+                if forward and square[i][i] >= 0:  # an impossible matrix must not pass as sound
+                    filled[places[i]] = values[..., places[i]] + 0 * room
+            factor.append([*row, room])
+        return filled
+
+
+@lru_cache(64)
+def _masks(layout: Layout, source: tuple[int, ...]) -> tuple[Array, ...]:
+    kinds = np.array(layout.kinds)
+    power = np.select([kinds == Kind.VARIANCE, kinds == Kind.REAL], [2, 0], 1).astype(np.int8)
+    return np.array(source), power, kinds == Kind.REAL, kinds == Kind.PROBABILITY
+
+
+def check_range(layout: Layout, values: Array) -> None:
+    """Refuse values outside their parameter's range. A `nan` stands for no value."""
+    ranges = {
+        Kind.POSITIVE: (0, np.inf),
+        Kind.VARIANCE: (0, np.inf),
+        Kind.PROBABILITY: (0, 1),
+        Kind.CORRELATION: (-1, 1),
+    }
+    for name, kind, value in zip(layout.names, layout.kinds, values, strict=True):
+        low, high = ranges.get(kind, (-np.inf, np.inf))
+        if value <= low or value >= high:
+            remedy = " To have no variance, drop the effect." if kind is Kind.VARIANCE else ""
+            raise ValueError(
+                f"{name!r} must lie strictly between {low} and {high}, not at {value}.{remedy}"
+            )

@@ -1,0 +1,103 @@
+"""What every integrator, optimiser and sampler asks of a model."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+
+from jmjax.model.parameters import Layout
+from jmjax.model.subject import Subject
+from jmjax.numerics.backend import Array, PyTree
+from jmjax.numerics.record import Record, static
+
+
+class TimeRule(NamedTuple):
+    """How finely to integrate over time. Each level doubles the nodes."""
+
+    level: int = 0
+    check: bool = False  # use the rule of the same size that measures this one's error
+    capacity: tuple[int, int] | None = None  # room for panels and events; None always suffices
+
+
+class Integrand(Record):
+    """One subject's log density at given parameters, as a function of `z` alone.
+
+    `z` is the effects in whatever affine coordinates suit the model.
+    """
+
+    # True if the parameters barely move the posterior of z, so that a quadrature rule may be held
+    # still while it is differentiated.
+    steady: ClassVar[bool] = False
+
+    def __call__(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def effects(self, z: Array) -> Array:
+        return z
+
+    def expand(self, z: Array) -> tuple[Array, Array, Array]:
+        """The value, the gradient and minus the Hessian."""
+
+        def gradient(z: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, slope = jax.value_and_grad(self.__call__)(z)
+            return slope, (value, slope)
+
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(z)
+        return value, slope, -hessian
+
+
+class Lanes(NamedTuple):
+    """Integrands N(z; 0, I) exp(sum of event η - weight exp η), with η = (1, z) · affine.
+
+    The subjects are on the last axis, where each has a lane of the processor's vectors.
+    """
+
+    affine: Array  # [1 + effects, nodes, subjects]
+    weight: Array  # [nodes, subjects]
+    event: Array
+    # From the log integral and its gradient in `affine`, to the log-likelihood and the score.
+    finish: Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Density(Record):
+    """A model bound to its parameters' layout: `log_density(params, effects, subject)`, staged.
+
+    `prepare` does what depends on the data alone, `integrand` what depends on the parameters too,
+    and the integrand the rest.
+    """
+
+    layout: Layout = static()
+    effects: tuple[str, ...] = static()
+
+    def capacity(self, subjects: PyTree) -> tuple[int, int] | None:
+        """The least `TimeRule.capacity` for a cohort, or None if it needs no time integral."""
+        return None
+
+    def prepare(self, subjects: PyTree, rule: TimeRule) -> PyTree:
+        """A design for each subject of a cohort. It runs on NumPy or on traced arrays."""
+        return subjects
+
+    def integrand(self, params: Array, design: PyTree) -> Integrand:
+        raise NotImplementedError
+
+    def log_density(self, params: Array, effects: Array, design: PyTree) -> Array:
+        return self.integrand(params, design)(effects)
+
+    def in_lanes(self, params: Array, designs: PyTree) -> "Lanes | None":
+        """A chunk of subjects in the form that the fast integrator takes, if the model has it."""
+        return None
+
+    def rows(self, subjects: Subject) -> list[tuple[float, Subject]]:
+        """The signed integrals whose logs add up to the subjects' log-likelihoods."""
+        return [(1.0, subjects)]
+
+
+class Closure(Integrand):
+    """An integrand given by a plain function of the parameters, the effects and the data."""
+
+    function: Callable[[Array, Array, PyTree], Array]
+    params: Array
+    design: PyTree
+
+    def __call__(self, z: Array) -> Array:
+        return self.function(self.params, z, self.design)

@@ -1,0 +1,201 @@
+"""The joint model: markers and an event history that share a subject's effects."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.model import timegrid
+from jmjax.model.density import Density, Integrand, Lanes, TimeRule
+from jmjax.model.hazards import HazardDesign, Hazards
+from jmjax.model.lanes import in_lanes
+from jmjax.model.links import Trajectory
+from jmjax.model.markers import LinearMarker
+from jmjax.model.measurements import LOG_TWO_PI, Conditional, CrossProducts, Measurements
+from jmjax.model.parameters import Block, read
+from jmjax.model.spec import Term
+from jmjax.model.subject import Covariates, Subject
+from jmjax.model.timegrid import Nodes, Panels
+from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.linalg import capped_exp, product
+from jmjax.numerics.record import static
+
+
+class Context(NamedTuple):
+    """What a subject's trajectories need, besides the parameters and effects."""
+
+    covariates: Covariates
+    kinks: tuple[Array, ...]  # of each marker
+    rule: tuple[Array, Array]  # for areas
+
+
+class Design(NamedTuple):
+    cross: CrossProducts | None
+    nodes: Nodes
+    hazard: HazardDesign
+    context: Context  # this and the next are None unless something reads them at each pass
+    subject: Subject
+
+
+class Joint(Density):
+    measurements: Measurements
+    hazards: Hazards
+    extra: tuple[Term, ...]
+    extra_blocks: tuple[Block, ...] = static()
+    truncated: bool = static()
+    points: int = static()  # on each panel, at the coarsest time rule
+    safe: Array  # a time at which every term is finite
+
+    @property
+    def affine(self) -> bool:
+        """Whether the effects enter only as a normal density and as exp(a + c · b)."""
+        return self.hazards.affine and not self.measurements.open and not self.extra
+
+    def context(self, covariates: Covariates, span: Array, rule: TimeRule) -> Context:
+        xp = namespace(covariates, span, self)
+        read = {f.marker for f in self.hazards.features if f.link.reads_trajectory}
+        kinks = tuple(
+            timegrid.join(marker.kinks(covariates, span) if k in read else [], span)
+            for k, marker in enumerate(self.measurements.markers)
+        )
+        nodes, weights = timegrid.unit_rule(max(self.points, 5), rule, span)
+        return Context(covariates, kinks, (xp.asarray(nodes), xp.asarray(weights)))
+
+    def panels(self, subjects: Subject, context: Context) -> tuple[Panels, Panels]:
+        """The time at risk and the events."""
+        graph, clocks = self.hazards.graph, self.hazards.clocks(subjects.stop)
+        kinks = self.hazards.kinks(context.kinks, context.covariates, timegrid.span(subjects))
+        at_risk = timegrid.panels(subjects, graph.leaving, clocks, kinks)
+        return at_risk, timegrid.events(subjects, graph, clocks)
+
+    def capacity(self, subjects: Subject) -> tuple[int, int]:
+        context = self.context(subjects.covariates, timegrid.span(subjects), TimeRule())
+        at_risk, made = self.panels(subjects, context)
+        return timegrid.count(at_risk), timegrid.count(made)
+
+    def hazard_design(self, nodes: Nodes, context: Context) -> HazardDesign:
+        bases = [
+            marker.basis_trajectory(context.covariates, kinks, context.rule)
+            if isinstance(marker, LinearMarker)
+            else None
+            for marker, kinks in zip(self.measurements.markers, context.kinks, strict=True)
+        ]
+        return self.hazards.prepare(nodes, context.covariates, bases)
+
+    def prepare(self, subjects: Subject, rule: TimeRule) -> Design:
+        xp = namespace(subjects, self)
+        context = self.context(subjects.covariates, timegrid.span(subjects), rule)
+        at_risk, made = self.panels(subjects, context)
+        if rule.capacity is not None:
+            at_risk, made = map(timegrid.compact, (at_risk, made), rule.capacity)
+        clocks = self.hazards.clocks(subjects.stop)
+        parts = timegrid.spread(at_risk, clocks, self.points, rule, self.safe)
+        nodes = jax.tree.map(
+            lambda *x: xp.concatenate(x, -1), parts, timegrid.mark(made, self.safe)
+        )
+        hazard = self.hazard_design(nodes, context)
+        cross = self.measurements.prepare(subjects)
+        if self.affine and not self.hazards.custom:
+            return Design(cross, nodes._replace(time=None, clock=None), hazard, None, None)  # type: ignore[arg-type]
+        lead = subjects.stop.shape[:-1]
+        each = tuple(xp.broadcast_to(x, (*lead, len(x))) for x in context.rule)
+        return Design(cross, nodes, hazard, context._replace(rule=each), subjects)  # type: ignore[arg-type]
+
+    def rows(self, subjects: Subject) -> list[tuple[float, Subject]]:
+        """Left truncation divides by the chance of surviving to entry: a second, negative row."""
+        if not self.truncated:
+            return [(1.0, subjects)]
+        xp = namespace(subjects)
+        first = np.arange(subjects.start.shape[-1]) == 0
+        whole = subjects._replace(start=xp.where(first, 0, subjects.start))
+        before = whole._replace(
+            observed={name: xp.zeros_like(seen) for name, seen in subjects.observed.items()},
+            stop=xp.where(first, subjects.start, whole.start),
+            status=xp.full_like(subjects.status, -1),
+        )
+        return [(1.0, whole), (-1.0, before)]
+
+    def trajectories(self, params: Array, b: Array, context: Context) -> list[Trajectory]:
+        return [
+            marker.trajectory(params, b, context.covariates, kinks, context.rule)
+            for marker, kinks in zip(self.measurements.markers, context.kinks, strict=True)
+        ]
+
+    def linear_part(
+        self, params: Array, nodes: Nodes, hazard: HazardDesign, context: Context
+    ) -> tuple[Array, Array]:
+        values = context.covariates.at(nodes.time) if self.hazards.custom else None
+        if not self.hazards.transitions:
+            return 0 * nodes.weight, jnp.zeros((len(self.effects), 1), params.dtype) * nodes.weight
+        markers = self.measurements.markers
+        return self.hazards.linear_part(params, nodes, hazard, markers, len(self.effects), values)
+
+    def log_hazard(self, params: Array, nodes: Nodes, context: Context) -> Callable[[Array], Array]:
+        """The log hazard at any nodes, as a function of the effects."""
+        hazard = self.hazard_design(nodes, context)
+        offset, loadings = self.linear_part(params, nodes, hazard, context)
+
+        def at(b: Array) -> Array:
+            markers = self.trajectories(params, b, context)
+            return offset + b @ loadings + self.hazards.nonlinear_part(params, nodes, markers)
+
+        return at
+
+    def open_log_density(self, params: Array, b: Array, linear: Array, design: Design) -> Array:
+        """All that has no closed form, given the linear part of the log hazard."""
+        total = self.measurements.open_log_density(params, b, design.subject)
+        if design.context is not None:
+            markers = self.trajectories(params, b, design.context)
+            linear = linear + self.hazards.nonlinear_part(params, design.nodes, markers)
+            named = {
+                m.name: each for m, each in zip(self.measurements.markers, markers, strict=True)
+            }
+            for term, block in zip(self.extra, self.extra_blocks, strict=True):
+                total += jnp.sum(term.log_density(read(block, params), named, design.subject))
+        nodes = design.nodes
+        return total + jnp.sum(nodes.event * linear - nodes.weight * capped_exp(linear))
+
+    def log_density(self, params: Array, effects: Array, design: Design) -> Array:
+        offset, loadings = self.linear_part(params, design.nodes, design.hazard, design.context)
+        closed = self.measurements.closed_log_density(params, effects, design.cross)
+        return closed + self.open_log_density(params, effects, offset + effects @ loadings, design)
+
+    def in_lanes(self, params: Array, designs: Design) -> Lanes | None:
+        plain = designs.context is None and not self.measurements.correlation
+        if not (plain and self.effects and self.hazards.transitions):
+            return None
+        parts = designs.cross, designs.nodes, designs.hazard
+        lanes = jax.lax.optimization_barrier(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), parts))
+        return in_lanes(self.measurements, self.hazards, params, *lanes)
+
+    def integrand(self, params: Array, design: Design) -> Integrand:
+        given = self.measurements.condition(params, design.cross)
+        offset, loadings = self.linear_part(params, design.nodes, design.hazard, design.context)
+        affine = jnp.concatenate([given.mean[:, None], given.root], 1).T @ loadings
+        affine += (np.arange(len(affine)) == 0)[:, None] * offset
+        kind = GeneralIntegrand if self.measurements.open or self.extra else SteadyIntegrand
+        return kind(given, affine, self, params, design)
+
+
+class GeneralIntegrand(Integrand):
+    """In z, with b = mean + root z, the closed markers and the prior are a standard normal."""
+
+    given: Conditional
+    affine: Array  # [1 + effects, nodes]: the log hazard's linear part is (1, z) · affine
+    joint: Joint
+    params: Array
+    design: Design
+
+    def effects(self, z: Array) -> Array:
+        return self.given.mean + product(self.given.root, z)
+
+    def __call__(self, z: Array) -> Array:
+        linear = self.affine[0] + z @ self.affine[1:]
+        rest = self.joint.open_log_density(self.params, self.effects(z), linear, self.design)
+        return self.given.log_likelihood - jnp.sum(z**2 + LOG_TWO_PI) / 2 + rest
+
+
+class SteadyIntegrand(GeneralIntegrand):
+    steady: ClassVar[bool] = True

@@ -1,0 +1,223 @@
+"""Links: the features of a marker's trajectory that enter a hazard."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from jmjax.errors import suggest
+from jmjax.model.expression import UNARY
+from jmjax.model.parameters import Parameters
+from jmjax.model.subject import Covariates
+from jmjax.numerics.backend import Array, namespace
+
+Params = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """One subject's true marker, as a link sees it.
+
+    Attributes:
+        value, slope: functions of an array of times.
+        effects: the marker's random effects, by name.
+        coefficients: each effect plus the fixed coefficient of the same name.
+        covariates: `covariates.at(t)` maps each column's name to its values.
+    """
+
+    value: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    effects: dict[str, Array]
+    coefficients: dict[str, Array]
+    covariates: Covariates
+    kinks: Array  # [..., K]
+    rule: tuple[Array, Array]  # nodes and weights on [0, 1]
+
+    def area(self, start: Array, stop: Array) -> Array:
+        """The integral of the value from `start` to each time in `stop`."""
+        xp = namespace(start, stop, self.kinks, self.rule)
+        nodes, weights = self.rule
+        start = xp.broadcast_to(start, stop.shape)
+        low, high = xp.minimum(start, stop)[..., None], xp.maximum(start, stop)[..., None]
+        inner = xp.clip(xp.sort(self.kinks, -1)[..., None, :], low, high)
+        edges = xp.concatenate([low, inner, high], -1)
+        length = xp.diff(edges)[..., None]
+        # An empty piece may sit where the value is not finite, as log(t) is at 0.
+        times = xp.where(length > 0, edges[..., :-1, None] + length * nodes, high[..., None])
+        values = self.value(times.reshape(*stop.shape[:-1], -1))
+        values = values.reshape(*values.shape[:-1], *times.shape[-3:])
+        return xp.sign(stop - start) * xp.sum(values * length * weights, (-2, -1))
+
+
+class Link(eqx.Module):
+    """Subclass this for a new link: define `__call__`, and `parameters` if it has its own.
+
+    The hazard gets one coefficient for each feature that the link returns.
+
+    Args:
+        marker: the marker's name. Left out, the link applies to every marker.
+        by: a formula such as "drug". The link then gives the feature's interactions with it.
+    """
+
+    marker: str | None = eqx.field(default=None, static=True)
+    by: str | None = eqx.field(default=None, static=True, kw_only=True)
+    columns: ClassVar[Sequence[str]] = ()  # the covariates that the link reads
+    reads_trajectory: ClassVar[bool] = True  # False if it needs neither value nor slope
+
+    @property
+    def linear(self) -> bool:
+        """True promises that the features are linear in the trajectory and free of parameters,
+        which lets them be computed once for a whole fit."""
+        return False
+
+    def __call__(self, params: Params, marker: Trajectory, t: Array) -> Array | list[Array]:
+        """The feature at each time in `t`, or a list of features."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__.")
+
+    def parameters(self) -> Parameters:
+        return {}
+
+    def labels(self, marker: str, effects: Sequence[str]) -> list[str]:
+        """A name for each feature."""
+        return [f"{type(self).__name__.lower()}({marker})"]
+
+    def kinks(self, kinks: Array, covariates: Covariates) -> list[Array]:
+        """The times at which a feature is not smooth, given those of the trajectory."""
+        return [kinks]
+
+
+class _Current(Link):
+    """What the value and the slope share: a lag and a transformation."""
+
+    lag: float = eqx.field(default=0.0, static=True, kw_only=True)
+    origin: float | None = eqx.field(default=0.0, static=True, kw_only=True)
+    transform: str | Callable[[Array], Array] | None = eqx.field(
+        default=None, static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if not 0 <= self.lag < np.inf:
+            raise ValueError(f"lag must be 0 or more, not {self.lag!r}: a link cannot look ahead.")
+        if isinstance(self.transform, str) and self.transform not in UNARY:
+            raise ValueError(
+                f"There is no transform {self.transform!r}. {suggest(self.transform, UNARY)} "
+                "A JAX function works too."
+            )
+
+    @property
+    def linear(self) -> bool:
+        return self.transform is None
+
+    def _apply(self, function: Callable[[Array], Array], t: Array) -> Array:
+        xp = namespace(t)
+        if self.lag and self.origin is not None:
+            t = xp.maximum(t - self.lag, xp.minimum(t, self.origin))
+        elif self.lag:
+            t = t - self.lag
+        x = function(t)
+        if isinstance(self.transform, str):
+            return UNARY[self.transform][0](namespace(x), x)
+        return x if self.transform is None else self.transform(x)
+
+    def labels(self, marker: str, effects: Sequence[str]) -> list[str]:
+        (label,) = super().labels(marker + (f", lag={self.lag:g}" if self.lag else ""), effects)
+        if self.transform is None:
+            return [label]
+        name = getattr(self.transform, "__name__", self.transform)
+        return [f"{name if isinstance(name, str) and name.isidentifier() else 'f'}({label})"]
+
+    def kinks(self, kinks: Array, covariates: Covariates) -> list[Array]:
+        if self.lag and self.origin is not None:
+            return [kinks + self.lag, np.array([self.origin, self.origin + self.lag])]
+        return [kinks + self.lag]
+
+
+class Value(_Current):
+    """The marker's true value; for a non-Gaussian marker, its linear predictor.
+
+    Args:
+        lag: use the value this long before, but from no earlier than `origin`.
+        origin: where a lag stops, 0 by default. None lets it reach back freely.
+        transform: a function of the value: a name such as "exp" or "expit", or a JAX function.
+    """
+
+    def __call__(self, params: Params, marker: Trajectory, t: Array) -> Array:
+        return self._apply(marker.value, t)
+
+
+class Slope(_Current):
+    """The marker's rate of change. It takes the same arguments as `Value`."""
+
+    def __call__(self, params: Params, marker: Trajectory, t: Array) -> Array:
+        return self._apply(marker.slope, t)
+
+
+class Area(Link):
+    """The area under the marker since `origin`, or over only the last `window` of that time."""
+
+    origin: float = eqx.field(default=0.0, static=True, kw_only=True)
+    window: float | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.window is not None and not self.window > 0:
+            raise ValueError(f"window must be a positive length of time, not {self.window!r}.")
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def __call__(self, params: Params, marker: Trajectory, t: Array) -> Array:
+        if self.window is None:
+            return marker.area(float(self.origin), t)
+        return marker.area(namespace(t).maximum(t - self.window, self.origin), t)
+
+    def labels(self, marker: str, effects: Sequence[str]) -> list[str]:
+        return [f"area({marker}, window={self.window:g})" if self.window else f"area({marker})"]
+
+    def kinks(self, kinks: Array, covariates: Covariates) -> list[Array]:
+        if self.window is None:
+            return [kinks]
+        return [kinks, kinks + self.window, np.array([self.origin + self.window])]
+
+
+class Effects(Link):
+    """The random effects themselves.
+
+    Args:
+        terms: which effects, by name. The default is all of the marker's.
+        mean: add to each the fixed coefficient of the same name.
+    """
+
+    terms: tuple[str, ...] | None = eqx.field(
+        default=None,
+        static=True,
+        kw_only=True,
+        converter=lambda x: x if x is None else (x,) if isinstance(x, str) else tuple(x),
+    )
+    mean: bool = eqx.field(default=False, static=True, kw_only=True)
+    reads_trajectory: ClassVar[bool] = False
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def __call__(self, params: Params, marker: Trajectory, t: Array) -> list[Array]:
+        values = marker.coefficients if self.mean else marker.effects
+        return [values[name] for name in self.terms or values]
+
+    def labels(self, marker: str, effects: Sequence[str]) -> list[str]:
+        for name in self.terms or ():
+            if name not in effects:
+                raise ValueError(f"{marker!r} has no effect {name!r}. {suggest(name, effects)}")
+        if not effects:
+            raise ValueError(f"{marker!r} has no random effects to link to. Give it random=.")
+        kind = "coefficient" if self.mean else "effect"
+        return [f"{kind}({marker}, {name})" for name in self.terms or effects]
+
+    def kinks(self, kinks: Array, covariates: Covariates) -> list[Array]:
+        return []
+
+
+NAMED: dict[str, Link] = {"value": Value(), "slope": Slope(), "area": Area(), "effects": Effects()}

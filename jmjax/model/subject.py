@@ -1,0 +1,74 @@
+"""One subject's data as arrays. A cohort is the same pytree with a leading axis."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jmjax.numerics.backend import Array, namespace
+
+
+class Step(NamedTuple):
+    """A covariate that changes: `values[k]` holds up to and including `changes[k]`."""
+
+    changes: Array  # [K], padded with infinity
+    values: Array  # [K + 1]
+
+
+class Covariates(NamedTuple):
+    """A subject's covariates as functions of time. A factor is its level's index."""
+
+    constant: dict[str, Array]
+    steps: dict[str, Step]
+
+    def at(self, t: Array) -> dict[str, Array]:
+        """Each covariate at the times on the last axis of `t`, or one value to broadcast."""
+        values = {name: value[..., None] for name, value in self.constant.items()}
+        for name, step in self.steps.items():
+            xp = namespace(t, step)
+            piece = xp.sum(step.changes[..., None, :] < t[..., None], -1)
+            values[name] = xp.take_along_axis(step.values, piece, -1)
+        return values
+
+
+class Subject(NamedTuple):
+    """What a log density knows of one subject. Visits and spells are padded to a common length.
+
+    Attributes:
+        times: the time of each visit.
+        values: each marker at each visit. Where it was not observed there is a harmless stand-in.
+        observed: for each marker, which visits measured it.
+        visits: columns that change from visit to visit.
+        start, stop: the ends of each spell. A padding spell has no length.
+        since: when the spell's state was entered.
+        state: the index of the state occupied, or -1 for padding.
+        status: the index of the state entered at `stop`, or -1 if there was no transition.
+        covariates: the covariates, as functions of time.
+        nodes, weights: a quadrature rule over the time at risk, for `integrate`.
+    """
+
+    times: Array
+    values: dict[str, Array]
+    observed: dict[str, Array]
+    visits: dict[str, Array]
+    start: Array
+    stop: Array
+    since: Array
+    state: Array
+    status: Array
+    covariates: Covariates
+    nodes: Array = None
+    weights: Array = None
+
+    def __getitem__(self, name: str) -> Array:  # type: ignore[override]
+        """A covariate that never changes, or else its value at each visit."""
+        if not isinstance(name, str):
+            return tuple.__getitem__(self, name)
+        if name in self.covariates.constant:
+            return self.covariates.constant[name]
+        return self.at_visits()[name]
+
+    def at_visits(self) -> dict[str, Array]:
+        return self.covariates.at(self.times) | self.visits
+
+    def integrate(self, function: Callable[[Array], Array]) -> Array:
+        """The integral of `function(t)` over the time at risk. The fit checks and refines it."""
+        return namespace(self).sum(self.weights * function(self.nodes), -1)

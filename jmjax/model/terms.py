@@ -1,0 +1,75 @@
+"""A formula's right-hand side as a traceable function of time and covariates."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jmjax.model import expression
+from jmjax.model.expression import Tree
+from jmjax.model.subject import Covariates
+from jmjax.numerics.backend import Array, backend_of, namespace
+from jmjax.numerics.record import Record, static
+
+
+class Terms(Record):
+    """Design columns. Each is a product of factors; the empty product is the intercept."""
+
+    names: tuple[str, ...] = static()
+    factors: tuple[Tree, ...] = static()
+    # For each column, its (factor, column of that factor's basis or None) pairs.
+    products: tuple[tuple[tuple[int, int | None], ...], ...] = static()
+    state: tuple[Array, ...] = ()  # knots and the like, learnt from the data
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def columns(self) -> set[str]:
+        return set().union(*map(expression.columns, self.factors))
+
+    def __call__(self, t: Array, values: Mapping[str, Array], slope: bool = False) -> Array:
+        """The columns, or their slopes in time, as [columns, *t.shape]."""
+        xp = namespace(t, dict(values), self.state)
+        factors = [expression.evaluate(f, t, values, self.state, xp, slope) for f in self.factors]
+        columns = []
+        for parts in self.products:
+            value, rate = 1.0, 0.0
+            for factor, index in parts:
+                x, dx = (a if a is None or index is None else a[index] for a in factors[factor])
+                if slope:
+                    rate = rate * x + (0.0 if dx is None else value * dx)
+                value = value * x
+            columns.append(xp.broadcast_to(xp.asarray(rate if slope else value, t.dtype), t.shape))
+        return xp.stack(columns) if columns else xp.zeros((0, *t.shape), t.dtype)
+
+    def kinks(self, covariates: Covariates, span: Array) -> list[Array]:
+        """Times at which a column is not smooth, as arrays [..., K]; `span` is [..., 2]."""
+        found = [
+            covariates.steps[name].changes for name in covariates.steps if name in self.columns
+        ]
+        trees = (g for factor in self.factors for g in expression.switches(factor, self.state))
+        return found + [self._root(tree, covariates, span) for tree in dict.fromkeys(trees)]
+
+    def _root(self, tree: Tree, covariates: Covariates, span: Array) -> Array:
+        backend = backend_of(covariates, span, self.state)
+        xp = backend.xp
+
+        def at(t: Array, slope: bool = False) -> tuple[Array, Array]:
+            return expression.evaluate(tree, t, covariates.at(t), self.state, xp, slope)
+
+        low, high = span[..., :1], span[..., 1:]
+        if expression.is_affine(tree) and not expression.columns(tree) & set(covariates.steps):
+            value, rate = at(0 * low, slope=True)
+            return xp.where(rate == 0, np.inf, -value / xp.where(rate == 0, 1, rate))
+
+        # The zero may be a whole stretch, as in maximum(minimum(t, 5), 5); any point of it will do.
+        sign = at(high)[0] > 0
+
+        def halve(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+            count, low, high = state
+            middle = (low + high) / 2
+            same = (at(middle)[0] > 0) == sign
+            return count + 1, xp.where(same, low, middle), xp.where(same, middle, high)
+
+        _, root, _ = backend.while_loop(lambda state: state[0] < 45, halve, (0, low, high))
+        return xp.where(root > low, root, np.inf)

@@ -1,0 +1,139 @@
+"""A subject's event history as one row of nodes, whatever the graph.
+
+Each spell is at risk of each transition out of its state. That time is split into panels wherever
+the hazard is not smooth, and each panel gets a Gauss-Legendre rule. Each transition made adds a
+node of its own, with no weight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmjax.model.density import TimeRule
+from jmjax.model.graph import Graph
+from jmjax.model.subject import Subject
+from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.rules import legendre
+
+
+class Clocks(NamedTuple):
+    """Each transition's clock and the breaks of its baseline. A last row serves the index -1."""
+
+    reset: Array  # [transitions + 1]
+    singular: Array  # [transitions + 1]
+    breaks: Array  # [transitions + 1, B], padded with infinity
+
+
+class Panels(NamedTuple):
+    """Stretches of time at risk, or with no length, events. Padding has transition -1."""
+
+    start: Array
+    stop: Array
+    origin: Array  # of the transition's clock
+    transition: Array
+
+
+class Nodes(NamedTuple):
+    time: Array
+    clock: Array  # the time on the baseline's clock
+    transition: Array  # -1 for padding
+    weight: Array
+    event: Array  # 1 where the transition happened
+
+
+def join(parts: list[Array], like: Array) -> Array:
+    """Lists of times, each shared by all subjects or with their leading axes, side by side."""
+    xp = namespace(parts, like)
+    lead = like.shape[:-1]
+    wide = [xp.broadcast_to(xp.asarray(p, like.dtype), (*lead, p.shape[-1])) for p in parts]
+    return xp.concatenate([like[..., :0], *wide], -1)
+
+
+def span(subjects: Subject) -> Array:
+    """[..., 2]: the stretch of time over which a subject's hazards can read the markers."""
+    xp = namespace(subjects)
+    first = xp.minimum(xp.min(subjects.start, -1), 0)
+    return xp.stack([first, xp.max(subjects.stop, -1)], -1)
+
+
+def panels(subjects: Subject, leaving: Array, clocks: Clocks, kinks: Array) -> Panels:
+    """Every panel that could hold time at risk, empty ones included."""
+    xp = namespace(subjects, clocks, kinks)
+    transition = xp.asarray(leaving)[subjects.state]  # [..., spells, slots]
+    origin = xp.where(xp.asarray(clocks.reset)[transition], subjects.since[..., None], 0)[..., None]
+    start, stop = (x[..., None, None] + 0 * origin for x in (subjects.start, subjects.stop))
+    shared = xp.broadcast_to(kinks[..., None, None, :], (*transition.shape, kinks.shape[-1]))
+    inner = xp.concatenate([xp.asarray(clocks.breaks)[transition] + origin, shared], -1)
+    edges = xp.concatenate([start, xp.sort(xp.clip(inner, start, stop), -1), stop], -1)
+    low, high = edges[..., :-1], edges[..., 1:]
+    fields = (low, high, origin + 0 * low, xp.where(high > low, transition[..., None], -1))
+    return Panels(*(x.reshape(*x.shape[:-3], -1) for x in fields))
+
+
+def events(subjects: Subject, graph: Graph, clocks: Clocks, rivals: bool = False) -> Panels:
+    """The transitions made. With `rivals`, every transition that could have been made then."""
+    xp = namespace(subjects, clocks)
+    since, stop = subjects.since, subjects.stop
+    transition = xp.asarray(graph.transition)[subjects.state, subjects.status]
+    if rivals:
+        last = xp.argmax(transition >= 0, -1)[..., None]
+        since, stop, made = (xp.take_along_axis(x, last, -1) for x in (since, stop, transition))
+        transition = xp.where(made >= 0, np.arange(len(graph.edges)), -1)
+    origin = xp.where(xp.asarray(clocks.reset)[transition], since, 0)
+    return Panels(stop + 0 * origin, stop + 0 * origin, origin, transition)
+
+
+def count(found: Panels) -> int:
+    return int(np.max(np.sum(found.transition >= 0, -1), initial=0))
+
+
+def compact(found: Panels, room: int) -> Panels:
+    """Drop the empty panels. A subject who does not fit is spoilt, never cut short."""
+    if room >= found.start.shape[-1]:
+        return found
+    xp = namespace(found)
+    order = xp.argsort(found.transition < 0, axis=-1, stable=True)[..., :room]
+    kept = Panels(*(xp.take_along_axis(x, order, -1) for x in found))
+    fits = xp.sum(found.transition >= 0, -1, keepdims=True) <= room
+    return kept._replace(stop=xp.where(fits, kept.stop, np.nan))
+
+
+def unit_rule(points: int, rule: TimeRule, like: Array) -> tuple[Array, Array]:
+    nodes, weights = legendre(points << rule.level, rule.check)
+    return nodes.astype(like.dtype), weights.astype(like.dtype)
+
+
+def spread(at_risk: Panels, clocks: Clocks, points: int, rule: TimeRule, safe: Array) -> Nodes:
+    """Quadrature nodes on each panel. Padding sits at the time `safe`."""
+    xp = namespace(at_risk, clocks)
+    x, w = unit_rule(points, rule, at_risk.start)
+    start, stop, origin, transition = (field[..., None] for field in at_risk)
+    active = transition >= 0
+    low, high = xp.where(active, start - origin, 1), xp.where(active, stop - origin, 2)
+    clock, weight = low + (high - low) * x, (high - low) * w
+    if np.any(clocks.singular):
+        # In u = t^(1/m), t^(shape - 1) dt is u^(m shape - 1) du, smooth enough at 0.
+        power = 3 + 2 * rule.level
+        bent = xp.asarray(clocks.singular)[transition]
+        low, high = (xp.where(bent, end, 1) ** (1 / power) for end in (low, high))
+        u = low + (high - low) * x
+        lower_power = u ** (power - 1)
+        clock = xp.where(bent, lower_power * u, clock)
+        weight = xp.where(bent, (high - low) * w * power * lower_power, weight)
+    fields = (
+        xp.where(active, clock + origin, safe),
+        clock,
+        xp.broadcast_to(transition, clock.shape),
+        weight * active,
+        0 * xp.abs(weight),
+    )
+    return Nodes(*(field.reshape(*field.shape[:-2], -1) for field in fields))
+
+
+def mark(made: Panels, safe: Array) -> Nodes:
+    """A node for each event."""
+    xp = namespace(made)
+    active = made.transition >= 0
+    flag = active.astype(made.stop.dtype)
+    clock = xp.where(active, made.stop - made.origin, 1)
+    return Nodes(xp.where(active, made.stop, safe), clock, made.transition, 0 * flag, flag)

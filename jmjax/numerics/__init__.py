@@ -1,0 +1,1 @@
+"""Quadrature rules, splines and small matrices. No statistics."""

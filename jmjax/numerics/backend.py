@@ -1,0 +1,151 @@
+"""One body of array code, run either by NumPy on the host or by JAX under a trace.
+
+A first fit is mostly compilation. So the table-level verbs compile only the likelihood kernel and
+run everything around it in NumPy, while the pure functions trace that very code.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer; comments give the shapes
+PyTree: TypeAlias = Any
+T = TypeVar("T")
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+
+
+class Backend(NamedTuple):
+    """An array namespace with its control flow."""
+
+    xp: Any
+    while_loop: Callable[..., Any]
+    cond: Callable[..., Any]
+    map: Callable[..., Any]  # over many like jobs, which the host shares among its cores
+    each: Callable[..., Any]  # over a few, one after the other
+
+
+def _while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    while going(state):
+        state = step(state)
+    return state
+
+
+def _cond(test: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    return yes() if test else no()
+
+
+def _stack(parts: Iterable[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+
+HOST = Backend(
+    np, _while_loop, _cond, lambda f, x: _stack(in_threads(f, x)), lambda f, x: _stack(map(f, x))
+)
+TRACED = Backend(jnp, jax.lax.while_loop, jax.lax.cond, jax.lax.map, jax.lax.map)
+
+
+def backend_of(*trees: PyTree) -> Backend:
+    return TRACED if namespace(*trees) is jnp else HOST
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index every leaf on its first axis."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def concatenate(trees: Sequence[PyTree]) -> PyTree:
+    """Join like trees along their leaves' first axis."""
+    if len(trees) == 1:
+        return trees[0]
+    xp = namespace(trees)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *trees)
+
+
+def segment_sum(values: Array, segment: Array, count: int) -> Array:
+    """Add up the rows of `values` that share a segment."""
+    if namespace(values, segment) is jnp:
+        return jax.ops.segment_sum(values, segment, count)
+    total = np.zeros((count, *values.shape[1:]), values.dtype)
+    np.add.at(total, segment, values)
+    return total
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    # Keyed by process, since a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(cores(), "jmjax")
+
+
+_thread = threading.local()
+
+
+def in_worker() -> bool:
+    return getattr(_thread, "busy", False)
+
+
+def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
+    """Map over jobs on every core. NumPy and compiled kernels both release the interpreter."""
+    if len(jobs) < 2 or cores() < 2 or in_worker():
+        return [function(job) for job in jobs]
+    x64 = bool(jax.config.read("jax_enable_x64"))
+    queue = deque(enumerate(jobs))
+    results: dict[int, T] = {}
+
+    def work() -> None:
+        _thread.busy = True
+        try:
+            with jax.enable_x64(x64), np.errstate(all="ignore"):  # both settings are per thread
+                while True:
+                    try:
+                        k, job = queue.popleft()
+                    except IndexError:
+                        return
+                    results[k] = function(job)
+        finally:
+            _thread.busy = False
+            queue.clear()  # so that an error or an interrupt stops the others too
+
+    others = [_pool(os.getpid()).submit(work) for _ in range(min(cores(), len(jobs)) - 1)]
+    work()
+    for other in others:
+        if not other.cancel():
+            other.result()
+    return [results[k] for k in range(len(jobs))]
+
+
+@cache
+def kernel_options() -> dict[str, Any]:
+    """Compiler options for jmjax's own kernel alone, less those that this XLA does not know.
+
+    Together they halve its compilation, and stop XLA splitting small loops among threads.
+    """
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    probe = jax.jit(lambda x: x).lower(np.float32(0))
+    while wanted and jax.default_backend() == "cpu":
+        try:
+            probe.compile(wanted)
+            return wanted
+        except jax.errors.JaxRuntimeError as error:
+            known = {name: value for name, value in wanted.items() if name not in str(error)}
+            wanted = known if len(known) < len(wanted) else {}
+    return {}

@@ -1,0 +1,78 @@
+"""Matrix routines: unrolled ones for a subject's effects, guarded ones for the optimiser."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.numerics.backend import Array, namespace
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b` for a few rows and columns, written so that XLA fuses it with its neighbours."""
+    if a.shape[-1] == 0:
+        return jnp.zeros(a.shape[:-1] + b.shape[1:], a.dtype)
+    if b.ndim == 1:
+        return jnp.sum(a * b, -1)
+    return jnp.sum(a[..., None] * b, -2)
+
+
+def capped_exp(x: Array) -> Array:
+    """exp, held far below overflow, so that a hopeless node has no weight and no `nan` slope."""
+    return jnp.exp(jnp.minimum(x, float(0.3 * np.log(jnp.finfo(x.dtype).max))))
+
+
+def weigh(weights: Any, rows: Any) -> Array:
+    """The sum of `weights[k] * rows[k]` over a short first axis, unrolled."""
+    terms = [weights[k] * rows[k] for k in range(len(rows))]
+    return sum(terms[1:], terms[0]) if terms else 0.0
+
+
+@jax.custom_jvp
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower Cholesky factor and its inverse, unrolled, so with no LAPACK call.
+
+    A pivot that is not positive is replaced by its size. An indefinite matrix thus gives the
+    factor of a positive-definite one, and Newton's step still goes uphill. Axes after the first
+    two are a batch, which is then not differentiable.
+    """
+    size = matrix.shape[0]
+    if size == 0:
+        return matrix, matrix
+    index = np.arange(size).reshape(-1, *(1,) * (matrix.ndim - 2))
+    rest, unit = matrix, (index[:, None] == index).astype(matrix.dtype)
+    columns, rows = [], []
+    for j in range(size):
+        pivot = jnp.maximum(jnp.abs(rest[j, j]), 1e-14 * jnp.abs(matrix[j, j]) + 1e-30)
+        scale = jax.lax.rsqrt(pivot)
+        columns.append(jnp.where(index == j, pivot, jnp.where(index > j, rest[j], 0)) * scale)
+        rows.append(unit[j] * scale)
+        if j + 1 < size:
+            rest = rest - columns[j][:, None] * columns[j]
+            unit = unit - columns[j][:, None] * rows[j]
+    return jnp.stack(columns, 1), jnp.stack(rows)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower, inverse = cholesky(*primals)
+    size = lower.shape[0]
+    half = (np.tri(size) - np.eye(size) / 2).astype(lower.dtype)
+    inner = product(product(inverse, tangents[0]), inverse.T) * half
+    return (lower, inverse), (product(lower, inner), -product(inner, inverse))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """A matrix A with `A @ A.T` the inverse of a symmetric `matrix`, whatever its units.
+
+    Negative curvature counts by its size, and a direction with none gets unit curvature.
+    """
+    xp = namespace(matrix)
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0)
+    diagonal = xp.abs(xp.diagonal(matrix))
+    scale = 1 / xp.sqrt(xp.where(diagonal > 1e-100, diagonal, 1))
+    values, vectors = xp.linalg.eigh(scale[:, None] * matrix * scale)
+    values = xp.abs(values)
+    values = xp.where(values > 50 * xp.finfo(values.dtype).eps, values, 1)
+    return scale[:, None] * vectors / xp.sqrt(values)

@@ -1,0 +1,52 @@
+"""Quadrature rules, built once in NumPy."""
+
+from functools import cache
+
+import numpy as np
+
+from jmjax.numerics.backend import Array
+
+
+@cache
+def legendre(points: int, anti: bool = False) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1].
+
+    With `anti`, Laurie's anti-Gaussian rule, whose error is the opposite of that of the Gauss
+    rule with one point fewer. It checks a Gauss rule of its own size, so with no new compilation.
+    """
+    k = np.arange(1, points)
+    recurrence = k**2 / (4.0 * k**2 - 1)
+    if anti:
+        recurrence[-1] *= 2
+    nodes, vectors = np.linalg.eigh(np.diag(np.sqrt(recurrence), -1))
+    return (nodes + 1) / 2, vectors[0] ** 2
+
+
+def hermite_grid(points: int, dimension: int) -> tuple[Array, Array]:
+    """Nodes and log weights of the product Gauss-Hermite rule for a standard normal.
+
+    The grid's far corners, which have no weight and reach no further along any axis, are left out.
+    """
+    axis, weights = np.polynomial.hermite_e.hermegauss(points)
+    index = np.indices((points,) * dimension).reshape(dimension, -1).T
+    nodes, log_weights = axis[index], np.log(weights / weights.sum())[index].sum(1)
+    keep = (log_weights > -25) | (np.linalg.norm(nodes, axis=1) <= axis[-1] + 1e-9)
+    return nodes[keep], log_weights[keep]
+
+
+def sobol_normal(draws: int, dimension: int, seed: int, spread: float) -> tuple[Array, Array]:
+    """Nodes and log weights for a standard normal, from scrambled Sobol points.
+
+    The points come in opposite pairs from a normal `spread` times as wide, which bounds the
+    weights. The weights sum to 1 and the nodes have exactly unit covariance under them, so the
+    rule integrates every cubic exactly.
+    """
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    uniform = qmc.Sobol(dimension, seed=seed).random(draws // 2) + 2.0**-31
+    nodes = spread * np.concatenate([ndtri(uniform), -ndtri(uniform)])
+    weights = np.exp(-0.5 * (1 - spread**-2) * np.sum(nodes**2, 1))
+    weights /= weights.sum()
+    values, vectors = np.linalg.eigh((nodes.T * weights) @ nodes)
+    return nodes @ (vectors / np.sqrt(values)) @ vectors.T, np.log(weights)

@@ -1,0 +1,74 @@
+"""Polynomial and spline bases. Each puts the basis on a new first axis."""
+
+import numpy as np
+
+from jmjax.numerics.backend import Array, namespace
+
+
+def bspline(x: Array, breaks: Array, degree: int = 3, derivative: int = 0) -> Array:
+    """The full B-spline basis on `breaks` (both ends included), by the Cox-de Boor recursion.
+
+    Beyond the ends it continues the outermost polynomials.
+    """
+    xp = namespace(x, breaks)
+    breaks = xp.asarray(breaks)
+    pieces = breaks.shape[0] - 1
+
+    def knots(start: int, count: int) -> Array:
+        index = np.clip(np.arange(start, start + count), 0, pieces)
+        return breaks[index].reshape(-1, *(1,) * x.ndim)
+
+    piece = xp.sum(x > knots(1, pieces - 1), 0)
+    basis = (piece == np.arange(pieces).reshape(-1, *(1,) * x.ndim)).astype(x.dtype)
+    zero = xp.zeros((1, *x.shape), x.dtype)
+    for order in range(1, degree + 1):
+        count = pieces + order - 1
+        left, right = knots(1 - order, count), knots(1, count)
+        if order > degree - derivative:
+            rising = basis * (order / (right - left))
+            falling = -rising
+        else:
+            rising = basis * ((x - left) / (right - left))
+            falling = basis - rising
+        basis = xp.concatenate([zero, rising]) + xp.concatenate([falling, zero])
+    return basis
+
+
+def natural_projection(breaks: Array) -> Array:
+    """The map from the cubic B-spline basis to natural splines that are 0 at the lower end."""
+    curvature = bspline(breaks[[0, -1]], breaks, derivative=2)[1:]
+    free = np.linalg.qr(curvature, mode="complete").Q[:, 2:]
+    return np.concatenate([np.zeros((1, free.shape[1])), free]).T
+
+
+def natural(x: Array, breaks: Array, projection: Array, derivative: int = 0) -> Array:
+    """Natural cubic splines: linear beyond the ends."""
+    xp = namespace(x, breaks)
+    inside = xp.clip(x, breaks[0], breaks[-1])
+    slope = bspline(inside, breaks, derivative=1)
+    basis = slope if derivative else bspline(inside, breaks) + slope * (x - inside)
+    return xp.tensordot(projection, basis, 1)
+
+
+def polynomial_recurrence(x: Array, degree: int) -> Array:
+    """Centres and norms, [2, degree + 1], of the polynomials that are orthonormal on `x`."""
+    centres, norms = [], [np.sqrt(len(x))]
+    before, now = np.zeros_like(x), np.ones_like(x) / norms[0]
+    for _ in range(degree):
+        centres.append(np.sum(x * now**2))
+        following = (x - centres[-1]) * now - norms[-1] * before
+        norms.append(np.linalg.norm(following))
+        before, now = now, following / norms[-1]
+    return np.array([[*centres, 0.0], norms])
+
+
+def polynomial(x: Array, recurrence: Array, derivative: int = 0) -> Array:
+    """The orthonormal polynomials of degree 1 and up, or their first derivatives."""
+    xp = namespace(x, recurrence)
+    centres, norms = recurrence
+    values, slopes = [0 * x, 0 * x + 1 / norms[0]], [0 * x, 0 * x]
+    for k in range(len(norms) - 1):
+        slope = values[-1] + (x - centres[k]) * slopes[-1] - norms[k] * slopes[-2]
+        slopes.append(slope / norms[k + 1])
+        values.append(((x - centres[k]) * values[-1] - norms[k] * values[-2]) / norms[k + 1])
+    return xp.stack((slopes if derivative else values)[2:])

@@ -1,0 +1,1 @@
+"""Summaries, plots and files, from plain frames and arrays."""

@@ -1,0 +1,1 @@
+"""Effects, markers and paths drawn from a model. No pandas."""

@@ -1,0 +1,1 @@
+"""Frames and formulas to arrays, and every input check."""

@@ -1,0 +1,207 @@
+"""From a model and tables to the pytree that inference works on."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax.errors import DataError, DataWarning
+from jmjax.infer.problem import Group, Problem
+from jmjax.model import penalties
+from jmjax.model.coordinates import Coordinates, check_range
+from jmjax.model.custom import Custom
+from jmjax.model.density import Density
+from jmjax.model.joint import Joint
+from jmjax.model.parameters import Kind, Registry
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.backend import Array, take
+from jmjax.tables import checks, padding
+from jmjax.tables.assemble import Assembly, safe_time
+from jmjax.tables.data import Data
+from jmjax.tables.records import Records, read_records
+from jmjax.tables.schema import Schema, describe
+
+BLOCK = 16384  # subjects at a time, to bound the memory of counting their panels
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """What a summary says of the data."""
+
+    size: int
+    measurements: dict[str, int]
+    transitions: dict[str, int]
+    notes: dict[str, int]
+    fingerprint: str  # of the outcomes, to tell whether two likelihoods can be compared
+
+
+@dataclass(frozen=True)
+class Bound:
+    model: Model | Likelihood
+    problem: Problem
+    schema: Schema | None  # None if the data were arrays
+    cohort: Cohort
+    records: Records | None
+
+    @property
+    def index(self) -> pd.Index:
+        """The subjects, as the index of a result."""
+        if self.records is None:
+            return pd.RangeIndex(self.cohort.size)
+        return pd.Index(self.records.data.ids, name=self.records.data._columns.id)
+
+    def with_data(self, purpose: str) -> "Bound":
+        if not self.problem.groups:
+            raise ValueError(
+                f"This result was saved without its data, which {purpose} needs. Pass the tables "
+                "as jm.load(path, data=...), or save with data=True."
+            )
+        return self
+
+
+def bind(model: Model | Likelihood, data: Any, learn: bool = True) -> Bound:
+    """With `learn` off nothing is estimated from the data, and they need hold no events."""
+    if not isinstance(model, Model | Likelihood):
+        raise TypeError(f"model must be a jm.Model or a jm.Likelihood, not {type(model).__name__}.")
+    if isinstance(model, Likelihood) and not isinstance(data, Data):
+        return _bind_arrays(model, data)
+    if not isinstance(data, Data):
+        raise TypeError(f"data must be jm.Data(visits, events, ...), not {type(data).__name__}.")
+    records = read_records(describe(model, data._columns.time), data)
+    with np.errstate(all="ignore"), jax.enable_x64(True):
+        if isinstance(model, Likelihood):
+            density, start = _custom(model, safe_time(records))
+        else:
+            checks.check_times(model, records)
+            if learn:
+                checks.refuse_unmade(records)
+            assembly = Assembly(model, records, learn)
+            density, start = assembly.build(), np.array(assembly.registry.start)
+        problem = _problem(model, density, (), start)
+        if isinstance(density, Joint):
+            penalised = [k for p in model.penalty for k in density.layout.match(p.parameters)]
+            free = checks.unrestricted(problem.coordinates, penalised)
+            checks.check_terms(density, records, free if learn else None)
+        problem = replace(problem, groups=groups(density, records))
+    graph = records.schema.graph
+    cohort = Cohort(
+        records.size,
+        {name: int(np.sum(~np.isnan(y))) for name, y in records.responses.items()},
+        dict(zip(graph.owners, checks.transitions_made(records).tolist(), strict=True)),
+        checks.tally(records),
+        _fingerprint(*records.responses.values(), *_outcomes(records)),
+    )
+    return Bound(model, problem, records.schema, cohort, records)
+
+
+def _outcomes(records: Records) -> list[Array]:
+    """The event times and the time at risk, however the spells are split."""
+    spells = records.spells
+    if not records.schema.graph.edges:
+        return []
+    return [
+        spells.stop[spells.status >= 0],
+        np.bincount(spells.subject, spells.stop - spells.start),
+    ]
+
+
+def _fingerprint(*arrays: Array) -> str:
+    """A digest of the arrays' counts and sums, so of no patient's row and of no order."""
+    sums = sorted(
+        f"{np.sum(x == x)} {np.nansum(x):.7g} {np.nansum(x * 1.0 * x):.7g}" for x in arrays
+    )
+    return hashlib.sha256(" ".join(sums).encode()).hexdigest()[:16]
+
+
+def warn_of_late_visits(bound: Bound) -> None:
+    records = bound.records
+    if records and records.schema.graph.edges and (late := checks.late_visits(records)):
+        warnings.warn(
+            f"{late} visits are after their subject's event or end of follow-up, and were kept. "
+            "To drop them, pass drop_late_visits=True to jm.Data.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
+def groups(density: Any, records: Records, widths: Array = None) -> tuple[Group, ...]:
+    """The cohort in groups of similar size, or with `widths`, in one group that wide."""
+    sizes = padding.counts(records)
+    made: list[Group] = []
+    for members in padding.split_by_size(sizes) if widths is None else [np.arange(records.size)]:
+        own = sizes[:, members].max(1) if widths is None else widths
+        subjects = padding.pad(records, sizes, members, own.tolist(), float(density.safe))
+        blocks = (take(subjects, slice(k, k + BLOCK)) for k in range(0, len(members), BLOCK))
+        needs = [density.capacity(rows) for block in blocks for _, rows in density.rows(block)]
+        needs += [group.capacity for group in made[:1]]  # so that groups share a kernel if they can
+        panels, events = np.max(needs, 0).tolist()
+        capacity = padding.bucket(panels), padding.bucket(events)
+        made.append(Group(subjects, members, np.ones(len(members)), capacity))
+    return tuple(made)
+
+
+def _custom(model: Likelihood, safe: float) -> tuple[Any, Array]:
+    registry = Registry()
+    block = registry.block(model.parameters, "other")
+    density = Custom(registry.layout(), model.effects, model.log_density, block, np.array(safe))
+    return density, np.array(registry.start)
+
+
+def _bind_arrays(model: Likelihood, data: Any) -> Bound:
+    if model.responses or model.columns or model.states:
+        raise ValueError("responses, columns and states describe tables; pass the data as jm.Data.")
+    subjects = jax.tree.map(np.asarray, data)
+    leaves = jax.tree.leaves(subjects)
+    if len({x.shape[:1] for x in leaves}) != 1 or any(
+        x.dtype.kind not in "biuf" or not x.ndim for x in leaves
+    ):
+        raise DataError(
+            "The data must be a jm.Data, or numeric arrays that all have the subjects on their "
+            f"first axis. These have shapes {[x.shape for x in leaves]}."
+        )
+    subjects = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, subjects)
+    size = len(leaves[0])
+    group = Group(subjects, np.arange(size), np.ones(size), None)
+    density, start = _custom(model, 1.0)
+    return Bound(
+        model,
+        _problem(model, density, (group,), start),
+        None,
+        Cohort(size, {}, {}, {}, _fingerprint(*leaves)),
+        None,
+    )
+
+
+def _problem(
+    model: Model | Likelihood, density: Density, groups: Sequence[Group], start: Array
+) -> Problem:
+    coordinates = Coordinates.build(density.layout, model.tie, model.hold)
+    penalty = penalties.combine(model.penalty, coordinates)
+    check_range(density.layout, start)
+    with np.errstate(all="ignore"):
+        initial = coordinates.free(start)
+        if not np.all(np.isfinite(coordinates.natural(initial))):
+            # A guessed correlation can clash with held or structural ones; no correlation cannot.
+            pairs = np.array(density.layout.kinds)[coordinates.leaders] >= Kind.COVARIANCE
+            initial = np.where(pairs, 0, initial)
+    return Problem(density, tuple(groups), coordinates, penalty, initial)
+
+
+def starting_at(problem: Problem, start: Mapping[str, float] | None) -> Problem:
+    """The problem with the user's starting values, which are checked."""
+    with np.errstate(all="ignore"):
+        if start is not None:
+            start = {name: float(value) for name, value in dict(start).items()}
+            check_range(problem.density.layout, problem.density.layout.pack(problem.start | start))
+            problem = problem.starting_at(start)
+        if not np.all(np.isfinite(problem.coordinates.natural(problem.initial))):
+            raise ValueError(
+                "The starting and held values do not make a positive-definite covariance matrix. "
+                "Give its variances and covariances together in start=."
+            )
+    return problem

@@ -1,0 +1,140 @@
+"""The checks that need both the bound model and the data, and the counts for the summary."""
+
+import numpy as np
+
+from jmjax.errors import DataError, few
+from jmjax.model.coordinates import Coordinates
+from jmjax.model.joint import Joint
+from jmjax.model.links import Slope
+from jmjax.model.markers import LinearMarker
+from jmjax.model.spec import Model
+from jmjax.numerics.backend import Array
+from jmjax.tables.formula import checked_columns, refuse_collinear
+from jmjax.tables.records import Records
+
+
+def transitions_made(records: Records) -> Array:
+    graph, spells = records.schema.graph, records.spells
+    made = graph.transition[spells.state, spells.status]
+    return np.bincount(made[made >= 0], minlength=len(graph.edges))
+
+
+def refuse_unmade(records: Records) -> None:
+    graph = records.schema.graph
+    unmade = [
+        o for o, count in zip(graph.owners, transitions_made(records), strict=True) if not count
+    ]
+    if unmade:
+        raise DataError(
+            f"In the events table, column {records.data._columns.status!r} never records "
+            f"{few(unmade)}, so that hazard cannot be estimated. Take it out of the model, or check "
+            "the labels and censored=."
+        )
+
+
+def check_times(model: Model, records: Records) -> None:
+    spells, events, names = records.spells, records.data._events, records.data._columns
+    start = names.start or names.stop
+    if model.entry == "truncated":
+        remedy = "entry='truncated' conditions on survival from time 0; shift the times."
+        events.refuse(spells.start < 0, start, "is negative", remedy)
+    for (source, _), hazard in zip(model.graph.edges, model.hazards.values(), strict=True):
+        if getattr(hazard.baseline, "singular", False) and hazard.clock == "forward":
+            kind = type(hazard.baseline).__name__
+            remedy = f"A {kind} baseline starts at 0: shift the times, or choose another baseline."
+            events.refuse(
+                (spells.state == source) & (spells.start < 0), start, "is negative", remedy
+            )
+
+
+def check_terms(joint: Joint, records: Records, free: Array | None = None) -> None:
+    """Every term must be finite where it is needed; with `free`, those must not be collinear."""
+    visits, spells = records.at_visits(), records.spells
+    markers, hazards = joint.measurements.markers, joint.hazards
+
+    def independent(names: list[str], columns: Array, keep: Array, table: str, owner: str) -> None:
+        if free is not None:
+            refuse_collinear(
+                [n for n, k in zip(names, keep, strict=True) if k], columns[keep], table, owner
+            )
+
+    loose = np.ones(len(joint.layout.names), bool) if free is None else free
+    for marker in markers:
+        if isinstance(marker, LinearMarker):
+            sample = visits.where(~np.isnan(records.responses[marker.name]))
+            fixed, random = (checked_columns(t, sample) for t in (marker.fixed, marker.random))
+            keep = loose[list(marker.places)]
+            independent(list(marker.fixed.names), fixed, keep, "visits", marker.name)
+            independent(
+                list(marker.effects), random, np.ones(len(random), bool), "visits", marker.name
+            )
+
+    samples = (
+        [records.at_spells(fraction) for fraction in (1.0, 1e-6)] if hazards.transitions else []
+    )
+    for k, transition in enumerate(hazards.transitions):
+        at_risk = (spells.state == hazards.graph.edges[k][0]) & (spells.stop > spells.start)
+        designs = []
+        for sample in (each.where(at_risk) for each in samples):
+            designs.append(checked_columns(transition.terms, sample))
+            if transition.strata is not None:
+                designs[-1] = np.concatenate(
+                    [checked_columns(transition.strata, sample), designs[-1]]
+                )
+            for feature in hazards.features:
+                marker = markers[feature.marker]
+                if feature.places[k][0] >= 0 and feature.by is not None:
+                    checked_columns(feature.by, sample)
+                if feature.places[k][0] >= 0 and feature.link.reads_trajectory:
+                    for terms in (
+                        (marker.fixed, marker.random) if isinstance(marker, LinearMarker) else ()
+                    ):
+                        checked_columns(terms, sample, isinstance(feature.link, Slope))
+        columns, names = np.concatenate(designs, 1), list(transition.terms.names)
+        keep = loose[list(transition.places)]
+        if "Intercept" in names:  # a proportional baseline, whose level comes from another
+            columns = columns[len(columns) - len(names) :]
+        else:
+            names = [*(transition.strata.names if transition.strata else ["the baseline"]), *names]
+            keep = np.append(np.ones(len(names) - len(keep), bool), keep)
+            if transition.strata is None:
+                columns = np.concatenate([np.ones((1, columns.shape[1])), columns])
+        independent(names, columns, keep, "events", hazards.graph.owners[k])
+
+
+def unrestricted(coordinates: Coordinates, penalised: list[int]) -> Array:
+    """Which parameters the data must identify alone: not held, tied or penalised."""
+    source = np.array(coordinates.source)
+    free = (source >= 0) & (np.bincount(source + 1)[source + 1] == 1)
+    free[penalised] = False
+    return free
+
+
+def late_visits(records: Records) -> int:
+    data = records.data
+    return int(np.sum(records.time > data._end[records.subject] + data._rounding))
+
+
+def tally(records: Records) -> dict[str, int]:
+    """Counts of all that is allowed but worth knowing, without the zeros."""
+    data, spells, subject = records.data, records.spells, records.subject
+    found = {f"{what}, dropped": count for what, count in data._dropped.items()}
+    if records.responses:
+        visits = np.bincount(subject, minlength=records.size)
+        for name, y in records.responses.items():
+            found[f"visits with {name} missing"] = len(data._visits) - np.sum(~np.isnan(y))
+        found["subjects with no measurement"] = np.sum(visits == 0)
+        found["subjects with one visit"] = np.sum(visits == 1)
+        repeats = (np.diff(subject) == 0) & (np.diff(records.time) == 0)
+        found["visits at the same time as another"] = np.sum(repeats)
+    if records.schema.graph.edges:
+        found["visits after the end of follow-up, kept"] = late_visits(records)
+        exposed = ~records.schema.graph.absorbing[spells.state] * (spells.stop - spells.start)
+        found["subjects with no time at risk"] = np.sum(np.bincount(spells.subject, exposed) == 0)
+        found["subjects with delayed entry"] = np.sum(spells.start[data._first] > 0)
+        found["subjects who enter before time 0"] = np.sum(spells.start[data._first] < 0)
+        gaps = ~data._first & (spells.start > np.roll(spells.stop, 1))
+        found["gaps between spells, not at risk"] = np.sum(gaps)
+        times = spells.stop[spells.status >= 0]
+        found["event times tied with an earlier one"] = len(times) - len(np.unique(times))
+    return {what: int(count) for what, count in found.items() if count}

@@ -1,0 +1,249 @@
+"""Binding a parsed formula to data: levels, contrasts, knots and the names of the columns."""
+
+import itertools
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmjax.errors import DataError, few, suggest
+from jmjax.model import expression
+from jmjax.model.expression import Tree
+from jmjax.model.terms import Terms
+from jmjax.numerics import splines
+from jmjax.numerics.backend import Array
+from jmjax.tables.frames import Table, label
+from jmjax.tables.spells import key
+from jmjax.tables.syntax import Factor, Formula
+
+Levels = Mapping[str, tuple[Hashable, ...]]
+
+
+class Sample(NamedTuple):
+    """Rows of a table at which a formula is evaluated."""
+
+    table: Table
+    rows: Array
+    time: Array
+    values: Mapping[str, Array]
+
+    def where(self, keep: Array) -> "Sample":
+        if keep.all():
+            return self
+        values = {name: x[keep] for name, x in self.values.items()}
+        return Sample(self.table, self.rows[keep], self.time[keep], values)
+
+    def refuse(self, bad: Array, name: str, fault: str, remedy: str) -> None:
+        if np.any(bad):
+            raise DataError(self.table.describe(self.rows[bad], name, fault, remedy))
+
+
+class _Bound(NamedTuple):
+    tree: Tree
+    labels: list[str]  # one for each column of a basis; none for a plain number
+    categorical: bool
+
+
+def resolve_labels(tree: Tree, levels: Levels, text: str) -> Tree:
+    """Turn a comparison with a label into one with its index; refuse arithmetic on labels."""
+    match tree:
+        case ("==" | "!=" as test, ("number", _) as value, ("column", _) as column):
+            return resolve_labels((test, column, value), levels, text)
+        case ("==" | "!=" as test, ("column", name), ("number", value)) if name in levels:
+            known = [key(level) for level in levels[name]]
+            if key(value) not in known:
+                raise DataError(
+                    f"In {text!r}, column {name!r} never has the label {value!r}. "
+                    + suggest(value, levels[name])
+                )
+            return (test, tree[1], ("number", float(known.index(key(value)))))
+        case ("column", name) if name in levels:
+            raise DataError(
+                f"{text!r} needs numbers, but column {name!r} holds labels such as "
+                f"{few(levels[name])}. Convert it to numbers, or compare it with a label."
+            )
+        case ("number", str(value)):
+            raise DataError(f"In {text!r}, {value!r} can only be compared with a column of labels.")
+    if tree[0] in expression.LEAVES:
+        return tree
+    count = len(expression.arguments(tree))
+    inner = (resolve_labels(each, levels, text) for each in tree[1 : 1 + count])
+    return (tree[0], *inner, *tree[1 + count :])
+
+
+class _Binder:
+    def __init__(self, sample: Sample, levels: Levels) -> None:
+        self.sample, self.levels = sample, levels
+        self.state: list[Array] = []
+
+    def keep(self, array: Array) -> int:
+        self.state.append(np.asarray(array, float))
+        return len(self.state) - 1
+
+    def values(self, tree: Tree, text: str) -> Array:
+        time, values = self.sample.time, self.sample.values
+        x = np.broadcast_to(expression.evaluate(tree, time, values, self.state, np)[0], time.shape)
+        refuse_infinite(self.sample, text, x)
+        return x
+
+    def scaled(self, tree: Tree, text: str) -> Tree:
+        if tree[0] in expression.LEAVES:
+            return tree
+        tree = (tree[0], *(self.scaled(each, text) for each in tree[1:]))
+        if tree[0] != "scale":
+            return tree
+        x = self.values(tree[1], text)
+        k = self.keep([np.mean(x), np.std(x, ddof=1)])
+        return ("/", ("-", tree[1], ("state", k, 0)), ("state", k, 1))
+
+    def factor(self, factor: Factor) -> _Bound:
+        text, tree = factor
+        if tree[0] == "column" and tree[1] in self.levels:
+            tree = ("levels", tree, ())
+        if tree[0] not in expression.BASES:
+            return _Bound(self.scaled(resolve_labels(tree, self.levels, text), text), [], False)
+        head, inner, settings = tree[0], tree[1], dict(tree[2])
+        if head == "levels" and inner[0] == "column" and inner[1] in self.levels:
+            present = np.unique(self.sample.values[inner[1]]).tolist()
+            names = {k: self.levels[inner[1]][int(k)] for k in present}
+            return self.indicators(inner, names, settings, text)
+        inner = self.scaled(resolve_labels(inner, self.levels, text), text)
+        x = self.values(inner, text)
+        if head == "levels":
+            if inner == ("time",):
+                raise ValueError(
+                    f"{text!r} has no value between visits. Use steps such as I(time > 2), or a "
+                    "spline."
+                )
+            found = np.unique(x).tolist()
+            if expression.has_time(inner) and inner[0] in expression.TESTS:
+                found = [0.0, 1.0]
+            return self.indicators(inner, {k: label(k) for k in found}, settings, text)
+        tree, count = (self.polynomial if head == "poly" else self.spline)(
+            head, inner, x, settings, text
+        )
+        return _Bound(tree, [str(k + 1) for k in range(count)], False)
+
+    def indicators(self, inner: Tree, names: dict[float, Any], settings: Any, text: str) -> _Bound:
+        order = list(names)
+        if "ref" in settings:
+            first = [k for k in order if key(names[k]) == key(settings["ref"])]
+            if not first:
+                hint = suggest(settings["ref"], names.values())
+                raise DataError(f"In {text!r}, there is no level {settings['ref']!r}. {hint}")
+            order = first + [k for k in order if k not in first]
+        return _Bound(("levels", inner, tuple(order)), [str(names[k]) for k in order], True)
+
+    def polynomial(self, _: str, inner: Tree, x: Array, settings: Any, text: str) -> Any:
+        degree = _whole(settings.get("degree", 1), 1, text)
+        if settings.get("raw"):
+            return ("powers", inner, degree), degree
+        if len(np.unique(x)) <= degree:
+            raise DataError(f"{text!r} needs more than {degree} distinct values. Lower the degree.")
+        return ("poly", inner, self.keep(splines.polynomial_recurrence(x, degree))), degree
+
+    def spline(self, head: str, inner: Tree, x: Array, settings: Any, text: str) -> Any:
+        degree = _whole(settings.get("degree", 3), 1, text)
+        skip = 0 if settings.get("intercept") else 1
+        least = 1 if head == "ns" else degree + 1 - skip  # columns with no interior knot
+        ends = np.array(settings.get("Boundary.knots", (x.min(), x.max())), float)
+        if "knots" in settings and "df" in settings:
+            raise ValueError(f"In {text!r}, give either df or knots.")
+        count = _whole(settings.get("df", least), least, text) - least
+        inside = x[(x >= ends.min()) & (x <= ends.max())]
+        knots = settings.get("knots", np.quantile(inside, np.arange(1, count + 1) / (count + 1)))
+        breaks = np.hstack([ends.min(), np.sort(np.ravel(knots)), ends.max()]).astype(float)
+        if np.any(np.diff(breaks) <= 0):
+            raise DataError(
+                f"The knots of {text!r}, {breaks[1:-1].tolist()}, must be distinct and inside "
+                f"{ends.tolist()}. Lower df, or give other knots."
+            )
+        width = least + len(breaks) - 2
+        if head == "bs":
+            return ("bs", inner, self.keep(breaks), degree, skip), width
+        return (
+            "ns",
+            inner,
+            self.keep(breaks),
+            self.keep(splines.natural_projection(breaks)),
+        ), width
+
+
+def _whole(value: Any, least: int, text: str) -> int:
+    if not isinstance(value, int | float) or value % 1 or value < least:
+        raise ValueError(f"In {text!r}, {value!r} must be a whole number, {least} or more.")
+    return int(value)
+
+
+def bind_terms(formula: Formula, sample: Sample, levels: Levels, intercept: str = "keep") -> Terms:
+    """The design for a formula. `intercept` is "keep", or "implied" if something else is one."""
+    binder = _Binder(sample, levels)
+    factors = list(dict.fromkeys(factor for term in formula.terms for factor in term))
+    bound = dict(zip(factors, map(binder.factor, factors), strict=True))
+    terms = list(formula.terms)
+    earlier: list[set[Factor]] = []
+    if intercept == "implied":
+        terms, earlier = [term for term in terms if term], [set()]
+    names, products = [], []
+    for term in terms:
+        choices = []
+        for factor in term:
+            _, labels, categorical = bound[factor]
+            # A factor drops its reference level if the term without it is already spanned.
+            rest = set(term) - {factor}
+            contrast = categorical and any(
+                rest <= other and all(bound[f].categorical for f in other - rest)
+                for other in earlier
+            )
+            if contrast and len(labels) < 2:
+                raise DataError(
+                    f"In the {sample.table.name} table, {factor.text!r} has only the level "
+                    f"{labels[0]!r}, so it is collinear with the intercept. Remove the term."
+                )
+            k, mark = factors.index(factor), "T." * contrast
+            options: list[Any] = [
+                (f"{factor.text}[{mark}{x}]", (k, j)) for j, x in enumerate(labels)
+            ]
+            choices.append(options[contrast:] or [(factor.text, (k, None))])
+        for choice in itertools.product(*reversed(choices)):
+            names.append(":".join(name for name, _ in reversed(choice)) or "Intercept")
+            products.append(tuple(part for _, part in choice))
+        earlier.append(set(term))
+    trees = tuple(each.tree for each in bound.values())
+    return Terms(tuple(names), trees, tuple(products), tuple(binder.state))
+
+
+def refuse_infinite(sample: Sample, name: str, values: Array) -> None:
+    remedy = "Change the term so that it is defined there, as with log(x + 1), or correct the rows."
+    sample.refuse(~np.isfinite(values), name, "is a term that is not finite", remedy)
+
+
+def checked_columns(terms: Terms, sample: Sample, slope: bool = False) -> Array:
+    """The design at a sample, refusing levels that it does not know and values that are infinite."""
+    for tree in terms.factors:
+        if tree[0] == "levels":
+            found = expression.evaluate(tree, sample.time, sample.values, terms.state, np)[0]
+            name = ", ".join(sorted(expression.columns(tree)))
+            fault = "has a level that the fit never saw"
+            sample.refuse(found.sum(0) == 0, name, fault, "Recode it, or refit with those rows.")
+    columns = terms(sample.time, sample.values, slope)
+    for name, column in zip(terms.names, columns, strict=True):
+        refuse_infinite(sample, f"the slope of {name}" if slope else name, column)
+    return columns
+
+
+def refuse_collinear(names: list[str], columns: Array, table: str, owner: str) -> None:
+    """Name the first column that the ones before it already span."""
+    if not names:
+        return
+    lengths = np.linalg.norm(columns, axis=1)
+    upper = np.linalg.qr((columns / np.where(lengths > 0, lengths, 1)[:, None]).T, mode="r")
+    pivots = np.pad(np.abs(np.diagonal(upper)), (0, len(names) - len(upper)))
+    for k in np.flatnonzero(pivots < 1e-9)[:1]:
+        weights = np.linalg.solve(upper[:k, :k], upper[:k, k])
+        others = [names[j] for j in np.flatnonzero(np.abs(weights) > 1e-6)]
+        fault = f"is collinear with {few(others, 10)}" if others else "is always 0"
+        raise DataError(
+            f"In the {table} table, among the rows that inform {owner!r}, the term {names[k]!r} "
+            f"{fault}. Remove a term, or hold or tie its coefficient."
+        )

@@ -1,0 +1,205 @@
+"""Turning other layouts of an event history into spells, and counting transitions."""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmjax.errors import DataError, DataWarning, few
+from jmjax.model.graph import Graph
+from jmjax.model.spec import Model
+from jmjax.numerics.backend import Array
+from jmjax.tables.data import Data
+from jmjax.tables.frames import Table, label, match_ids, sort_key, to_pandas
+from jmjax.tables.spells import code_spells, key
+
+CENSORED = "censored"
+MADE = ("start", "stop", "state", "status")
+
+
+def _table(frame: Any, name: str, id: str) -> Table:
+    frame = to_pandas(frame, name)
+    ids, subject, _ = match_ids(frame, frame, id)
+    return Table(name, frame, subject, ids)
+
+
+def _spells(
+    source: pd.DataFrame,
+    start: Array,
+    stop: Array,
+    state: Array,
+    status: Array,
+    labels: Sequence[Any],
+) -> pd.DataFrame:
+    if clash := [name for name in MADE if name in source.columns]:
+        raise DataError(
+            f"The spells get columns called {few(MADE)}. Rename the column {few(clash)}."
+        )
+    names = np.array([*labels, CENSORED], object)
+    made = dict(start=start, stop=stop, state=names[state], status=names[status])
+    return source.reset_index(drop=True).assign(**made)
+
+
+def spells_from_wide(
+    table: Any,
+    *,
+    id: str,
+    states: Mapping[Hashable, tuple[str, str]],
+    initial: Hashable,
+    start: str | None = None,
+    absorbing: Sequence[Hashable] | None = None,
+) -> pd.DataFrame:
+    """Spells from a row for each subject with a time and a 0/1 status for each state.
+
+    Args:
+        table: the wide table. Its other columns are copied to every spell.
+        id: the subject's column.
+        states: for each state that can be entered, its (time, status) columns. Where the status is
+            0, the time is the end of follow-up for that state.
+        initial: the state in which everyone starts.
+        start: the column of entry times. The default is 0.
+        absorbing: the states that end follow-up. The default is the last of `states`.
+
+    Returns:
+        A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored".
+    """
+    wide = _table(table, "wide", id)
+    remedy = "Give one row for each subject."
+    wide.refuse(np.bincount(wide.subject)[wide.subject] > 1, id, "is repeated", remedy)
+    labels = [*states, initial]
+    final = [key(each) for each in (labels[-2:-1] if absorbing is None else absorbing)]
+    if set(final) - set(map(key, states)):
+        raise ValueError(f"absorbing must name some of {few(states)}, not {absorbing!r}.")
+    entry = np.zeros(len(wide)) if start is None else wide.numbers(start)
+    wide.refuse(np.isnan(entry), str(start), "is missing", "Fill it in.")
+    times, reached = [], []
+    for time, status in states.values():
+        times.append(wide.numbers(time))
+        flags = wide.numbers(status)
+        wide.refuse(~np.isin(flags, (0, 1)), status, "is not 0 or 1", "Code a state entered as 1.")
+        reached.append(flags == 1)
+        wide.refuse(
+            reached[-1] & np.isnan(times[-1]), time, "is missing for a state entered", "Fill it in."
+        )
+    entered = np.where(reached, times, np.inf).T
+    order = np.argsort(entered, 1, kind="stable")
+    stops = np.take_along_axis(entered, order, 1)
+    starts = np.column_stack([entry, stops])
+    first = next(iter(states.values()))[0]
+    wide.refuse(
+        np.any(np.isfinite(stops) & (stops <= starts[:, :-1]), 1),
+        first,
+        "and the other times have two states entered at once, or one no later than entry",
+        "Separate the times a little, in the order in which the states were entered.",
+    )
+    state = np.column_stack([np.full(len(wide), len(states)), order])
+    moves = np.isfinite(np.column_stack([stops, np.full(len(wide), np.inf)]))
+    ended = np.isin(state, [k for k, each in enumerate(labels) if key(each) in final])
+    wide.refuse(
+        np.any(ended & moves, 1),
+        first,
+        "and the other times enter a state after an absorbing one",
+        "Correct the times, or absorbing=.",
+    )
+    end = np.max(np.nan_to_num(times, nan=-np.inf), 0)
+    wide.refuse(
+        np.isinf(end), first, "and the other times are all missing", "Give the end of follow-up."
+    )
+    stop = np.where(moves, np.column_stack([stops, end]), end[:, None])
+    row, slot = np.nonzero(np.isfinite(starts) & ~ended)
+    status = np.where(moves, np.roll(state, -1, 1), -1)
+    used = {column for pair in states.values() for column in pair} | {start}
+    source = wide.frame.drop(columns=list(used & set(MADE))).iloc[row]
+    return _spells(source, *(x[row, slot] for x in (starts, stop, state, status)), labels)
+
+
+def spells_from_visits(
+    visits: Any,
+    *,
+    id: str,
+    time: str,
+    state: str,
+    progressive: bool = False,
+    absorbing: Sequence[Hashable] = (),
+    keep: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Spells from the states seen at visits. A change is dated at the visit that first shows it.
+
+    Follow-up runs from the first visit to the last at which the state is known. A subject whose
+    state is never known has no spell, and a warning counts those.
+
+    Args:
+        visits: the table of visits.
+        id, time, state: its columns.
+        progressive: take the highest state so far, in numeric or categorical order.
+        absorbing: states that end follow-up once they are seen.
+        keep: columns to copy from the visit at which each spell starts.
+
+    Returns:
+        A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored".
+    """
+    table = _table(visits, "visits", id)
+    codes, labels = table.labels(state)
+    times = table.numbers(time)
+    table.refuse((codes >= 0) & np.isnan(times), time, "is missing", "Fill it in.")
+    ordered = isinstance(table.series(state).dtype, pd.CategoricalDtype)
+    if progressive and not ordered and any(isinstance(each, str) for each in labels):
+        raise DataError(f"In the visits table, column {state!r} has no order. Make it categorical.")
+    rows = np.lexsort((times, table.subject))
+    rows = rows[codes[rows] >= 0]
+    if len(unseen := np.setdiff1d(table.subject, table.subject[rows])):
+        message = f"{len(unseen)} subjects have no known state, and so no spell"
+        warnings.warn(
+            f"{message} (ids {few(table.ids[unseen].tolist())}).", DataWarning, stacklevel=2
+        )
+    subject, times, codes = table.subject[rows], times[rows], codes[rows]
+    if progressive:
+        codes = np.maximum.accumulate(codes + subject * len(labels)) - subject * len(labels)
+    first = np.diff(subject, prepend=-1) != 0
+    changed = ~first & (codes != np.roll(codes, 1))
+    tied = np.isin(np.arange(len(table)), rows[changed & (times == np.roll(times, 1))])
+    table.refuse(tied, state, "has two states at one time", "Keep one of them.")
+    final = np.isin(codes, [k for k, each in enumerate(labels) if key(each) in map(key, absorbing)])
+    left = np.isin(np.arange(len(table)), rows[changed & np.roll(final, 1)])
+    table.refuse(left, state, "leaves an absorbing state", "Correct it, or pass progressive=True.")
+    begins = np.flatnonzero(first | changed)
+    following = np.append(begins[1:], len(rows))
+    moves = np.append(changed, False)[following]
+    ends = following - 1 + moves
+    # Someone who is absorbed from the start keeps a spell of no length, and so informs the marker.
+    stop = np.where(final[begins], times[begins], times[ends])
+    wanted = ~final[begins] | first[begins]
+    for column in keep:
+        table.series(column)
+    source = table.frame[[id, *keep]].iloc[rows[begins[wanted]]]
+    columns = (times[begins], stop, codes[begins], np.where(moves, codes[ends], -1))
+    return _spells(source, *(x[wanted] for x in columns), labels)
+
+
+def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:
+    """How often each state was left for each other, and how many histories end censored in it.
+
+    With no model, the states are those in the data; with no `state` column either, subjects start
+    in a state called "event-free".
+    """
+    graph = _observed_graph(data) if model is None else model.graph
+    spells = code_spells(data, graph)
+    counts = np.zeros((len(graph.states), len(graph.states) + 1), int)
+    counted = (spells.status >= 0) | np.roll(data._first, -1)
+    np.add.at(counts, (spells.state[counted], spells.status[counted]), 1)
+    index = pd.Index(graph.states, name="from")
+    return pd.DataFrame(counts, index, pd.Index([*graph.states, CENSORED], name="to"))
+
+
+def _observed_graph(data: Data) -> Graph:
+    """The complete graph on the states that the data name."""
+    events, names = data._events, data._columns
+    states = {each for each in events.labels(names.status)[1] if key(each) != key(data._censored)}
+    states |= set(events.labels(names.state)[1] if names.state else [])
+    found = sorted({key(each): label(each) for each in states}.values(), key=sort_key)
+    found = found if names.state else ["event-free", *found]
+    first = names.state is None
+    edges = tuple((a, b) for a in range(len(found)) for b in range(first, len(found)))
+    return Graph(tuple(found), edges, ("",) * len(edges), "multi-state")

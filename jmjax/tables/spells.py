@@ -1,0 +1,147 @@
+"""The events table against a model's state graph."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jmjax.errors import DataError, few, suggest
+from jmjax.model.graph import Graph
+from jmjax.numerics.backend import Array
+from jmjax.tables.data import Data
+from jmjax.tables.frames import label
+
+
+class Spells(NamedTuple):
+    """The rows of the events table, with states as indices. No transition is -1."""
+
+    subject: Array
+    start: Array
+    stop: Array
+    since: Array
+    state: Array
+    status: Array
+
+
+def key(value: Hashable) -> str:
+    """Labels match by their text, so that 1, 1.0, True and "1" are one state."""
+    return str(label(value))
+
+
+def code_spells(data: Data, graph: Graph) -> Spells:
+    events, names, first = data._events, data._columns, data._first
+    status = _status(data, graph)
+    events.refuse(
+        (status >= 0) & (data._stop <= data._start),
+        names.stop,
+        "has an event at the instant of entry, with no time at risk",
+        "Move the event a little later, or remove the subject.",
+    )
+    state = _states(data, graph, status)
+    if graph.edges:
+        events.refuse(
+            graph.absorbing[state] & (~first | (status >= 0)),
+            names.status,
+            "has a row after an absorbing state was entered",
+            "Remove that row; for recurrent events, give the model a transition out of the state.",
+        )
+    outside = (status >= 0) & (graph.transition[state, status] < 0)
+    if outside.any():
+        pairs = zip(state[outside], status[outside], strict=True)
+        moves = few(f"{graph.states[a]}->{graph.states[b]}" for a, b in pairs)
+        fault = f"has transitions that are not in the model: {moves}"
+        events.refuse(outside, names.status, fault, "Add their hazards, or correct the rows.")
+
+    fresh = first | (np.roll(status, 1) >= 0)
+    since = np.where(first, data._start, np.roll(data._stop, 1))
+    if names.since is not None:
+        given = events.numbers(names.since)
+        remedy = "It is when the row's state was entered; leave it empty if that is the start."
+        events.refuse(given > data._start, names.since, "is after the spell's start", remedy)
+        since = np.where(first & ~np.isnan(given), given, since)
+    since = since[_latest(fresh)]
+    if names.since is not None:
+        fault = "disagrees with the rows before it"
+        events.refuse(np.abs(given - since) > data._rounding, names.since, fault, remedy)
+    return Spells(events.subject, data._start, data._stop, since, state, status)
+
+
+def _latest(marked: Array) -> Array:
+    """For each row, the last marked row up to it."""
+    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
+
+
+def _status(data: Data, graph: Graph) -> Array:
+    events, column, censored = data._events, data._columns.status, data._censored
+    if graph.form == "none":
+        return np.full(len(events), -1)
+    if key(censored) in map(key, graph.states) and graph.form != "single":
+        raise DataError(
+            f"In the events table, column {column!r} uses {censored!r} for censoring, but that is "
+            "also a state of the model. Give censoring a label of its own, and pass it as censored=."
+        )
+    codes, labels = events.labels(column)
+    happened = [k for k, each in enumerate(labels) if key(each) != key(censored)]
+    if graph.form != "single":
+        remedy = "Pass the label of censoring as censored=, or give the model a hazard for it."
+        allowed = range(graph.form == "competing", len(graph.states))
+        return code_labels(data, column, graph, allowed, happened, remedy)
+    uncensored = len(happened) == len(labels)
+    # With no censored row in sight, a lone label other than 1 may itself mean censoring.
+    doubtful = uncensored and censored == 0 and labels != [1]
+    if len(happened) > 1 or doubtful:
+        events.refuse(
+            np.isin(codes, happened[-1:]),
+            column,
+            f"has the values {few(labels)}, but the model has one event and censored={censored!r}",
+            "Pass the label of censoring as censored= (for 1/2 coding, censored=1), or give the "
+            "model a hazard for each cause.",
+        )
+    return np.where(np.isin(codes, happened), 1, -1)
+
+
+def code_labels(
+    data: Data,
+    column: str,
+    graph: Graph,
+    allowed: Sequence[int],
+    wanted: Sequence[int] | None,
+    remedy: str,
+) -> Array:
+    """A column of states as indices. Missing labels, and those not `wanted`, are -1."""
+    codes, labels = data._events.labels(column)
+    known = {key(graph.states[k]): k for k in allowed}
+    index = np.full(len(labels) + 1, -1)
+    for k in range(len(labels)) if wanted is None else wanted:
+        if key(labels[k]) not in known:
+            fault = f"has the value {labels[k]!r}, which the model has no place for"
+            hint = suggest(labels[k], [graph.states[j] for j in allowed])
+            data._events.refuse(codes == k, column, fault, f"{remedy} {hint}")
+        index[k] = known[key(labels[k])]
+    return index[codes]
+
+
+def _states(data: Data, graph: Graph, status: Array) -> Array:
+    events, column, first = data._events, data._columns.state, data._first
+    entered = np.roll(status, 1)
+    if column is None or graph.form != "multi-state":
+        if column is not None and len(events.labels(column)[1]) > 1:
+            raise DataError(
+                f"In the events table, column {column!r} has several states, but the model has one "
+                "starting state. Key its hazards by (source, target)."
+            )
+        if len(graph.initial) != 1:
+            raise DataError(
+                "The model has no single state that nothing enters, so the events table must say "
+                "where each subject starts. Name a column of the states occupied as state=."
+            )
+        return np.where(first, graph.initial[0], entered)[_latest(first | (entered >= 0))]
+    every = range(len(graph.states))
+    state = code_labels(data, column, graph, every, None, "Add its transitions to the model.")
+    events.refuse(
+        ~first & (state != np.where(entered >= 0, entered, np.roll(state, 1))),
+        column,
+        "does not join up with the row before",
+        "A spell's state is what the row before entered, or its state if it was censored.",
+    )
+    return state
