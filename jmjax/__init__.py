@@ -13,7 +13,16 @@ from jmjax.model.families import Bernoulli, Family, Gaussian, NegativeBinomial, 
 from jmjax.model.links import Area, Effects, Link, Slope, Trajectory, Value
 from jmjax.model.parameters import Covariance, Positive, Probability, Real
 from jmjax.model.penalties import Lasso, Ridge, Smooth
-from jmjax.model.spec import Hazard, Likelihood, Marker, Model, NonlinearMarker, Term
+from jmjax.model.spec import (
+    Hazard,
+    Incidence,
+    Likelihood,
+    Marker,
+    Misclassification,
+    Model,
+    NonlinearMarker,
+    Term,
+)
 from jmjax.model.subject import Subject
 from jmjax.pure import log_integral, marginal_log_likelihood, maximize, prepare
 from jmjax.results import Fit, likelihood_ratio_test
@@ -25,10 +34,11 @@ __version__ = "0.1.0"
 __all__ = [
     "Area", "BSpline", "Baseline", "Bernoulli", "ConvergenceWarning", "Covariance", "Data",
     "DataError", "DataWarning", "Effects", "Estimate", "Exponential", "Family", "Fit",
-    "GaussHermite", "Gaussian", "Hazard", "ImportanceSampling", "Laplace", "Lasso", "Likelihood",
-    "Link", "Marker", "Model", "NegativeBinomial", "NonlinearMarker", "Piecewise", "Poisson",
-    "Positive", "Probability", "Problem", "Proportional", "Real", "Ridge", "Slope", "Smooth",
-    "Status", "StochasticGradient", "StudentT", "Subject", "Term", "Trajectory", "Value", "Weibull",
-    "datasets", "fit", "likelihood_ratio_test", "log_integral", "marginal_log_likelihood",
-    "maximize", "prepare", "spells_from_visits", "spells_from_wide", "transition_table",
+    "GaussHermite", "Gaussian", "Hazard", "ImportanceSampling", "Incidence", "Laplace", "Lasso",
+    "Likelihood", "Link", "Marker", "Misclassification", "Model", "NegativeBinomial",
+    "NonlinearMarker", "Piecewise", "Poisson", "Positive", "Probability", "Problem", "Proportional",
+    "Real", "Ridge", "Slope", "Smooth", "Status", "StochasticGradient", "StudentT", "Subject",
+    "Term", "Trajectory", "Value", "Weibull", "datasets", "fit", "likelihood_ratio_test",
+    "log_integral", "marginal_log_likelihood", "maximize", "prepare", "spells_from_visits",
+    "spells_from_wide", "transition_table",
 ]  # fmt: skip

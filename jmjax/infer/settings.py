@@ -40,6 +40,14 @@ class Settings:
 
     def objective(self, problem: Problem, backend: Backend) -> Objective:
         ladder = ladder_for(self.integrator, len(problem.effects), problem.dtype)
+        if problem.density.walled and (
+            ladder.exact or isinstance(self.optimizer, StochasticGradient)
+        ):
+            raise ValueError(
+                "An incidence model's likelihood drops to 0 where the incidences add up to 1, and "
+                "neither Laplace's approximation nor Fisher's identity holds at such a wall. Use "
+                "the default integrator and optimiser."
+            )
         return Objective(problem, ladder, backend, TimeRule(self.time_level))
 
     def solve(self, problem: Problem, backend: Backend, report: Report | None = None) -> Maximum:

@@ -19,6 +19,10 @@ class Peak(NamedTuple):
     centre: Array
     scale: Array  # lower triangular
 
+    def locate(self, x: Array) -> Array:
+        """z for points [effects, nodes, ...]."""
+        return self.centre[:, None] + weigh(x, self.scale[:, :, None])
+
 
 class _Search(NamedTuple):
     z: Array

@@ -6,6 +6,7 @@ and memory does not grow with the rule.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.integrate.mode import Peak, find_peak, follow, frozen
+from jmjax.integrate.wall import slide, survey
 from jmjax.model.density import Integrand
 from jmjax.numerics.backend import Array
-from jmjax.numerics.linalg import product
 from jmjax.numerics.record import Record, static
 
 
@@ -54,9 +55,9 @@ class Ladder(Record):
         """The log of the integral. It is differentiable, in either mode."""
         if not len(guess):
             return Integral(integrand(guess), guess)
-        peak = find_peak(integrand, guess)
+        peak = find_peak(integrand.relaxed(), guess)
         if self.exact or not integrand.steady:
-            peak = follow(integrand, peak)
+            peak = follow(integrand.relaxed(), peak)
         volume = jnp.sum(jnp.log(jnp.diagonal(peak.scale)))
         return Integral(volume + _log_sum((integrand, peak), self, level), frozen(peak.centre))
 
@@ -66,12 +67,12 @@ class Ladder(Record):
         """The posterior mean of `function(effects)`."""
         if not len(guess):
             return function(guess)
-        peak = find_peak(integrand, guess)
+        peak = find_peak(integrand.relaxed(), guess)
 
         def block(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
-            z = peak.centre + product(nodes, peak.scale)
-            total, weights = normalise(log_weights + jax.vmap(integrand.__call__)(z))
-            values = jax.vmap(lambda z: function(integrand.effects(z)))(z)
+            z, terms = place(integrand, peak, nodes, log_weights)
+            total, weights = normalise(terms)
+            values = jax.vmap(lambda z: function(integrand.effects(z)), 1)(z)
             weights = weights.reshape(-1, *(1,) * (values.ndim - 1))
             return total, jnp.sum(jnp.where(weights > 0, weights * values, 0), 0)
 
@@ -106,20 +107,50 @@ def normalise(terms: Array) -> tuple[Array, Array]:
     return top + jnp.log(total), weights / total
 
 
-def _stream(varying: Any, fixed: Any, ladder: Ladder, level: Array) -> tuple[Array, Any]:
-    """The log of the weighted sum, and its gradient in `varying`."""
+def place(
+    integrand: Integrand, peak: Peak, nodes: Array, log_weights: Array, wall: bool = True
+) -> tuple[Array, Array]:
+    """A rule's points around a peak, [effects, nodes, ...], and the log of each one's term."""
+    batch = (1,) * (peak.centre.ndim - 1)
+    x, log_weights = nodes.T.reshape(*nodes.T.shape, *batch), log_weights.reshape(-1, *batch)
+    if wall and integrand.walled:
+        moving, still = (
+            partial(_excess, *parts) for parts in ((integrand, peak), frozen((integrand, peak)))
+        )
+        x, log_jacobian = slide(moving, still, x, *locate_wall(integrand, peak))
+        log_weights = log_weights + log_jacobian
+    z = peak.locate(x)
+    return z, log_weights + integrand.at_nodes(z)
 
-    def block(varying: Any, nodes: Array, log_weights: Array) -> Array:
-        integrand, peak = eqx.combine(varying, fixed)
-        z = peak.centre + product(nodes, peak.scale)
-        return normalise(log_weights + jax.vmap(integrand.__call__)(z))[0]
 
-    return ladder.stream(lambda *rule: jax.value_and_grad(block)(varying, *rule), level)
+def _excess(integrand: Integrand, peak: Peak, x: Array) -> Array:
+    return integrand.excess(peak.locate(x))
+
+
+def locate_wall(integrand: Integrand, peak: Peak) -> tuple[Array, Array]:
+    origin = jnp.zeros(peak.centre[:, None].shape, peak.centre.dtype)
+    return survey(partial(_excess, *frozen((integrand, peak))), origin)
+
+
+def sum_with_slope(
+    varying: Any, fixed: Any, ladder: Ladder, level: Array, wall: bool = True
+) -> tuple[Array, Any]:
+    """The log of the weighted sum, and its gradient in the `varying` part of (integrand, peak)."""
+
+    def block(nodes: Array, log_weights: Array) -> tuple[Array, Any]:
+        def total(varying: Any) -> Array:
+            integrand, peak = eqx.combine(varying, fixed)
+            return normalise(place(integrand, peak, nodes, log_weights, wall)[1])[0]
+
+        value, pullback = jax.vjp(total, varying)
+        return value, pullback(jnp.ones_like(value))[0]
+
+    return ladder.stream(block, level)
 
 
 @eqx.filter_custom_jvp
 def _log_sum(parts: tuple[Integrand, Peak], ladder: Ladder, level: Array) -> Array:
-    return _stream(*eqx.partition(parts, False), ladder, level)[0]
+    return sum_with_slope(*eqx.partition(parts, False), ladder, level)[0]
 
 
 @_log_sum.def_jvp
@@ -127,6 +158,6 @@ def _log_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # A loop of unknown length has no reverse mode, so the gradient is summed along with the value.
     parts, ladder, level = primals
     moving = jax.tree.map(lambda _, t: t is not None, parts, tangents[0])
-    value, gradient = _stream(*eqx.partition(parts, moving), ladder, level)
+    value, gradient = sum_with_slope(*eqx.partition(parts, moving), ladder, level)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
     return value, sum((jnp.sum(g * t) for g, t in pairs), jnp.zeros_like(value))

@@ -68,11 +68,12 @@ class Coordinates(Record):
     def natural(self, free: Array) -> Array:
         """The parameter vector, for coordinates on the last axis."""
         xp = namespace(free, self.held)
-        source, power, real, probability = _masks(self.layout, self.source)
+        source, power, real, rivals = _masks(self.layout, self.source)
         raw = free[..., source] if self.size else xp.zeros(free.shape[:-1] + source.shape)
         values = xp.exp(raw * power)
-        if probability.any():
-            values = xp.where(probability, values / (1 + values), values)
+        if rivals is not None:
+            left = 1 - xp.where(source < 0, self.held, 0) @ rivals
+            values = values * left / (1 + xp.where(source < 0, 0, values) @ rivals)
         values = xp.where(source < 0, self.held, xp.where(real, raw, values))
         return self._correlate(values, raw, forward=True)
 
@@ -81,7 +82,8 @@ class Coordinates(Record):
         xp = namespace(values, self.held)
         kinds = np.array(self.layout.kinds)
         logged = np.isin(kinds, [Kind.POSITIVE, Kind.VARIANCE, Kind.PROBABILITY])
-        odds = values / (1 - xp.where(kinds == Kind.PROBABILITY, values, 0))
+        rivals = _masks(self.layout, self.source)[-1]
+        odds = values if rivals is None else values / (1 - values @ rivals)
         logs = xp.log(xp.where(logged, odds, 1))
         raw = xp.where(logged, xp.where(kinds == Kind.VARIANCE, logs / 2, logs), values)
         return self._correlate(values, raw, forward=False)[..., self.leaders]
@@ -140,7 +142,10 @@ class Coordinates(Record):
 def _masks(layout: Layout, source: tuple[int, ...]) -> tuple[Array, ...]:
     kinds = np.array(layout.kinds)
     power = np.select([kinds == Kind.VARIANCE, kinds == Kind.REAL], [2, 0], 1).astype(np.int8)
-    return np.array(source), power, kinds == Kind.REAL, kinds == Kind.PROBABILITY
+    rivals = np.diag(kinds == Kind.PROBABILITY).astype(np.int8)  # who shares a total of 1
+    for simplex in layout.simplexes:
+        rivals[np.ix_(simplex, simplex)] = 1
+    return np.array(source), power, kinds == Kind.REAL, rivals if rivals.any() else None
 
 
 def check_range(layout: Layout, values: Array) -> None:

@@ -1,7 +1,7 @@
 """What every integrator, optimiser and sampler asks of a model."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
@@ -35,6 +35,23 @@ class Integrand(Record):
     def effects(self, z: Array) -> Array:
         return z
 
+    def at_nodes(self, z: Array) -> Array:
+        """The value at each of the points [effects, nodes]."""
+        return jax.vmap(self.__call__, 1)(z)
+
+    @property
+    def walled(self) -> bool:
+        """Whether the density drops to 0 beyond some surface; then define the next two."""
+        return False
+
+    def excess(self, z: Array) -> Array:
+        """At points [effects, nodes], a smooth function that is positive beyond the wall."""
+        raise NotImplementedError
+
+    def relaxed(self) -> "Integrand":
+        """A like integrand with no wall, whose peak places the rule."""
+        return self
+
     def expand(self, z: Array) -> tuple[Array, Array, Array]:
         """The value, the gradient and minus the Hessian."""
 
@@ -47,14 +64,14 @@ class Integrand(Record):
 
 
 class Lanes(NamedTuple):
-    """Integrands N(z; 0, I) exp(sum of event η - weight exp η), with η = (1, z) · affine.
+    """Integrands N(z; 0, I) p(events | η), with the log hazards η = (1, z) · affine.
 
     The subjects are on the last axis, where each has a lane of the processor's vectors.
     """
 
     affine: Array  # [1 + effects, nodes, subjects]
-    weight: Array  # [nodes, subjects]
-    event: Array
+    nodes: Any  # their `weight`, `event` and `transition`, each [nodes, subjects]
+    causes: Any  # None if log p is the sum of event η - weight exp η
     # From the log integral and its gradient in `affine`, to the log-likelihood and the score.
     finish: Callable[[Array, Array], tuple[Array, Array]]
 
@@ -68,6 +85,10 @@ class Density(Record):
 
     layout: Layout = static()
     effects: tuple[str, ...] = static()
+
+    @property
+    def walled(self) -> bool:
+        return False
 
     def capacity(self, subjects: PyTree) -> tuple[int, int] | None:
         """The least `TimeRule.capacity` for a cohort, or None if it needs no time integral."""

@@ -1,13 +1,15 @@
 """The joint model: markers and an event history that share a subject's effects."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jmjax.model import timegrid
+from jmjax.model.causes import Causes, Confusion, possible_causes
 from jmjax.model.density import Density, Integrand, Lanes, TimeRule
 from jmjax.model.hazards import HazardDesign, Hazards
 from jmjax.model.lanes import in_lanes
@@ -18,7 +20,7 @@ from jmjax.model.parameters import Block, read
 from jmjax.model.spec import Term
 from jmjax.model.subject import Covariates, Subject
 from jmjax.model.timegrid import Nodes, Panels
-from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.backend import Array, PyTree, namespace
 from jmjax.numerics.linalg import capped_exp, product
 from jmjax.numerics.record import static
 
@@ -35,13 +37,16 @@ class Design(NamedTuple):
     cross: CrossProducts | None
     nodes: Nodes
     hazard: HazardDesign
-    context: Context  # this and the next are None unless something reads them at each pass
-    subject: Subject
+    context: Any  # a Context; this and the Subject are None unless they are read at each pass
+    subject: Any
+    report: Any  # a Report, under misclassification
 
 
 class Joint(Density):
     measurements: Measurements
     hazards: Hazards
+    causes: Causes | None
+    confusion: Confusion | None
     extra: tuple[Term, ...]
     extra_blocks: tuple[Block, ...] = static()
     truncated: bool = static()
@@ -52,6 +57,10 @@ class Joint(Density):
     def affine(self) -> bool:
         """Whether the effects enter only as a normal density and as exp(a + c · b)."""
         return self.hazards.affine and not self.measurements.open and not self.extra
+
+    @property
+    def walled(self) -> bool:
+        return self.causes is not None and self.causes.c is not None
 
     def context(self, covariates: Covariates, span: Array, rule: TimeRule) -> Context:
         xp = namespace(covariates, span, self)
@@ -68,12 +77,12 @@ class Joint(Density):
         graph, clocks = self.hazards.graph, self.hazards.clocks(subjects.stop)
         kinks = self.hazards.kinks(context.kinks, context.covariates, timegrid.span(subjects))
         at_risk = timegrid.panels(subjects, graph.leaving, clocks, kinks)
-        return at_risk, timegrid.events(subjects, graph, clocks)
+        return at_risk, timegrid.events(subjects, graph, clocks, rivals=self.causes is not None)
 
     def capacity(self, subjects: Subject) -> tuple[int, int]:
         context = self.context(subjects.covariates, timegrid.span(subjects), TimeRule())
         at_risk, made = self.panels(subjects, context)
-        return timegrid.count(at_risk), timegrid.count(made)
+        return timegrid.count(at_risk), self.causes.count if self.causes else timegrid.count(made)
 
     def hazard_design(self, nodes: Nodes, context: Context) -> HazardDesign:
         bases = [
@@ -92,16 +101,20 @@ class Joint(Density):
             at_risk, made = map(timegrid.compact, (at_risk, made), rule.capacity)
         clocks = self.hazards.clocks(subjects.stop)
         parts = timegrid.spread(at_risk, clocks, self.points, rule, self.safe)
-        nodes = jax.tree.map(
-            lambda *x: xp.concatenate(x, -1), parts, timegrid.mark(made, self.safe)
-        )
+        marks = timegrid.mark(made, self.safe)
+        if self.causes is not None:
+            # The flags add up to 1, so that as Poisson terms they still place the rule well.
+            flags = possible_causes(subjects, self.causes.count, self.confusion) * marks.event
+            marks = marks._replace(event=flags / xp.maximum(xp.sum(flags, -1, keepdims=True), 1))
+        nodes = jax.tree.map(lambda *x: xp.concatenate(x, -1), parts, marks)
+        report = None if self.confusion is None else self.confusion.report(subjects)
         hazard = self.hazard_design(nodes, context)
         cross = self.measurements.prepare(subjects)
         if self.affine and not self.hazards.custom:
-            return Design(cross, nodes._replace(time=None, clock=None), hazard, None, None)  # type: ignore[arg-type]
+            return Design(cross, nodes._replace(time=None, clock=None), hazard, None, None, report)
         lead = subjects.stop.shape[:-1]
         each = tuple(xp.broadcast_to(x, (*lead, len(x))) for x in context.rule)
-        return Design(cross, nodes, hazard, context._replace(rule=each), subjects)  # type: ignore[arg-type]
+        return Design(cross, nodes, hazard, context._replace(rule=each), subjects, report)
 
     def rows(self, subjects: Subject) -> list[tuple[float, Subject]]:
         """Left truncation divides by the chance of surviving to entry: a second, negative row."""
@@ -143,40 +156,72 @@ class Joint(Density):
 
         return at
 
+    def observed_part(self, params: Array, design: Design) -> tuple[Array, Array]:
+        """`linear_part` at a subject's own nodes, with the chance of the cause reported."""
+        offset, loadings = self.linear_part(params, design.nodes, design.hazard, design.context)
+        if self.confusion is not None:
+            chances = self.confusion.offsets(params, design.report)
+            offset += jnp.pad(chances, (len(offset) - len(chances), 0))
+        return offset, loadings
+
+    def eta(self, params: Array, b: Array, linear: Array, design: Design) -> Array:
+        """The log hazard at a subject's nodes, given its linear part."""
+        if self.hazards.affine:
+            return linear
+        markers = self.trajectories(params, b, design.context)
+        return linear + self.hazards.nonlinear_part(params, design.nodes, markers)
+
     def open_log_density(self, params: Array, b: Array, linear: Array, design: Design) -> Array:
         """All that has no closed form, given the linear part of the log hazard."""
         total = self.measurements.open_log_density(params, b, design.subject)
-        if design.context is not None:
-            markers = self.trajectories(params, b, design.context)
-            linear = linear + self.hazards.nonlinear_part(params, design.nodes, markers)
-            named = {
-                m.name: each for m, each in zip(self.measurements.markers, markers, strict=True)
-            }
-            for term, block in zip(self.extra, self.extra_blocks, strict=True):
-                total += jnp.sum(term.log_density(read(block, params), named, design.subject))
-        nodes = design.nodes
-        return total + jnp.sum(nodes.event * linear - nodes.weight * capped_exp(linear))
+        for term, block in zip(self.extra, self.extra_blocks, strict=True):
+            names = (marker.name for marker in self.measurements.markers)
+            markers = dict(zip(names, self.trajectories(params, b, design.context), strict=True))
+            total += jnp.sum(term.log_density(read(block, params), markers, design.subject))
+        eta, nodes = self.eta(params, b, linear, design), design.nodes
+        if self.causes is not None:
+            return total + self.causes.log_density(*_one_lane((eta, nodes)))[0]
+        return total + jnp.sum(nodes.event * eta - nodes.weight * capped_exp(eta))
 
     def log_density(self, params: Array, effects: Array, design: Design) -> Array:
-        offset, loadings = self.linear_part(params, design.nodes, design.hazard, design.context)
+        offset, loadings = self.observed_part(params, design)
         closed = self.measurements.closed_log_density(params, effects, design.cross)
         return closed + self.open_log_density(params, effects, offset + effects @ loadings, design)
+
+    def cause_probabilities(self, params: Array, effects: Array, design: Design) -> Array:
+        """The chance that the subject's event was of each cause, given the effects."""
+        assert self.causes is not None
+        offset, loadings = self.observed_part(params, design)
+        eta = self.eta(params, effects, offset + effects @ loadings, design)
+        eta, nodes = _one_lane((eta, design.nodes))
+        return jax.nn.softmax(
+            self.causes.by_cause(eta, nodes, self.causes.cumulative(eta, nodes))[:, 0]
+        )
 
     def in_lanes(self, params: Array, designs: Design) -> Lanes | None:
         plain = designs.context is None and not self.measurements.correlation
         if not (plain and self.effects and self.hazards.transitions):
             return None
         parts = designs.cross, designs.nodes, designs.hazard
-        lanes = jax.lax.optimization_barrier(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), parts))
-        return in_lanes(self.measurements, self.hazards, params, *lanes)
+        turned = jax.lax.optimization_barrier(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), parts))
+        lanes = in_lanes(self.measurements, self.hazards, params, *turned)._replace(
+            causes=self.causes
+        )
+        return (
+            lanes if self.confusion is None else self.confusion.apply(lanes, params, designs.report)
+        )
 
     def integrand(self, params: Array, design: Design) -> Integrand:
         given = self.measurements.condition(params, design.cross)
-        offset, loadings = self.linear_part(params, design.nodes, design.hazard, design.context)
+        offset, loadings = self.observed_part(params, design)
         affine = jnp.concatenate([given.mean[:, None], given.root], 1).T @ loadings
         affine += (np.arange(len(affine)) == 0)[:, None] * offset
         kind = GeneralIntegrand if self.measurements.open or self.extra else SteadyIntegrand
         return kind(given, affine, self, params, design)
+
+
+def _one_lane(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[:, None], tree)
 
 
 class GeneralIntegrand(Integrand):
@@ -195,6 +240,22 @@ class GeneralIntegrand(Integrand):
         linear = self.affine[0] + z @ self.affine[1:]
         rest = self.joint.open_log_density(self.params, self.effects(z), linear, self.design)
         return self.given.log_likelihood - jnp.sum(z**2 + LOG_TWO_PI) / 2 + rest
+
+    @property
+    def walled(self) -> bool:
+        return self.joint.walled
+
+    def excess(self, z: Array) -> Array:
+        def at(z: Array) -> Array:
+            assert self.joint.causes is not None
+            linear = self.affine[0] + z @ self.affine[1:]
+            eta = self.joint.eta(self.params, self.effects(z), linear, self.design)
+            return self.joint.causes.excess(*_one_lane((eta, self.design.nodes)))[0]
+
+        return jax.vmap(at, 1)(z)
+
+    def relaxed(self) -> Integrand:
+        return replace(self, joint=replace(self.joint, causes=None)) if self.walled else self
 
 
 class SteadyIntegrand(GeneralIntegrand):

@@ -123,4 +123,4 @@ def in_lanes(
         gathered = jnp.concatenate([by_covariance.reshape(-1, lanes), by_sigma, by_beta, by_table])
         return constant + log_integral, chain.T @ gathered
 
-    return Lanes(affine, nodes.weight, nodes.event, finish)
+    return Lanes(affine, nodes, None, finish)

@@ -83,6 +83,7 @@ class Layout:
     # Each positive-definite matrix as a square of positions. A correlation matrix has -1 on its
     # diagonal.
     matrices: tuple[Place, ...]
+    simplexes: tuple[tuple[int, ...], ...]  # probabilities that must add up to less than 1
     roles: tuple[str, ...]  # "marker", "effects", "baseline", "covariate", "link" or "other"
 
     @cached_property
@@ -132,6 +133,7 @@ class Registry:
     roles: list[str] = field(default_factory=list)
     start: list[float] = field(default_factory=list)
     matrices: list[Place] = field(default_factory=list)
+    simplexes: list[tuple[int, ...]] = field(default_factory=list)
 
     def scalar(self, name: str, role: str, start: float = 0.0, kind: Kind = Kind.REAL) -> int:
         if name in self.names:
@@ -179,4 +181,5 @@ class Registry:
         )
 
     def layout(self) -> Layout:
-        return Layout(tuple(self.names), tuple(self.kinds), tuple(self.matrices), tuple(self.roles))
+        parts: Any = self.names, self.kinds, self.matrices, self.simplexes, self.roles
+        return Layout(*map(tuple, parts))

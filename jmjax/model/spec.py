@@ -1,5 +1,6 @@
 """A model as its user writes it, before it has met any data."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
@@ -170,6 +171,49 @@ class Hazard:
         return tuple(NAMED[link] if isinstance(link, str) else link for link in listed(self.link))
 
 
+@dataclass(frozen=True)
+class Incidence(Hazard):
+    """A generalised odds-rate model for one cause's cumulative incidence F.
+
+    With H(t) the integral of the baseline times exp(covariates and links), F is
+    1 - (1 + c H)^(-1/c). So `c=0` gives proportional subdistribution hazards, F = 1 - exp(-H), and
+    `c=1` a proportional rate of increase in the odds. The other arguments are those of `Hazard`.
+    """
+
+    c: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.c < math.inf or self.clock != "forward":
+            raise ValueError("An Incidence needs c of 0 or more, and the forward clock.")
+
+
+@dataclass(frozen=True)
+class Misclassification:
+    """The reported cause may be wrong, and the true one is known for a sample of the events.
+
+    Args:
+        verified: the events table's column of true causes, empty where there was no check.
+        formula: "~ 1" gives constant probabilities. Anything else is a multinomial logit against
+            a correct report, in covariates, the time of the event and `last(column)`, the last
+            value of a column of the visits table.
+        impossible: (true, reported) pairs that cannot occur.
+    """
+
+    verified: str
+    formula: str = "~ 1"
+    impossible: Sequence[tuple[Hashable, Hashable]] = ()
+
+    def possible(self, causes: Sequence[Hashable]) -> tuple[tuple[bool, ...], ...]:
+        pairs = [tuple(pair) if isinstance(pair, list | tuple) else () for pair in self.impossible]
+        if any(len(p) != 2 or p[0] == p[1] or not set(p) <= set(causes) for p in pairs):
+            raise ValueError(
+                f"impossible must list (true, reported) pairs of different causes among "
+                f"{list(causes)}, not {self.impossible!r}."
+            )
+        return tuple(tuple((a, b) not in pairs for b in causes) for a in causes)
+
+
 class Term(eqx.Module):
     """Subclass this to add to each subject's log density: pass it as `Model(..., extra=)`."""
 
@@ -208,7 +252,9 @@ class Model(Restrictions):
 
     Args:
         markers: a marker, a list of them, or None.
-        events: a `Hazard`; `{cause: Hazard}`; `{(source, target): Hazard}`; or None.
+        events: a `Hazard`; `{cause: Hazard}`; `{(source, target): Hazard}`;
+            `{cause: Incidence}`; or None.
+        misclassification: a `Misclassification`, for competing causes.
         correlated_effects: whether different markers' effects are correlated.
         correlated_errors: whether Gaussian markers' errors at one visit are correlated.
         entry: with delayed entry, "conditional" starts the hazard at entry, so the effects
@@ -223,6 +269,7 @@ class Model(Restrictions):
     markers: Any
     events: Any
     _: KW_ONLY
+    misclassification: Misclassification | None = None
     correlated_effects: bool = True
     correlated_errors: bool = False
     entry: str = "conditional"
@@ -253,9 +300,33 @@ class Model(Restrictions):
             )
         for key, hazard in self.hazards.items():
             self._check_hazard(key, hazard, names)
+        self._check_causes()
+
+    def _check_causes(self) -> None:
+        competing = self.graph.form == "competing" and len(self.hazards) > 1
+        kinds = {isinstance(hazard, Incidence) for hazard in self.hazards.values()}
+        if True in kinds and (False in kinds or not competing):
+            raise ValueError(
+                "Incidence models describe all of two or more competing causes together. Give "
+                "events as {cause: jm.Incidence(...)} for every cause."
+            )
+        wrong = self.misclassification
+        _expect(
+            "misclassification", wrong, Misclassification | None, "jm.Misclassification('true')"
+        )
+        if wrong is not None and not competing:
+            raise ValueError("Misclassification needs two or more competing causes.")
+        if wrong is not None:
+            wrong.possible(list(self.hazards))
+
+    @property
+    def incidence(self) -> bool:
+        return any(isinstance(hazard, Incidence) for hazard in self.hazards.values())
 
     def _check_hazard(self, key: Hashable, hazard: Any, names: list[str]) -> None:
         _expect(f"The hazard for {key!r}", hazard, Hazard, "jm.Hazard('~ age')")
+        if self.entry == "truncated" and hazard.clock == "reset":
+            raise ValueError("entry='truncated' counts time from 0, so use the forward clock.")
         for link in hazard.links:
             if not names:
                 raise ValueError("A model with no marker has nothing to link to. Pass link=None.")

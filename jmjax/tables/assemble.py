@@ -8,6 +8,7 @@ import numpy as np
 from jmjax.errors import DataError
 from jmjax.model import expression
 from jmjax.model.baselines import BSpline, Exponential, FollowUp, Piecewise, Proportional
+from jmjax.model.causes import Causes, Confusion
 from jmjax.model.families import Gaussian
 from jmjax.model.hazards import Feature, Hazards, Transition
 from jmjax.model.joint import Joint
@@ -52,13 +53,20 @@ class Assembly:
         for marker in model.markers:
             self.markers.append(self.marker(marker))
         measurements = Measurements(tuple(self.markers), self.covariance(), self.correlation())
-        hazards = self.hazards()
+        hazards, confusion = self.hazards(), self.confusion()
+        c = (
+            np.array([each.c for each in model.hazards.values()], float)
+            if model.incidence
+            else None
+        )
         blocks = tuple(self.registry.block(term.parameters(), "other") for term in model.extra)
         return Joint(
             layout=self.registry.layout(),
             effects=tuple(f"{marker}:{effect}" for marker, effect in self.effects),
             measurements=measurements,
             hazards=hazards,
+            causes=Causes(len(model.hazards), c) if model.incidence or confusion else None,
+            confusion=confusion,
             extra=model.extra,
             extra_blocks=blocks,
             truncated=model.entry == "truncated",
@@ -183,6 +191,11 @@ class Assembly:
             return FollowUp(np.zeros(0), 0.0, 0.0), 1.0, np.ones(len(rows), bool)
         made = np.isin(graph.transition[spells.state, spells.status], members)
         rate = max(made.sum(), 0.5) / np.sum((stop - start)[rows])
+        if self.model.incidence:  # start well inside the bound on the all-cause incidence
+            share = max(made.sum(), 0.5) / np.sum(spells.status >= 0)
+            total = min(-np.expm1(-rate / share * stop.max()), 0.8)
+            rate = -np.log1p(-share * total) / stop.max()
+        start = np.minimum(start, 0) if self.model.entry == "truncated" else start
         span = (start[rows], stop[rows]) if reset else (start, stop)
         return FollowUp(stop[made], span[0].min(), span[1].max()), rate, rows
 
@@ -238,6 +251,31 @@ class Assembly:
         )
         return dict(baseline=baseline, blocks=blocks, strata=strata, reset=reset)
 
+    def confusion(self) -> Confusion | None:
+        if (spec := self.model.misclassification) is None:
+            return None
+        causes, formula = list(self.model.hazards), parse_formula(spec.formula, self.time)
+        possible, terms = spec.possible(causes), None
+        if formula.terms != ((),):
+            terms = self.terms(formula, "keep", self.records.spells.status >= 0)
+        places = np.full((len(causes), len(causes), 1 if terms is None else len(terms)), -1)
+        for true, row in enumerate(possible):
+            wrong = [j for j, can in enumerate(row) if can and j != true]
+            for j in wrong if terms is not None else [true, *wrong][:-1]:
+                pair = f"reported {causes[j]} | true {causes[true]}"
+                if terms is None:
+                    guess = 0.8 if j == true else 0.2 / len(wrong)
+                    name = f"misclassification:P({pair})"
+                    places[true, j] = self.registry.scalar(name, "other", guess, Kind.PROBABILITY)
+                    continue
+                places[true, j] = [
+                    self.registry.scalar(f"{pair}:{term}", "other", -1.5 * (term == "Intercept"))
+                    for term in terms.names
+                ]
+            if terms is None and wrong:
+                self.registry.simplexes.append(tuple(int(k) for k in places[true, :, 0] if k >= 0))
+        return Confusion(possible, terms, _nested(places[..., 0] if terms is None else places))
+
     def feature(self, features: list[Any], k: int, link: Link, index: int) -> None:
         owner, marker = self.model.graph.owners[k], self.markers[index]
         own = link.parameters()
@@ -257,6 +295,10 @@ class Assembly:
         if found[1].by is not None:
             labels = [f"{label}:{term}" for label in labels for term in found[1].by.names]
         found[2][k] = [self.registry.scalar(f"{owner}:{label}", "link") for label in labels]
+
+
+def _nested(array: Array) -> Place:
+    return tuple(map(_nested, array)) if np.ndim(array) else int(array)
 
 
 def _points(hazards: Hazards, markers: list[BoundMarker]) -> int:

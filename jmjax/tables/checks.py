@@ -3,6 +3,7 @@
 import numpy as np
 
 from jmjax.errors import DataError, few
+from jmjax.model.causes import VERIFIED
 from jmjax.model.coordinates import Coordinates
 from jmjax.model.joint import Joint
 from jmjax.model.links import Slope
@@ -35,6 +36,22 @@ def refuse_unmade(records: Records) -> None:
 def check_times(model: Model, records: Records) -> None:
     spells, events, names = records.spells, records.data._events, records.data._columns
     start = names.start or names.stop
+    if model.incidence:
+        before = np.where(records.data._first, 0, np.roll(spells.stop, 1))
+        excused = records.data._first & (model.entry == "truncated")
+        remedy = "Cumulative incidence runs unbroken from time 0; for delayed entry, pass "
+        fault = "has delayed entry or a gap"
+        events.refuse(
+            (spells.start != before) & ~excused, start, fault, remedy + "entry='truncated'."
+        )
+    if (wrong := model.misclassification) is not None:
+        true = records.constant[VERIFIED].astype(int)[spells.subject]
+        possible = np.array(wrong.possible(list(model.hazards)))[
+            true, np.maximum(spells.status - 1, 0)
+        ]
+        fault = "has a misclassification that the model calls impossible"
+        bad = (true >= 0) & (spells.status >= 0) & ~possible
+        events.refuse(bad, wrong.verified, fault, "Correct the rows, or change impossible=.")
     if model.entry == "truncated":
         remedy = "entry='truncated' conditions on survival from time 0; shift the times."
         events.refuse(spells.start < 0, start, "is negative", remedy)
@@ -137,4 +154,6 @@ def tally(records: Records) -> dict[str, int]:
         found["gaps between spells, not at risk"] = np.sum(gaps)
         times = spells.stop[spells.status >= 0]
         found["event times tied with an earlier one"] = len(times) - len(np.unique(times))
+    if records.schema.verified is not None:
+        found["events with a verified cause"] = np.sum(records.constant[VERIFIED] >= 0)
     return {what: int(count) for what, count in found.items() if count}

@@ -8,13 +8,14 @@ import numpy as np
 
 from jmjax.errors import DataError, few, suggest
 from jmjax.model import expression
+from jmjax.model.causes import VERIFIED
 from jmjax.model.families import Bernoulli
 from jmjax.numerics.backend import Array
 from jmjax.tables.data import Data, complete
 from jmjax.tables.formula import Sample, refuse_infinite, resolve_labels
 from jmjax.tables.frames import Incomplete, Table
 from jmjax.tables.schema import Response, Schema
-from jmjax.tables.spells import Spells, code_spells, key
+from jmjax.tables.spells import Spells, code_spells, key, verified_causes
 
 
 class Changes(NamedTuple):
@@ -99,13 +100,31 @@ class _Reader:
             data, schema, spells, rows, {n: y[rows] for n, y in responses.items()}
         )
         for name in schema.covariates:
-            if name in data._events and name not in schema.carried:
+            if name.startswith("last(") and name in schema.at_event - schema.at_any_time:
+                self.last(name)
+            elif name in data._events and name not in schema.carried:
                 self.from_events(name)
             elif name in data._visits or name in schema.carried:
                 self.from_visits(name)
             else:
                 self.absent(name)
+        if schema.verified is not None:
+            self.records.constant[VERIFIED] = verified_causes(
+                data, schema.graph, spells, schema.verified
+            )
         return self.records
+
+    def last(self, name: str) -> None:
+        """A column's last value up to the end of follow-up. Only those with an event need one."""
+        data, visits, spells = self.data, self.data._visits, self.records.spells
+        values = visits.numbers(name[5:-1])
+        known = ~np.isnan(values) & (data._time <= data._end[visits.subject] + data._rounding)
+        last = np.full(self.records.size, np.nan)
+        last[visits.subject[known]] = values[known]
+        data._events.refuse_missing((spells.status >= 0) & np.isnan(last[spells.subject]), name)
+        self.records.constant[name] = np.nan_to_num(
+            last, nan=values[np.argmax(known)] if known.any() else 1
+        )
 
     def absent(self, name: str) -> None:
         known = [*self.data._events.frame.columns, *self.data._visits.frame.columns]
@@ -209,7 +228,7 @@ class _Reader:
                     visits.refuse_missing(self.seen[marker] & ~known, name)
         lacking = np.setdiff1d(np.arange(records.size), subject[first], assume_unique=True)
         if len(lacking) and (
-            name in schema.at_any_time | schema.carried
+            name in schema.at_any_time | schema.at_event | schema.carried
             or not changed.any()
             and name in schema.loose
         ):
@@ -231,7 +250,7 @@ class _Reader:
             records.steps[name] = step = Changes(subject[keep], time[keep], found[keep])
             records.by_visit[name] = step.at(records.subject, np.nextafter(records.time, np.inf))
         else:
-            if name in schema.at_any_time:
+            if name in schema.at_any_time | schema.at_event:
                 visits.refuse(
                     np.isin(np.arange(len(visits)), np.flatnonzero(known)[changed]),
                     name,

@@ -27,13 +27,15 @@ class Schema:
     loose: frozenset[str]  # covariates that the user's code reads, wherever they are known
     carried: frozenset[str]
     factors: frozenset[str]  # columns that the user has declared to be factors
+    at_event: frozenset[str] = frozenset()  # covariates of the chance of a wrong report
+    verified: str | None = None
     # The levels that the fit saw; None for numbers. Empty until the model has met its data.
     levels: dict[str, tuple[Hashable, ...] | None] = field(default_factory=dict)
 
     @property
     def covariates(self) -> list[str]:
         at_visits = (response.columns for response in self.responses.values())
-        return sorted(self.at_any_time.union(self.loose, *at_visits))
+        return sorted(self.at_any_time.union(self.loose, self.at_event, *at_visits))
 
 
 def marker_formulas(marker: Marker, time: str) -> tuple[Formula, Formula]:
@@ -79,11 +81,19 @@ def describe(model: Model | Likelihood, time: str) -> Schema:
                 at_any_time |= responses[name].columns if link.reads_trajectory else none
         trees += own
         at_any_time |= columns_of(own)
-    declared = (tree[1] for tree in trees if tree[0] == "levels" and tree[1][0] == "column")
-    loose = frozenset(name for term in model.extra for name in term.columns)
+    wrong = model.misclassification
+    at_event = parse_formula(wrong.formula, time).trees if wrong else []
+    declared = (t[1] for t in trees + at_event if t[0] == "levels" and t[1][0] == "column")
     carried = frozenset(model.carry_forward)
     schema = Schema(
-        model.graph, responses, frozenset(at_any_time), loose, carried, columns_of(declared)
+        model.graph,
+        responses,
+        frozenset(at_any_time),
+        frozenset(name for term in model.extra for name in term.columns),
+        carried,
+        columns_of(declared),
+        columns_of(at_event),
+        wrong.verified if wrong else None,
     )
     if unused := carried - set(schema.covariates):
         raise ValueError(

@@ -145,3 +145,15 @@ def _states(data: Data, graph: Graph, status: Array) -> Array:
         "A spell's state is what the row before entered, or its state if it was censored.",
     )
     return state
+
+
+def verified_causes(data: Data, graph: Graph, spells: Spells, column: str) -> Array:
+    """Each subject's true cause as an index among the causes, or -1 if it was not checked."""
+    labels = data._events.labels(column)[1]
+    wanted = [k for k, each in enumerate(labels) if key(each) != key(data._censored)]
+    remedy = "Leave it empty where the cause was not checked."
+    true = code_labels(data, column, graph, range(1, len(graph.states)), wanted, remedy)
+    last = np.roll(data._first, -1)
+    fault = "gives a cause for a subject who was censored"
+    data._events.refuse(last & (true >= 0) & (spells.status < 0), column, fault, remedy)
+    return np.maximum(true[last] - 1.0, -1)

@@ -159,6 +159,11 @@ class _Reader(NamedTuple):
                 raise ValueError(f"In {self.text!r}, {name}() takes {ARITY[name]} argument(s).")
             arguments = [self.tree(argument) for argument in node.args]
             return ("*", *arguments, ("number", 1.0)) if name == "I" else (name, *arguments)
+        if name == "last":
+            match [self.tree(argument) for argument in node.args]:
+                case [("column", column)]:
+                    return ("column", f"last({column})")
+            raise ValueError(f"In {self.text!r}, last() takes a column, as in log(last(cd4)).")
         if name == "strata":
             raise ValueError(f"Take {self.text!r} out of the formula and pass strata= to Hazard.")
         if name not in SETTINGS:
