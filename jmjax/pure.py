@@ -64,7 +64,7 @@ def maximize(
     """The whole maximum-likelihood fit. It raises nothing on failure: read `.status`.
 
     The options are those of `fit`. A trace fixes the arrays' shapes, so the rule over time is
-    checked but cannot be refined; each `time_level` doubles its nodes.
+    checked but cannot be refined; each `time_level` adds half as many nodes again.
     """
     with precision(problem.dtype, problem, start):
         return _maximize(problem, start, Settings(integrator, optimizer, se, max_steps, time_level))

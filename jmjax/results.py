@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jmjax import diagnosis
+from jmjax import criteria, diagnosis
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.infer.estimate import estimate
 from jmjax.infer.maximize import Maximum, Status
@@ -124,6 +125,38 @@ class Fit:
         """The posterior standard deviations of `effects`."""
         return self._effects[1]
 
+    @property
+    def knots(self) -> dict[str, list[float]]:
+        """Each transition's cuts, or its spline's knots with the boundary first and last."""
+        return self._bound.knots
+
+    def decompose(self) -> dict[str, float]:
+        """Split AIC and BIC between the markers and the events given the markers.
+
+        The events' model is also fitted alone. `delta_aic`, which is `aic_surv_alone` less
+        `aic_surv_given_long`, says how much the markers add to it; likewise for BIC.
+        """
+        bound = self._bound.with_data("the split of AIC and BIC")
+        model, joint, *_ = criteria.split_parameters(bound)
+        alone, settings = criteria.events_alone(bound, model, joint), Settings()
+        with on_host():
+            fitted = Fit(alone, settings, settings.solve(alone.problem, HOST))
+        _warn_unless_converged(self, fitted)
+        return self._decompose(fitted)
+
+    def _decompose(self, alone: "Fit") -> dict[str, float]:
+        *_, first, second = criteria.split_parameters(self._bound)
+        problem, maximum = self._bound.problem, self._maximum
+        with on_host(problem.dtype):
+            settings = replace(self._settings, time_level=int(maximum.time_level))
+            marker = criteria.marker_log_likelihood(
+                problem, settings, maximum.free, maximum.inverse
+            )
+        given = self.log_likelihood - marker, second
+        return criteria.statistics(
+            self._bound.cohort.size, (marker, first), given, (alone.log_likelihood, alone.df)
+        )
+
     def wald_test(self, hypotheses: Any, value: Any = 0.0) -> ChiSquare:
         """Test several linear hypotheses at once.
 
@@ -181,7 +214,13 @@ class Fit:
         problem, levels = self._bound.problem, self._maximum.levels
         labels = ladder_for(self._settings.integrator, len(problem.effects), problem.dtype).labels
         low, high = labels[levels.min()], labels[levels.max()]
-        rule = high if low == high else f"{low.split()[0]} to {high}"
+        rule = (
+            high
+            if low == high
+            else f"{low.split()[0]} to {high}"
+            if high[0].isdigit()
+            else f"{low}, up to {high}"
+        )
         errors = self.integration_error.sum(skipna=False)
         return [
             f"Rule: {rule}. Measured error: {errors['log_likelihood']:.1g} in the log-likelihood, "
@@ -212,7 +251,7 @@ class Fit:
 
 def _warn_unless_converged(*fits: Fit) -> None:
     if not all(each.converged for each in fits):
-        message = "This test rests on a fit that has not converged; see its summary."
+        message = "This rests on a fit that has not converged; see its summary."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 

@@ -152,7 +152,9 @@ def bfgs(
         def retreat() -> Any:
             best = expected / (2 * (expected - gain))  # the top of the parabola through both
             shorter = length * xp.clip(xp.where(xp.isfinite(best), best, 0), 0.1, 0.5)
-            stalled = climb._replace(stalled=(tries >= HALVINGS) | (expected < 1e-3 * tolerance))
+            # A step that fails though it is tiny has met the integration error.
+            tiny = (tries > 0) & (length**2 * distance < tolerance / 10)
+            stalled = climb._replace(stalled=(tries >= HALVINGS) | tiny)
             return stalled, step, distance, shorter, tries + 1
 
         return backend.cond(accept, advance, retreat)

@@ -7,15 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmjax.infer import curvature
-from jmjax.infer.ascent import Climb, Report, bfgs, guarded, newton_step, summarise, visit
+from jmjax.infer.ascent import (
+    Climb,
+    Report,
+    bfgs,
+    decrement,
+    guarded,
+    newton_step,
+    summarise,
+    visit,
+)
 from jmjax.infer.curvature import Curvature
-from jmjax.infer.objective import Objective
+from jmjax.infer.objective import Evaluation, Objective
 from jmjax.infer.refine import TOLERANCE, Error, refine, time_error
 from jmjax.numerics.backend import HOST, Array
 from jmjax.numerics.linalg import inverse_root
 
-MOST_ROUNDS = 12
-FINEST_TIME = 4
+MOST_ROUNDS = 20
+FINEST_TIME = 6
 MATERIAL = Error(0.5, 0.1)  # an integration error that spoils a fit
 
 Ascent = Callable[[Objective, Climb, Array, Array, Array, Report | None], Climb]
@@ -112,18 +121,26 @@ def maximize(
     target = (slack / 10) ** 2 if objective.dtype == np.float64 else (slack / 3) ** 2
 
     def one_round(state: _Round) -> _Round:
-        # The first climb is rough, as its rule has not been checked.
-        goal = xp.where(state.count == 0, max(0.05, target), target).astype(objective.dtype)
+        # There is no use in climbing more finely than the rule is known to be right.
+        known = xp.nan_to_num(state.error.estimates / 3, nan=0.22)
+        goal = xp.maximum(xp.minimum(known, 0.22) ** 2, target).astype(objective.dtype)
         climb = ascend(objective, state.climb, state.levels, reference, goal, report)
         free, modes = climb.point.free, climb.point.modes
         root = inverse_root(guarded(objective, climb.point, reference))
+        inverse = root @ root.T
+
+        def remaining(rows: Evaluation) -> Array:
+            return xp.sqrt(decrement(objective, summarise(objective, free, rows), inverse))
+
         levels, rows, error, enough = refine(
-            objective, free, state.levels, state.enough, modes, root @ root.T, tolerance
+            objective, free, state.levels, state.enough, modes, inverse, tolerance, remaining
         )
         climb = climb._replace(point=summarise(objective, free, rows))
         count, spent = state.count + 1, climb.steps >= max_steps
         last = spent | (count >= MOST_ROUNDS)
-        unsettled = xp.any(levels > state.levels) | (state.count == 0)
+        unsettled = xp.any(levels > state.levels) | (known > 2 * error.estimates) & (
+            goal > 4 * target
+        )
 
         def again() -> _Round:
             return _Round(
@@ -140,7 +157,7 @@ def maximize(
             _, gradient = newton_step(objective, climb.point, inverse)
             distance = xp.sqrt(xp.abs(gradient @ seen @ gradient))
             stuck = (climb.steps == state.climb.steps) & xp.isfinite(state.distance)
-            done = (distance <= slack) | last | stuck
+            done = (distance <= _allowed(xp, slack, error)) | last | stuck
             return _Round(
                 climb._replace(inverse=seen), levels, enough, error, shape, distance, count, done
             )
@@ -176,10 +193,15 @@ def maximize(
         state = moved
 
 
+def _allowed(xp: Any, slack: float, error: Error) -> Array:
+    """How near the top is near enough: it is only known to within the integration error."""
+    return xp.maximum(slack, xp.minimum(2 * error.estimates, MATERIAL.estimates))
+
+
 def _judge(objective: Objective, state: _Round, finite: Array, slack: float, most: int) -> Maximum:
     xp, problem = objective.xp, objective.problem
     point, levels, shape = state.climb.point, state.levels, state.shape
-    near = state.distance <= slack
+    near = state.distance <= _allowed(xp, slack, state.error)
     axes = objective.backend.cond(
         finite,
         lambda: curvature.flat_directions(objective, point, levels, shape),

@@ -5,7 +5,7 @@ Memory follows the chunk, and the kernel's shape does not depend on the number o
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,12 +21,12 @@ from jmjax.numerics.backend import (
     HOST,
     Array,
     Backend,
+    Compiled,
     PyTree,
     concatenate,
     cores,
     in_threads,
     in_worker,
-    kernel_options,
     segment_sum,
     take,
 )
@@ -123,12 +123,7 @@ def _sweep(
     return jax.lax.fori_loop(0, jnp.sum(plan[:, 0] >= 0), store, results)
 
 
-_traced_sweep = jax.jit(_sweep, static_argnums=(0, 1))
-
-
-@cache
-def _host_sweep() -> Callable[..., Array]:
-    return jax.jit(_sweep, static_argnums=(0, 1), compiler_options=kernel_options())
+sweep_kernel = Compiled(_sweep, static_argnums=(0, 1))
 
 
 class Objective:
@@ -142,7 +137,7 @@ class Objective:
         self._static = _Static(model)
         self._arrays = self._place([x for x in jax.tree.leaves(model) if eqx.is_array(x)])
         self.slabs: list[Slab] = []
-        self._block_work = 0
+        self._row_bytes = 0
         weights, owners = [], []
         for group in problem.groups:
             signs, rows = zip(*problem.density.rows(group.subjects), strict=True)
@@ -162,7 +157,7 @@ class Objective:
             self.slabs.append(Slab(design, slice(first, first + count), count, min(CHUNK, count)))
             return
         row_bytes = sum(x.nbytes for x in jax.tree.leaves(density.prepare(take(rows, [0]), rule)))
-        self._block_work = max(self._block_work, row_bytes * self.ladder.nodes.shape[1])
+        self._row_bytes = max(self._row_bytes, row_bytes)
         size = min(SLAB, 1 << max(SLAB_BYTES // max(row_bytes, 1), 1).bit_length() - 1)
 
         def slab(start: int) -> Slab:
@@ -194,7 +189,6 @@ class Objective:
         """
         xp = self.xp
         host = self.backend is HOST
-        kernel = _host_sweep() if host else _traced_sweep
 
         def one(slab: Slab, ways: int = 1) -> Array:
             count = slab.rows.stop - slab.rows.start
@@ -202,7 +196,9 @@ class Objective:
             rows = order[np.minimum(np.arange(count + -count % slab.chunk), count - 1)]
             rows = rows.reshape(-1, slab.chunk)
             plan = xp.concatenate([levels[slab.rows][rows[:, :1]].astype(np.int32), rows], 1)
-            sweep = partial(kernel, task, self._static, self._arrays, slab.design, params)
+            sweep = partial(
+                sweep_kernel.on(self.backend), task, self._static, self._arrays, slab.design, params
+            )
             guesses = modes[slab.rows]
             results = (
                 _share(sweep, guesses, plan, slab.size, ways) if host else sweep(guesses, plan)
@@ -213,8 +209,8 @@ class Objective:
             return xp.concatenate([one(slab) for slab in self.slabs])
         if len(self.slabs) >= 2 * cores():
             return np.concatenate(in_threads(one, self.slabs))
-        blocks = np.sum(np.diff(self.ladder.edges)[levels[levels >= 0]]) + 2 * np.sum(levels >= 0)
-        ways = cores() if blocks * self._block_work > WORTH_SHARING else 1
+        nodes = np.sum((self.ladder.cost(levels) + 20) * (levels >= 0))  # 20 stands for the mode
+        ways = cores() if nodes * self._row_bytes > WORTH_SHARING else 1
         return np.concatenate([one(slab, ways) for slab in self.slabs])
 
     def __call__(self, free: Array, levels: Array, modes: Array) -> Evaluation:

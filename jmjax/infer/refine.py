@@ -1,5 +1,6 @@
 """Measuring the integration error, and refining the rule for the subjects who need it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jmjax.numerics.backend import Array
 
 # Negligible: in the log-likelihood, and in each estimate as a fraction of its standard error.
 TOLERANCE = 0.005
+FAR = 2.0  # standard errors from the top
 RELATIVE = 0.004  # in the subjects' scores, for the information
 
 
@@ -56,18 +58,32 @@ def refine(
     modes: Array,
     inverse: Array,
     tolerance: float,
+    distance: Callable[[Evaluation], Array] = lambda _: 0.0,
 ) -> Refined:
-    """Raise rows' levels until the error is within `tolerance` or the ladder runs out."""
+    """Raise rows' levels until the error is within `tolerance` or the ladder runs out.
+
+    `distance` says how far some rows' scores put the maximum, in standard errors.
+    """
     backend, xp = objective.backend, objective.xp
     finest = objective.ladder.finest
+    affordable = 5000 if objective.problem.density.steady else 100  # nodes for each subject
 
     def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         old, levels = state
         both = backend.each(lambda k: objective(free, levels + k, modes), np.arange(2, dtype="i4"))
         rough, fine = (Evaluation(*(x[k] for x in both)) for k in range(2))
         error, share, relative = compare(objective, rough, fine, inverse)
-        enough = xp.where((old.enough < 0) & (relative < RELATIVE), levels, old.enough)
-        size = error.size(xp)
+        # Where the rules grow very dear, settle for more error; it is reported all the same.
+        strain = xp.maximum(xp.mean(objective.ladder.cost(levels)) / affordable, 1)
+        size = error.size(xp) / strain
+        # Far from the top, it is enough that the gradient points the right way.
+        far = distance(rough)
+        size = xp.where(
+            far > FAR, xp.minimum(size, tolerance * error.estimates / (0.2 * far)), size
+        )
+        enough = xp.where(
+            (old.enough < 0) & (relative < RELATIVE) & (far <= FAR), levels, old.enough
+        )
         # Spare the rows with the least error, up to what the tolerance can absorb.
         open_share = xp.where(levels < finest, share, 0)
         ordered = xp.sort(open_share)

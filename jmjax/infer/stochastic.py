@@ -12,7 +12,7 @@ from jmjax.infer.ascent import Climb, Report, decrement, guarded, record, visit,
 from jmjax.infer.objective import Objective
 from jmjax.infer.optimizers import refuse_lasso
 from jmjax.integrate.metropolis import walk
-from jmjax.integrate.mode import find_peak, follow, frozen
+from jmjax.integrate.mode import Peak, find_peak, frozen
 from jmjax.integrate.quadrature import Ladder
 from jmjax.model.density import Density
 from jmjax.numerics.backend import Array, PyTree
@@ -39,12 +39,11 @@ def sampled_score(
             integrand = density.integrand(params, design)
             peak = find_peak(integrand, guess)
             path, accepted = walk(frozen(integrand), peak, x, stride, noise.reshape(-1, size + 1))
-            # Fisher's identity holds for any latent variable. It varies least for one that the
-            # parameters barely move.
-            moved = peak if integrand.steady else follow(integrand, peak)
+            # Fisher's identity holds for any latent variable. This one keeps it from varying much.
+            moved = peak if integrand.steady else Peak(*integrand.pin(*peak))
             values = jax.vmap(integrand.__call__)(moved.centre + product(path, moved.scale))
             tuned = jnp.clip(stride * jnp.exp(0.2 * (accepted - 0.4)), 0.01, 1)
-            value = jnp.mean(values) + jnp.sum(jnp.log(jnp.diagonal(moved.scale)))
+            value = jnp.mean(values) + moved.log_volume(integrand.steady)
             return value, jnp.concatenate([peak.centre, path[-1], tuned[None]])
 
         (value, state), gradient = jax.value_and_grad(complete, has_aux=True)(params)

@@ -5,12 +5,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from jmjax.integrate.quadrature import Ladder
-from jmjax.numerics.rules import hermite_grid, sobol_normal
+from jmjax.integrate.quadrature import Ladder, Rule
+from jmjax.numerics.rules import hermite_grid, sobol_normal, stretched_grid
 
 MOST_NODES = 250_000  # in any one rule
 LARGEST_GRID = 4  # with more effects than this, importance sampling is the default
-POINTS = (3, 5, 7, 9, 13, 19, 27, 39, 57, 81, 121)
+POINTS = (3, 5, 7, 9)
+SPACINGS = (0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08)  # of the even grids that follow those
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class GaussHermite(Integrator):
     """Adaptive Gauss-Hermite quadrature on a product grid.
 
     Args:
-        points: on each axis. Left out, each subject gets as many as it needs.
+        points: on each axis. Left out, each subject gets as many as it needs, and past 9 an even
+            grid, which suits a posterior that is far from normal.
     """
 
     points: int | None = None
@@ -47,10 +49,17 @@ class GaussHermite(Integrator):
             )
         rules = [hermite_grid(k, dimension) for k in points if k**dimension <= MOST_NODES]
         labels = ["Laplace" if k == 1 else f"{k} Gauss-Hermite points an axis" for k in points]
+        for spacing in SPACINGS if self.points is None else ():
+            if (rule := stretched_grid(spacing, dimension, MOST_NODES)) is None:
+                break
+            rules.append(rule)
+            labels.append(f"a grid of {len(rule[0]):,} nodes")
         if len(rules) < 2:
             rules.append(sobol_normal(16384, dimension, 0, _spread(dimension)))
         # Below three points, holding the nodes still would give the wrong gradient.
-        return Ladder.build(rules, labels, {1: 10, 2: 9}.get(dimension, 27), exact=points[0] < 3)
+        return Ladder.build(
+            rules, labels, _pilot(dimension), {1: 10, 2: 9}.get(dimension, 27), exact=points[0] < 3
+        )
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,7 @@ class Laplace(Integrator):
         if dimension <= LARGEST_GRID:
             return GaussHermite(1).ladder(dimension)
         rules = [hermite_grid(1, dimension), sobol_normal(4096, dimension, 0, _spread(dimension))]
-        return Ladder.build(rules, ["Laplace", ""], 16, exact=True)
+        return Ladder.build(rules, ["Laplace", ""], _pilot(dimension), 16, exact=True)
 
 
 @dataclass(frozen=True)
@@ -91,7 +100,13 @@ class ImportanceSampling(Integrator):
         rules = [
             sobol_normal(n, dimension, 16 * self.seed + k, spread) for k, n in enumerate(draws)
         ]
-        return Ladder.build(rules, [f"{n} importance draws" for n in draws], 64)
+        return Ladder.build(rules, [f"{n} importance draws" for n in draws], _pilot(dimension), 64)
+
+
+def _pilot(dimension: int) -> Rule:
+    if dimension < LARGEST_GRID:
+        return hermite_grid(13 if dimension == 1 else 7, dimension)
+    return sobol_normal(1024, dimension, 0, _spread(dimension))
 
 
 def _spread(dimension: int) -> float:
@@ -106,7 +121,8 @@ def ladder_for(integrator: Integrator | None, dimension: int, dtype: np.dtype) -
             f"not {integrator!r}."
         )
     if dimension == 0:
-        ladder = Ladder.build([(np.zeros((1, 0)), np.zeros(1))] * 2, ["no effects"] * 2, 1)
+        point = np.zeros((1, 0)), np.zeros(1)
+        ladder = Ladder.build([point, point], ["no effects"] * 2, point, 1)
     else:
         default = GaussHermite() if dimension <= LARGEST_GRID else ImportanceSampling()
         ladder = (integrator or default).ladder(dimension)

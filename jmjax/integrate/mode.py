@@ -17,7 +17,11 @@ class Peak(NamedTuple):
     """The normal approximation at the mode: z = centre + scale' x, with x standard normal."""
 
     centre: Array
-    scale: Array  # lower triangular
+    scale: Array
+
+    def log_volume(self, triangular: bool) -> Array:
+        factor = self.scale if triangular else cholesky(product(self.scale, self.scale.T))[0]
+        return jnp.sum(jnp.log(jnp.diagonal(factor)))
 
     def locate(self, x: Array) -> Array:
         """z for points [effects, nodes, ...]."""

@@ -17,8 +17,11 @@ import numpy as np
 from jmjax.integrate.mode import Peak, find_peak, follow, frozen
 from jmjax.integrate.wall import slide, survey
 from jmjax.model.density import Integrand
-from jmjax.numerics.backend import Array
+from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.linalg import cholesky, product
 from jmjax.numerics.record import Record, static
+
+Rule = tuple[Array, Array]  # nodes and log weights, for a standard normal
 
 
 class Integral(NamedTuple):
@@ -32,16 +35,18 @@ class Ladder(Record):
     nodes: Array  # [blocks, size, dimension]
     log_weights: Array  # [blocks, size], for integrating against dx; -inf for padding
     edges: Array  # level k is the blocks from edges[k] to edges[k + 1]
+    # The rule after the last level is a pilot, which finds a posterior's mean and covariance.
+    piloted: Array  # [levels]: whether the level is fine enough to be worth that
     finest: int = static()  # to use; the level after it only measures its error
     labels: tuple[str, ...] = static()
-    exact: bool = static()  # always differentiate through the mode and curvature
+    exact: bool = static()  # differentiate through the mode and curvature
 
     @classmethod
     def build(
-        cls, rules: list[tuple[Array, Array]], labels: list[str], size: int, exact: bool = False
+        cls, rules: list[Rule], labels: list[str], pilot: Rule, size: int, exact: bool = False
     ) -> "Ladder":
         all_nodes, all_weights = [], []
-        for nodes, log_weights in rules:
+        for nodes, log_weights in [*rules, pilot]:
             log_weights = log_weights + np.sum(nodes**2 + math.log(2 * math.pi), 1) / 2
             extra = -len(nodes) % size
             all_nodes.append(np.pad(nodes, ((0, extra), (0, 0))))
@@ -49,17 +54,57 @@ class Ladder(Record):
         edges = np.cumsum([0, *map(len, all_weights)]) // size
         log_weights = np.concatenate(all_weights).reshape(-1, size)
         nodes = np.concatenate(all_nodes).reshape(*log_weights.shape, all_nodes[0].shape[1])
-        return cls(nodes, log_weights, edges, len(rules) - 2, tuple(labels), exact)
+        piloted = np.array([len(rule[0]) >= len(pilot[0]) for rule in rules])
+        return cls(nodes, log_weights, edges, piloted, len(rules) - 2, tuple(labels), exact)
+
+    def cost(self, levels: Array) -> Array:
+        """The number of nodes at each of some levels."""
+        xp = namespace(self, levels)
+        return xp.diff(self.edges)[levels] * self.nodes.shape[1]
+
+    def _widen(self, integrand: Integrand, peak: Peak, level: Array) -> Peak:
+        """At the finer levels, move from the mode to the posterior's mean and covariance.
+
+        A nonlinear marker can give a bent or two-humped posterior that reaches far beyond what its
+        curvature at the mode suggests. No number of nodes around the mode makes up for that.
+        """
+        wanted = jnp.asarray(self.piloted)[level]
+        integrand, peak = frozen((integrand, peak))
+
+        def update(_: Array, peak: Peak) -> Peak:
+            wide = Peak(peak.centre, 1.3 * peak.scale)
+
+            def block(nodes: Array, log_weights: Array) -> tuple[Array, Any]:
+                z, terms = place(integrand, wide, nodes, log_weights, wall=False)
+                total, weights = normalise(terms)
+                z = z - peak.centre[:, None]
+                return total, (z @ weights, (z * weights) @ z.T)
+
+            _, (shift, square) = self.stream(block, len(self.piloted))
+            covariance = square - shift[:, None] * shift + 0.12 * product(peak.scale.T, peak.scale)
+            moved = Peak(peak.centre + shift, cholesky(covariance)[0].T)
+            sound = jnp.isfinite(jnp.sum(moved.scale))
+            return jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, peak)
+
+        return jax.lax.fori_loop(0, 3 * wanted, update, peak)
+
+    def _peak(self, integrand: Integrand, guess: Array, level: Array) -> tuple[Peak, Array]:
+        """Where to put the rule, and the mode."""
+        relaxed = integrand.relaxed()
+        mode = find_peak(relaxed, guess)
+        if self.exact:
+            return follow(relaxed, mode), mode.centre
+        if integrand.steady:
+            return mode, mode.centre
+        return Peak(*relaxed.pin(*self._widen(relaxed, mode, level))), mode.centre
 
     def integrate(self, integrand: Integrand, guess: Array, level: Array) -> Integral:
         """The log of the integral. It is differentiable, in either mode."""
         if not len(guess):
             return Integral(integrand(guess), guess)
-        peak = find_peak(integrand.relaxed(), guess)
-        if self.exact or not integrand.steady:
-            peak = follow(integrand.relaxed(), peak)
-        volume = jnp.sum(jnp.log(jnp.diagonal(peak.scale)))
-        return Integral(volume + _log_sum((integrand, peak), self, level), frozen(peak.centre))
+        peak, mode = self._peak(integrand, guess, level)
+        volume = peak.log_volume(triangular=integrand.steady or self.exact)
+        return Integral(volume + _log_sum((integrand, peak), self, level), mode)
 
     def average(
         self, integrand: Integrand, guess: Array, level: Array, function: Callable[[Array], Array]
@@ -67,7 +112,7 @@ class Ladder(Record):
         """The posterior mean of `function(effects)`."""
         if not len(guess):
             return function(guess)
-        peak = find_peak(integrand.relaxed(), guess)
+        peak, _ = self._peak(integrand, guess, level)
 
         def block(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
             z, terms = place(integrand, peak, nodes, log_weights)

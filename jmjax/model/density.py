@@ -12,7 +12,7 @@ from jmjax.numerics.record import Record, static
 
 
 class TimeRule(NamedTuple):
-    """How finely to integrate over time. Each level doubles the nodes."""
+    """How finely to integrate over time. Each level has half as many nodes again."""
 
     level: int = 0
     check: bool = False  # use the rule of the same size that measures this one's error
@@ -52,6 +52,13 @@ class Integrand(Record):
         """A like integrand with no wall, whose peak places the rule."""
         return self
 
+    def pin(self, centre: Array, scale: Array) -> tuple[Array, Array]:
+        """The same rule, moving with the parameters so that the data's fit at each node does not.
+
+        Any such movement leaves the integral alone; this one keeps the score's integrand smooth.
+        """
+        return centre, scale
+
     def expand(self, z: Array) -> tuple[Array, Array, Array]:
         """The value, the gradient and minus the Hessian."""
 
@@ -88,6 +95,11 @@ class Density(Record):
 
     @property
     def walled(self) -> bool:
+        """Whether its integrands are; and likewise `steady`."""
+        return False
+
+    @property
+    def steady(self) -> bool:
         return False
 
     def capacity(self, subjects: PyTree) -> tuple[int, int] | None:

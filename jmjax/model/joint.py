@@ -21,7 +21,7 @@ from jmjax.model.spec import Term
 from jmjax.model.subject import Covariates, Subject
 from jmjax.model.timegrid import Nodes, Panels
 from jmjax.numerics.backend import Array, PyTree, namespace
-from jmjax.numerics.linalg import capped_exp, product
+from jmjax.numerics.linalg import capped_exp, cholesky, product
 from jmjax.numerics.record import static
 
 
@@ -61,6 +61,10 @@ class Joint(Density):
     @property
     def walled(self) -> bool:
         return self.causes is not None and self.causes.c is not None
+
+    @property
+    def steady(self) -> bool:
+        return not self.measurements.open and not self.extra
 
     def context(self, covariates: Covariates, span: Array, rule: TimeRule) -> Context:
         xp = namespace(covariates, span, self)
@@ -216,7 +220,7 @@ class Joint(Density):
         offset, loadings = self.observed_part(params, design)
         affine = jnp.concatenate([given.mean[:, None], given.root], 1).T @ loadings
         affine += (np.arange(len(affine)) == 0)[:, None] * offset
-        kind = GeneralIntegrand if self.measurements.open or self.extra else SteadyIntegrand
+        kind = SteadyIntegrand if self.steady else GeneralIntegrand
         return kind(given, affine, self, params, design)
 
 
@@ -253,6 +257,18 @@ class GeneralIntegrand(Integrand):
             return self.joint.causes.excess(*_one_lane((eta, self.design.nodes)))[0]
 
         return jax.vmap(at, 1)(z)
+
+    def pin(self, centre: Array, scale: Array) -> tuple[Array, Array]:
+        still = jax.lax.stop_gradient
+        root, b = self.given.root, self.effects(centre)
+        white = cholesky(product(still(root), still(root).T))[1]
+        inverse = product(product(white, still(root)).T, white)
+        moved = (
+            b - still(b) + self.joint.measurements.drift(self.params, still(b), self.design.subject)
+        )
+        return centre - product(inverse, moved), scale - product(
+            scale, product(inverse, root - still(root)).T
+        )
 
     def relaxed(self) -> Integrand:
         return replace(self, joint=replace(self.joint, causes=None)) if self.walled else self

@@ -64,6 +64,7 @@ class Link(eqx.Module):
     marker: str | None = eqx.field(default=None, static=True)
     by: str | None = eqx.field(default=None, static=True, kw_only=True)
     columns: ClassVar[Sequence[str]] = ()  # the covariates that the link reads
+    looks_ahead: ClassVar[bool] = False  # True if it reads the future, and so cannot forecast
     reads_trajectory: ClassVar[bool] = True  # False if it needs neither value nor slope
 
     @property

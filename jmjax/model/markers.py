@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jmjax.model.families import Family
 from jmjax.model.links import Trajectory
@@ -12,6 +13,7 @@ from jmjax.model.parameters import Block, Kind, pick, read
 from jmjax.model.subject import Covariates
 from jmjax.model.terms import Terms
 from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.linalg import cholesky, product
 from jmjax.numerics.record import Record, static
 
 Values = Mapping[str, Array]
@@ -40,6 +42,10 @@ class BoundMarker(Record):
     def means(self, params: Array) -> list[Array]:
         """The fixed coefficient that goes with each effect."""
         raise NotImplementedError
+
+    def drift(self, params: Array, b: Array, values: Values) -> Array:
+        means = jnp.array(self.means(params), params.dtype)
+        return means - jax.lax.stop_gradient(means)
 
     def trajectory(
         self, params: Array, b: Array, covariates: Covariates, kinks: Array, rule: Array
@@ -140,6 +146,18 @@ class CurvedMarker(BoundMarker):
             return jax.jvp(value, (t,), (jnp.ones_like(t),))[1] if slope else value(t)
 
         return jax.vmap(at)(t, varying)
+
+    def drift(self, params: Array, b: Array, values: Values) -> Array:
+        def flat(params: Array, b: Array) -> Array:
+            own = {name: values[name] for name in self.columns}
+            return ravel_pytree(self.individual_parameters(params, b, own))[0]
+
+        still = jax.lax.stop_gradient
+        slopes = jax.jacfwd(flat, 1)(still(params), b)[:, self.slots]
+        normal = product(slopes.T, slopes)
+        white = cholesky(normal + 1e-9 * jnp.diag(jnp.diagonal(normal)))[1]
+        change = flat(params, b) - still(flat(params, b))
+        return product(white.T, product(white, product(slopes.T, change)))
 
     def kinks(self, covariates: Covariates, span: Array) -> list[Array]:
         steps = covariates.steps

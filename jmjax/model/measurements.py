@@ -182,6 +182,14 @@ class Measurements(Record):
             total -= jnp.sum(white**2 / 2 + seen * (pivots + LOG_TWO_PI / 2))
         return total
 
+    def drift(self, params: Array, b: Array, subject: Subject) -> Array:
+        """Zero, but with the slope of the change in b that mimics a change in the parameters."""
+        values = {name: x[0] for name, x in subject.at_visits().items()}
+        total = jnp.zeros_like(b)
+        for marker in {marker.first: marker for marker in self.markers if marker.effects}.values():
+            total = total.at[marker.slots].set(marker.drift(params, b, values))
+        return total
+
     def sample_errors(self, key: Array, params: Array, predictors: list[Array]) -> list[Array]:
         """Each marker's measurements around its predictor; they share their visits."""
         keys = jax.random.split(key, len(self.markers) + 1)

@@ -5,6 +5,7 @@ the hazard is not smooth, and each panel gets a Gauss-Legendre rule. Each transi
 node of its own, with no weight.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +100,7 @@ def compact(found: Panels, room: int) -> Panels:
 
 
 def unit_rule(points: int, rule: TimeRule, like: Array) -> tuple[Array, Array]:
-    nodes, weights = legendre(points << rule.level, rule.check)
+    nodes, weights = legendre(math.ceil(points * 1.5**rule.level), rule.check)
     return nodes.astype(like.dtype), weights.astype(like.dtype)
 
 
@@ -113,7 +114,7 @@ def spread(at_risk: Panels, clocks: Clocks, points: int, rule: TimeRule, safe: A
     clock, weight = low + (high - low) * x, (high - low) * w
     if np.any(clocks.singular):
         # In u = t^(1/m), t^(shape - 1) dt is u^(m shape - 1) du, smooth enough at 0.
-        power = 3 + 2 * rule.level
+        power = 3 + rule.level
         bent = xp.asarray(clocks.singular)[transition]
         low, high = (xp.where(bent, end, 1) ** (1 / power) for end in (low, high))
         u = low + (high - low) * x

@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -149,3 +149,18 @@ def kernel_options() -> dict[str, Any]:
             known = {name: value for name, value in wanted.items() if name not in str(error)}
             wanted = known if len(known) < len(wanted) else {}
     return {}
+
+
+class Compiled:
+    """A jitted function. `outermost` is the same with `kernel_options`, for calls from the host."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self.function, self.options = function, options
+        self.nested = jax.jit(function, **options)
+
+    @cached_property
+    def outermost(self) -> Callable[..., Any]:
+        return jax.jit(self.function, compiler_options=kernel_options(), **self.options)
+
+    def on(self, backend: Backend) -> Callable[..., Any]:
+        return self.outermost if backend is HOST else self.nested

@@ -34,6 +34,23 @@ def hermite_grid(points: int, dimension: int) -> tuple[Array, Array]:
     return nodes[keep], log_weights[keep]
 
 
+def stretched_grid(spacing: float, dimension: int, most: int) -> tuple[Array, Array] | None:
+    """The trapezoid rule for a standard normal, on a grid that sinh stretches towards the tails.
+
+    For its size it is denser in the middle than a high Gauss-Hermite rule, and so does far better
+    on an integrand that is nothing like a normal. None if it would have more than `most` nodes.
+    """
+    radius, rate = 6.5 - 2.5 * np.log(spacing), 0.4
+    count = int(np.arcsinh(rate * radius) / (rate * spacing))
+    if (2 * count + 1) ** dimension > 4 * most:
+        return None
+    u = rate * spacing * (np.indices((2 * count + 1,) * dimension).reshape(dimension, -1).T - count)
+    u = u[np.sum(np.sinh(u) ** 2, 1) <= (rate * radius) ** 2]
+    nodes = np.sinh(u) / rate
+    log_weights = np.sum(np.log(np.cosh(u)) - nodes**2 / 2, 1)
+    return (nodes, log_weights - np.log(np.sum(np.exp(log_weights)))) if len(u) <= most else None
+
+
 def sobol_normal(draws: int, dimension: int, seed: int, spread: float) -> tuple[Array, Array]:
     """Nodes and log weights for a standard normal, from scrambled Sobol points.
 

@@ -55,6 +55,13 @@ class Bound:
             return pd.RangeIndex(self.cohort.size)
         return pd.Index(self.records.data.ids, name=self.records.data._columns.id)
 
+    @property
+    def knots(self) -> dict[str, list[float]]:
+        if not isinstance(joint := self.problem.density, Joint):
+            return {}
+        pairs = zip(joint.hazards.graph.owners, joint.hazards.transitions, strict=True)
+        return {owner: np.asarray(each.baseline.breaks()).tolist() for owner, each in pairs}
+
     def with_data(self, purpose: str) -> "Bound":
         if not self.problem.groups:
             raise ValueError(
@@ -64,7 +71,7 @@ class Bound:
         return self
 
 
-def bind(model: Model | Likelihood, data: Any, learn: bool = True) -> Bound:
+def bind(model: Model | Likelihood, data: Any, learn: bool = True, check: bool = True) -> Bound:
     """With `learn` off nothing is estimated from the data, and they need hold no events."""
     if not isinstance(model, Model | Likelihood):
         raise TypeError(f"model must be a jm.Model or a jm.Likelihood, not {type(model).__name__}.")
@@ -83,7 +90,7 @@ def bind(model: Model | Likelihood, data: Any, learn: bool = True) -> Bound:
             assembly = Assembly(model, records, learn)
             density, start = assembly.build(), np.array(assembly.registry.start)
         problem = _problem(model, density, (), start)
-        if isinstance(density, Joint):
+        if isinstance(density, Joint) and check:
             penalised = [k for p in model.penalty for k in density.layout.match(p.parameters)]
             free = checks.unrestricted(problem.coordinates, penalised)
             checks.check_terms(density, records, free if learn else None)

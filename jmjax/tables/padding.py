@@ -10,9 +10,9 @@ from jmjax.tables.records import Records
 
 
 def bucket(size: int) -> int:
-    """The next of 1, 2, 3, 4, 6, 8, 12, ...: similar data then share a compiled kernel."""
-    power = 1 << max(size - 1, 0).bit_length()
-    return size if size <= 4 else power * 3 // 4 if size <= power * 3 // 4 else power
+    """The next of 1, ..., 8, 10, 12, 14, 16, 20, ...: similar data then share a compiled kernel."""
+    step = 1 << max(size.bit_length() - 3, 0)
+    return -(-size // step) * step
 
 
 def counts(records: Records) -> Array:

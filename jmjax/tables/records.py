@@ -153,6 +153,8 @@ class _Reader:
         visits, tree = self.data._visits, response.tree
         if not len(visits):
             return np.zeros(0)
+        if response.text in visits and not all(name in visits for name in expression.columns(tree)):
+            tree = ("column", response.text)  # already transformed, as the simulator leaves it
         values = {}
         for name in sorted(expression.columns(tree)):
             if name in visits or name not in self.data._events:

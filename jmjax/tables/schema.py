@@ -22,6 +22,7 @@ class Response:
 @dataclass(frozen=True)
 class Schema:
     graph: Graph
+    time: str
     responses: dict[str, Response]
     at_any_time: frozenset[str]  # covariates that a hazard needs between visits
     loose: frozenset[str]  # covariates that the user's code reads, wherever they are known
@@ -55,7 +56,7 @@ def describe(model: Model | Likelihood, time: str) -> Schema:
     none: frozenset[str] = frozenset()
     if isinstance(model, Likelihood):
         given = {t: Response(t, parse_expression(t, time), None, none) for t in model.responses}
-        return Schema(model.graph, given, none, frozenset(model.columns), none, none)
+        return Schema(model.graph, time, given, none, frozenset(model.columns), none, none)
     trees: list[Tree] = []
     responses: dict[str, Response] = {}
     for marker in model.markers:
@@ -87,6 +88,7 @@ def describe(model: Model | Likelihood, time: str) -> Schema:
     carried = frozenset(model.carry_forward)
     schema = Schema(
         model.graph,
+        time,
         responses,
         frozenset(at_any_time),
         frozenset(name for term in model.extra for name in term.columns),

@@ -62,6 +62,7 @@ def parse_formula(text: str, time: str) -> Formula:
         raise ValueError(f"{text!r} must have nothing before its '~', as in '~ drug + age'.")
     factors: dict[Tree, Factor] = {}
     plain, tokens = [], list(TOKEN.finditer(right))
+    given = ""  # a name for the next factor, as in drop = I(1 / t)
     while tokens:
         token = tokens.pop(0)
         if token.group() == "|":
@@ -71,11 +72,14 @@ def parse_formula(text: str, time: str) -> Formula:
             del tokens[:2]
         elif token.lastgroup != "name":
             plain.append(token.group())
+        elif named := re.match(r"\s*=\s*(?=[^\W\d]|`)", right[token.end() :]):
+            given = token.group()
+            tokens = [each for each in tokens if each.start() >= token.end() + named.end()]
         else:
-            source = " ".join(right[token.start() : _end_of_call(token, tokens)].split())
-            source = token.group() if re.fullmatch(NAME, source) else source
+            source = right[token.start() : _end_of_call(token, tokens)]
             tree = parse_expression(source, time, basis=True)
-            factors.setdefault(tree, Factor(source.replace("`", ""), tree))
+            factors.setdefault(tree, Factor((given or source).replace("`", ""), tree))
+            given = ""
             plain.append(f"f{list(factors).index(tree)}")
     known = {f"f{k}": factor for k, factor in enumerate(factors.values())}
     try:

@@ -1,0 +1,171 @@
+"""The reference cases: a model and its tables, from the folder that JMJAX_DATA names."""
+
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jmjax as jm
+
+SPELLS = dict(start="start", stop="stop", state="state", status="status", censored="censored")
+ILLNESS_DEATH = [(0, 1), (0, 2), (1, 2)]
+BOTH = ["value", "slope"]
+
+
+class Case(NamedTuple):
+    model: jm.Model
+    data: Callable[[], jm.Data]  # from tables in memory
+
+
+def folder() -> Path | None:
+    path = Path(os.environ.get("JMJAX_DATA", ""))
+    return path if (path / "pbc_visits.csv").exists() else None
+
+
+def read(name: str) -> pd.DataFrame:
+    if (path := folder()) is None:
+        raise SystemExit("Set JMJAX_DATA to the folder of reference data.")
+    return pd.read_csv(path / f"{name}.csv")
+
+
+def tables(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    return read(f"{name}_visits"), read(f"{name}_subjects")
+
+
+def _pbc(markers: Any, events: Any, **status: Any) -> Case:
+    frames, names = tables("pbc"), dict(id="id", time="year", stop="years", status="status2")
+    return Case(jm.Model(markers, events), lambda: jm.Data(*frames, **names | status))
+
+
+def pbc_weibull() -> Case:
+    return _pbc(jm.Marker("log(serBilir) ~ year * drug", "~ year"), jm.Hazard("~ drug + age"))
+
+
+def pbc_spline() -> Case:
+    marker = jm.Marker("log(serBilir) ~ year * drug", "~ year")
+    return _pbc(marker, jm.Hazard("~ drug + age", jm.BSpline()))
+
+
+def pbc_slope() -> Case:
+    marker = jm.Marker("log(serBilir) ~ year + I(year^2)", "~ year + I(year^2)")
+    return _pbc(marker, jm.Hazard("~ drug + age", jm.BSpline([3, 6, 9]), BOTH))
+
+
+def pbc_competing() -> Case:
+    causes = dict.fromkeys(["dead", "transplanted"], jm.Hazard("~ age"))
+    marker = jm.Marker("log(serBilir) ~ year", "~ year")
+    return _pbc(marker, causes, status="status", censored="alive")
+
+
+def pbc_three_markers() -> Case:
+    responses = ["log(serBilir)", "albumin", "log(prothrombin)"]
+    return _pbc([jm.Marker(f"{y} ~ year", "~ year") for y in responses], jm.Hazard("~ drug + age"))
+
+
+def aids_piecewise() -> Case:
+    frames = tables("aids")
+    model = jm.Model(
+        jm.Marker("CD4 ~ obstime + obstime:drug", "~ obstime"),
+        jm.Hazard("~ drug", jm.Piecewise([4.005, 8.005, 12.005, 16.005])),
+    )
+    return Case(
+        model, lambda: jm.Data(*frames, id="patient", time="obstime", stop="Time", status="death")
+    )
+
+
+def _three_states(name: str, time: str, states: Any, marker: Any, hazard: jm.Hazard) -> Case:
+    visits, wide = tables(name)
+
+    def data() -> jm.Data:
+        spells = jm.spells_from_wide(wide, id="id", states=states, initial=0)
+        return jm.Data(visits, spells, id="id", time=time, **SPELLS)
+
+    return Case(jm.Model(marker, dict.fromkeys(ILLNESS_DEATH, hazard)), data)
+
+
+def illness_death() -> Case:
+    terms = "times + I((1 + times)^-1.2 - 1)"
+    states = {k: (f"t_State_{k}", f"State_{k}") for k in (1, 2)}
+    marker, hazard = (
+        jm.Marker(f"Y ~ ({terms}) * X", f"~ {terms}"),
+        jm.Hazard("~ X", jm.BSpline([6.96]), BOTH),
+    )
+    return _three_states("illness_death", "times", states, marker, hazard)
+
+
+def affine(marker: Any = None) -> Case:
+    terms = "minimum(t, 6) + maximum(t - 6, 0)"
+    marker = marker or jm.Marker(f"y ~ {terms}", f"~ {terms}", covariance="diagonal")
+    states = {1: ("t_sick", "sick"), 2: ("t_terminal", "terminal")}
+    return _three_states("affine", "t", states, marker, jm.Hazard("~ x", jm.Exponential(), BOTH))
+
+
+def affine_nonlinear() -> Case:
+    def level(t: Any, p: Any) -> Any:
+        return p["level"] + p["early"] * t + (t > 6) * (p["late"] - p["early"]) * (t - 6)
+
+    start = dict(level=0.0, early=0.0, late=0.0)
+    return affine(jm.NonlinearMarker("y", level, start, covariance="diagonal", kinks=[6]))
+
+
+def cif_data(status: str = "reported") -> Callable[[], jm.Data]:
+    frames = tables("cif")
+    return lambda: jm.Data(*frames, id="id", time="t", stop="time", status=status)
+
+
+def two_causes() -> Case:
+    hazard = jm.Hazard("~ group", jm.Piecewise(), "effects")
+    return Case(jm.Model(jm.Marker("y ~ t", "~ t"), {1: hazard, 2: hazard}), cif_data("true_cause"))
+
+
+def paquid() -> Case:
+    """Laplante et al., section 8: age and MMSE scaled to [-1, 1], and the worst dependency so far."""
+    rows = read("paquid")
+    for name, column in {"t": "age", "y": "MMSE"}.items():
+        x = rows[column]
+        rows[name] = 2 * (x - x.min()) / (x.max() - x.min()) - 1
+
+    def decline(t: Any, p: Any) -> Any:
+        return p["depth"] * jnp.tanh((p["centre"] - t) / p["width"]) + 1 - p["depth"]
+
+    def data() -> jm.Data:
+        spells = jm.spells_from_visits(
+            rows,
+            id="ID",
+            time="t",
+            state="HIER",
+            progressive=True,
+            absorbing=[3],
+            keep=["CEP", "male"],
+        )
+        return jm.Data(rows, spells, id="ID", time="t", **SPELLS)
+
+    start = dict(depth=jm.Probability(0.7), width=jm.Positive(1.0), centre=1.0)
+    hazard = jm.Hazard("~ CEP + male", jm.Exponential(), clock="reset")
+    model = jm.Model(
+        jm.NonlinearMarker("y", decline, start),
+        {(a, b): hazard for a in range(3) for b in range(a + 1, 4)},
+        tie=["*:CEP", "*:male"],
+    )
+    return Case(model, data)
+
+
+def reference(name: str) -> dict[str, Any]:
+    """A fit by a separate implementation with far finer quadrature, in jmjax's parameter order."""
+    return json.loads((Path(__file__).parent / "reference.json").read_text())[name]
+
+
+def discrepancy(fit: jm.Fit, name: str) -> tuple[float, float, float]:
+    """From the reference: the log-likelihood, the worst estimate in SEs, the worst SE relatively."""
+    right = reference(name)
+    estimate, se = np.array(list(right["parameters"].values())).T
+    return (
+        abs(fit.log_likelihood - right["log_likelihood"]),
+        float(np.max(np.abs(fit.table["estimate"].to_numpy() - estimate) / se)),
+        float(np.max(np.abs(fit.table["se"].to_numpy() / se - 1))),
+    )

@@ -1,0 +1,140 @@
+"""Paths on a state graph, by inverting each spell's survival: Algorithm 1 of Laplante et al."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.model.intensities import Intensities
+from jmjax.numerics.backend import Array
+
+POINTS = 20  # on each panel
+DEFAULT_CAP = 20  # transitions, on a graph with a cycle
+
+
+class Path(NamedTuple):
+    times: Array  # [cap] of the transitions, padded with infinity
+    states: Array  # [cap] entered then, padded with -1
+    capped: Array  # whether there would have been more
+
+
+def leaving(rates: Intensities, state: Array) -> Array:
+    """The transitions out of a state. Incidences keep their order, as each has its own `c`."""
+    graph = rates.joint.hazards.graph
+    if rates.joint.walled:
+        return jnp.where(state == 0, np.arange(len(graph.edges)), -1)
+    return jnp.asarray(graph.leaving)[state]
+
+
+def accrued(
+    rates: Intensities, params: Array, b: Array, state: Array, low: Array, high: Array
+) -> Array:
+    """Each hazard out of the state, integrated from its entry at `low` to `high`."""
+    ways = leaving(rates, state)
+    return jnp.sum(
+        rates.integrals(params, ways, low, rates.edges(ways, low, low, high), POINTS)(b), 1
+    )
+
+
+def _next(
+    key: Array,
+    rates: Intensities,
+    params: Array,
+    b: Array,
+    state: Array,
+    since: Array,
+    now: Array,
+    stop: Array,
+) -> tuple[Array, Array]:
+    """The time and the target of the next transition after `now`; infinity and -1 if none."""
+    joint, ways = rates.joint, leaving(rates, state)
+    first, second = jax.random.split(key)
+    # An incidence remembers all that came before; a hazard does not.
+    before = (
+        accrued(rates, params, b, state, 0 * now, now) if joint.walled else jnp.zeros(len(ways))
+    )
+    goal = rates.lost(before) + jax.random.exponential(first)
+    edges = rates.edges(ways, since, now, jnp.maximum(stop, now))
+    parts = rates.integrals(params, ways, since, edges, POINTS)(b)
+    totals = before[:, None] + jnp.cumsum(jnp.pad(parts, ((0, 0), (1, 0))), 1)
+    lost = rates.lost(totals)
+    happens = lost[-1] > goal
+    panel = jnp.clip(jnp.sum(lost <= goal) - 1, 0, len(edges) - 2)
+    left, base = edges[panel], totals[:, panel]
+    needed = goal - lost[panel]
+
+    def at(length: Array) -> tuple[Array, Array]:
+        ends = jnp.stack([left, left + length])
+        cumulative = base + rates.integrals(params, ways, since, ends, POINTS)(b)[:, 0]
+        return cumulative, rates.log_rates(params, ways, since, ends[1:])(b)[:, 0]
+
+    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # On log scales a power of t is a line, and an exponential is convex.
+        count, _, length, low, high, _ = state
+        cumulative, log_rates = at(length)
+        value, slope = jax.jvp(rates.lost, (cumulative,), (jnp.exp(log_rates),))
+        gained = value - lost[panel]
+        low, high = (
+            jnp.where(gained < needed, length, low),
+            jnp.where(gained < needed, high, length),
+        )
+        new = length * (needed / gained) ** (gained / (slope * length))
+        new = jnp.where((new >= low) & (new <= high) & (new > 0), new, (low + high) / 2)
+        if joint.causes is not None:
+            log_rates += joint.causes.log_damping(cumulative)
+        return count + 1, jnp.abs(new / length - 1), new, low, high, log_rates
+
+    width = edges[panel + 1] - left
+    guess = width * jnp.clip(needed / (lost[panel + 1] - lost[panel]), 1e-3, 1)
+    tolerance = jnp.finfo(width.dtype).eps ** 0.55
+    *_, length, _, _, log_rates = jax.lax.while_loop(
+        lambda s: happens & (s[0] < 100) & (s[1] > tolerance),
+        newton,
+        (0, jnp.ones_like(width), guess, 0 * width, width, 0 * base),
+    )
+    way = ways[jax.random.categorical(second, log_rates)]
+    target = jnp.asarray([edge[1] for edge in joint.hazards.graph.edges], jnp.int32)[way]
+    # A huge hazard can put the event within rounding of `now`, but a spell must have some length.
+    time = jnp.maximum(left + length, now + 8 * jnp.finfo(width.dtype).eps * jnp.abs(now))
+    time = jnp.where(jnp.isnan(lost[-1]), jnp.nan, jnp.where(happens, time, jnp.inf))
+    return time, jnp.where(happens, target, -1)
+
+
+def draw_path(
+    key: Array,
+    rates: Intensities,
+    params: Array,
+    b: Array,
+    state: Array,
+    since: Array,
+    now: Array,
+    stop: Array,
+    cap: int,
+) -> Path:
+    """The transitions from `now` to `stop`, of a subject who has been in `state` from `since`."""
+    graph = rates.joint.hazards.graph
+    empty = Path(jnp.full(cap + 1, jnp.inf, stop.dtype), jnp.full(cap + 1, -1, jnp.int32), None)
+    if not graph.edges:
+        return Path(empty.times[:cap], empty.states[:cap], jnp.asarray(False))
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, state, since, now, path = carry
+        time, target = _next(
+            jax.random.fold_in(key, count), rates, params, b, state, since, now, stop
+        )
+        path = Path(path.times.at[count].set(time), path.states.at[count].set(target), None)
+        return count + 1, target, time, time, path
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] <= cap) & (jnp.asarray(graph.leaving)[carry[1], 0] >= 0)
+
+    path = jax.lax.while_loop(going, step, (0, state.astype(jnp.int32), since, now, empty))[-1]
+    return Path(path.times[:cap], path.states[:cap], path.states[cap] >= 0)
+
+
+def transition_cap(depth: int | None, wanted: int | None) -> int:
+    """Room for a path: the graph's depth, or what the user asks for if it has a cycle."""
+    if wanted is not None and (not isinstance(wanted, int) or wanted < 1):
+        raise ValueError(f"max_transitions must be a positive whole number, not {wanted!r}.")
+    return wanted or max(DEFAULT_CAP if depth is None else depth, 1)

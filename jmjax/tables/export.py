@@ -1,0 +1,83 @@
+"""From a cohort's arrays back to the tables that `Data` takes."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmjax.model.causes import VERIFIED
+from jmjax.model.graph import Graph
+from jmjax.model.subject import Subject
+from jmjax.numerics.backend import Array
+from jmjax.tables.data import Data
+from jmjax.tables.reshape import CENSORED, MADE
+
+
+def to_data(
+    subjects: Subject,
+    graph: Graph,
+    time: str,
+    responses: Mapping[str, str],
+    levels: Mapping[str, Sequence[Hashable]],
+    verified: str | None,
+) -> Data:
+    """Subjects are numbered from 1. A marker's column is named by its response, as written."""
+    names = [time, *subjects.covariates.constant, *subjects.covariates.steps, *subjects.visits]
+    if clash := set(names) & {"id", "since", *MADE}:
+        raise ValueError(
+            f"The simulated tables use the names {sorted(clash)}. Rename those columns."
+        )
+
+    def column(name: str, values: Array) -> Any:
+        if name not in levels:
+            return values
+        if not np.all(np.isin(values, np.arange(len(levels[name])))):
+            raise ValueError(f"The design must give {name!r} as indices into {list(levels[name])}.")
+        return pd.Categorical.from_codes(values.astype(int), list(levels[name]))
+
+    who, slot = np.nonzero(
+        np.any([np.zeros(subjects.times.shape, bool), *subjects.observed.values()], 0)
+    )
+    visits = {"id": who + 1, time: subjects.times[who, slot]}
+    for name, text in responses.items():
+        visits[text] = np.where(subjects.observed[name], subjects.values[name], np.nan)[who, slot]
+    visits |= {name: column(name, x[who, slot]) for name, x in subjects.visits.items()}
+
+    # Each spell is split where a covariate changes.
+    steps = {k: step for k, step in subjects.covariates.steps.items() if k not in subjects.visits}
+    start, stop = subjects.start[..., None], subjects.stop[..., None]
+    changes = np.concatenate([subjects.start[:, :0], *(step.changes for step in steps.values())], 1)
+    edges = np.concatenate([start, np.sort(np.clip(changes[:, None], start, stop)), stop], -1)
+    pieces = np.diff(edges) > 0
+    pieces[..., 0] |= ~pieces.any(-1)
+    who, spell, piece = np.nonzero(pieces & (subjects.state >= 0)[..., None])
+    high = edges[who, spell, piece + 1]
+    status = np.where(high == subjects.stop[who, spell], subjects.status[who, spell], -1)
+    labels = np.array([*graph.states, CENSORED], object)
+    events = {"id": who + 1, "start": edges[who, spell, piece], "stop": high}
+    several = graph.form == "multi-state"
+    events |= {"state": labels[subjects.state[who, spell]]} if several else {}
+    events["status"] = (status >= 0).astype(int) if graph.form == "single" else labels[status]
+    earlier = bool(np.any(subjects.since[:, 0] < subjects.start[:, 0]))
+    events |= {"since": subjects.since[who, spell]} if earlier else {}
+    for name, x in subjects.covariates.constant.items():
+        if name != VERIFIED and not name.startswith("last("):
+            events[name] = column(name, x[who])
+    for name, step in steps.items():
+        events[name] = column(name, step.values[who, np.sum(step.changes[who] < high[:, None], 1)])
+    if verified is not None:
+        true = subjects.covariates.constant.get(VERIFIED, np.full(len(edges), -1))[who].astype(int)
+        events[verified] = np.where((true >= 0) & (status >= 0), labels[true + 1], None)
+    return Data(
+        pd.DataFrame(visits),
+        pd.DataFrame(events),
+        id="id",
+        time=time,
+        start="start",
+        stop="stop",
+        status="status",
+        state="state" if several else None,
+        since="since" if earlier else None,
+        censored=0 if graph.form == "single" else CENSORED,
+    )

@@ -1,0 +1,42 @@
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import jmjax as jm
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "bench"))  # the papers' designs and cases
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_compilations():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def shared():
+    import cases
+
+    if cases.folder() is None:
+        pytest.skip("JMJAX_DATA does not name the folder of reference data")
+    return cases
+
+
+@pytest.fixture(scope="session")
+def pbc():
+    visits, patients = jm.datasets.pbc()
+    return jm.Data(visits, patients, id="id", time="year", stop="years", status="died")
+
+
+@pytest.fixture(scope="session")
+def pbc_fit(pbc):
+    marker = jm.Marker("log(bili) ~ year * drug", random="~ year")
+    return jm.fit(jm.Model(marker, jm.Hazard("~ drug + age")), pbc)
