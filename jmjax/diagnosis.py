@@ -52,7 +52,7 @@ def _flat(problem: Problem, maximum: Maximum) -> list[str]:
     ]
 
 
-def cautions(maximum: Maximum) -> list[str]:
+def cautions(maximum: Maximum, noticeable: float = NOTICEABLE) -> list[str]:
     """An integration error that could not be made negligible, or that the user fixed."""
     errors = {"the effects": maximum.effects_error, "time": maximum.time_error}
     return [
@@ -60,5 +60,5 @@ def cautions(maximum: Maximum) -> list[str]:
         f"{float(error.log_likelihood):.2g} and an estimate by {float(error.estimates):.2g} "
         "standard errors."
         for what, error in errors.items()
-        if not error.size(np) <= NOTICEABLE and maximum.status != Status.NOT_FINITE
+        if not error.size(np) <= noticeable and maximum.status != Status.NOT_FINITE
     ]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jmjax.errors import ConvergenceWarning, few
+from jmjax.fits import Fit
 from jmjax.infer.maximize import Status
 from jmjax.infer.settings import Settings
 from jmjax.integrate.integrators import Integrator
@@ -15,7 +16,6 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import HOST
 from jmjax.numerics.precision import float_type, on_host
 from jmjax.report.progress import bar
-from jmjax.results import Fit
 from jmjax.tables.bind import Bound, bind, starting_at, warn_of_late_visits
 
 
@@ -63,11 +63,11 @@ def fit_bound(bound: Bound, settings: Settings, progress: bool | None = False) -
 
         maximum = settings.solve(bound.problem, HOST, None if shown.disable else report)
         if maximum.status == Status.NOT_FINITE:
-            _refuse_start(bound, settings)
+            refuse_start(bound, settings)
         return Fit(bound, settings, maximum)
 
 
-def _refuse_start(bound: Bound, settings: Settings) -> None:
+def refuse_start(bound: Bound, settings: Settings) -> None:
     objective = settings.objective(bound.problem, HOST)
     rows = objective(bound.problem.initial, objective.first_levels(), objective.first_modes())
     bad = np.unique(objective.owner[~np.isfinite(rows.values + np.sum(rows.scores**2, 1))])

@@ -28,9 +28,15 @@ def test_meets_the_reference(frames, spm2l, name):
     result = spm2l if name == "jmfit-spm2l" else jm.jmfit(*frames, npieces=3, tmaxi=1)
     assert result.converged and max(cases.discrepancy(result.fit, name)) < 0.02
     found = result.statistics
-    assert found["aic_long"] == pytest.approx(14 - 2 * cases.reference(name)["marker_log_likelihood"], abs=0.1)
-    assert found["aic"] == pytest.approx(result.fit.aic) and found["bic"] == pytest.approx(result.fit.bic)
-    assert found["delta_bic"] == pytest.approx(found["bic_surv_alone"] - found["bic_surv_given_long"])
+    assert found["aic_long"] == pytest.approx(
+        14 - 2 * cases.reference(name)["marker_log_likelihood"], abs=0.1
+    )
+    assert found["aic"] == pytest.approx(result.fit.aic) and found["bic"] == pytest.approx(
+        result.fit.bic
+    )
+    assert found["delta_bic"] == pytest.approx(
+        found["bic_surv_alone"] - found["bic_surv_given_long"]
+    )
 
 
 def split(surv, cuts, breaks, covariates):
@@ -63,10 +69,14 @@ def test_survival_alone_and_last_value_are_poisson_regressions(frames):
         return [own[subject.id].y.to_numpy()[np.searchsorted(own[subject.id].year, t, "right") - 1]]
 
     matches(result.fit, split(surv, result.cuts, lambda s: own[s.id].year, last))
-    assert result.statistics["delta_aic"] == pytest.approx(result.survival_alone.aic - result.fit.aic)
+    assert result.statistics["delta_aic"] == pytest.approx(
+        result.survival_alone.aic - result.fit.aic
+    )
 
 
-@pytest.mark.parametrize(("model", "tmaxi"), [("SPM2L", 0), ("SPM1Q", 0), ("SPM1L", 1), ("SPM1L", 2)])
+@pytest.mark.parametrize(
+    ("model", "tmaxi"), [("SPM2L", 0), ("SPM1Q", 0), ("SPM1L", 1), ("SPM1L", 2)]
+)
 def test_two_stages_are_a_poisson_regression_on_the_best_predictors(frames, model, tmaxi):
     long, surv = frames
     weight = 0.25 * bool(tmaxi)
@@ -92,13 +102,17 @@ def test_two_stages_are_a_poisson_regression_on_the_best_predictors(frames, mode
         fade = (end - np.maximum(t, star)) / (end - star) if tmaxi == 2 else 1
         return [np.polyval(best[subject.id][::-1], np.minimum(t, star)) * fade]
 
-    expected = split(surv, result.cuts, lambda s: [held(s), *np.linspace(0, s.years, 300)], covariates)
+    expected = split(
+        surv, result.cuts, lambda s: [held(s), *np.linspace(0, s.years, 300)], covariates
+    )
     matches(result.fit, expected, 2e-3)
 
 
 def test_a_weight_of_one_is_no_adjustment(frames):
     table = jm.jmfit_table(*frames, npieces=2, tmaxi=[0, 1, 2], weight=[0, 1])
-    assert table.index.tolist() == [(0, 0), (1, 0), (1, 1), (2, 0), (2, 1)] and table.converged.all()
+    assert (
+        table.index.tolist() == [(0, 0), (1, 0), (1, 1), (2, 0), (2, 1)] and table.converged.all()
+    )
     np.testing.assert_allclose(table.aic[[(1, 1), (2, 1)]], table.aic[0, 0], atol=0.02)
     assert abs(table.aic[1, 0] - table.aic[2, 0]) > 1
 
@@ -106,7 +120,15 @@ def test_a_weight_of_one_is_no_adjustment(frames):
 SIXTEENTHS = {
     "LBSQP": [[], [8], [4, 8], [4, 8, 12], [2, 4, 8, 12], [2, 4, 6, 8, 12], [2, 4, 6, 8, 10, 12]],
     "MBSQP": [[], [8], [4, 8], [4, 8, 12], [4, 6, 8, 12], [4, 6, 8, 10, 12], [2, 4, 6, 8, 10, 12]],
-    "RBSQP": [[], [8], [8, 12], [4, 8, 12], [4, 8, 12, 14], [4, 8, 10, 12, 14], [4, 6, 8, 10, 12, 14]],
+    "RBSQP": [
+        [],
+        [8],
+        [8, 12],
+        [4, 8, 12],
+        [4, 8, 12, 14],
+        [4, 8, 10, 12, 14],
+        [4, 6, 8, 10, 12, 14],
+    ],
 }
 
 
@@ -130,10 +152,14 @@ def test_equal_quantiles_and_tied_cuts(pieces):
 def test_the_macros_conventions(frames, spm2l):
     long, surv = frames
     table = spm2l.tables["Parameter Estimates"]
-    assert set(table.df) == {310} and set(spm2l.tables["Survival Parameter Estimates (Survival Alone)"].df) == {312}
+    assert set(table.df) == {310} and set(
+        spm2l.tables["Survival Parameter Estimates (Survival Alone)"].df
+    ) == {312}
     np.testing.assert_allclose(table.upper - table.estimate, 1.96765 * table.se, rtol=1e-5)
     assert np.all(np.abs(table.gradient * table.se) < 1e-3) and len(spm2l.tables) == 5
-    again = jm.jmfit(long, surv, "spm2l", npieces=3, partition=2, initial=spm2l.fit.params, options="QPOINTS=9")
+    again = jm.jmfit(
+        long, surv, "spm2l", npieces=3, partition=2, initial=spm2l.fit.params, options="QPOINTS=9"
+    )
     assert again.initial == pytest.approx(spm2l.fit.params) and len(again.fit.history) < 4
     late = pd.concat([long[long.id > 2], long[long.id == 3].assign(year=30)])
     with pytest.warns(jm.DataWarning, match="CAUTION"):

@@ -113,6 +113,7 @@ def bfgs(
 ) -> Climb:
     """Climb until the decrement is below `tolerance`, the steps run out or no step helps."""
     backend, xp = objective.backend, objective.xp
+    bounded = np.diag(objective.problem.coordinates.bounded).astype(objective.dtype)
     rounding = 100 * np.finfo(objective.dtype).eps
 
     def aim(climb: Climb) -> tuple[Climb, Array, Array, Array, Any]:
@@ -136,7 +137,9 @@ def bfgs(
         accept = ((gain > 1e-4 * expected) | level) & xp.isfinite(new.value + xp.sum(new.outer))
 
         def restart() -> Array:
-            root = inverse_root(guarded(objective, new, reference))
+            # While the means are far off, variances and correlations make up for it. Damping keeps
+            # them from a boundary, whence they would be slow to return.
+            root = inverse_root(guarded(objective, new, reference) + distance * bounded)
             return root @ root.T
 
         def update() -> Array:
@@ -146,7 +149,7 @@ def bfgs(
             return xp.where(bend > 1e-6 * length * expected, grown / bend, 0) + climb.inverse
 
         def advance() -> Any:
-            far = (distance > FAR) & (climb.steps < 12)
+            far = distance > xp.where(climb.steps < 12, FAR, 10 * FAR)
             return aim(record(objective, climb, new, backend.cond(far, restart, update)))
 
         def retreat() -> Any:

@@ -130,7 +130,8 @@ def maximize(
         inverse = root @ root.T
 
         def remaining(rows: Evaluation) -> Array:
-            return xp.sqrt(decrement(objective, summarise(objective, free, rows), inverse))
+            squared = decrement(objective, summarise(objective, free, rows), inverse)
+            return xp.sqrt(squared) / xp.where(climb.stalled, 3, 1)  # a stall asks for a finer rule
 
         levels, rows, error, enough = refine(
             objective, free, state.levels, state.enough, modes, inverse, tolerance, remaining

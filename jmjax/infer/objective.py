@@ -4,6 +4,7 @@ A cohort is cut into slabs of a fixed size, and a slab into chunks that share a 
 Memory follows the chunk, and the kernel's shape does not depend on the number of subjects.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from jmjax.numerics.backend import (
     cores,
     in_threads,
     in_worker,
+    namespace,
     segment_sum,
     take,
 )
@@ -34,7 +36,7 @@ from jmjax.numerics.backend import (
 CHUNK = 32
 SLAB = 2048
 SLAB_BYTES = 2**25
-WORTH_SHARING = 5e7  # bytes of design times nodes; waking a thread costs more than a lighter pass
+WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
 
 Task = Callable[[Density, Ladder, Array, PyTree, Array, Array], PyTree]
 
@@ -126,6 +128,18 @@ def _sweep(
 sweep_kernel = Compiled(_sweep, static_argnums=(0, 1))
 
 
+def plan_chunks(slab: Slab, levels: Array) -> tuple[Array, Array]:
+    """A slab's rows in chunks from the highest level down, and that order."""
+    xp, levels = namespace(levels), levels[slab.rows]
+    order = xp.argsort(-levels, stable=True).astype(np.int32)
+    slots = np.arange(len(levels) + -len(levels) % slab.chunk).reshape(-1, slab.chunk)
+    rows = order[np.minimum(slots, len(levels) - 1)]
+    return xp.concatenate([levels[rows[:, :1]].astype(np.int32), rows], 1), order
+
+
+_prior_slope = Compiled(jax.value_and_grad(lambda free, prior: -prior(free)))
+
+
 class Objective:
     """A problem made ready for many passes, on the host or under a trace."""
 
@@ -134,8 +148,8 @@ class Objective:
         self.xp = xp = backend.xp
         self.dtype = problem.dtype
         model = (problem.density, ladder)
-        self._static = _Static(model)
-        self._arrays = self._place([x for x in jax.tree.leaves(model) if eqx.is_array(x)])
+        self.structure = _Static(model)
+        self.arrays = self.place([x for x in jax.tree.leaves(model) if eqx.is_array(x)])
         self.slabs: list[Slab] = []
         self._row_bytes = 0
         weights, owners = [], []
@@ -144,9 +158,10 @@ class Objective:
             self._add(group, concatenate(rows), len(signs) * len(group))
             weights += [sign * group.weight for sign in signs]
             owners += [group.index] * len(signs)
+        self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
         self.weight, self.owner = xp.concatenate(weights), xp.concatenate(owners)
 
-    def _place(self, tree: PyTree) -> PyTree:
+    def place(self, tree: PyTree) -> PyTree:
         return jax.device_put(tree) if self.backend is HOST else tree
 
     def _add(self, group: Group, rows: PyTree, count: int) -> None:
@@ -163,7 +178,7 @@ class Objective:
         def slab(start: int) -> Slab:
             stop = min(start + size, count)
             design = density.prepare(take(rows, slice(start, stop)), rule)
-            design = self._place(jax.tree.map(lambda x: _grow(np.asarray(x), size), design))
+            design = self.place(jax.tree.map(lambda x: _grow(np.asarray(x), size), design))
             return Slab(design, slice(first + start, first + stop), size, min(CHUNK, size))
 
         self.slabs += in_threads(slab, range(0, count, size))
@@ -175,6 +190,19 @@ class Objective:
     def checker(self) -> "Objective":
         """The same, with the time rule that measures this one's error."""
         return self.with_rule(self.rule._replace(check=True))
+
+    def with_problem(self, problem: Problem) -> "Objective":
+        """The same cohort, with other priors or starting values."""
+        other = copy.copy(self)
+        other.problem = problem
+        other._prior_curvature = 0.0 if problem.prior is None else other._bend_of_prior()
+        vars(other).pop("checker", None)
+        return other
+
+    def work(self, levels: Array) -> float:
+        """Roughly, a pass's nodes over effects times its nodes over time."""
+        nodes = (self.ladder.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
+        return float(np.sum(nodes)) * self._row_bytes / 120
 
     def first_levels(self) -> Array:
         return self.xp.zeros(len(self.weight), np.int32)
@@ -191,13 +219,14 @@ class Objective:
         host = self.backend is HOST
 
         def one(slab: Slab, ways: int = 1) -> Array:
-            count = slab.rows.stop - slab.rows.start
-            order = xp.argsort(-levels[slab.rows], stable=True).astype(np.int32)
-            rows = order[np.minimum(np.arange(count + -count % slab.chunk), count - 1)]
-            rows = rows.reshape(-1, slab.chunk)
-            plan = xp.concatenate([levels[slab.rows][rows[:, :1]].astype(np.int32), rows], 1)
+            plan, order = plan_chunks(slab, levels)
             sweep = partial(
-                sweep_kernel.on(self.backend), task, self._static, self._arrays, slab.design, params
+                sweep_kernel.on(self.backend),
+                task,
+                self.structure,
+                self.arrays,
+                slab.design,
+                params,
             )
             guesses = modes[slab.rows]
             results = (
@@ -209,8 +238,7 @@ class Objective:
             return xp.concatenate([one(slab) for slab in self.slabs])
         if len(self.slabs) >= 2 * cores():
             return np.concatenate(in_threads(one, self.slabs))
-        nodes = np.sum((self.ladder.cost(levels) + 20) * (levels >= 0))  # 20 stands for the mode
-        ways = cores() if nodes * self._row_bytes > WORTH_SHARING else 1
+        ways = cores() if self.work(levels) > WORTH_SHARING else 1
         return np.concatenate([one(slab, ways) for slab in self.slabs])
 
     def __call__(self, free: Array, levels: Array, modes: Array) -> Evaluation:
@@ -234,13 +262,33 @@ class Objective:
         return scores.T @ scores
 
     def ridge(self, free: Array) -> tuple[Array, Any, Any]:
-        """The quadratic penalty, with its gradient and curvature in the coordinates."""
-        rows, source = self.problem.penalties.rows, self.problem.coordinates.source
-        if rows is None:
-            return self.xp.zeros((), self.dtype), 0.0, 0.0
-        residual = rows @ self.problem.coordinates.natural(free)
-        columns = rows @ (np.array(source)[:, None] == np.arange(len(free))).astype(self.dtype)
-        return residual @ residual / 2, residual @ columns, columns.T @ columns
+        """The smooth penalty, or minus the log prior, with its gradient and rough curvature."""
+        problem, rows = self.problem, self.problem.penalties.rows
+        parts: Any = [self.xp.zeros((), self.dtype), 0.0, 0.0]
+        if rows is not None:
+            residual = rows @ problem.coordinates.natural(free)
+            drives = np.array(problem.coordinates.source)[:, None] == np.arange(len(free))
+            columns = rows @ drives.astype(self.dtype)
+            parts = [residual @ residual / 2, residual @ columns, columns.T @ columns]
+        if problem.prior is not None:
+            own = (*self._prior(free), self._prior_curvature)
+            parts = [a + b for a, b in zip(parts, own, strict=True)]
+        return tuple(parts)
+
+    def _prior(self, free: Array) -> tuple[Array, Array]:
+        found = _prior_slope.on(self.backend)(free, self.problem.prior)
+        return self.xp.asarray(found[0]), self.xp.asarray(found[1])
+
+    def _bend_of_prior(self) -> Array:
+        """Along each coordinate, at the start. It only guides the first steps."""
+        start, step = (
+            self.problem.initial,
+            1e-3 * np.eye(len(self.problem.initial), dtype=self.dtype),
+        )
+        slopes = self.backend.each(
+            lambda h: self._prior(start + h)[1], np.vstack([step, 0 * step[0]])
+        )
+        return self.xp.diag(self.xp.abs(self.xp.diagonal(slopes[:-1] - slopes[-1]))) / 1e-3
 
 
 def _share(sweep: Callable[..., Array], guesses: Array, plan: Array, size: int, ways: int) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jmjax.model.coordinates import Coordinates
 from jmjax.model.density import Density, TimeRule
 from jmjax.model.penalties import Penalties
+from jmjax.model.priors import LogPrior
 from jmjax.numerics.backend import Array, PyTree, take
 from jmjax.numerics.precision import precision
 from jmjax.numerics.record import Record, static
@@ -43,6 +44,7 @@ class Problem(Record):
     coordinates: Coordinates
     penalties: Penalties
     initial: Array  # the starting coordinates
+    prior: LogPrior | None = None
     dtype: np.dtype = static(default=np.dtype(float))
 
     @property

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jmjax.integrate.mode import Peak
+from jmjax.integrate.quadrature import Ladder
 from jmjax.model.density import Integrand
 from jmjax.numerics.backend import Array
 from jmjax.numerics.linalg import product
@@ -33,3 +34,16 @@ def walk(
     value = excess(x)
     _, (path, accepted) = jax.lax.scan(step, (x, jnp.where(value == value, value, -jnp.inf)), noise)
     return path, jnp.mean(accepted, dtype=x.dtype)
+
+
+def draw(key: Array, integrand: Integrand, ladder: Ladder, guess: Array) -> Array:
+    """One draw of the effects from their posterior: the end of a chain long enough to forget its
+    start, whose proposals are first the whole approximation and then steps within it."""
+    if not len(guess):
+        return guess
+    peak = ladder.cover(integrand, guess)
+    noise = jax.random.normal(key, (2, 16 if integrand.steady else 96, len(guess) + 1), guess.dtype)
+    x = jnp.zeros_like(guess)
+    for stride, own in zip((1.0, 0.6), noise, strict=True):
+        x = walk(integrand, peak, x, jnp.asarray(stride, guess.dtype), own)[0][-1]
+    return integrand.effects(peak.centre + product(x, peak.scale))

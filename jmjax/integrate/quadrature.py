@@ -62,13 +62,12 @@ class Ladder(Record):
         xp = namespace(self, levels)
         return xp.diff(self.edges)[levels] * self.nodes.shape[1]
 
-    def _widen(self, integrand: Integrand, peak: Peak, level: Array) -> Peak:
+    def _widen(self, integrand: Integrand, peak: Peak, wanted: Array) -> Peak:
         """At the finer levels, move from the mode to the posterior's mean and covariance.
 
         A nonlinear marker can give a bent or two-humped posterior that reaches far beyond what its
         curvature at the mode suggests. No number of nodes around the mode makes up for that.
         """
-        wanted = jnp.asarray(self.piloted)[level]
         integrand, peak = frozen((integrand, peak))
 
         def update(_: Array, peak: Peak) -> Peak:
@@ -96,7 +95,15 @@ class Ladder(Record):
             return follow(relaxed, mode), mode.centre
         if integrand.steady:
             return mode, mode.centre
-        return Peak(*relaxed.pin(*self._widen(relaxed, mode, level))), mode.centre
+        return Peak(
+            *relaxed.pin(*self._widen(relaxed, mode, jnp.asarray(self.piloted)[level]))
+        ), mode.centre
+
+    def cover(self, integrand: Integrand, guess: Array) -> Peak:
+        """A normal a little wider than the posterior, to propose from."""
+        peak = find_peak(integrand.relaxed(), guess)
+        peak = peak if integrand.steady else self._widen(integrand.relaxed(), peak, True)
+        return Peak(peak.centre, 1.15 * peak.scale)
 
     def integrate(self, integrand: Integrand, guess: Array, level: Array) -> Integral:
         """The log of the integral. It is differentiable, in either mode."""

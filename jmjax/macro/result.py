@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jmjax.fits import Fit
 from jmjax.report.files import atomic
 from jmjax.report.rtf import as_rtf
 from jmjax.report.summary import Section, Summary, as_html
 from jmjax.report.tables import in_roles
-from jmjax.results import Fit
 
 CAUTION = "CAUTION: Longitudinal measures are observed after the survival time."
 STATISTICS = {

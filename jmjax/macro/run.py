@@ -12,6 +12,7 @@ import pandas as pd
 
 from jmjax import criteria
 from jmjax.errors import DataWarning
+from jmjax.fits import Fit
 from jmjax.fitting import fit_bound, warn_of_faults
 from jmjax.infer.settings import Settings
 from jmjax.macro.inputs import Inputs, read_inputs, read_options
@@ -21,7 +22,6 @@ from jmjax.model.links import Effects, Link
 from jmjax.model.partitions import partition_name
 from jmjax.model.polynomial import FADE, HELD_FROM, HeldPolynomial, Polynomial
 from jmjax.model.spec import Hazard, Marker, Model, choose, listed
-from jmjax.results import Fit
 from jmjax.tables.bind import bind, starting_at
 from jmjax.tables.data import Data
 

@@ -96,12 +96,28 @@ class Coordinates(Record):
         probes = self.natural(free + 1e-40j * np.eye(self.size + 1, self.size))
         return probes[-1].real, 1e40 * probes[:-1].imag.T
 
+    def log_jacobian(self, free: Array) -> Array:
+        """The log determinant of `linearise` on the leaders, up to a constant. It is triangular
+        but for the simplexes."""
+        xp, kinds = namespace(free, self.held), np.array(self.layout.kinds)
+        source, _, _, rivals = _masks(self.layout, self.source)
+        values, leaders = self.natural(free), self.leaders
+        logged = leaders[np.isin(kinds[leaders], [Kind.POSITIVE, Kind.VARIANCE, Kind.PROBABILITY])]
+        total = xp.sum(xp.log(values[logged]))
+        if rivals is not None:
+            shares = np.unique(rivals[logged[kinds[logged] == Kind.PROBABILITY]], axis=0)
+            total += xp.sum(xp.log(1 - shares @ values))
+        slopes: list[Array] = []
+        for square in self.layout.matrices:
+            self._one_matrix(square, values, free[source], True, slopes)
+        return total + xp.sum(xp.log(xp.stack(slopes))) if slopes else total
+
     def _correlate(self, values: Array, raw: Array, forward: bool) -> Array:
         """Fill in the off-diagonal entries of `values` (forward) or of `raw` (backward)."""
         xp = namespace(values, raw)
         filled: dict[int, Array] = {}
         for square in self.layout.matrices:
-            filled |= self._one_matrix(square, values, raw, forward)
+            filled |= self._one_matrix(square, values, raw, forward, [])
         result = values if forward else raw
         if not filled:
             return result
@@ -110,7 +126,7 @@ class Coordinates(Record):
         return xp.concatenate([result, xp.stack(list(filled.values()), -1)], -1)[..., index]
 
     def _one_matrix(
-        self, square: Place, values: Array, raw: Array, forward: bool
+        self, square: Place, values: Array, raw: Array, forward: bool, slopes: list[Array]
     ) -> dict[int, Array]:
         xp = namespace(values, raw)
         sd = [xp.sqrt(values[..., row[i]]) if row[i] >= 0 else 1.0 for i, row in enumerate(square)]
@@ -124,7 +140,9 @@ class Coordinates(Record):
                 if forward and k >= 0 and self.source[k] >= 0:
                     row.append(xp.tanh(raw[..., k]) * room)
                     filled[k] = (known + row[j] * factor[j][j]) * sd[i] * sd[j]
-                    room = room / xp.cosh(raw[..., k])
+                    narrowing = xp.cosh(raw[..., k])
+                    slopes.append(room * factor[j][j] * sd[i] * sd[j] / narrowing**2)
+                    room = room / narrowing
                     continue
                 correlation = values[..., k] / (sd[i] * sd[j]) if k >= 0 else 0.0
                 row.append((correlation - known) / factor[j][j])

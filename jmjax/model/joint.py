@@ -263,6 +263,11 @@ class GeneralIntegrand(Integrand):
         root, b = self.given.root, self.effects(centre)
         white = cholesky(product(still(root), still(root).T))[1]
         inverse = product(product(white, still(root)).T, white)
+        # Where the data say little of an effect, z is already the steady coordinate.
+        unit = jnp.eye(len(centre), dtype=centre.dtype)
+        known = unit - product(scale.T, scale)
+        softly = cholesky(unit + 50 * product(known, known))[1]
+        inverse = product(1.02 * (unit - product(softly.T, softly)), inverse)
         moved = (
             b - still(b) + self.joint.measurements.drift(self.params, still(b), self.design.subject)
         )

@@ -43,6 +43,9 @@ class BoundMarker(Record):
         """The fixed coefficient that goes with each effect."""
         raise NotImplementedError
 
+    def mean(self, params: Array, predictor: Array) -> Array:
+        return self.family.mean(read(self.noise, params), predictor)
+
     def drift(self, params: Array, b: Array, values: Values) -> Array:
         means = jnp.array(self.means(params), params.dtype)
         return means - jax.lax.stop_gradient(means)

@@ -40,3 +40,14 @@ def precision(dtype: np.dtype, *inputs: PyTree) -> Iterator[None]:
             "pass dtype='float32' when you prepare the model."
         )
     yield
+
+
+def check_key(key: Any, default: bool = False) -> Any:
+    """A typed JAX key, from one or from an old-style pair of words."""
+    if key is None and default:
+        return jax.random.key(0)
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"The key must be like jax.random.key(0), not {type(key).__name__}.")

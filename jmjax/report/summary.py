@@ -30,6 +30,8 @@ def number(value: Any, column: str = "") -> str:
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
     if column in ("ess", "ess_tail"):
         return f"{value:,.0f}"
+    if column == "rhat":
+        return f"{value:.3f}"
     if column == "gradient":
         return f"{value:.1e}"
     if 1e3 <= abs(value) < 1e9 or column == "value":

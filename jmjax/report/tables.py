@@ -59,7 +59,17 @@ def in_roles(layout: Layout, *roles: str) -> Array:
     return np.isin(layout.roles, roles)
 
 
-def parameter_sections(layout: Layout, table: pd.DataFrame, ratios: pd.Series) -> list[Section]:
+def hazard_ratios(layout: Layout, table: pd.DataFrame, centre: str) -> pd.DataFrame:
+    with np.errstate(over="ignore"):
+        ratios = np.exp(
+            table.loc[in_roles(layout, "covariate", "link"), [centre, "lower", "upper"]]
+        )
+    return ratios.rename(columns={centre: "hazard_ratio"})
+
+
+def parameter_sections(
+    layout: Layout, table: pd.DataFrame, ratios: pd.Series | None
+) -> list[Section]:
     """The table in blocks: markers, effects, events, and anything else."""
     table = table.rename_axis(None)
     blocks = {
@@ -70,7 +80,7 @@ def parameter_sections(layout: Layout, table: pd.DataFrame, ratios: pd.Series) -
             in_roles(layout, "other")
         ],
     }
-    if len(ratios):
+    if ratios is not None and len(ratios):
         blocks["Events"] = blocks["Events"].assign(**{str(ratios.name): ratios})
     return [Section(title, block) for title, block in blocks.items() if len(block)]
 

@@ -37,6 +37,8 @@ class Cohort:
     measurements: dict[str, int]
     transitions: dict[str, int]
     notes: dict[str, int]
+    follow_up: tuple[tuple[float, float], ...]  # roughly, on the forward and the reset clock
+    only_at_visits: tuple[str, ...]  # covariates that have no value at other times
     fingerprint: str  # of the outcomes, to tell whether two likelihoods can be compared
 
 
@@ -47,6 +49,19 @@ class Bound:
     schema: Schema | None  # None if the data were arrays
     cohort: Cohort
     records: Records | None
+    described: dict[str, str] | None = None  # the priors in words, if they could not be restored
+
+    @property
+    def priors(self) -> dict[str, str]:
+        prior = self.problem.prior
+        return prior.assigned.describe(prior.coordinates.layout) if prior else self.described or {}
+
+    def with_priors(self) -> "Bound":
+        if self.problem.prior is None:
+            raise ValueError(
+                "This posterior had priors of your own. Pass them as jm.load(path, priors=...)."
+            )
+        return self
 
     @property
     def index(self) -> pd.Index:
@@ -61,6 +76,31 @@ class Bound:
             return {}
         pairs = zip(joint.hazards.graph.owners, joint.hazards.transitions, strict=True)
         return {owner: np.asarray(each.baseline.breaks()).tolist() for owner, each in pairs}
+
+    def read(self, data: Data) -> Records:
+        """New data, read and checked as the model's own were."""
+        if self.schema is None:
+            raise TypeError("This likelihood was fitted to arrays, so it cannot read tables.")
+        records, density = read_records(self.schema, data), self.problem.density
+        if isinstance(self.model, Model) and isinstance(density, Joint):
+            with np.errstate(all="ignore"):
+                checks.check_times(self.model, records)
+                checks.check_terms(density, records)
+        return records
+
+    def on(self, data: Any) -> "Bound":
+        """The same model, knots and levels, with other subjects."""
+        if self.schema is None and isinstance(self.model, Likelihood):
+            fresh = _bind_arrays(self.model, data)
+            return replace(
+                self,
+                problem=replace(self.problem, groups=fresh.problem.groups),
+                cohort=fresh.cohort,
+            )
+        records = self.read(data)
+        with np.errstate(all="ignore"), jax.enable_x64(True):
+            problem = replace(self.problem, groups=groups(self.problem.density, records))
+        return replace(self, problem=problem, cohort=_cohort(records), records=records)
 
     def with_data(self, purpose: str) -> "Bound":
         if not self.problem.groups:
@@ -95,15 +135,21 @@ def bind(model: Model | Likelihood, data: Any, learn: bool = True, check: bool =
             free = checks.unrestricted(problem.coordinates, penalised)
             checks.check_terms(density, records, free if learn else None)
         problem = replace(problem, groups=groups(density, records))
-    graph = records.schema.graph
-    cohort = Cohort(
+    return Bound(model, problem, records.schema, _cohort(records), records)
+
+
+def _cohort(records: Records) -> Cohort:
+    graph, spells = records.schema.graph, records.spells
+    clocks = [(spells.start.min(), spells.stop.max()), (0, np.max(spells.stop - spells.since))]
+    return Cohort(
         records.size,
         {name: int(np.sum(~np.isnan(y))) for name, y in records.responses.items()},
         dict(zip(graph.owners, checks.transitions_made(records).tolist(), strict=True)),
         checks.tally(records),
+        tuple((float(f"{low:.3g}"), float(f"{high:.3g}")) for low, high in clocks),
+        tuple(sorted(set(records.by_visit) - set(records.steps))),
         _fingerprint(*records.responses.values(), *_outcomes(records)),
     )
-    return Bound(model, problem, records.schema, cohort, records)
 
 
 def _outcomes(records: Records) -> list[Array]:
@@ -179,7 +225,7 @@ def _bind_arrays(model: Likelihood, data: Any) -> Bound:
         model,
         _problem(model, density, (group,), start),
         None,
-        Cohort(size, {}, {}, {}, _fingerprint(*leaves)),
+        Cohort(size, {}, {}, {}, (), (), _fingerprint(*leaves)),
         None,
     )
 

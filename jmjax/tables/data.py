@@ -1,7 +1,7 @@
 """The two tables, with every check that does not depend on the model."""
 
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -90,6 +90,18 @@ class Data:
     def events(self) -> pd.DataFrame:
         return self._events.frame.copy()
 
+    def subset(self, ids: Iterable[Hashable]) -> "Data":
+        """The data of some subjects."""
+        wanted = [str(label(each)) for each in ids]
+        known = pd.Index([str(label(each)) for each in self.ids.tolist()])
+        if unknown := [
+            each for each, k in zip(wanted, known.get_indexer(wanted), strict=True) if k < 0
+        ]:
+            raise DataError(f"The events table has no subject {few(unknown)}.")
+        kept = self._keep(known.isin(wanted))
+        kept._read()
+        return kept
+
     def __repr__(self) -> str:
         counts = len(self.ids), len(self._visits), len(self._events)
         return "Data({:,} subjects, {:,} visits, {:,} spells)".format(*counts)
@@ -156,7 +168,9 @@ class Data:
     def _keep(self, wanted: Array) -> "Data":
         """The data of some subjects, given by a mask. Call `_read` on the result."""
         if not wanted.any():
-            raise DataError("No subject is left once those with missing values are dropped.")
+            raise DataError(
+                "No subject is left, of those chosen or once those with missing values are dropped."
+            )
         kept = copy.copy(self)
         kept.ids, place = self.ids[wanted], np.cumsum(wanted) - 1
         kept._events, kept._visits = (

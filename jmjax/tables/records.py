@@ -42,6 +42,7 @@ class Records:
     constant: dict[str, Array] = field(default_factory=dict)  # by subject
     steps: dict[str, Changes] = field(default_factory=dict)
     by_visit: dict[str, Array] = field(default_factory=dict)
+    unknown: list[str] = field(default_factory=list)  # covariates that some subject lacks
 
     @property
     def size(self) -> int:
@@ -90,6 +91,14 @@ class _Reader:
 
     def read(self) -> Records:
         data, schema = self.data, self.schema
+        if data._columns.time != schema.time and schema.time in [
+            *data._visits.frame,
+            *data._events.frame,
+        ]:
+            raise DataError(
+                f"The model's time is the column {schema.time!r}, but these data have "
+                f"time={data._columns.time!r}. Use the same column, or rename the other."
+            )
         spells = code_spells(data, schema.graph)
         responses = {name: self.response(each) for name, each in schema.responses.items()}
         self.seen = {name: ~np.isnan(y) for name, y in responses.items()}
@@ -104,8 +113,17 @@ class _Reader:
                 self.last(name)
             elif name in data._events and name not in schema.carried:
                 self.from_events(name)
-            elif name in data._visits or name in schema.carried:
+            elif name in data._visits or name in schema.carried and name not in data._events:
                 self.from_visits(name)
+            elif name in data._events:  # a new subject with no visits yet
+                self.from_events(name)
+            elif (
+                not len(data._visits)
+                and name not in schema.at_any_time | schema.at_event
+                and schema.levels
+            ):
+                self.records.constant[name] = np.zeros(self.records.size)  # it is never read
+                self.records.unknown.append(name)
             else:
                 self.absent(name)
         if schema.verified is not None:
@@ -240,6 +258,8 @@ class _Reader:
                 "drop_incomplete=True to jm.Data to drop those subjects.",
                 lacking,
             )
+        if len(lacking):
+            records.unknown.append(name)
         filler = found[0] if len(found) else 0.0
         if not changed.any():
             records.constant[name] = np.full(records.size, filler)

@@ -184,7 +184,7 @@ def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:
     With no model, the states are those in the data; with no `state` column either, subjects start
     in a state called "event-free".
     """
-    graph = _observed_graph(data) if model is None else model.graph
+    graph = observed_graph(data) if model is None else model.graph
     spells = code_spells(data, graph)
     counts = np.zeros((len(graph.states), len(graph.states) + 1), int)
     counted = (spells.status >= 0) | np.roll(data._first, -1)
@@ -193,8 +193,8 @@ def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:
     return pd.DataFrame(counts, index, pd.Index([*graph.states, CENSORED], name="to"))
 
 
-def _observed_graph(data: Data) -> Graph:
-    """The complete graph on the states that the data name."""
+def observed_graph(data: Data) -> Graph:
+    """The graph of the transitions that the data hold."""
     events, names = data._events, data._columns
     states = {each for each in events.labels(names.status)[1] if key(each) != key(data._censored)}
     states |= set(events.labels(names.state)[1] if names.state else [])
@@ -202,4 +202,10 @@ def _observed_graph(data: Data) -> Graph:
     found = found if names.state else ["event-free", *found]
     first = names.state is None
     edges = tuple((a, b) for a in range(len(found)) for b in range(first, len(found)))
-    return Graph(tuple(found), edges, ("",) * len(edges), "multi-state")
+    complete = Graph(tuple(found), edges, (), "multi-state")
+    spells = code_spells(data, complete)
+    made = np.unique(complete.transition[spells.state, spells.status])
+    edges = tuple(edges[k] for k in made if k >= 0)
+    return Graph(
+        tuple(found), edges, tuple(f"{found[a]}->{found[b]}" for a, b in edges), "multi-state"
+    )

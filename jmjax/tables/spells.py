@@ -88,7 +88,7 @@ def _status(data: Data, graph: Graph) -> Array:
         return code_labels(data, column, graph, allowed, happened, remedy)
     uncensored = len(happened) == len(labels)
     # With no censored row in sight, a lone label other than 1 may itself mean censoring.
-    doubtful = uncensored and censored == 0 and labels != [1]
+    doubtful = uncensored and censored == 0 and labels not in ([], [1])
     if len(happened) > 1 or doubtful:
         events.refuse(
             np.isin(codes, happened[-1:]),

@@ -1,0 +1,266 @@
+"""Goodness of fit, after section 5.4 and Appendix B of Ferrer et al."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jmjax.forecast import empirical
+from jmjax.forecast.occupancy import Grid
+from jmjax.forecast.population import normal_points
+from jmjax.infer.objective import Objective
+from jmjax.infer.posterior import average, effect_moments
+from jmjax.infer.problem import Group
+from jmjax.model.graph import Graph
+from jmjax.model.intensities import Intensities
+from jmjax.model.joint import Design, Joint
+from jmjax.model.parameters import read
+from jmjax.model.spec import Model
+from jmjax.model.subject import Subject
+from jmjax.numerics.backend import Array
+from jmjax.numerics.linalg import capped_exp
+from jmjax.numerics.precision import on_host
+from jmjax.predicting import bound_model, check_times
+from jmjax.results import Result
+from jmjax.tables.data import Data
+from jmjax.tables.reshape import observed_graph
+from jmjax.tables.spells import code_spells
+
+Z = 1.959964
+
+
+def _on(fit: Result, data: Data | None, purpose: str) -> tuple[Result, Joint, Objective]:
+    """The fit on its own data or on others."""
+    if not isinstance(fit, Result) or not isinstance(fit._bound.problem.density, Joint):
+        raise TypeError(f"For {purpose}, pass a fit or a posterior of a jm.Model.")
+    joint = fit._bound.problem.density
+    fit = fit if data is None else fit._on(data)
+    return fit, joint, fit._objective(purpose, integrator=None)
+
+
+def _each(function: Any, groups: Sequence[Group], *by_subject: Array) -> list[Any]:
+    """A function of one subject, over each group."""
+    run = jax.jit(lambda *inputs: jax.lax.map(lambda x: function(*x), inputs, batch_size=64))
+    return [
+        jax.tree.map(np.asarray, run(group.subjects, *(x[group.index] for x in by_subject)))
+        for group in groups
+    ]
+
+
+def _fitted(joint: Joint, params: Array, subject: Subject, b: Array) -> Array:
+    """[markers, 4, visits]: the mean and variance given the effects, and then over their prior."""
+    root, values = joint.measurements.prior_root(params)[0], subject.at_visits()
+    z = normal_points(256, len(b))[0]
+    z = np.concatenate([z, -z])
+    z = z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T  # exact for a linear marker
+
+    def moments(marker: Any, b: Array) -> Array:
+        predictor = marker.predictor(params, b, subject.times, values)
+        return jnp.stack(
+            [
+                marker.mean(params, predictor),
+                marker.family.variance(read(marker.noise, params), predictor),
+            ]
+        )
+
+    rows = []
+    for marker in joint.measurements.markers:
+        means, variances = jax.vmap(partial(moments, marker), out_axes=1)(z @ root.T)
+        rows.append(
+            jnp.vstack([moments(marker, b), means.mean(0), variances.mean(0) + means.var(0)])
+        )
+    return jnp.stack(rows)
+
+
+def residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
+    """The markers' residuals, for the fit's own data or for others.
+
+    The frame has `id`, `time`, `marker` and `observed`; `fitted`, `residual` and `standardised` at
+    the subject's own effects; and `marginal_fitted`, `marginal_residual` and
+    `marginal_standardised` with the effects averaged over the population. Subjects who drop out
+    are not typical, so marginal residuals can drift over time under a true model.
+    """
+    with on_host():
+        fit, joint, objective = _on(fit, data, "residuals")
+        if not joint.measurements.markers:
+            raise ValueError("This model has no marker. Use martingale_residuals.")
+        groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
+        found = _each(partial(_fitted, joint, jnp.asarray(fit._vector)), groups, effects)
+    parts = []
+    for group, moments in zip(groups, found, strict=True):
+        for k, marker in enumerate(joint.measurements.markers):
+            row, visit = np.nonzero(group.subjects.observed[marker.name])
+            y = group.subjects.values[marker.name][row, visit]
+            columns = {
+                "id": group.index[row],
+                "time": group.subjects.times[row, visit],
+                "marker": marker.name,
+                "observed": y,
+            }
+            for prefix, (mean, variance) in zip(
+                ("", "marginal_"), np.split(moments[row, k, :, visit].T, 2), strict=True
+            ):
+                columns |= {f"{prefix}fitted": mean, f"{prefix}residual": y - mean}
+                columns[f"{prefix}standardised"] = (y - mean) / np.sqrt(variance)
+            parts.append(pd.DataFrame(columns))
+    frame = pd.concat(parts).sort_values(["id", "time"], kind="stable", ignore_index=True)
+    return frame.assign(id=fit._bound.index[frame["id"]])
+
+
+def marker_check(fit: Result, data: Data | None = None, *, bins: int = 10) -> pd.DataFrame:
+    """Each marker's mean, observed and fitted, by decile of the visit times.
+
+    The frame has `marker`, the mean `time`, `visits`, `observed` with its 95% interval `lower` and
+    `upper` (which allows for repeated visits of a subject), `fitted` and `marginal_fitted`.
+    """
+    rows = []
+    for marker, own in residuals(fit, data).groupby("marker", sort=False):
+        cuts = np.unique(np.quantile(own["time"], np.arange(1, bins) / bins))
+        for _, part in own.groupby(np.searchsorted(cuts, own["time"])):
+            means = part[["time", "observed", "fitted", "marginal_fitted"]].mean()
+            totals = (part["observed"] - means["observed"]).groupby(part["id"]).sum()
+            reach = Z * np.sqrt(np.sum(totals**2)) / len(part)
+            ends = {"lower": means["observed"] - reach, "upper": means["observed"] + reach}
+            rows.append({"marker": marker, "visits": len(part), **means, **ends})
+    return pd.DataFrame(rows)[
+        ["marker", "time", "visits", "observed", "lower", "upper", "fitted", "marginal_fitted"]
+    ]
+
+
+def _counts(joint: Joint, params: Array, b: Array, design: Design) -> Array:
+    """[2, transitions]: the events and the cumulative hazard, given the effects."""
+    offset, loadings = joint.observed_part(params, design)
+    nodes = design.nodes
+    own = nodes.transition == np.arange(len(joint.hazards.transitions))[:, None]
+    events = own @ nodes.event
+    if joint.confusion is not None:
+        events = jnp.sum(events) * joint.cause_probabilities(params, b, design)
+    return jnp.stack(
+        [
+            events,
+            own @ (nodes.weight * capped_exp(joint.eta(params, b, offset + b @ loadings, design))),
+        ]
+    )
+
+
+def martingale_residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
+    """For each subject and transition: the `events`, the number `expected` and the `residual`.
+
+    The cumulative hazard is averaged over the subject's posterior, so at a maximum the residuals
+    of a transition add up to 0. Under misclassification, `events` are posterior probabilities.
+    """
+    with on_host():
+        fit, joint, objective = _on(fit, data, "martingale residuals")
+        if joint.walled or joint.truncated or not joint.hazards.transitions:
+            raise ValueError(
+                "Martingale residuals need hazards that run from entry, which an incidence model and "
+                "entry='truncated' do not give. Use transition_check or calibration."
+            )
+        counts = average(objective, fit._vector[None], _counts, lambda x: 0.1 + x)
+    index = pd.MultiIndex.from_product(
+        [fit._bound.index, joint.hazards.graph.owners], names=["id", "transition"]
+    )
+    frame = pd.DataFrame(counts.swapaxes(1, 2).reshape(-1, 2), index, ["events", "expected"])
+    return frame.assign(residual=frame["events"] - frame["expected"]).reset_index()
+
+
+def _long(graph: Graph, times: Array, **columns: Array) -> pd.DataFrame:
+    """From arrays [times, from, to], for the states that can be left and reached."""
+    reach = np.linalg.matrix_power(
+        np.eye(len(graph.states), dtype=bool) | (graph.transition[:-1, :-1] >= 0), len(graph.states)
+    )
+    wanted = np.broadcast_to(
+        (reach & ~graph.absorbing[:, None])[..., None], (*reach.shape, len(times))
+    )
+    source, target, when = np.nonzero(wanted)
+    labels = pd.Series(list(graph.states)).to_numpy()
+    keys = {"from": labels[source], "to": labels[target], "time": times[when]}
+    return pd.DataFrame(keys | {name: x[when, source, target] for name, x in columns.items()})
+
+
+def _empirical(
+    data: Data, graph: Graph, times: Any, origin: float | None
+) -> tuple[float, Array, dict[str, Array]]:
+    spells = code_spells(data, graph)
+    origin = float(spells.start.min() if origin is None else origin)
+    steps, matrix, variance = empirical.aalen_johansen(
+        spells.start, spells.stop, spells.state, spells.status, len(graph.states), origin
+    )
+    times = steps if times is None else check_times(times, origin)
+    at = np.searchsorted(steps, times, "right") - 1
+    p, se = matrix[at], np.sqrt(variance[at])
+    factor = np.exp(Z * se / np.where(p > 0, p, np.inf))
+    return (
+        origin,
+        times,
+        dict(probability=p, se=se, lower=p / factor, upper=np.minimum(p * factor, 1)),
+    )
+
+
+def aalen_johansen(
+    data: Data,
+    model: Model | None = None,
+    times: Sequence[float] | None = None,
+    origin: float | None = None,
+) -> pd.DataFrame:
+    """The nonparametric transition probabilities from `origin`, by default the first entry.
+
+    The frame has `from`, `to`, `time`, `probability`, Greenwood's `se`, and a 95% band on the log
+    scale, `lower` and `upper`. With no `times`, it has every time of a transition. The model only
+    names the states and transitions.
+    """
+    graph = observed_graph(data) if model is None else model.graph
+    _, times, columns = _empirical(data, graph, times, origin)
+    return _long(graph, times, **columns)
+
+
+def transition_check(
+    fit: Result,
+    data: Data | None = None,
+    times: Sequence[float] | None = None,
+    origin: float | None = None,
+) -> pd.DataFrame:
+    """`aalen_johansen` with the column `model`: the mean of the subjects' own fitted probabilities.
+
+    Each subject is taken at the posterior mean of their effects. A row's mean is over the subjects
+    who were ever in its `from` state, as if each had entered it at `origin`.
+    """
+    bound_model(fit, "check its transition probabilities")
+    with on_host():
+        fit, joint, objective = _on(fit, data, "the transition probabilities")
+        graph, records = joint.hazards.graph, fit._bound.records
+        assert records is not None
+        spells = records.spells
+        first = spells.start.min() if origin is None else origin
+        times = (
+            np.linspace(first, spells.stop[spells.status >= 0].max(initial=first), 41)
+            if times is None
+            else times
+        )
+        origin, times, columns = _empirical(records.data, graph, times, origin)
+        sources = np.flatnonzero(~graph.absorbing)
+
+        def own(subject: Subject, b: Array) -> Array:
+            start, horizon = jnp.asarray(origin), jnp.asarray(times)
+            rates = Intensities.over(
+                joint, subject.covariates, jnp.minimum(start, subject.start[0]), horizon.max()
+            )
+
+            def row(state: Array) -> Array:
+                grid = Grid.lay(rates, state, start, start, horizon, 64)
+                return grid.occupancy(jnp.asarray(fit._vector))(b)[grid.horizons]
+
+            return jax.vmap(row, out_axes=1)(sources)
+
+        groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
+        found = np.concatenate(_each(own, groups, effects))
+    visited = np.concatenate([np.any(g.subjects.state[..., None] == sources, 1) for g in groups])[
+        :, None, :, None
+    ]
+    model = np.zeros_like(columns["se"])
+    model[:, sources] = np.sum(found, 0, where=visited) / np.maximum(visited.sum(0), 1)
+    return _long(graph, times, **columns, model=model)

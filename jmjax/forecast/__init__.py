@@ -1,0 +1,1 @@
+"""Probabilities and paths after a landmark. No pandas."""

@@ -1,0 +1,197 @@
+"""Forecasts for subjects whose effects are integrated over their posterior at a landmark."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.forecast.occupancy import Grid
+from jmjax.infer.problem import Group
+from jmjax.integrate.metropolis import draw
+from jmjax.integrate.quadrature import Ladder
+from jmjax.model.density import TimeRule
+from jmjax.model.intensities import Intensities
+from jmjax.model.joint import Design, Joint
+from jmjax.model.subject import Covariates
+from jmjax.numerics.backend import Array, Compiled, in_threads, take
+from jmjax.simulation.paths import draw_path
+
+CHUNK = 16
+DRAWS = 50  # vectors of parameters in one call
+TOLERANCE = 5e-4  # in a probability
+
+
+class Case(NamedTuple):
+    """A subject at the landmark."""
+
+    design: Design
+    covariates: Covariates
+    state: Array
+    since: Array
+    first: Array  # the start of follow-up
+    landmark: Array
+    seed: Array  # [2] words
+
+
+class Question(NamedTuple):
+    joint: Joint
+    ladder: Ladder
+    times: Array
+    level: Array
+
+
+def cases(joint: Joint, group: Group, landmarks: Array, seeds: Array) -> Case:
+    """A group whose histories end at their landmarks, in the states that they are then in."""
+    subjects = group.subjects
+    design = joint.prepare(joint.rows(subjects)[0][1], TimeRule(2, capacity=group.capacity))
+    last = np.sum(subjects.state >= 0, 1, keepdims=True) - 1
+    state, status, since, stop = (
+        np.take_along_axis(x, last, 1)[:, 0]
+        for x in (subjects.state, subjects.status, subjects.since, subjects.stop)
+    )
+    moved = status >= 0
+    now = np.where(moved, status, state), np.where(moved, stop, since)
+    return Case(
+        design,
+        subjects.covariates,
+        *now,
+        subjects.start[:, 0],
+        landmarks[group.index],
+        seeds[group.index],
+    )
+
+
+def _rates(question: Question, case: Case) -> Intensities:
+    return Intensities.over(question.joint, case.covariates, case.first, jnp.max(question.times))
+
+
+def _mean(
+    question: Question, case: Case, params: Array, function: Callable[[Array], Array]
+) -> Array:
+    integrand = question.joint.integrand(params, case.design)
+    return question.ladder.average(
+        integrand, jnp.zeros(len(question.joint.effects)), question.level, function
+    )
+
+
+def _draw(question: Question, case: Case, params: Array, index: Array) -> tuple[Array, Array]:
+    """The effects, and a key for what follows."""
+    first, second = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(case.seed), index))
+    integrand = question.joint.integrand(params, case.design)
+    return draw(first, integrand, question.ladder, jnp.zeros(len(question.joint.effects))), second
+
+
+def states(cells: int, question: Question, case: Case, params: Array, index: Array) -> Array:
+    """[times, states]"""
+    times = jnp.maximum(question.times, case.landmark)
+    grid = Grid.lay(_rates(question, case), case.state, case.since, case.landmark, times, cells)
+    occupancy = grid.occupancy(params)
+    return _mean(question, case, params, occupancy)[grid.horizons]
+
+
+def _levels(question: Question, case: Case, params: Array, b: Array) -> list[Array]:
+    values = case.covariates.at(question.times)
+    return [
+        m.predictor(params, b, question.times, values) for m in question.joint.measurements.markers
+    ]
+
+
+def _expected(question: Question, params: Array, levels: list[Array]) -> Array:
+    markers = question.joint.measurements.markers
+    return jnp.stack([m.mean(params, x) for m, x in zip(markers, levels, strict=True)], 1)
+
+
+def marker_means(_: Any, question: Question, case: Case, params: Array, index: Array) -> Array:
+    """[times, markers]"""
+    return _mean(
+        question,
+        case,
+        params,
+        lambda b: _expected(question, params, _levels(question, case, params, b)),
+    )
+
+
+def marker_draws(noisy: bool, question: Question, case: Case, params: Array, index: Array) -> Array:
+    b, key = _draw(question, case, params, index)
+    levels = _levels(question, case, params, b)
+    if noisy:
+        return jnp.stack(question.joint.measurements.sample_errors(key, params, levels), 1)
+    return _expected(question, params, levels)
+
+
+def paths(cap: int, question: Question, case: Case, params: Array, index: Array) -> Any:
+    b, key = _draw(question, case, params, index)
+    place = case.state, case.since, case.landmark, jnp.max(question.times)
+    return draw_path(key, _rates(question, case), params, b, *place, cap), b
+
+
+def _answer(
+    kind: Any,
+    option: Any,
+    question: Question,
+    chunk: Case,
+    vectors: Array,
+    first: Array,
+    count: Array,
+) -> Any:
+    @jax.jit  # traced once, for its shapes and for the loop
+    def one(k: Array) -> Any:
+        return jax.vmap(lambda case: kind(option, question, case, vectors[k], first + k))(chunk)
+
+    def store(k: Array, found: Any) -> Any:
+        return jax.tree.map(lambda every, new: every.at[k].set(new), found, one(k))
+
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((DRAWS, *x.shape), x.dtype), jax.eval_shape(one, count)
+    )
+    return jax.lax.fori_loop(0, count, store, empty)
+
+
+_kernel = Compiled(_answer, static_argnums=(0, 1))
+
+
+def answer(
+    kind: Any,
+    option: Any,
+    question: Question,
+    groups: list[Case],
+    vectors: Array,
+    reduce: Any = None,
+) -> Any:
+    """`kind` for each vector of parameters and each subject, [vectors, subjects, ...].
+
+    `reduce` shrinks the first axis a chunk of subjects at a time, which bounds the memory.
+    """
+    question = jax.device_put(question)
+
+    def run(job: tuple[Case, int]) -> Any:
+        group, start = job
+        size = min(CHUNK, len(group.state) - start)
+        chunk = jax.device_put(take(group, start + np.minimum(np.arange(CHUNK), size - 1)))
+        parts = []
+        for first in range(0, len(vectors), DRAWS):
+            count = min(DRAWS, len(vectors) - first)
+            own = vectors[first + np.minimum(np.arange(DRAWS), count - 1)]
+            found = _kernel.outermost(
+                kind, option, question, chunk, own, np.int64(first), np.int64(count)
+            )
+            parts.append(take(jax.tree.map(np.asarray, found), (slice(count), slice(size))))
+        whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        return whole if reduce is None else reduce(whole)
+
+    jobs = [(group, start) for group in groups for start in range(0, len(group.state), CHUNK)]
+    return jax.tree.map(lambda *x: np.concatenate(x, 1), run(jobs[0]), *in_threads(run, jobs[1:]))
+
+
+def settle(
+    ask: Callable[[int], Array], steps: range, scale: Any = 1.0
+) -> tuple[list[Array], float]:
+    """Answers at ever finer settings until two agree, and how far apart the last two are."""
+    answers, gap = [ask(steps[0])], 0.0
+    for step in steps[1:]:
+        answers.append(ask(step))
+        if (gap := float(np.max(np.abs(answers[-1] - answers[-2]) / scale))) <= TOLERANCE:
+            break
+    return answers, gap

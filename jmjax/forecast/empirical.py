@@ -1,0 +1,64 @@
+"""What the event histories say without a model: Aalen-Johansen, and accuracy under censoring."""
+
+import numpy as np
+
+from jmjax.numerics.backend import Array
+
+
+def aalen_johansen(
+    start: Array, stop: Array, state: Array, status: Array, size: int, origin: float
+) -> tuple[Array, Array, Array]:
+    """The times of transitions after `origin`, P(origin, t) at each, and its Greenwood variance.
+
+    The covariance of each row of P follows the recursion of Andersen, Borgan, Gill and Keiding.
+    """
+    moves = (status >= 0) & (status != state) & (stop > origin)
+    times, when = np.unique(stop[moves], return_inverse=True)
+    counts = np.zeros((len(times), size, size))
+    np.add.at(counts, (when, state[moves], status[moves]), 1)
+    at_risk = np.stack(
+        [
+            np.searchsorted(np.sort(start[state == k]), times)
+            - np.searchsorted(np.sort(stop[state == k]), times)
+            for k in range(size)
+        ],
+        1,
+    )
+    unit, share = np.eye(size), 1 / np.maximum(at_risk, 1)
+    matrix, covariance = unit, np.zeros((size, size, size))
+    matrices, variances = [matrix], [0 * unit]
+    for moved, weight in zip(counts, share, strict=True):
+        step = unit + (moved - unit * moved.sum(1)) * weight[:, None]
+        # Each row of the step is a multinomial proportion.
+        noise = (step[:, :, None] * unit - step[:, :, None] * step[:, None]) * weight[:, None, None]
+        covariance = step.T @ covariance @ step + np.tensordot(matrix**2, noise, 1)
+        matrix = matrix @ step
+        matrices.append(matrix)
+        variances.append(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+    return np.append(origin, times), np.array(matrices), np.array(variances)
+
+
+def censoring_weights(end: Array, absorbed: Array, time: float) -> Array:
+    """One over the chance of being uncensored, for those whose state at `time` is known; else 0.
+
+    The chance is the reverse Kaplan-Meier estimate, with an event taken to precede a tied censoring.
+    """
+    times, counts = np.unique(end[~absorbed], return_counts=True)
+    at_risk = len(end) - np.searchsorted(np.sort(end), times, "right") + counts
+    staying = np.append(1, np.cumprod(1 - counts / at_risk))
+    finished = absorbed & (end <= time)
+    chance = np.where(
+        finished,
+        staying[np.searchsorted(times, end)],
+        staying[np.searchsorted(times, time, "right")],
+    )
+    known = finished | (end > time)
+    return np.where(known, 1 / np.where(known, chance, 1), 0)
+
+
+def auc(risk: Array, case: Array, weights: Array) -> float:
+    """The chance that a case has a higher risk than a control, with ties as a half."""
+    _, rank = np.unique(risk, return_inverse=True)
+    cases, controls = (np.bincount(rank, weights * side) for side in (case, ~case))
+    pairs = cases.sum() * controls.sum()
+    return float(cases @ (np.cumsum(controls) - controls / 2) / pairs) if pairs else np.nan

@@ -1,0 +1,58 @@
+"""Information criteria from each subject's marginal log-likelihood, [draws, subjects]."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.infer.problem import Problem
+from jmjax.numerics.backend import Array
+
+
+@jax.jit
+def _log_priors(prior: Array, penalties: Array, free: Array) -> Array:
+    params, total = prior.coordinates.natural(free), jax.vmap(prior.__call__)(free)
+    if penalties.rows is not None:
+        total -= jnp.sum((params @ penalties.rows.T) ** 2, 1) / 2
+    return total if penalties.lasso is None else total - jnp.abs(free) @ penalties.lasso
+
+
+def log_priors(problem: Problem, free: Array) -> Array:
+    """What the log posterior has besides the log-likelihood, at each row of `free`."""
+    return _log_priors(problem.prior, problem.penalties, free)
+
+
+def dic(log_likelihoods: Array, at_mean: Array) -> dict[str, Array]:
+    parameters = 2 * (at_mean - log_likelihoods.mean())
+    return {"dic": 2 * parameters - 2 * at_mean, "parameters": parameters}
+
+
+def _log_mean(values: Array) -> Array:
+    from scipy.special import logsumexp
+
+    return logsumexp(values, 0) - np.log(len(values))
+
+
+def waic(values: Array) -> dict[str, float]:
+    penalty = values.var(0, ddof=1)
+    terms = -2 * (_log_mean(values) - penalty)
+    return {"waic": float(terms.sum()), "se": _se(terms), "parameters": float(penalty.sum())}
+
+
+def loo(values: Array) -> tuple[dict[str, float], Array, Array]:
+    """The totals, and each subject's term and Pareto shape (Vehtari, Gelman and Gabry, 2017)."""
+    from blackjax.diagnostics import psis_weights
+
+    smoothed = jax.jit(lambda x: jax.lax.map(psis_weights, x, batch_size=64))(-values.T)
+    weights, shape = np.asarray(smoothed[0]).T, np.asarray(smoothed[1])
+    terms = _log_mean(weights + values) - _log_mean(weights)
+    elpd = float(terms.sum())
+    parameters = float(_log_mean(values).sum()) - elpd
+    return (
+        {"elpd": elpd, "se": _se(terms), "looic": -2 * elpd, "parameters": parameters},
+        terms,
+        shape,
+    )
+
+
+def _se(terms: Array) -> float:
+    return float(np.sqrt(len(terms)) * terms.std())

@@ -1,0 +1,160 @@
+"""The No-U-Turn sampler on the parameters, started from the normal approximation at the mode.
+
+Chains advance a block at a time, so that a run can show progress, be judged, and be continued.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.infer.ascent import guarded, visit
+from jmjax.infer.maximize import Maximum, maximize
+from jmjax.infer.objective import Objective
+from jmjax.infer.problem import Problem
+from jmjax.infer.target import Target
+from jmjax.model import priors
+from jmjax.model.priors import Assignment, LogPrior
+from jmjax.numerics.backend import HOST, Array, Backend, Compiled, take
+from jmjax.numerics.linalg import inverse_root
+
+BLOCK = 25
+TOLERANCE = 0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
+
+
+class Chain(NamedTuple):
+    position: Array
+    log_density: Array
+    gradient: Array
+    tuning: Array  # [5]: the state of the step size's dual averaging
+
+
+class Draws(NamedTuple):
+    """Each is [chains, draws, ...]."""
+
+    free: Array
+    log_density: Array
+    divergent: Array
+    leaps: Array
+    energy: Array
+
+
+class Run(NamedTuple):
+    chains: Chain  # stacked
+    metric: Array  # the inverse mass matrix
+    moments: Array  # of (1, position), over the middle of the warm-up
+
+
+def with_priors(objective: Objective, given: Any) -> Problem:
+    """The problem with the user's priors, and defaults scaled by the scores at its start."""
+    problem = objective.problem
+    point = visit(objective, problem.initial, objective.first_levels(), objective.first_modes())
+    start, jacobian = problem.coordinates.linearise(problem.initial)
+    spread = jacobian @ inverse_root(guarded(objective, point, 0))
+    unit = np.sqrt(problem.size * np.sum(spread**2, 1))
+    assigned = priors.assign(problem.coordinates, given or {}, start, unit)
+    return replace(problem, prior=LogPrior(problem.coordinates, Assignment(assigned)))
+
+
+def find_mode(objective: Objective) -> tuple[Maximum, Array]:
+    """The posterior mode, and a root of the covariance of the normal approximation there."""
+    xp = objective.xp
+    mode = maximize(objective, 300, slack=0.1, tolerance=TOLERANCE)
+    # Where the mode has no curvature to offer, fall back on the scores.
+    bounded = np.diag(objective.problem.coordinates.bounded).astype(objective.dtype)
+    fallback = inverse_root(mode.outer + bounded + objective.ridge(mode.free)[2])
+    covariance = mode.inverse + xp.any(mode.flat | mode.zeroed) * (fallback @ fallback.T)
+    sd = xp.sqrt(xp.diagonal(covariance))
+    values, vectors = xp.linalg.eigh(covariance / sd / sd[:, None])
+    return mode, sd[:, None] * vectors * xp.sqrt(xp.abs(values)) @ vectors.T
+
+
+def _fresh(log_step: Array) -> Array:
+    xp = np if isinstance(log_step, np.ndarray | np.generic) else jnp
+    return xp.stack([log_step, log_step, 0 * log_step + 10, 0 * log_step, log_step], -1)
+
+
+def _advance(
+    target: Target,
+    chain: Chain,
+    metric: Array,
+    key: Array,
+    name: Array,
+    adapt: Array,
+    accept: Array,
+) -> tuple[Chain, Draws]:
+    import blackjax
+    from blackjax.adaptation import step_size
+    from blackjax.mcmc.hmc import HMCState
+
+    kernel = blackjax.nuts.build_kernel()
+    _, tune, _ = step_size.dual_averaging_adaptation(accept, gamma=0.1)
+
+    def step(chain: Chain, key: Array) -> tuple[Chain, Draws]:
+        tuning = step_size.DualAveragingAdaptationState(*chain.tuning)
+        size = jnp.exp(jnp.where(adapt, tuning.log_step_size, tuning.log_step_size_avg))
+        state, info = kernel(key, HMCState(*chain[:3]), target.__call__, size, metric, 8)
+        tuned = jnp.where(adapt, jnp.stack(tune(tuning, info.acceptance_rate)), chain.tuning)
+        facts = state.logdensity, info.is_divergent, info.num_integration_steps, info.energy
+        return Chain(*state, tuned), Draws(state.position, *facts)
+
+    key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
+    return jax.lax.scan(step, chain, jax.random.split(key, BLOCK))
+
+
+advance_kernel = Compiled(_advance)
+
+
+def begin(objective: Objective, mode: Maximum, root: Array, noise: Array) -> Run:
+    """Chains at draws from the normal approximation, or at the mode if a draw is impossible."""
+    xp, size = objective.xp, len(mode.free)
+
+    def at(u: Array) -> tuple[Array, Array, Array]:
+        free = mode.free + root @ u
+        point = visit(objective, free, mode.levels, mode.modes)
+        lasso = objective.problem.penalties.lasso
+        return (
+            u,
+            point.value,
+            (point.gradient - (0 if lasso is None else lasso * xp.sign(free))) @ root,
+        )
+
+    tried = objective.backend.each(at, xp.concatenate([0 * noise[:1], noise]))
+    sound = tried[1][0] - tried[1] < 20 + 3 * size
+    chosen = take(tried, xp.where(sound[1:], np.arange(1, len(noise) + 1), 0))
+    log_step = xp.full(len(noise), np.log(1.2) - np.log(size) / 4, objective.dtype)
+    unit = xp.eye(size + 1, dtype=objective.dtype)
+    return Run(Chain(*chosen, _fresh(log_step)), unit[1:, 1:], 0 * unit)
+
+
+def block(
+    backend: Backend, target: Target, run: Run, key: Array, index: Array, warm: int, accept: float
+) -> tuple[Run, Draws]:
+    """Block number `index` of every chain; the first `warm` blocks are the warm-up.
+
+    The middle of the warm-up estimates the posterior covariance, which the normal approximation's
+    then gives way to by as much as there are draws to support.
+    """
+    xp, count = backend.xp, len(run.chains.position)
+
+    def one(k: Array) -> tuple[Chain, Draws]:
+        name = xp.stack([k, index]).astype(np.int32)
+        inputs = take(run.chains, k), run.metric, key, name, xp.asarray(index < warm), accept
+        moved = advance_kernel.on(backend)(target, *inputs)
+        return jax.tree.map(np.asarray, moved) if backend is HOST else moved
+
+    chains, draws = backend.map(one, np.arange(count))
+    positions = draws.free.reshape(count * BLOCK, -1)
+    extended = xp.pad(positions, ((0, 0), (1, 0)), constant_values=1)
+    last = 2 * warm // 3
+    moments = run.moments + extended.T @ extended * (index >= warm // 6)
+    mean = moments[0, 1:] / xp.maximum(moments[0, 0], 1)
+    weight = 20 + 5 * len(mean)
+    scatter = moments[1:, 1:] - moments[0, 0] * xp.outer(mean, mean)
+    metric = (scatter + weight * run.metric) / (moments[0, 0] + weight)
+    now = index + 1 == last
+    chains = chains._replace(tuning=xp.where(now, _fresh(chains.tuning[:, 1]), chains.tuning))
+    free = xp.asarray(target.centre) + draws.free @ xp.asarray(target.root).T
+    return Run(chains, xp.where(now, metric, run.metric), moments), draws._replace(free=free)

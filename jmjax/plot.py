@@ -1,0 +1,324 @@
+"""Plots. Each is one call that returns matplotlib axes, and draws on `ax` if you pass some."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jmjax import checking
+from jmjax.errors import DataError, suggest
+from jmjax.fits import Fit
+from jmjax.model.joint import Joint
+from jmjax.model.parameters import read
+from jmjax.model.spec import Model, choose
+from jmjax.numerics.precision import check_key, on_host
+from jmjax.posteriors import Posterior
+from jmjax.predicting import predict_markers, predict_states, without_reports
+from jmjax.report import charts
+from jmjax.report.charts import GREY, canvas, colour, finish, plain
+from jmjax.results import Result
+from jmjax.tables.data import Data
+from jmjax.tables.landmark import until
+from jmjax.tables.records import read_records
+from jmjax.tables.reshape import observed_graph, transition_table
+from jmjax.tables.schema import describe
+
+__all__ = [
+    "baselines", "calibration", "forest", "graph", "history", "marker_check", "patient",
+    "residuals", "states", "traces", "trajectories", "transition_check",
+]  # fmt: skip
+
+
+def _one(axes: Any) -> Any:
+    return axes[0] if len(axes) == 1 else axes
+
+
+def _model(model: Model | Result) -> Model:
+    found = model.model if isinstance(model, Result) else model
+    if not isinstance(found, Model):
+        raise TypeError("This plot needs a jm.Model, or a fit or a posterior of one.")
+    return found
+
+
+def _marker(model: Model, name: str | None) -> str:
+    names = [marker.name for marker in model.markers]
+    choose("marker", name or next(iter(names), None), names)
+    return name or names[0]
+
+
+def patient(
+    fit: Result,
+    data: Data,
+    id: Any,
+    horizon: float,
+    landmark: float | None = None,
+    *,
+    marker: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """One subject's marker and risks from a landmark to the time `horizon`, side by side."""
+    model, data = _model(fit), data.subset([id])
+    name, time = _marker(model, marker), data._columns.time
+    schema = without_reports(fit)._bound.schema
+    assert schema is not None
+    records = read_records(schema, until(data, landmark, model.graph))
+    landmark = float(records.data._end[0]) if landmark is None else landmark
+    first = min(records.spells.start[0], records.time.min(initial=np.inf))
+    levels = predict_markers(fit, data, np.linspace(first, horizon, 40).tolist(), landmark)
+    risks = predict_states(fit, data, np.linspace(landmark, horizon, 20).tolist(), landmark)
+    left, right = canvas(ax, 2)
+    charts.band(left, levels[levels["marker"] == name], "mean", colour(0), "fitted, with 95% band")
+    left.plot(records.time, records.responses[name], "o", color="black", ms=4, label="measured")
+    left.axvline(landmark, color=GREY, ls=":", label="landmark")
+    shown = model.graph.states[model.graph.form != "multi-state" :]
+    for k, state in enumerate(shown, 1):
+        charts.band(right, risks[risks["state"] == state], "probability", colour(k), str(state))
+    right.set_ylim(0, 1)
+    finish(left, time, name, f"Subject {id}", legend=True)
+    finish(right, time, "probability", f"Given the history to {landmark:.3g}", legend=True)
+    return np.array([left, right])
+
+
+def states(probabilities: pd.DataFrame, *, time: str = "time", ax: Any = None) -> Any:
+    """Stacked probabilities from `predict_states`, averaged over its subjects, or from
+    `population_states`, with a panel for each group. `time` labels the axis."""
+    names = probabilities.columns[: list(probabilities.columns).index("time")]
+    by = [name for name in names if name != "id" and probabilities[name].nunique() > 1]
+    panels = list(probabilities.groupby(by, sort=False)) if by else [((), probabilities)]
+    axes = canvas(ax, len(panels))
+    for each, (values, rows) in zip(axes, panels, strict=True):
+        charts.stack(each, rows)
+        title = ", ".join(f"{name}: {value}" for name, value in zip(by, values, strict=True))
+        finish(each, time, "probability", title or None)
+    axes[min(len(axes), 3) - 1].legend(
+        frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), reverse=True
+    )
+    return _one(axes)
+
+
+def graph(data: Data, model: Model | Result | None = None, *, ax: Any = None) -> Any:
+    """The state graph, with the number of each transition."""
+    model = None if model is None else _model(model)
+    (axes,) = canvas(ax)
+    charts.graph(
+        axes, transition_table(data, model), (model.graph if model else observed_graph(data)).edges
+    )
+    axes.set_title("Transitions observed", fontsize="medium")
+    return axes
+
+
+def trajectories(
+    data: Data, model: Model | Result, *, marker: str | None = None, most: int = 150, ax: Any = None
+) -> Any:
+    """A marker's measurements by the state in which follow-up ends, for up to `most` subjects each."""
+    model = _model(model)
+    name = _marker(model, marker)
+    records = read_records(describe(model, data._columns.time), data)
+    spells, y = records.spells, records.responses[name]
+    final = np.where(spells.status >= 0, spells.status, spells.state)[
+        np.roll(records.data._first, -1)
+    ]
+    rows = pd.DataFrame(
+        {"id": records.subject, "t": records.time, "y": y, "end": final[records.subject]}
+    ).dropna()
+    axes = canvas(ax, rows["end"].nunique(), sharex=True, sharey=True)
+    for each, (end, own) in zip(axes, rows.groupby("end"), strict=True):
+        for _, one in own[own["id"].isin(own["id"].unique()[:most])].groupby("id"):
+            each.plot(one["t"], one["y"], color=colour(end), alpha=0.25, lw=0.8)
+        each.plot(*charts.smooth(own["t"].to_numpy(), own["y"].to_numpy()), color="black", lw=2)
+        finish(
+            each,
+            data._columns.time,
+            name,
+            f"Last state: {model.graph.states[end]} ({own['id'].nunique():,})",
+        )
+    return _one(axes)
+
+
+def baselines(fit: Result, times: Sequence[float] | None = None, *, ax: Any = None) -> Any:
+    """Each baseline hazard, where all covariates and links are 0, with a 95% band."""
+    joint, cohort, schema = fit._bound.problem.density, fit._bound.cohort, fit._bound.schema
+    if not isinstance(joint, Joint) or not joint.hazards.transitions or schema is None:
+        raise ValueError("This model has no baseline hazards.")
+    axes = canvas(ax, len(joint.hazards.transitions))
+    vectors = np.vstack([fit._vector, fit._parameter_draws(400, check_key(None, default=True))])
+    for each, owner, transition in zip(
+        axes, joint.hazards.graph.owners, joint.hazards.transitions, strict=True
+    ):
+        low, high = cohort.follow_up[transition.reset]
+        t = np.linspace(low, high, 201)[1:] if times is None else np.asarray(times, float)
+        level = dict(zip(transition.terms.names, transition.places, strict=True)).get("Intercept")
+        for k, block in enumerate(transition.blocks):
+            with on_host():
+                logs = np.array(
+                    jax.vmap(
+                        lambda v, b=block, f=transition.baseline, t=t: f.log_hazard(
+                            read(b, v), jnp.asarray(t)
+                        )
+                    )(vectors)
+                )
+                hazard = np.exp(logs + (0 if level is None else vectors[:, level, None]))
+            lower, upper = np.quantile(hazard[1:], [0.025, 0.975], 0)
+            label = transition.strata and transition.strata.names[k].partition(")[")[2][:-1]
+            charts.band(
+                each,
+                pd.DataFrame({"time": t, "y": hazard[0], "lower": lower, "upper": upper}),
+                "y",
+                colour(k),
+                label,
+            )
+        each.set_yscale("log")
+        clock = "time in the state" if transition.reset else schema.time
+        finish(each, clock, "baseline hazard", owner, legend=transition.strata is not None)
+    return _one(axes)
+
+
+def forest(fit: Fit | Posterior, *, ax: Any = None) -> Any:
+    """The hazard ratios with their 95% intervals."""
+    ratios = fit.hazard_ratios()
+    if not len(ratios):
+        raise ValueError("This model has no covariate or link in its hazards.")
+    (axes,) = canvas(ax, size=(4.6, 0.9 + 0.22 * len(ratios)))
+    rows = np.arange(len(ratios))[::-1]
+    axes.hlines(rows, ratios["lower"], ratios["upper"], color=colour(0))
+    axes.plot(ratios["hazard_ratio"], rows, "s", color=colour(0), ms=5)
+    axes.axvline(1, color=GREY, lw=0.8)
+    axes.set(
+        xscale="log",
+        yticks=rows,
+        yticklabels=map(plain, ratios.index),
+        ylim=(-0.6, len(rows) - 0.4),
+    )
+    axes.xaxis.set_major_formatter("{x:g}")
+    narrow = ratios["upper"].max() < 30 * ratios["lower"].min()
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if narrow and f"{x:e}"[0] in "235" else "")
+    return finish(axes, "hazard ratio, with 95% interval", "term")
+
+
+def residuals(fit: Result, data: Data | None = None, *, ax: Any = None) -> Any:
+    """For each marker, standardised residuals against fitted values, and their normal quantiles."""
+    from scipy.special import ndtri
+
+    markers = list(checking.residuals(fit, data).groupby("marker", sort=False))
+    axes = canvas(ax, 2 * len(markers), columns=2)
+    for (left, right), (name, rows) in zip(axes.reshape(-1, 2), markers, strict=True):
+        x, y = rows["fitted"].to_numpy(), rows["standardised"].to_numpy()
+        left.plot(x, y, ".", color=colour(0), alpha=0.3, ms=3, rasterized=True)
+        left.axhline(0, color=GREY, lw=0.8)
+        left.plot(*charts.smooth(x, y), color=colour(1), lw=2, label="local mean")
+        right.plot(
+            ndtri((np.arange(len(y)) + 0.5) / len(y)), np.sort(y), ".", color=colour(0), ms=3
+        )
+        right.axline((0, 0), slope=1, color=GREY, lw=0.8)
+        finish(left, f"fitted {name}", "standardised residual", legend=True)
+        finish(right, "normal quantile", "standardised residual")
+    return axes
+
+
+def marker_check(fit: Result, data: Data | None = None, *, ax: Any = None) -> Any:
+    """Each marker's observed and fitted means, by decile of time."""
+    markers = list(checking.marker_check(fit, data).groupby("marker", sort=False))
+    axes = canvas(ax, len(markers))
+    for each, (name, rows) in zip(axes, markers, strict=True):
+        charts.points(
+            each,
+            rows["time"],
+            rows["observed"],
+            rows["lower"],
+            rows["upper"],
+            "black",
+            "observed, with 95% interval",
+        )
+        each.plot(rows["time"], rows["fitted"], "x-", color=colour(1), label="fitted")
+        finish(each, _time(fit), f"mean {name}", legend=True)
+    return _one(axes)
+
+
+def transition_check(
+    fit: Result, data: Data | None = None, origin: float | None = None, *, ax: Any = None
+) -> Any:
+    """The model's mean transition probabilities against Aalen-Johansen's, with Greenwood bands."""
+    table = checking.transition_check(fit, data, origin=origin)
+    pairs = list(table.groupby(["from", "to"], sort=False))
+    axes = canvas(ax, len(pairs), size=(3.5, 2.7))
+    for k, (each, ((source, target), rows)) in enumerate(zip(axes, pairs, strict=True)):
+        charts.band(each, rows, "probability", GREY, "Aalen-Johansen")
+        each.plot(rows["time"], rows["model"], color=colour(1), label="model")
+        finish(each, _time(fit), "probability", f"From {source} to {target}", legend=not k)
+    return _one(axes)
+
+
+def calibration(table: pd.DataFrame, state: Any = None, *, ax: Any = None) -> Any:
+    """The table from `jm.calibration`, with a panel for each time. With one event or competing
+    causes, "event-free" is left out unless it is the `state` asked for."""
+    shown = (
+        table[table["state"] != "event-free"] if state is None else table[table["state"] == state]
+    )
+    if not len(shown):
+        raise DataError(f"The table has no state {state!r}. {suggest(state, table['state'])}")
+    axes = canvas(ax, shown["time"].nunique(), size=(3.6, 3.4))
+    for each, (time, own) in zip(axes, shown.groupby("time"), strict=True):
+        each.axline((0, 0), slope=1, color=GREY, lw=0.8)
+        for k, (name, rows) in enumerate(own.groupby("state", sort=False)):
+            charts.points(
+                each,
+                rows["predicted"],
+                rows["observed"],
+                rows["lower"],
+                rows["upper"],
+                colour(k),
+                str(name),
+            )
+        each.set(xlim=(-0.02, 1), ylim=(-0.02, 1.02))
+        finish(
+            each,
+            "predicted probability",
+            "observed, with 95% interval",
+            f"At time {time:g}",
+            legend=True,
+        )
+    return _one(axes)
+
+
+def _chosen(fit: Result, parameters: Any) -> list[str]:
+    layout = fit._layout
+    if parameters is not None:
+        return [layout.names[k] for k in layout.match(parameters)]
+    free = fit._bound.problem.coordinates.leaders.tolist()
+    first = sorted(
+        free, key=lambda k: ("link", "covariate", layout.roles[k]).index(layout.roles[k])
+    )
+    return [layout.names[k] for k in first[:6]]
+
+
+def traces(posterior: Posterior, parameters: Any = None, *, ax: Any = None) -> Any:
+    """Each chain's draws of some parameters, by name or pattern. The default is six of them."""
+    names = _chosen(posterior, parameters)
+    axes = canvas(ax, len(names), size=(3.6, 2.3))
+    for each, name in zip(axes, names, strict=True):
+        for k, chain in enumerate(posterior.draws[name]):
+            each.plot(chain, color=colour(k), lw=0.4, alpha=0.7)
+        finish(each, "draw", "value", name)
+    return _one(axes)
+
+
+def history(fit: Fit, parameters: Any = None, *, ax: Any = None) -> Any:
+    """The optimiser's path: the log-likelihood, if it was computed, and some parameters."""
+    path = fit.history
+    names = _chosen(fit, parameters)
+    if path["log_likelihood"].count() > len(path) / 2:
+        names = ["log_likelihood", *(names[:5] if parameters is None else names)]
+    axes = canvas(ax, len(names), size=(3.6, 2.3))
+    for each, name in zip(axes, names, strict=True):
+        each.plot(path.index, path[name], color=colour(0))
+        each.axhline(fit.params.get(name, fit.log_likelihood), color=GREY, ls=":")
+        each.xaxis.get_major_locator().set_params(integer=True)
+        finish(each, "step", "value", name)
+    return _one(axes)
+
+
+def _time(fit: Result) -> str:
+    return fit._bound.schema.time if fit._bound.schema else "time"

@@ -1,0 +1,297 @@
+"""The result of a Bayesian fit, and the run that can be continued."""
+
+import os
+import time
+import warnings
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax import diagnosis
+from jmjax.errors import ConvergenceWarning, few
+from jmjax.infer import information, mcmc
+from jmjax.infer.maximize import Maximum
+from jmjax.infer.mcmc import BLOCK, Draws, Run
+from jmjax.infer.objective import Objective
+from jmjax.infer.posterior import draw_effects
+from jmjax.infer.settings import Settings
+from jmjax.infer.target import Target
+from jmjax.numerics.backend import HOST, Array, take
+from jmjax.numerics.chains import diagnose
+from jmjax.numerics.precision import check_key, on_host
+from jmjax.report import tables
+from jmjax.report.progress import bar
+from jmjax.report.summary import Section, Summary
+from jmjax.results import Result, evenly
+from jmjax.tables.bind import Bound
+
+MOST_DRAWS = 5000
+RHAT, ESS = 1.01, 400
+CHEAP = 3e5  # nodes over effects and time in a pass: below it, a long run costs only seconds
+SAVE_EVERY = 20.0  # seconds
+
+Path = str | os.PathLike[str] | None
+
+
+def check_counts(**counts: Any) -> None:
+    least = {"draws": 8, "warmup": BLOCK}
+    for name, count in counts.items():
+        if count is not None and not (
+            isinstance(count, int | np.integer) and count >= least.get(name, 1)
+        ):
+            raise ValueError(
+                f"{name} must be a whole number, {least.get(name, 1)} or more, not {count!r}."
+            )
+
+
+class Sampler(NamedTuple):
+    """All that the chains need to go on."""
+
+    seed: Array
+    mode: Maximum
+    root: Array
+    state: Run
+    blocks: int  # done so far, the warm-up's included
+    warm: int
+    accept: float
+
+    def run(
+        self,
+        bound: Bound,
+        settings: Settings,
+        kept: Draws | None,
+        wanted: int | None,
+        checkpoint: Path,
+        progress: bool | None,
+        objective: Objective | None = None,
+    ) -> "Posterior":
+        """Sample until there are `wanted` draws a chain, or if that is None, until there are enough."""
+        parts, sampler, saved = [kept] if kept else [], self, time.monotonic()
+
+        def result(count: int | None = None) -> Posterior:
+            parts[:] = [jax.tree.map(lambda *x: np.concatenate(x, 1), *parts)]
+            return Posterior(bound, settings, sampler, parts[0], count or parts[0].free.shape[1])
+
+        with on_host(), bar(progress, "Sampling", unit=" draws") as shown:
+            objective = objective or settings.objective(bound.problem, HOST)
+            target = Target.around(
+                objective, self.mode.levels, self.mode.modes, self.mode.free, self.root
+            )
+            key = jax.random.wrap_key_data(self.seed)
+            chains = len(self.state.chains.position)
+            goal = wanted or -(
+                -(4000 if objective.work(self.mode.levels) < CHEAP else 1000) // chains
+            )
+            while True:
+                shown.total = self.warm * BLOCK + goal
+                while (sampler.blocks - self.warm) * BLOCK < goal:
+                    state, draws = mcmc.block(
+                        HOST, target, sampler.state, key, sampler.blocks, self.warm, self.accept
+                    )
+                    parts += [draws] * (sampler.blocks >= self.warm)
+                    sampler = sampler._replace(state=state, blocks=sampler.blocks + 1)
+                    shown.update(sampler.blocks * BLOCK - shown.n)
+                    if checkpoint and parts and time.monotonic() > saved + SAVE_EVERY:
+                        result().save(checkpoint)
+                        saved = time.monotonic()
+                posterior = result(wanted)
+                table, count = posterior.table, posterior._count
+                enough = (
+                    table["rhat"].max() < RHAT - 0.001
+                    and table[["ess", "ess_tail"]].min().min() > 1.25 * ESS
+                )
+                if wanted or enough or count >= MOST_DRAWS:
+                    break
+                goal = min(count + max(count // 3, BLOCK), MOST_DRAWS)
+        if checkpoint:
+            posterior.save(checkpoint)
+        if posterior._warnings:
+            warnings.warn(" ".join(posterior._warnings), ConvergenceWarning, stacklevel=3)
+        return posterior
+
+
+class Posterior(Result):
+    """Draws from a posterior. `jm.sample` makes one.
+
+    Attributes:
+        model: the model that was sampled.
+        table: `mean`, `median`, `sd`, the 95% interval `lower` and `upper`, the bulk `ess`,
+            `ess_tail` and the rank-normalised `rhat`.
+        params: the posterior means, by name.
+        draws: by name, arrays [chains, draws].
+        divergences: how many draws ended a divergent trajectory.
+        converged: whether R-hat, the effective sample sizes and the divergences are all sound.
+        priors: each free parameter's prior, in words.
+    """
+
+    def __init__(
+        self, bound: Bound, settings: Settings, sampler: Sampler, made: Draws, count: int
+    ) -> None:
+        super().__init__(bound, settings, sampler.mode)
+        self._sampler, self._made, self._count = sampler, made, count
+        self._kept = kept = take(made, (slice(None), slice(count)))
+        coordinates, layout = bound.problem.coordinates, self._layout
+        natural = coordinates.natural(kept.free)
+        self._natural = natural.reshape(-1, natural.shape[-1])
+        self.draws: dict[str, Array] = layout.unpack(natural)
+        self._vector = self._natural.mean(0)
+        self.params = dict(zip(layout.names, self._vector.tolist(), strict=True))
+        self._diagnostics = diagnose(natural)
+        self.table = self.intervals()
+        self.divergences = int(kept.divergent.sum())
+        self.priors: dict[str, str] = bound.priors
+        self._warnings = self._faults(np.array(coordinates.source) >= 0)
+        self.converged = not self._warnings
+        self._warnings += diagnosis.cautions(sampler.mode, 2 * mcmc.TOLERANCE)
+
+    def _faults(self, free: Array) -> list[str]:
+        table, lines = self.table[free], []
+        if len(bad := table.index[~(table["rhat"] < RHAT)]):
+            lines.append(
+                f"The chains disagree: R-hat is {RHAT} or more for {few(bad)}. Extend the run."
+            )
+        if len(bad := table.index[~(table[["ess", "ess_tail"]].min(axis=1, skipna=False) > ESS)]):
+            lines.append(
+                f"The effective sample size is below {ESS} for {few(bad)}. Extend the run."
+            )
+        if self.divergences:
+            lines.append(
+                f"{self.divergences} draws diverged, so part of the posterior may have been missed. "
+                "Raise target_accept, or use firmer priors."
+            )
+        return lines
+
+    def __repr__(self) -> str:
+        chains, count = self._kept.divergent.shape
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"Posterior({len(self.params)} parameters, {chains} chains of {count} draws, {state})"
+        )
+
+    def _parameter_draws(self, count: int, key: Array) -> Array:
+        return self._natural[evenly(len(self._natural), count)]
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """The `table` at another credible level."""
+        tables.check_level(level)
+        lower, median, upper = np.quantile(
+            self._natural, [(1 - level) / 2, 0.5, (1 + level) / 2], 0
+        )
+        rhat, ess, tail = self._diagnostics
+        columns = dict(
+            mean=self._vector,
+            median=median,
+            sd=self._natural.std(0, ddof=1),
+            lower=lower,
+            upper=upper,
+        )
+        index = tables.parameter_index(self._layout.names)
+        return pd.DataFrame(columns | dict(ess=ess, ess_tail=tail, rhat=rhat), index)
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """exp of each covariate's and link's coefficient: its median and its interval."""
+        return tables.hazard_ratios(self._layout, self.intervals(level), "median")
+
+    def extend(
+        self, draws: int | None = None, *, checkpoint: Path = None, progress: bool | None = None
+    ) -> "Posterior":
+        """The run with `draws` more from each chain; by default, with as many as it needs."""
+        check_counts(draws=draws)
+        bound = self._bound.with_data("continuing a run").with_priors()
+        total = None if draws is None else self._count + draws
+        return self._sampler.run(bound, self._settings, self._made, total, checkpoint, progress)
+
+    def effect_draws(self, draws: int = 200, key: Array = None) -> Array:
+        """The effects, [draws, subjects, effects], at parameters spread evenly along the chains."""
+        with on_host():
+            key = check_key(key, default=True)
+            return draw_effects(
+                self._objective("drawing the effects"), self._parameter_draws(draws, key), key
+            )
+
+    def _log_likelihoods(self, free: Array) -> Array:
+        """[draws, subjects], with each subject's effects integrated out."""
+        mode = self._sampler.mode
+        with on_host():
+            objective = self._objective("the subjects' log-likelihoods")
+            return HOST.map(
+                lambda x: objective.by_subject(objective(x, mode.levels, mode.modes).values), free
+            )
+
+    @cached_property
+    def _pointwise(self) -> Array:
+        free = self._kept.free.reshape(len(self._natural), -1)
+        most = int(np.clip(5e7 // self._bound.cohort.size, 200, 2000))
+        return self._log_likelihoods(free[evenly(len(free), min(most, len(free)))])
+
+    def dic(self) -> dict[str, float]:
+        """The marginal deviance information criterion `dic`, and its effective `parameters`."""
+        problem = self._bound.with_priors().problem
+        plug_in = self._log_likelihoods(problem.coordinates.free(self._vector)[None]).sum()
+        with on_host():
+            free = self._kept.free.reshape(len(self._natural), -1)
+            values = self._kept.log_density.ravel() - np.asarray(
+                information.log_priors(problem, free)
+            )
+        return {name: float(x) for name, x in information.dic(values, plug_in).items()}
+
+    def waic(self) -> dict[str, float]:
+        """The marginal `waic` on the deviance scale, its `se` and its effective `parameters`."""
+        return information.waic(self._pointwise)
+
+    def loo(self) -> dict[str, Any]:
+        """Leave-one-subject-out cross-validation, by Pareto-smoothed importance sampling.
+
+        It gives `elpd` with its `se`, `looic` (-2 elpd), the effective `parameters`, and
+        `pointwise`, a frame of each subject's `elpd` and `pareto_k`.
+        """
+        with on_host():
+            found, elpd, shape = information.loo(self._pointwise)
+        pointwise = pd.DataFrame({"elpd": elpd, "pareto_k": shape}, self._bound.index)
+        if len(bad := pointwise.index[pointwise["pareto_k"] > 0.7]):
+            message = (
+                f"Pareto k is above 0.7 for subjects {few(bad)}, so their terms are unreliable."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return {**found, "pointwise": pointwise}
+
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """The draws for ArviZ; with `log_likelihood`, also each subject's at every draw."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("This needs ArviZ: install jmjax with the extra [arviz].") from None
+        kept = self._kept
+        stats = dict(
+            diverging=kept.divergent, lp=kept.log_density, n_steps=kept.leaps, energy=kept.energy
+        )
+        # A slash would name a group in ArviZ's trees.
+        groups = {
+            "posterior": {k.replace("/", "∕"): x for k, x in self.draws.items()},
+            "sample_stats": stats,
+        }
+        if log_likelihood:
+            values = self._log_likelihoods(kept.free.reshape(len(self._natural), -1))
+            groups["log_likelihood"] = {"subjects": values.reshape(*kept.divergent.shape, -1)}
+        return (
+            arviz.from_dict(**groups)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups)
+        )
+
+    def summary(self) -> Summary:
+        """The posterior at a glance: print it, or leave it last in a notebook's cell."""
+        chains, count = self._kept.divergent.shape
+        line = (
+            f"{chains} chains of {count:,} draws, with {self.divergences} divergences. Largest "
+            f"R-hat: {self.table['rhat'].max():.3f}. Smallest ESS: {self.table['ess'].min():,.0f}. "
+            "Intervals: 95%."
+        )
+        priors = Section(
+            "Priors", lines=[f"{name} ~ {prior}" for name, prior in self.priors.items()]
+        )
+        shown = self.table.drop(columns=["median", "ess_tail"])
+        return self._summary("Joint model, posterior", [line], shown, None, [priors])

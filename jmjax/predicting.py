@@ -1,0 +1,404 @@
+"""Dynamic prediction: states, markers and whole paths, from a history up to a landmark."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax.errors import ConvergenceWarning, DataError, DataWarning, few, suggest
+from jmjax.forecast import dynamic
+from jmjax.forecast.dynamic import Question, answer, settle
+from jmjax.integrate.integrators import ladder_for
+from jmjax.model.joint import Joint
+from jmjax.model.spec import listed
+from jmjax.numerics.backend import Array
+from jmjax.numerics.precision import check_key, on_host
+from jmjax.posteriors import Posterior
+from jmjax.report.tables import check_level
+from jmjax.results import Result
+from jmjax.simulating import generative
+from jmjax.simulation.paths import transition_cap
+from jmjax.tables.bind import groups
+from jmjax.tables.data import Data
+from jmjax.tables.landmark import until
+from jmjax.tables.records import Records
+from jmjax.tables.spells import key as label_key
+
+CELLS = 12  # at the coarsest; each refinement doubles them
+
+
+def bound_model(fit: Any, purpose: str, events: bool = True) -> Joint:
+    """The model behind a fit or a posterior, if it can forecast."""
+    if not isinstance(fit, Result):
+        hint = " Pass its .fit." if hasattr(fit, "fit") else ""
+        raise TypeError(
+            f"To {purpose}, pass what jm.fit or jm.sample returns, not {type(fit).__name__}.{hint}"
+        )
+    model, joint = generative(fit.model, purpose), fit._bound.problem.density
+    if not (model.hazards if events else model.markers):
+        raise ValueError(
+            f"This model has no {'events' if events else 'marker'}, so it cannot {purpose}."
+        )
+    if not fit.converged:
+        message = "This rests on a fit that has not converged; see its summary."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    assert isinstance(joint, Joint)
+    return joint
+
+
+def new_records(fit: Result, data: Data) -> Records:
+    records = fit._bound.read(data)
+    if dropped := len(data.ids) - records.size:
+        warnings.warn(
+            f"{dropped} subjects with missing values were dropped.", DataWarning, stacklevel=4
+        )
+    return records
+
+
+def check_times(times: Any, earliest: float | None) -> Array:
+    times = np.atleast_1d(np.asarray(times, float))
+    if times.ndim != 1 or not len(times) or not np.all(np.isfinite(times)):
+        raise ValueError("times must be a list of finite times, on the data's scale.")
+    if earliest is not None and times.min() < earliest:
+        raise ValueError(
+            f"times are on the data's scale, so none can be before the landmark, {earliest:g}. For a "
+            "horizon h, pass landmark + h."
+        )
+    return times
+
+
+def without_reports(fit: Result) -> Result:
+    """The fit without its model for reported causes, on which a forecast does not depend."""
+    bound = fit._bound
+    if bound.schema is None or bound.schema.verified is None:
+        return fit
+    joint: Any = bound.problem.density
+    joint = replace(joint, confusion=None, causes=joint.causes if joint.walled else None)
+    schema = replace(bound.schema, verified=None, at_event=frozenset())
+    model: Any = bound.model
+    problem = replace(bound.problem, density=joint)
+    return fit._with(
+        replace(bound, model=replace(model, misclassification=None), schema=schema, problem=problem)
+    )
+
+
+class Forecast:
+    """Subjects at their landmarks, ready to be asked."""
+
+    def __init__(
+        self,
+        fit: Result,
+        data: Data,
+        landmark: float | None,
+        key: Any,
+        purpose: str,
+        events: bool = True,
+    ) -> None:
+        bound_model(fit, purpose, events)
+        self.fit, self.key = without_reports(fit), check_key(key, default=True)
+        self.joint: Any = self.fit._bound.problem.density
+        self.records = new_records(self.fit, until(data, landmark, self.joint.hazards.graph))
+        cut = self.records.data
+        self.ids, self.landmarks = (
+            cut.ids,
+            cut._end if landmark is None else np.full(len(cut.ids), landmark),
+        )
+        # A subject's random numbers depend on the key and the id, not on who else is predicted.
+        words = np.array(
+            [zlib.crc32(label_key(each).encode()) for each in self.ids.tolist()], np.uint32
+        )
+        seeds = np.asarray(jax.random.key_data(self.key))[-2:] ^ words[:, None] * np.uint32(
+            [1, 2654435761]
+        )
+        parts = groups(self.joint, self.records)
+        self.groups = [
+            dynamic.cases(self.joint, group, self.landmarks * 1.0, seeds) for group in parts
+        ]
+        self.order = np.argsort(np.concatenate([group.index for group in parts]))
+        self.ladder = ladder_for(None, len(self.joint.effects), np.dtype(float))
+
+    def ask(
+        self, kind: Any, option: Any, times: Array, level: int, vectors: Array, reduce: Any = None
+    ) -> Any:
+        question = Question(self.joint, self.ladder, times, np.int32(level))
+        found = answer(kind, option, question, self.groups, vectors, reduce)
+        return jax.tree.map(lambda x: x[:, self.order], found)
+
+    def refine(
+        self, kind: Any, option: Any, times: Array, relative: bool = False
+    ) -> tuple[Array, int, float]:
+        """The answer at the estimate, a level that is good enough for its spread, and its error."""
+        costs = self.ladder.cost(np.arange(self.ladder.finest + 2))
+        levels = range(max(int(np.sum(costs <= 20_000)), 2))
+        first = self.ask(kind, option, times, 0, self.fit._vector[None])[0]
+        scale = np.abs(first).max((0, 1)) + 1e-300 if relative else 1.0
+        answers, gap = settle(
+            lambda k: self.ask(kind, option, times, k, self.fit._vector[None])[0] if k else first,
+            levels,
+            scale,
+        )
+        near = [
+            np.max(np.abs(each - answers[-1]) / scale) <= 10 * dynamic.TOLERANCE for each in answers
+        ]
+        return answers[-1], int(np.argmax(near)) if any(near) else 0, gap
+
+    def frame(
+        self, times: Array, name: str, labels: Sequence[Hashable], columns: dict[str, Array]
+    ) -> pd.DataFrame:
+        if not all(np.all(np.isfinite(x)) for x in columns.values()):
+            bad = ~np.all(np.isfinite(sum(columns.values())), (1, 2))
+            raise ValueError(
+                f"The forecast is not finite for subjects {few(self.ids[bad].tolist())}. Check that "
+                "every term is defined at those times, and that their history is possible under the fit."
+            )
+        who, when, what = np.indices((len(self.ids), len(times), len(labels))).reshape(3, -1)
+        keys = {
+            "id": self.ids[who],
+            "time": times[when],
+            name: pd.Series(list(labels)).to_numpy()[what],
+        }
+        return pd.DataFrame(keys | {column: x.ravel() for column, x in columns.items()})
+
+
+def spread(level: float) -> Callable[[Array], Array]:
+    """The mean and the interval's ends, over a first axis of draws."""
+    check_level(level)
+    return lambda x: np.concatenate(
+        [x.mean(0)[None], np.quantile(x, [(1 - level) / 2, (1 + level) / 2], 0)]
+    )
+
+
+def with_interval(
+    fit: Result, point: Array, rough: Array, summary: Array | None
+) -> dict[str, Array]:
+    """Probabilities with intervals, from draws summarised under a rule that gives `rough` where a
+    finer one gives `point`. A posterior's point is its mean."""
+    if summary is None:
+        return {"probability": point}
+    mean, lower, upper = np.clip(summary + (point - rough), 0, 1)
+    if isinstance(fit, Posterior):
+        point = mean / mean.sum(-1, keepdims=True)
+    return {
+        "probability": point,
+        "lower": np.minimum(lower, point),
+        "upper": np.maximum(upper, point),
+    }
+
+
+def report_error(gap: float) -> None:
+    if gap > 10 * dynamic.TOLERANCE:
+        message = f"The forecast's integrals are only accurate to about {gap:.1g}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def predict_states(
+    fit: Result,
+    data: Data,
+    times: Sequence[float],
+    landmark: float | None = None,
+    *,
+    level: float | None = 0.95,
+    draws: int = 200,
+    key: Any = None,
+) -> pd.DataFrame:
+    """Each subject's chance of being in each state at later times.
+
+    With one event or competing causes, these are the survival and the cumulative incidences.
+    Covariates keep the value that they have at the landmark.
+
+    Args:
+        fit: from `fit`, `sample` or `load`.
+        data: known or new subjects. Only what it holds up to the landmark is used, and only for
+            those still followed then and not in an absorbing state.
+        times: on the data's scale.
+        landmark: None predicts each subject from the end of their own follow-up.
+        level: of the intervals, which carry the parameters' uncertainty. None leaves them out.
+        draws, key: the draws of the parameters behind the intervals.
+
+    Returns:
+        A frame with `id`, `time`, `state`, `probability`, `lower` and `upper`.
+    """
+    times = check_times(times, landmark)
+    with on_host():
+        forecast = Forecast(fit, data, landmark, key, "predict")
+        padded = np.resize(times, -(-len(times) // 4) * 4)  # so that like requests share a kernel
+        at = partial(forecast.ask, dynamic.states, times=padded)
+        renewing = any(each.reset for each in forecast.joint.hazards.transitions)
+        steps = range(5 if renewing else 7)
+        by_cells, gap = settle(
+            lambda k: at(CELLS << k, level=0, vectors=fit._vector[None])[0], steps
+        )
+        cells = CELLS << len(by_cells) - 2
+        point, good, other = forecast.refine(dynamic.states, cells, padded)
+        point = np.maximum(point + by_cells[-1] - by_cells[-2], 0)
+        point /= point.sum(-1, keepdims=True)
+        report_error(max(gap / 3, other))
+        rough = summary = None
+        if level is not None or isinstance(fit, Posterior):
+            near = [
+                np.max(np.abs(each - by_cells[-1])) <= 10 * dynamic.TOLERANCE for each in by_cells
+            ]
+            cells = CELLS << int(np.argmax(near))
+            rough = at(cells, level=good, vectors=fit._vector[None])[0]
+            vectors = fit._parameter_draws(draws, forecast.key)
+            summary = at(cells, level=good, vectors=vectors, reduce=spread(level or 0.95))
+        columns = with_interval(fit, point, rough, summary)
+    columns = {k: x[:, : len(times)] for k, x in columns.items() if level or k == "probability"}
+    frame = forecast.frame(times, "state", forecast.joint.hazards.graph.states, columns)
+    past = np.repeat(forecast.landmarks, len(frame) // len(forecast.ids)) > frame["time"]
+    return frame[~past].reset_index(drop=True)
+
+
+def predict_markers(
+    fit: Result,
+    data: Data,
+    times: Sequence[float],
+    landmark: float | None = None,
+    *,
+    measurement: bool = False,
+    level: float = 0.95,
+    draws: int = 1000,
+    key: Any = None,
+) -> pd.DataFrame:
+    """Each subject's markers at any times, given their history up to the landmark.
+
+    The arguments are those of `predict_states`. The interval is for the true marker (for a
+    non-Gaussian one, its mean); with `measurement`, it is for a new measurement. It takes no
+    account of whether the subject lives that long.
+
+    Returns:
+        A frame with `id`, `time`, `marker`, `mean`, `lower` and `upper`.
+    """
+    times = check_times(times, None)
+    with on_host():
+        forecast = Forecast(fit, data, landmark, key, "predict its markers", events=False)
+        if changing := sorted(fit._bound.cohort.only_at_visits):
+            raise ValueError(
+                f"The markers depend on {few(changing)}, known only at the visits, so they have no "
+                "value at other times. Fit with carry_forward= to keep the last value."
+            )
+        if unknown := forecast.records.unknown:
+            raise DataError(
+                f"The markers need {few(unknown)} for every subject. Give it in the events table."
+            )
+        mean, good, gap = forecast.refine(dynamic.marker_means, None, times, relative=True)
+        report_error(gap)
+        if isinstance(fit, Posterior):
+            average = partial(np.mean, axis=0, keepdims=True)
+            mean = forecast.ask(
+                dynamic.marker_means, None, times, good, fit._posterior_vectors(), average
+            )[0]
+        vectors = fit._parameter_draws(draws, forecast.key)
+        _, lower, upper = forecast.ask(
+            dynamic.marker_draws, bool(measurement), times, 0, vectors, spread(level)
+        )
+    names = [marker.name for marker in forecast.joint.measurements.markers]
+    return forecast.frame(times, "marker", names, {"mean": mean, "lower": lower, "upper": upper})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Paths:
+    """Simulated futures. Each method gives a frame with a row for each subject and a column for
+    each draw.
+
+    Attributes:
+        times: [subjects, draws, steps]: the landmark, then each transition, padded with infinity.
+        states: likewise, the index in `labels` of the state from then on, padded with -1.
+        effects: [subjects, draws, effects], as drawn for each path.
+    """
+
+    ids: pd.Index
+    labels: tuple[Hashable, ...]
+    horizon: float
+    times: Array
+    states: Array
+    effects: Array
+
+    def _among(self, states: Any) -> Array:
+        known = [label_key(each) for each in self.labels]
+        wanted = listed(sorted(states, key=str) if isinstance(states, set) else states)
+        for state in wanted:
+            if label_key(state) not in known:
+                raise ValueError(f"There is no state {state!r}. {suggest(state, self.labels)}")
+        return np.isin(self.states, [known.index(label_key(state)) for state in wanted])
+
+    def state_at(self, time: float) -> pd.DataFrame:
+        """The last state entered at or before `time`."""
+        if not self.times[:, 0, 0].max() <= time <= self.horizon:
+            raise ValueError(
+                f"The paths run from the landmark to {self.horizon:g}, not to {time!r}."
+            )
+        step = np.sum(self.times <= time, -1, keepdims=True) - 1
+        return pd.DataFrame(
+            np.array(self.labels, object)[np.take_along_axis(self.states, step, -1)[..., 0]],
+            self.ids,
+        )
+
+    def hitting_time(self, states: Any) -> pd.DataFrame:
+        """When a state, or any of a list, is first occupied; infinity if not by the horizon."""
+        return pd.DataFrame(np.where(self._among(states), self.times, np.inf).min(-1), self.ids)
+
+    def time_in(self, states: Any) -> pd.DataFrame:
+        """The time spent in a state, or in any of a list, up to the horizon."""
+        stays = np.diff(np.minimum(self.times, self.horizon), append=self.horizon)
+        return pd.DataFrame(np.sum(stays * self._among(states), -1), self.ids)
+
+    def apply(self, function: Callable[[Array, list[Hashable]], Any]) -> pd.DataFrame:
+        """Your own `function(times, states)` of each path, which starts at the landmark."""
+        rows = [
+            [
+                function(t[s >= 0], [self.labels[k] for k in s[s >= 0]])
+                for t, s in zip(*own, strict=True)
+            ]
+            for own in zip(self.times, self.states, strict=True)
+        ]
+        return pd.DataFrame(rows, self.ids)
+
+
+def predict_paths(
+    key: Array,
+    fit: Result,
+    data: Data,
+    horizon: float,
+    landmark: float | None = None,
+    *,
+    draws: int = 1000,
+    uncertainty: bool = True,
+    max_transitions: int | None = None,
+) -> Paths:
+    """Simulate each subject's future up to the time `horizon`.
+
+    Each path has its own effects, drawn given the history, and with `uncertainty` its own
+    parameters. The other arguments are those of `predict_states` and `Simulator`.
+    """
+    with on_host():
+        forecast = Forecast(fit, data, landmark, check_key(key), "predict")
+        times = check_times([horizon], forecast.landmarks.max())
+        graph = forecast.joint.hazards.graph
+        cap = transition_cap(graph.depth, max_transitions)
+        vectors = (
+            fit._parameter_draws(draws, forecast.key)
+            if uncertainty
+            else np.tile(fit._vector, (draws, 1))
+        )
+        path, effects = jax.tree.map(
+            lambda x: x.swapaxes(0, 1), forecast.ask(dynamic.paths, cap, times, 0, vectors)
+        )
+    if path.capped.any() or np.isnan(path.times).any():
+        raise ValueError(
+            f"{path.capped.sum()} paths have more than {cap} transitions, and {np.isnan(path.times).any(-1).sum()} "
+            "are not finite. Raise max_transitions, or choose a nearer horizon."
+        )
+    state = np.concatenate([group.state for group in forecast.groups])[forecast.order]
+    every = np.ones((1, draws, 1), int)
+    times = np.concatenate([forecast.landmarks[:, None, None] * every, path.times], -1)
+    states = np.concatenate([state[:, None, None] * every, path.states], -1)
+    return Paths(
+        pd.Index(forecast.ids, name="id"), graph.states, float(horizon), times, states, effects
+    )

@@ -1,0 +1,247 @@
+"""Accuracy under censoring, calibration and cross-validation."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax.errors import DataError, DataWarning, few
+from jmjax.fitting import fit as fit_model
+from jmjax.forecast.empirical import auc, censoring_weights
+from jmjax.model.graph import Graph
+from jmjax.model.spec import Model
+from jmjax.numerics.backend import Array
+from jmjax.numerics.precision import check_key
+from jmjax.predicting import check_times, predict_states
+from jmjax.results import Result
+from jmjax.sampling import sample
+from jmjax.simulating import generative
+from jmjax.tables.data import Data
+from jmjax.tables.landmark import until
+from jmjax.tables.spells import code_spells
+from jmjax.tables.spells import key as label_key
+
+VERIFIED_NOTE = "The causes may be misclassified, and these scores take them as reported."
+
+
+class Outcome(NamedTuple):
+    """The predicted subjects at one time."""
+
+    time: float
+    risk: Array  # [subjects, states]
+    state: Array  # the last one seen by then
+    weights: Array
+
+
+def _outcomes(
+    fit: Any, data: Data, times: Any, landmark: float, predictions: Any
+) -> tuple[Graph, Iterator[Outcome]]:
+    model = generative(fit.model if isinstance(fit, Result) else fit, "be scored")
+    if landmark is None:
+        raise ValueError("Scores need one landmark for everyone. Pass landmark=.")
+    times = check_times(times, landmark)
+    if predictions is None:
+        predictions = predict_states(fit, data, times.tolist(), landmark, level=None)
+    if model.misclassification:
+        warnings.warn(VERIFIED_NOTE, DataWarning, stacklevel=3)
+    graph = model.graph
+    spells = code_spells(data, graph)
+    table = _wide(predictions, graph, times)
+    place = pd.Index([label_key(each) for each in data.ids.tolist()]).get_indexer(
+        table.index.map(label_key)
+    )
+    if np.any(place < 0) or np.any(data._end[place] < landmark - data._rounding):
+        raise DataError(
+            "The predictions are for subjects whom the events table does not follow at the landmark."
+        )
+    last = np.flatnonzero(np.roll(data._first, -1))
+    after = np.where(spells.status >= 0, spells.status, spells.state)
+    absorbed = graph.absorbing[after[last]]
+
+    def at(time: float) -> Outcome:
+        state = states_at(data, spells, time)
+        weights = censoring_weights(data._end[place], absorbed[place], time)
+        if not np.any(data._end[place] > time) and not np.all(
+            absorbed[place][data._end[place] == data._end[place].max()]
+        ):
+            raise DataError(
+                f"Nobody is followed beyond time {time:g}, so it cannot be scored. Choose an earlier time."
+            )
+        return Outcome(time, table[time].to_numpy(), state[place], weights)
+
+    return graph, map(at, times.tolist())
+
+
+def _wide(predictions: pd.DataFrame, graph: Graph, times: Array) -> pd.DataFrame:
+    if missing := {"id", "time", "state", "probability"} - set(predictions.columns):
+        raise DataError(
+            f"The predictions have no column {few(sorted(missing))}. Use the layout of predict_states."
+        )
+    rows = predictions.assign(state=predictions["state"].map(label_key)).drop_duplicates(
+        ["id", "time", "state"]
+    )
+    table = rows.pivot(index="id", columns=["time", "state"], values="probability")
+    wanted = pd.MultiIndex.from_product([np.unique(times), [label_key(s) for s in graph.states]])
+    table = table.reindex(columns=wanted)
+    if table.isna().any().any():
+        raise DataError(
+            "The predictions must give every state at every time, for each of their subjects."
+        )
+    return table
+
+
+def score(
+    fit: Result | Model,
+    data: Data,
+    times: Sequence[float],
+    landmark: float,
+    *,
+    predictions: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """How well the forecasts from a landmark match what happened, by time and state.
+
+    Censoring is met by inverse-probability weights from the Kaplan-Meier estimate, so it is taken
+    to be independent of the subjects' risk. For a cause, the controls are all who have not had it.
+
+    Args:
+        fit, data, times, landmark: as for `predict_states`.
+        predictions: score these, in the layout of `predict_states`. A model will then do for `fit`.
+
+    Returns:
+        A frame with `time`, `state`, `at_risk` at the landmark, the `cases` seen, `auc` (`nan` with
+        no case or no control), `brier`, the `observed` and the mean `predicted` probability, and
+        `accuracy`: how often the likeliest state was the true one.
+    """
+    graph, outcomes = _outcomes(fit, data, times, landmark, predictions)
+    rows = []
+    for time, risk, state, weights in outcomes:
+        for k, label in enumerate(graph.states):
+            case = state == k
+            rows.append(
+                dict(
+                    time=time,
+                    state=label,
+                    at_risk=len(case),
+                    cases=int(np.sum(case & (weights > 0))),
+                    auc=auc(risk[:, k], case, weights),
+                    brier=np.mean(weights * (case - risk[:, k]) ** 2),
+                    observed=np.mean(weights * case),
+                    predicted=risk[:, k].mean(),
+                    accuracy=np.mean(weights * (risk.argmax(1) == state)),
+                )
+            )
+    return pd.DataFrame(rows)
+
+
+def state_accuracy(fit: Result, data: Data, times: Sequence[float], landmark: float) -> pd.Series:
+    """Laplante et al.'s measure: how often the likeliest state is the true one at each time, or at
+    the subject's censoring if that is sooner. It needs no weights, but it uses the censoring times."""
+    times = check_times(times, landmark)
+    graph = generative(fit.model, "be scored").graph
+    # The forecast at each censoring time is interpolated from a fine grid.
+    grid = np.unique(np.concatenate([np.linspace(landmark, times.max(), 41), times]))
+    forecast = predict_states(fit, data, grid.tolist(), landmark, level=None)
+    spells, ids = code_spells(data, graph), pd.Index(forecast["id"].unique())
+    after = np.where(spells.status >= 0, spells.status, spells.state)
+    place = pd.Index(data.ids).get_indexer(ids)
+    censored = ~graph.absorbing[after[np.roll(data._first, -1)]]
+    limit = np.where(censored, data._end, np.inf)[place]
+    chances = forecast["probability"].to_numpy().reshape(len(ids), len(grid), -1)
+    found, rows = {}, np.arange(len(ids))
+    for time in times.tolist():
+        position = np.interp(np.minimum(time, limit), grid, np.arange(len(grid)))
+        low, part = position.astype(int), (position % 1)[:, None]
+        likeliest = np.argmax(
+            (1 - part) * chances[rows, low]
+            + part * chances[rows, np.minimum(low + 1, len(grid) - 1)],
+            1,
+        )
+        found[time] = np.mean(likeliest == states_at(data, spells, time)[place])
+    return pd.Series(found, name="accuracy").rename_axis("time")
+
+
+def states_at(data: Data, spells: Any, time: float) -> Array:
+    """Each subject's last state seen by `time`."""
+    after = np.where(spells.status >= 0, spells.status, spells.state)
+    done, first = (
+        np.bincount(spells.subject, spells.stop <= time).astype(int),
+        np.flatnonzero(data._first),
+    )
+    return np.where(done > 0, after[first + done - 1], spells.state[first])
+
+
+def calibration(
+    fit: Result | Model,
+    data: Data,
+    times: Sequence[float],
+    landmark: float,
+    *,
+    groups: int = 5,
+    predictions: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Observed against predicted probabilities, in groups of equal size by predicted risk.
+
+    The arguments are those of `score`. The frame has `time`, `state`, `group`, `subjects`,
+    `predicted`, `observed`, and a 95% Wilson interval for that, `lower` and `upper`.
+    """
+    if not isinstance(groups, int) or groups < 1:
+        raise ValueError(f"groups must be a positive whole number, not {groups!r}.")
+    graph, outcomes = _outcomes(fit, data, times, landmark, predictions)
+    rows = []
+    for time, risk, state, weights in outcomes:
+        for k, label in enumerate(graph.states):
+            parts = np.array_split(np.argsort(risk[:, k], kind="stable"), min(groups, len(risk)))
+            for number, part in enumerate(parts, 1):
+                w = weights[part]
+                with np.errstate(invalid="ignore", divide="ignore"):  # a wholly censored group
+                    seen, z2 = w @ (state[part] == k) / w.sum(), 1.96**2 * (w @ w) / w.sum() ** 2
+                    reach = np.sqrt(z2 * (np.abs(seen * (1 - seen)) + z2 / 4))
+                ends = np.clip((seen + z2 / 2 + np.array([-reach, reach])) / (1 + z2), 0, 1)
+                rows.append((time, label, number, len(part), risk[part, k].mean(), seen, *ends))
+    return pd.DataFrame(
+        rows,
+        columns=["time", "state", "group", "subjects", "predicted", "observed", "lower", "upper"],
+    )
+
+
+def cross_predict(
+    key: Array,
+    model: Model,
+    data: Data,
+    times: Sequence[float],
+    landmark: float,
+    *,
+    folds: int = 5,
+    bayesian: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Forecast each subject from a fit that has not seen them. Pass the result to `score` or
+    `calibration` as `predictions=`.
+
+    Subjects are dealt into `folds`, evenly by their last status. `options` go to `fit`, or with
+    `bayesian` to `sample`. The frame has `id`, `time`, `state`, `probability` and `fold`.
+    """
+    graph, key = generative(model, "be cross-validated").graph, check_key(key)
+    if not isinstance(folds, int) or not 2 <= folds <= len(data.ids):
+        raise ValueError(
+            f"folds must be a whole number from 2 to the number of subjects, not {folds!r}."
+        )
+    last = code_spells(data, graph).status[np.roll(data._first, -1)]
+    shuffle = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(len(last))
+    fold = np.argsort(np.lexsort((shuffle, last))) % folds
+    at_risk = pd.Index(data.ids).isin(until(data, landmark, graph).ids)
+    parts = []
+    for k in range(folds):
+        if not np.any(at_risk & (fold == k)):
+            continue
+        train, test = data.subset(data.ids[fold != k]), data.subset(data.ids[fold == k])
+        fitted: Result = (
+            sample(jax.random.fold_in(key, k), model, train, **options)
+            if bayesian
+            else fit_model(model, train, **options)
+        )
+        parts.append(predict_states(fitted, test, times, landmark, level=None).assign(fold=k + 1))
+    return pd.concat(parts, ignore_index=True)
