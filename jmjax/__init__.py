@@ -40,9 +40,11 @@ from jmjax.posteriors import Posterior
 from jmjax.predicting import Paths, predict_markers, predict_paths, predict_states
 from jmjax.pure import log_integral, marginal_log_likelihood, maximize, prepare
 from jmjax.sampling import sample
+from jmjax.saving import load
 from jmjax.scoring import calibration, cross_predict, score, state_accuracy
 from jmjax.simulating import Simulator, simulate
 from jmjax.simulation.cohort import Design
+from jmjax.studies import Study, study
 from jmjax.tables.data import Data
 from jmjax.tables.reshape import spells_from_visits, spells_from_wide, transition_table
 
@@ -56,11 +58,11 @@ __all__ = [
     "Marker", "Misclassification", "Model", "NegativeBinomial", "NonlinearMarker", "Normal",
     "Paths", "Piecewise", "Poisson", "Positive", "Posterior", "Probability", "Problem",
     "Proportional", "RandomWalk", "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step",
-    "StochasticGradient", "StudentT", "Subject", "Term", "Trajectory", "Value", "Weibull",
+    "StochasticGradient", "StudentT", "Study", "Subject", "Term", "Trajectory", "Value", "Weibull",
     "aalen_johansen", "calibration", "cross_predict", "datasets", "fit", "jmfit", "jmfit_table",
-    "likelihood_ratio_test", "log_integral", "marginal_log_likelihood", "marginal_states",
+    "likelihood_ratio_test", "load", "log_integral", "marginal_log_likelihood", "marginal_states",
     "marker_check", "martingale_residuals", "maximize", "plot", "population_states",
     "predict_markers", "predict_paths", "predict_states", "prepare", "residuals", "sample", "score",
-    "search_c", "simulate", "spells_from_visits", "spells_from_wide", "state_accuracy",
+    "search_c", "simulate", "spells_from_visits", "spells_from_wide", "state_accuracy", "study",
     "transition_check", "transition_table",
 ]  # fmt: skip

@@ -1,7 +1,8 @@
 """The verb `fit`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,10 @@ from jmjax.errors import ConvergenceWarning, few
 from jmjax.fits import Fit
 from jmjax.infer.maximize import Status
 from jmjax.infer.settings import Settings
+from jmjax.infer.sharding import mesh_of
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.spec import Likelihood, Model
-from jmjax.numerics.backend import HOST
+from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import float_type, on_host
 from jmjax.report.progress import bar
 from jmjax.tables.bind import Bound, bind, starting_at, warn_of_late_visits
@@ -29,6 +31,7 @@ def fit(
     se: str = "observed",
     max_steps: int | None = None,
     dtype: Any = "float64",
+    devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a model by maximum likelihood.
@@ -43,9 +46,12 @@ def fit(
         se: "observed" for the observed information, or "sandwich" for the robust covariance.
         max_steps: the default is 500 for BFGS and 5,000 for the others.
         dtype: "float32" runs the likelihood in single precision.
+        devices: share the subjects among these, as in `jax.devices()`.
         progress: whether to show a progress bar. By default a long fit shows one.
     """
-    settings = Settings(integrator, optimizer, se, max_steps)
+    settings = Settings(
+        integrator, optimizer, se, max_steps, mesh=None if devices is None else mesh_of(devices)
+    )
     bound = bind(model, data)
     warn_of_late_visits(bound)
     problem = replace(starting_at(bound.problem, start), dtype=float_type(dtype))
@@ -61,7 +67,10 @@ def fit_bound(bound: Bound, settings: Settings, progress: bool | None = False) -
                 shown.set_postfix_str(text, refresh=False)
             shown.update(steps - shown.n)
 
-        maximum = settings.solve(bound.problem, HOST, None if shown.disable else report)
+        # Every process must reach the devices in the same order, so a shared fit has no threads.
+        with nullcontext() if settings.mesh is None else one_thread():
+            maximum = settings.solve(bound.problem, HOST, None if shown.disable else report)
+        settings = replace(settings, mesh=None)
         if maximum.status == Status.NOT_FINITE:
             refuse_start(bound, settings)
         return Fit(bound, settings, maximum)

@@ -77,9 +77,8 @@ class Sampler(NamedTuple):
 
         with on_host(), bar(progress, "Sampling", unit=" draws") as shown:
             objective = objective or settings.objective(bound.problem, HOST)
-            target = Target.around(
-                objective, self.mode.levels, self.mode.modes, self.mode.free, self.root
-            )
+            modes = objective(self.mode.free, self.mode.levels, objective.first_modes()).modes
+            target = Target.around(objective, self.mode.levels, modes, self.mode.free, self.root)
             key = jax.random.wrap_key_data(self.seed)
             chains = len(self.state.chains.position)
             goal = wanted or -(
@@ -217,8 +216,9 @@ class Posterior(Result):
         mode = self._sampler.mode
         with on_host():
             objective = self._objective("the subjects' log-likelihoods")
+            modes = objective(mode.free, mode.levels, objective.first_modes()).modes
             return HOST.map(
-                lambda x: objective.by_subject(objective(x, mode.levels, mode.modes).values), free
+                lambda x: objective.by_subject(objective(x, mode.levels, modes).values), free
             )
 
     @cached_property

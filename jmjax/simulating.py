@@ -92,7 +92,7 @@ class Simulator:
             pilot = self._to_data(blank)
         if bound and bound.schema:
             read_records(bound.schema, pilot)  # only to check the design's covariates
-        bound = bound or bind(self._model, pilot, learn=False)
+        bound = bound or bind(self._model, pilot, outcomes=False)
         require_levels(bound, self._levels)
         self._problem = replace(bound.problem, groups=()).cast(self._dtype)
         joint = self._problem.density

@@ -137,6 +137,10 @@ def maximize(
             objective, free, state.levels, state.enough, modes, inverse, tolerance, remaining
         )
         climb = climb._replace(point=summarise(objective, free, rows))
+        # What BFGS learnt from a rule that was far out is worth less than the new scores.
+        root = inverse_root(guarded(objective, climb.point, reference))
+        misled = xp.any(levels > state.levels) & (decrement(objective, climb.point, inverse) > 1)
+        climb = climb._replace(inverse=xp.where(misled, root @ root.T, climb.inverse))
         count, spent = state.count + 1, climb.steps >= max_steps
         last = spent | (count >= MOST_ROUNDS)
         unsettled = xp.any(levels > state.levels) | (known > 2 * error.estimates) & (

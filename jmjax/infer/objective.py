@@ -55,6 +55,10 @@ class Slab(NamedTuple):
     size: int  # with those
     chunk: int
 
+    @classmethod
+    def of(cls, design: PyTree, start: int, stop: int, size: int) -> "Slab":
+        return cls(design, slice(start, stop), size, min(CHUNK, size))
+
 
 def score(
     density: Density, ladder: Ladder, params: Array, designs: PyTree, guesses: Array, level: Array
@@ -166,22 +170,27 @@ class Objective:
 
     def _add(self, group: Group, rows: PyTree, count: int) -> None:
         first = self.slabs[-1].rows.stop if self.slabs else 0
-        density, rule = self.problem.density, self.rule._replace(capacity=group.capacity)
         if self.backend is not HOST:
-            design = density.prepare(rows, rule)
-            self.slabs.append(Slab(design, slice(first, first + count), count, min(CHUNK, count)))
+            design = self.problem.density.prepare(rows, self.rule._replace(capacity=group.capacity))
+            self.slabs.append(Slab.of(design, first, first + count, count))
             return
-        row_bytes = sum(x.nbytes for x in jax.tree.leaves(density.prepare(take(rows, [0]), rule)))
-        self._row_bytes = max(self._row_bytes, row_bytes)
-        size = min(SLAB, 1 << max(SLAB_BYTES // max(row_bytes, 1), 1).bit_length() - 1)
+        size = self._slab_size(group, rows)
 
         def slab(start: int) -> Slab:
-            stop = min(start + size, count)
-            design = density.prepare(take(rows, slice(start, stop)), rule)
-            design = self.place(jax.tree.map(lambda x: _grow(np.asarray(x), size), design))
-            return Slab(design, slice(first + start, first + stop), size, min(CHUNK, size))
+            design = self.place(self._design(group, rows, start, size))
+            return Slab.of(design, first + start, first + min(start + size, count), size)
 
         self.slabs += in_threads(slab, range(0, count, size))
+
+    def _design(self, group: Group, rows: PyTree, start: int, size: int) -> PyTree:
+        rule = self.rule._replace(capacity=group.capacity)
+        design = self.problem.density.prepare(take(rows, slice(start, start + size)), rule)
+        return jax.tree.map(lambda x: grow(np.asarray(x), size), design)
+
+    def _slab_size(self, group: Group, rows: PyTree) -> int:
+        row_bytes = max(sum(x.nbytes for x in jax.tree.leaves(self._design(group, rows, 0, 1))), 1)
+        self._row_bytes = max(self._row_bytes, row_bytes)
+        return min(SLAB, 1 << max(SLAB_BYTES // row_bytes, 1).bit_length() - 1)
 
     def with_rule(self, rule: TimeRule) -> "Objective":
         return Objective(self.problem, self.ladder, self.backend, rule)
@@ -293,13 +302,11 @@ class Objective:
 
 def _share(sweep: Callable[..., Array], guesses: Array, plan: Array, size: int, ways: int) -> Array:
     """Deal a slab's chunks out to threads, each with the plan padded to the kernel's one shape."""
-    guesses, ways = _grow(guesses, size), 1 if in_worker() else min(ways, len(plan))
+    guesses, ways = grow(guesses, size), 1 if in_worker() else min(ways, len(plan))
 
     def part(way: int) -> Array:
         lines = plan[way::ways]
-        full = _grow(lines, size // (plan.shape[1] - 1))
-        full[len(lines) :, 0] = -1
-        return np.asarray(sweep(guesses, full))[: len(lines)]
+        return np.asarray(sweep(guesses, padded_plan(lines, size)))[: len(lines)]
 
     parts = in_threads(part, range(ways))
     results = np.empty((len(plan), *parts[0].shape[1:]))
@@ -308,7 +315,13 @@ def _share(sweep: Callable[..., Array], guesses: Array, plan: Array, size: int, 
     return results
 
 
-def _grow(array: Array, size: int) -> Array:
+def grow(array: Array, size: int) -> Array:
     grown = np.zeros((size, *array.shape[1:]), array.dtype)
     grown[: len(array)] = array
     return grown
+
+
+def padded_plan(plan: Array, size: int) -> Array:
+    full = grow(plan, size // (plan.shape[1] - 1))
+    full[len(plan) :, 0] = -1
+    return full

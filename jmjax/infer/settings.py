@@ -8,6 +8,7 @@ from jmjax.infer.maximize import FINEST_TIME, Maximum, maximize
 from jmjax.infer.objective import Objective
 from jmjax.infer.optimizers import Optax
 from jmjax.infer.problem import Problem
+from jmjax.infer.sharding import Sharded
 from jmjax.infer.stochastic import SLACK, StochasticGradient
 from jmjax.integrate.integrators import Integrator, ladder_for
 from jmjax.model.density import TimeRule
@@ -22,6 +23,7 @@ class Settings:
     se: str = "observed"
     max_steps: int | None = None
     time_level: int = 0
+    mesh: Any = None  # of devices, to share the subjects among
 
     def __post_init__(self) -> None:
         choose("se", self.se, ("observed", "sandwich"))
@@ -48,6 +50,8 @@ class Settings:
                 "neither Laplace's approximation nor Fisher's identity holds at such a wall. Use "
                 "the default integrator and optimiser."
             )
+        if self.mesh is not None:
+            return Sharded(problem, ladder, TimeRule(self.time_level), self.mesh)
         return Objective(problem, ladder, backend, TimeRule(self.time_level))
 
     def solve(self, problem: Problem, backend: Backend, report: Report | None = None) -> Maximum:

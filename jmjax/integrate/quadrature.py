@@ -51,7 +51,7 @@ class Ladder(Record):
             extra = -len(nodes) % size
             all_nodes.append(np.pad(nodes, ((0, extra), (0, 0))))
             all_weights.append(np.pad(log_weights, (0, extra), constant_values=-np.inf))
-        edges = np.cumsum([0, *map(len, all_weights)]) // size
+        edges = np.cumsum([0, *map(len, all_weights)], dtype=np.int32) // size
         log_weights = np.concatenate(all_weights).reshape(-1, size)
         nodes = np.concatenate(all_nodes).reshape(*log_weights.shape, all_nodes[0].shape[1])
         piloted = np.array([len(rule[0]) >= len(pilot[0]) for rule in rules])

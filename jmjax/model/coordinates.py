@@ -163,7 +163,7 @@ def _masks(layout: Layout, source: tuple[int, ...]) -> tuple[Array, ...]:
     rivals = np.diag(kinds == Kind.PROBABILITY).astype(np.int8)  # who shares a total of 1
     for simplex in layout.simplexes:
         rivals[np.ix_(simplex, simplex)] = 1
-    return np.array(source), power, kinds == Kind.REAL, rivals if rivals.any() else None
+    return np.array(source, np.int32), power, kinds == Kind.REAL, rivals if rivals.any() else None
 
 
 def check_range(layout: Layout, values: Array) -> None:

@@ -39,7 +39,7 @@ class Graph:
     @cached_property
     def transition(self) -> Array:
         """[source, target] -> transition, or -1. A last row and column serve the index -1."""
-        table = np.full((len(self.states) + 1,) * 2, -1)
+        table = np.full((len(self.states) + 1,) * 2, -1, np.int32)
         for k, edge in enumerate(self.edges):
             table[edge] = k
         return table

@@ -7,8 +7,9 @@ run everything around it in NumPy, while the pure functions trace that very code
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -99,6 +100,16 @@ def in_worker() -> bool:
     return getattr(_thread, "busy", False)
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep `in_threads` to the thread that calls it."""
+    before, _thread.busy = in_worker(), True
+    try:
+        yield
+    finally:
+        _thread.busy = before
+
+
 def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
     """Map over jobs on every core. NumPy and compiled kernels both release the interpreter."""
     if len(jobs) < 2 or cores() < 2 or in_worker():
@@ -108,9 +119,9 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
     results: dict[int, T] = {}
 
     def work() -> None:
-        _thread.busy = True
         try:
-            with jax.enable_x64(x64), np.errstate(all="ignore"):  # both settings are per thread
+            # These settings are all per thread.
+            with one_thread(), jax.enable_x64(x64), np.errstate(all="ignore"):
                 while True:
                     try:
                         k, job = queue.popleft()
@@ -118,7 +129,6 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
                         return
                     results[k] = function(job)
         finally:
-            _thread.busy = False
             queue.clear()  # so that an error or an interrupt stops the others too
 
     others = [_pool(os.getpid()).submit(work) for _ in range(min(cores(), len(jobs)) - 1)]

@@ -177,7 +177,7 @@ def complete_design(design: Design, markers: list[str], carried: Any, initial: l
         raise TypeError(f"design(key) must return a jm.Design, not {type(design).__name__}.")
     given = dict(design.covariates or {})
     times = jnp.atleast_1d(jnp.asarray(design.times, float))
-    leading = [x.values[..., 0] if isinstance(x, Step) else x for x in given.values()]
+    leading = [jnp.asarray(x.values)[..., 0] if isinstance(x, Step) else x for x in given.values()]
     leading += [design.stop, design.start, design.state, times[..., 0]]
     sizes = {np.shape(x)[0] for x in leading if np.ndim(x)}
     if len(sizes) != 1:

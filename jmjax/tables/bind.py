@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,8 +21,9 @@ from jmjax.model.parameters import Kind, Registry
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import Array, take
 from jmjax.tables import checks, padding
-from jmjax.tables.assemble import Assembly, safe_time
+from jmjax.tables.assemble import Assembly
 from jmjax.tables.data import Data
+from jmjax.tables.learn import Learnt, learn, safe_time
 from jmjax.tables.records import Records, read_records
 from jmjax.tables.schema import Schema, describe
 
@@ -49,6 +50,7 @@ class Bound:
     schema: Schema | None  # None if the data were arrays
     cohort: Cohort
     records: Records | None
+    learnt: Learnt
     described: dict[str, str] | None = None  # the priors in words, if they could not be restored
 
     @property
@@ -111,8 +113,8 @@ class Bound:
         return self
 
 
-def bind(model: Model | Likelihood, data: Any, learn: bool = True, check: bool = True) -> Bound:
-    """With `learn` off nothing is estimated from the data, and they need hold no events."""
+def bind(model: Model | Likelihood, data: Any, outcomes: bool = True, check: bool = True) -> Bound:
+    """Without `outcomes`, nothing is estimated from the data, and they need hold no events."""
     if not isinstance(model, Model | Likelihood):
         raise TypeError(f"model must be a jm.Model or a jm.Likelihood, not {type(model).__name__}.")
     if isinstance(model, Likelihood) and not isinstance(data, Data):
@@ -121,21 +123,22 @@ def bind(model: Model | Likelihood, data: Any, learn: bool = True, check: bool =
         raise TypeError(f"data must be jm.Data(visits, events, ...), not {type(data).__name__}.")
     records = read_records(describe(model, data._columns.time), data)
     with np.errstate(all="ignore"), jax.enable_x64(True):
-        if isinstance(model, Likelihood):
-            density, start = _custom(model, safe_time(records))
-        else:
+        learnt = Learnt(safe_time(records))
+        if isinstance(model, Model):
             checks.check_times(model, records)
-            if learn:
+            if outcomes:
                 checks.refuse_unmade(records)
-            assembly = Assembly(model, records, learn)
-            density, start = assembly.build(), np.array(assembly.registry.start)
-        problem = _problem(model, density, (), start)
+            learnt = learn(model, records, outcomes)
+        problem = unfitted(model, learnt)
+        density = problem.density
         if isinstance(density, Joint) and check:
             penalised = [k for p in model.penalty for k in density.layout.match(p.parameters)]
             free = checks.unrestricted(problem.coordinates, penalised)
-            checks.check_terms(density, records, free if learn else None)
+            checks.check_terms(density, records, free if outcomes else None)
         problem = replace(problem, groups=groups(density, records))
-    return Bound(model, problem, records.schema, _cohort(records), records)
+    return Bound(
+        model, problem, records.schema, _cohort(records), records, replace(learnt, guessers={})
+    )
 
 
 def _cohort(records: Records) -> Cohort:
@@ -198,13 +201,6 @@ def groups(density: Any, records: Records, widths: Array = None) -> tuple[Group,
     return tuple(made)
 
 
-def _custom(model: Likelihood, safe: float) -> tuple[Any, Array]:
-    registry = Registry()
-    block = registry.block(model.parameters, "other")
-    density = Custom(registry.layout(), model.effects, model.log_density, block, np.array(safe))
-    return density, np.array(registry.start)
-
-
 def _bind_arrays(model: Likelihood, data: Any) -> Bound:
     if model.responses or model.columns or model.states:
         raise ValueError("responses, columns and states describe tables; pass the data as jm.Data.")
@@ -220,19 +216,25 @@ def _bind_arrays(model: Likelihood, data: Any) -> Bound:
     subjects = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, subjects)
     size = len(leaves[0])
     group = Group(subjects, np.arange(size), np.ones(size), None)
-    density, start = _custom(model, 1.0)
+    learnt, cohort = Learnt(1.0), Cohort(size, {}, {}, {}, (), (), _fingerprint(*leaves))
     return Bound(
-        model,
-        _problem(model, density, (group,), start),
-        None,
-        Cohort(size, {}, {}, {}, (), (), _fingerprint(*leaves)),
-        None,
+        model, replace(unfitted(model, learnt), groups=(group,)), None, cohort, None, learnt
     )
 
 
-def _problem(
-    model: Model | Likelihood, density: Density, groups: Sequence[Group], start: Array
-) -> Problem:
+def unfitted(model: Model | Likelihood, learnt: Learnt) -> Problem:
+    """The problem at its starting values, with no subjects yet."""
+    density: Density
+    if isinstance(model, Model):
+        assembly = Assembly(model, learnt)
+        density, registry = assembly.build(), assembly.registry
+    else:
+        registry = Registry()
+        block = registry.block(model.parameters, "other")
+        density = Custom(
+            registry.layout(), model.effects, model.log_density, block, np.array(learnt.safe)
+        )
+    start = np.array(registry.start)
     coordinates = Coordinates.build(density.layout, model.tie, model.hold)
     penalty = penalties.combine(model.penalty, coordinates)
     check_range(density.layout, start)
@@ -242,7 +244,7 @@ def _problem(
             # A guessed correlation can clash with held or structural ones; no correlation cannot.
             pairs = np.array(density.layout.kinds)[coordinates.leaders] >= Kind.COVARIANCE
             initial = np.where(pairs, 0, initial)
-    return Problem(density, tuple(groups), coordinates, penalty, initial)
+    return Problem(density, (), coordinates, penalty, initial)
 
 
 def starting_at(problem: Problem, start: Mapping[str, float] | None) -> Problem:

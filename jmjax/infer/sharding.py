@@ -1,0 +1,115 @@
+"""One fit with its subjects shared among devices, which may be on several machines.
+
+Every process runs the same optimiser on the same gathered results, so none has to lead.
+"""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jmjax.infer.objective import (
+    Objective,
+    Slab,
+    Task,
+    grow,
+    padded_plan,
+    plan_chunks,
+    sweep_kernel,
+)
+from jmjax.infer.problem import Group, Problem
+from jmjax.integrate.quadrature import Ladder
+from jmjax.model.density import TimeRule
+from jmjax.numerics.backend import HOST, Array, PyTree
+
+SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
+
+
+def mesh_of(devices: Sequence[Any]) -> Mesh:
+    if (
+        not isinstance(devices, Sequence)
+        or not devices
+        or not all(isinstance(d, jax.Device) for d in devices)
+    ):
+        raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
+    return Mesh(np.array(devices), ("devices",))
+
+
+def scatter(mesh: Mesh, array: Array, spec: PartitionSpec = SPLIT) -> jax.Array:
+    """An array that every process has in full, placed on the mesh."""
+    array = np.asarray(array)
+    return jax.make_array_from_callback(
+        array.shape, NamedSharding(mesh, spec), lambda index: array[index]
+    )
+
+
+def mapped(function: Any, mesh: Mesh, specs: Any) -> Any:
+    """A function of each device's share, whose results every device gets in full."""
+    shared = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
+    return jax.jit(shared, out_shardings=NamedSharding(mesh, WHOLE))
+
+
+def gathered(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), tree)
+
+
+@cache
+def _kernel(task: Task, structure: Any, mesh: Mesh) -> Any:
+    return mapped(
+        partial(sweep_kernel.nested, task, structure), mesh, (WHOLE, SPLIT, WHOLE, SPLIT, SPLIT)
+    )
+
+
+class Sharded(Objective):
+    """Slabs go in bundles, with one on each device."""
+
+    def __init__(self, problem: Problem, ladder: Ladder, rule: TimeRule, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.bundles: list[tuple[list[Slab], PyTree]] = []
+        super().__init__(problem, ladder, HOST, rule)
+
+    def place(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: scatter(self.mesh, x, WHOLE), tree)
+
+    def with_rule(self, rule: TimeRule) -> Objective:
+        return Sharded(self.problem, self.ladder, rule, self.mesh)
+
+    def _add(self, group: Group, rows: PyTree, count: int) -> None:
+        devices = self.mesh.devices.tolist()
+        size = min(self._slab_size(group, rows), 1 << (-(-count // len(devices)) - 1).bit_length())
+        first = self.slabs[-1].rows.stop if self.slabs else 0
+        for start in range(0, count, size * len(devices)):
+            ends = np.minimum(start + size * np.arange(len(devices) + 1), count).tolist()
+            slabs = [
+                Slab.of(None, first + a, first + b, size)
+                for a, b in zip(ends, ends[1:], strict=False)
+            ]
+            local = [
+                jax.device_put(self._design(group, rows, min(ends[k], count - 1), size), device)
+                for k, device in enumerate(devices)
+                if device.process_index == jax.process_index()
+            ]
+
+            def join(*parts: Array) -> Array:
+                shape = (size * len(devices), *parts[0].shape[1:])
+                return jax.make_array_from_single_device_arrays(
+                    shape, NamedSharding(self.mesh, SPLIT), list(parts)
+                )
+
+            self.slabs += [slab for slab in slabs if slab.rows.stop > slab.rows.start]
+            self.bundles.append((slabs, jax.tree.map(join, *local)))
+
+    def run(self, task: Task, params: Array, levels: Array, modes: Array) -> Array:
+        kernel, found = _kernel(task, self.structure, self.mesh), []
+        for slabs, design in self.bundles:
+            plans, orders = zip(*(plan_chunks(slab, levels) for slab in slabs), strict=True)
+            guesses = np.concatenate([grow(modes[slab.rows], slab.size) for slab in slabs])
+            plan = np.concatenate([padded_plan(plan, slabs[0].size) for plan in plans])
+            inputs = self.place(params), scatter(self.mesh, guesses), scatter(self.mesh, plan)
+            results = gathered(kernel(self.arrays, design, *inputs))
+            shares = results.reshape(len(slabs), -1, *results.shape[2:]).astype(float)
+            found += [share[np.argsort(order)] for share, order in zip(shares, orders, strict=True)]
+        return np.concatenate(found)

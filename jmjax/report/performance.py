@@ -1,0 +1,30 @@
+"""A study's performance measures with their Monte Carlo errors (Morris, White and Crowther, 2019)."""
+
+import numpy as np
+import pandas as pd
+
+
+def performance(
+    truth: pd.Series,
+    estimate: pd.DataFrame,
+    se: pd.DataFrame,
+    lower: pd.DataFrame,
+    upper: pd.DataFrame,
+) -> pd.DataFrame:
+    """Each frame has a row for each replicate that counts, and a column for each parameter."""
+    count, known = estimate.count(), 1 + 0 * truth  # nan where the truth is not known
+    squared = (estimate - truth) ** 2
+    sd, rmse = estimate.std(), np.sqrt(squared.mean())
+    measures = {
+        "mean": (estimate.mean(), sd / np.sqrt(count)),
+        "bias": (estimate.mean() - truth, known * sd / np.sqrt(count)),
+        "empirical_sd": (sd, sd / np.sqrt(2 * (count - 1).clip(lower=0))),
+        "mean_se": (se.mean(), se.std() / np.sqrt(count)),
+        "rmse": (rmse, (squared.std() / np.sqrt(count) / (2 * rmse)).where(rmse != 0, 0)),
+    }
+    covered = known * (lower.le(truth) & upper.ge(truth)).mean()
+    for name, share in {"coverage": covered, "power": ((lower > 0) | (upper < 0)).mean()}.items():
+        measures[name] = (share, np.sqrt(share * (1 - share) / count))
+    values = {name: value for name, (value, _) in measures.items()}
+    errors = {f"{name}_mcse": error for name, (_, error) in measures.items()}
+    return pd.DataFrame({"truth": truth, **values, **errors}).astype(float).rename_axis("parameter")

@@ -1,0 +1,127 @@
+"""Saving fits and posteriors, and the verb `load`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jmjax.fits import Fit
+from jmjax.infer.mcmc import Chain, Draws, Run
+from jmjax.infer.settings import Settings
+from jmjax.model.priors import Assignment, Function, LogPrior
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.precision import on_host
+from jmjax.posteriors import Posterior, Sampler
+from jmjax.results import Result
+from jmjax.storage import archive
+from jmjax.storage import bound as stored
+from jmjax.storage.specs import decode, encode
+from jmjax.tables.bind import Bound
+
+
+def save(result: Result, path: archive.Path, data: bool) -> None:
+    bound, settings = result._bound, result._settings
+    content = {
+        "bound": stored.encode_bound(bound),
+        "maximum": stored.encode_maximum(result._maximum),
+        "integrator": encode(settings.integrator),
+        "se": settings.se,
+        "data": stored.encode_data(bound.with_data("saving the data")) if data else None,
+    }
+    if isinstance(result, Posterior):
+        sampler, prior = result._sampler, bound.with_priors().problem.prior
+        assert prior is not None
+        content["run"] = {
+            "priors": [
+                [None if isinstance(p, Function) else encode(p), at]
+                for p, at in prior.assigned.parts
+            ],
+            "described": result.priors,
+            "draws": result._made._asdict(),
+            "count": result._count,
+            "chains": sampler.state.chains._asdict(),
+            "metric": sampler.state.metric,
+            "moments": sampler.state.moments,
+            **{
+                name: getattr(sampler, name)
+                for name in ("seed", "root", "blocks", "warm", "accept")
+            },
+        }
+    archive.write(path, "posterior" if "run" in content else "fit", content)
+
+
+def load(
+    path: archive.Path,
+    *,
+    model: Model | Likelihood | None = None,
+    data: Any = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Any:
+    """Read a fit or a posterior that `.save` wrote. No code in the file is ever run.
+
+    Args:
+        model: the same model again, if it has functions or classes of your own.
+        data: the data that it was fitted to, if they were not saved with it. Summaries and
+            predictions do not need them; effects, residuals and continuing a run do.
+        priors: the same priors again, to continue a run that had functions of your own among them.
+    """
+    content = archive.read(path, "fit", "posterior")
+    with archive.intact(path), on_host():
+        try:
+            bound = stored.decode_bound(content["bound"], model)
+            maximum = stored.decode_maximum(content["maximum"])
+            settings = Settings(
+                decode(content["integrator"]), None, content["se"], None, int(maximum.time_level)
+            )
+        except TypeError as error:
+            raise archive.damaged(path, error) from error
+        if data is not None or content["data"] is not None:
+            own = bound.on(stored.decode_data(content["data"]) if data is None else data)
+            if own.cohort.fingerprint != bound.cohort.fingerprint:
+                raise ValueError(
+                    "These are not the data that were fitted. Load without data=, and pass other "
+                    "subjects to the function that needs them."
+                )
+            bound = replace(own, cohort=bound.cohort)
+        if content["kind"] == "fit":
+            if priors is not None:
+                raise ValueError("This is a maximum-likelihood fit, so it has no priors.")
+            return Fit(bound, settings, maximum)
+        run = content["run"]
+        state = Run(Chain(**run["chains"]), run["metric"], run["moments"])
+        sampler = Sampler(
+            run["seed"].astype(np.uint32),
+            maximum,
+            run["root"],
+            state,
+            run["blocks"],
+            run["warm"],
+            run["accept"],
+        )
+        return Posterior(
+            _with_priors(bound, run, priors or {}),
+            settings,
+            sampler,
+            Draws(**run["draws"]),
+            run["count"],
+        )
+
+
+def _with_priors(bound: Bound, run: dict[str, Any], given: Mapping[str, Any]) -> Bound:
+    coordinates = bound.problem.coordinates
+    own = {
+        tuple(coordinates.layout.match(name)): Function(f)
+        for name, f in given.items()
+        if callable(f)
+    }
+    parts = tuple(
+        (own.get(tuple(at)) if prior is None else decode(prior), tuple(at))
+        for prior, at in run["priors"]
+    )
+    if any(prior is None for prior, _ in parts):
+        return replace(bound, described=run["described"])
+    assigned: Any = parts
+    return replace(
+        bound, problem=replace(bound.problem, prior=LogPrior(coordinates, Assignment(assigned)))
+    )

@@ -1,0 +1,178 @@
+"""Models, priors and formulas as plain data. Only the classes named here can be rebuilt."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmjax.integrate import integrators
+from jmjax.model import (
+    baselines,
+    expression,
+    families,
+    links,
+    parameters,
+    penalties,
+    polynomial,
+    priors,
+    spec,
+)
+from jmjax.model.terms import Terms
+
+# Each class's name in a file, with the arguments that rebuild it. These are part of the format.
+_LINK, _MARKER, _LIMITS = (
+    ("marker", "by"),
+    ("covariance", "family", "name"),
+    ("tie", "hold", "penalty"),
+)
+_HAZARD, _PENALTY = ("formula", "baseline", "link", "clock", "strata"), ("parameters", "strength")
+_MODEL = (
+    "misclassification",
+    "correlated_effects",
+    "correlated_errors",
+    "entry",
+    "carry_forward",
+    "extra",
+)
+CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "Model": (spec.Model, ("markers", "events", *_MODEL, *_LIMITS)),
+    "Likelihood": (
+        spec.Likelihood,
+        ("log_density", "parameters", "effects", "responses", "columns", "states", *_LIMITS),
+    ),
+    "Marker": (spec.Marker, ("formula", "random", *_MARKER)),
+    "NonlinearMarker": (
+        spec.NonlinearMarker,
+        (
+            "response",
+            "trajectory",
+            "parameters",
+            "random",
+            "individual",
+            "columns",
+            "kinks",
+            *_MARKER,
+        ),
+    ),
+    "Hazard": (spec.Hazard, _HAZARD),
+    "Incidence": (spec.Incidence, (*_HAZARD, "c")),
+    "Misclassification": (spec.Misclassification, ("verified", "formula", "impossible")),
+    "Exponential": (baselines.Exponential, ()),
+    "Weibull": (baselines.Weibull, ()),
+    "Piecewise": (baselines.Piecewise, ("cuts", "pieces", "partition")),
+    "BSpline": (baselines.BSpline, ("knots", "boundary")),
+    "Proportional": (baselines.Proportional, ("to",)),
+    "Value": (links.Value, (*_LINK, "lag", "origin", "transform")),
+    "Slope": (links.Slope, (*_LINK, "lag", "origin", "transform")),
+    "Area": (links.Area, (*_LINK, "origin", "window")),
+    "Effects": (links.Effects, (*_LINK, "terms", "mean")),
+    "Polynomial": (polynomial.Polynomial, _LINK),
+    "HeldPolynomial": (polynomial.HeldPolynomial, _LINK),
+    "Gaussian": (families.Gaussian, ()),
+    "StudentT": (families.StudentT, ()),
+    "Bernoulli": (families.Bernoulli, ()),
+    "Poisson": (families.Poisson, ()),
+    "NegativeBinomial": (families.NegativeBinomial, ()),
+    "Real": (parameters.Real, ("start",)),
+    "Positive": (parameters.Positive, ("start",)),
+    "Probability": (parameters.Probability, ("start",)),
+    "Covariance": (parameters.Covariance, ("start",)),
+    "Ridge": (penalties.Ridge, _PENALTY),
+    "Lasso": (penalties.Lasso, _PENALTY),
+    "Smooth": (penalties.Smooth, (*_PENALTY, "order")),
+    "Normal": (priors.Normal, ("mean", "sd")),
+    "Gamma": (priors.Gamma, ("shape", "rate", "on")),
+    "HalfT": (priors.HalfT, ("sd", "df")),
+    "InverseWishart": (priors.InverseWishart, ("df", "scale")),
+    "LKJ": (priors.LKJ, ("concentration",)),
+    "Dirichlet": (priors.Dirichlet, ("concentration",)),
+    "RandomWalk": (priors.RandomWalk, ("sd", "order")),
+    "GaussHermite": (integrators.GaussHermite, ("points",)),
+    "Laplace": (integrators.Laplace, ()),
+    "ImportanceSampling": (integrators.ImportanceSampling, ("draws", "seed")),
+}
+NAMES = {kind: name for name, (kind, _) in CLASSES.items()}
+
+
+class OwnCode(Exception):
+    """The description names a function or a class of the user's."""
+
+
+def _arguments(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    arguments = {name: getattr(value, name) for name in names}
+    if isinstance(value, baselines.Piecewise) and value.cuts is not None:
+        arguments["partition"] = None
+    if isinstance(value, baselines.BSpline) and value.knots is None:
+        arguments["knots"] = value.count
+    return arguments
+
+
+def encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if type(value) in NAMES:
+        name = NAMES[type(value)]
+        return {
+            "class": name,
+            **{k: encode(x) for k, x in _arguments(value, CLASSES[name][1]).items()},
+        }
+    if isinstance(value, Mapping):
+        return {"items": [[encode(k), encode(x)] for k, x in value.items()]}
+    if isinstance(value, list | tuple | range):
+        return [encode(x) for x in value]
+    if dataclasses.is_dataclass(value):
+        return {
+            "own": type(value).__name__,
+            "numbers": [encode(x) for x in jax.tree.leaves(value) if _numeric(x)],
+        }
+    if callable(value):
+        return {"own": "function"}
+    raise TypeError(f"Cannot save {value!r}. Labels and settings must be text or numbers.")
+
+
+def _numeric(value: Any) -> bool:
+    return isinstance(value, int | float | np.ndarray | jax.Array)
+
+
+def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(decode, value))
+    if not isinstance(value, dict):
+        return value
+    if "own" in value:
+        raise OwnCode(value["own"])
+    if "items" in value:
+        return {decode(k): decode(x) for k, x in value["items"]}
+    kind, names = CLASSES[value["class"]]
+    return kind(**{name: decode(value[name]) for name in names})
+
+
+def encode_terms(terms: Terms) -> dict[str, Any]:
+    return {
+        "names": terms.names,
+        "factors": terms.factors,
+        "products": terms.products,
+        "state": terms.state,
+    }
+
+
+def decode_terms(value: dict[str, Any]) -> Terms:
+    factors = decode(value["factors"])
+    allowed = {
+        *expression.UNARY,
+        *expression.BINARY,
+        *expression.TESTS,
+        *expression.BASES,
+        *expression.LEAVES,
+        "ifelse",
+    }
+    for node in (node for tree in factors for node in expression.walk(tree)):
+        if node[0] not in allowed:
+            raise ValueError(
+                f"The file has a formula with {node[0]!r}, which is not a function that jmjax allows."
+            )
+    return Terms(tuple(value["names"]), factors, decode(value["products"]), tuple(value["state"]))

@@ -1,0 +1,105 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import study_worker as worker
+
+import jmjax as jm
+from jmjax.replicating import Program
+from jmjax.report.performance import performance
+
+
+@pytest.fixture(scope="module")
+def simulator():
+    return worker.simulator()
+
+
+@pytest.fixture(scope="module")
+def whole(simulator):
+    return worker.study(simulator)
+
+
+def test_a_replicate_is_the_fit_of_its_own_cohort(simulator, whole):
+    with jax.enable_x64(True):
+        data = simulator.data(simulator(jax.random.fold_in(worker.KEY, 5), worker.TRUTH))
+    fit = jm.fit(worker.MODEL, data)
+    np.testing.assert_allclose(
+        whole.estimate.loc[5, list(fit.params)], fit.table["estimate"], atol=1e-3
+    )
+    np.testing.assert_allclose(whole.upper.loc[5, list(fit.params)], fit.table["upper"], atol=3e-3)
+    assert whole.se.loc[5, "twice"] == pytest.approx(2 * fit.table.se["event:x"], rel=5e-3)
+    assert (
+        whole.table.truth["twice"] == 1
+        and whole.table.coverage.mean() > 0.85
+        and "Monte Carlo" in whole.summary()
+    )
+
+
+def test_an_interrupted_study_resumes_in_other_batches(simulator, whole, tmp_path, monkeypatch):
+    path, run, seen = tmp_path / "study.jm", Program.run, []
+
+    def watched(self, indices):
+        seen.extend(indices)
+        return run(self, indices)
+
+    monkeypatch.setattr(Program, "run", watched)
+    worker.study(simulator, replicates=5, checkpoint=path, batch_size=2)
+    resumed = worker.study(simulator, checkpoint=path)
+    assert seen == list(range(12))
+    pd.testing.assert_frame_equal(resumed.table, whole.table, rtol=1e-5)
+    with pytest.raises(ValueError, match="another key"):
+        worker.study(simulator, checkpoint=path, level=0.9)
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_two_devices_or_two_processes_change_nothing(whole, tmp_path, processes):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    script = Path(worker.__file__)
+    running = [
+        subprocess.Popen([sys.executable, script, *map(str, (tmp_path, k, processes, port))])
+        for k in range(processes)
+    ]
+    try:
+        assert [each.wait(400) for each in running] == [0] * processes
+    finally:
+        for each in running:
+            each.kill()
+    plain = worker.fit()
+    for k in range(processes):
+        np.testing.assert_allclose(
+            np.load(tmp_path / f"study{k}.npy"), whole.table, rtol=1e-5, atol=1e-8
+        )
+        sharded = np.load(tmp_path / f"fit{k}.npy")
+        np.testing.assert_allclose((sharded - plain) / plain[:, 1:], 0, atol=5e-3)
+
+
+def test_failures_are_counted_and_another_model_can_be_sampled(simulator):
+    wrong = jm.Model(None, jm.Hazard("~ x", jm.Weibull(), None))
+    with pytest.warns(jm.ConvergenceWarning, match="3 of 3 replicates failed"):
+        stopped = jm.study(worker.KEY, simulator, worker.TRUTH, 3, model=wrong, max_steps=1)
+    assert stopped.failures == {"ran out of steps": 3} and stopped.summary().startswith(
+        "*** 3 FAILED"
+    )
+    sampled = jm.study(worker.KEY, simulator, worker.TRUTH, 3, model=wrong, method="sample")
+    assert not sampled.failures and np.isnan(sampled.table.truth["event:Intercept"])
+    np.testing.assert_allclose(sampled.replicates.dic, stopped.replicates.aic, atol=1.5)
+    np.testing.assert_allclose(sampled.se, stopped.se, rtol=0.15)
+
+
+def test_monte_carlo_errors_match_the_spread_of_many_studies():
+    rng = np.random.default_rng(0)
+    estimate = pd.DataFrame(rng.normal(1.2, 0.5, (200, 2000)))
+    se = pd.DataFrame(rng.gamma(50, 0.01, estimate.shape))
+    table = performance(
+        pd.Series(1.0, estimate.columns), estimate, se, estimate - 2 * se, estimate + 2 * se
+    )
+    for name in ("mean", "bias", "empirical_sd", "mean_se", "rmse", "coverage", "power"):
+        assert table[f"{name}_mcse"].mean() == pytest.approx(table[name].std(), rel=0.07)
+    assert table.rmse.mean() == pytest.approx(np.hypot(0.2, 0.5), rel=0.01)
