@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import designs
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,7 +14,6 @@ import pandas as pd
 import jmjax as jm
 
 SPELLS = dict(start="start", stop="stop", state="state", status="status", censored="censored")
-ILLNESS_DEATH = [(0, 1), (0, 2), (1, 2)]
 BOTH = ["value", "slope"]
 
 
@@ -85,7 +85,7 @@ def _three_states(name: str, time: str, states: Any, marker: Any, hazard: jm.Haz
         spells = jm.spells_from_wide(wide, id="id", states=states, initial=0)
         return jm.Data(visits, spells, id="id", time=time, **SPELLS)
 
-    return Case(jm.Model(marker, dict.fromkeys(ILLNESS_DEATH, hazard)), data)
+    return Case(jm.Model(marker, dict.fromkeys(designs.ILLNESS_DEATH, hazard)), data)
 
 
 def illness_death() -> Case:
@@ -168,4 +168,22 @@ def discrepancy(fit: jm.Fit, name: str) -> tuple[float, float, float]:
         abs(fit.log_likelihood - right["log_likelihood"]),
         float(np.max(np.abs(fit.table["estimate"].to_numpy() - estimate) / se)),
         float(np.max(np.abs(fit.table["se"].to_numpy() / se - 1))),
+    )
+
+
+def cif() -> Case:
+    """Thomadakis et al.'s SPM-1, on data from their first scenario."""
+    return Case(designs.incidence_model(0), cif_data())
+
+
+def cif_discrepancy(posterior: jm.Posterior) -> tuple[float, float]:
+    """From the authors' own sampler: the worst mean in SDs, and the worst SD relatively."""
+    mean, sd = np.array(list(reference("cif-posterior").values())).T
+    draws = [
+        x**2 if name == "y:sigma" else x
+        for name, x in posterior.draws.items()
+        if "baseline" not in name
+    ]
+    return float(np.max(np.abs(np.mean(draws, (1, 2)) - mean) / sd)), float(
+        np.max(np.abs(np.std(draws, (1, 2)) / sd - 1))
     )

@@ -245,3 +245,12 @@ def thomadakis(c: float = 0, size: int = 2000) -> Scenario:
 
     model = incidence_model(c, {1: Plateau(), 2: Plateau()})
     return Scenario(model, truth, design, dict(time="t"), incidence_model(c))
+
+
+def cif_priors() -> dict[str, Any]:
+    """The paper's. Its Beta(1, 1) for the classification probabilities is the default."""
+    fixed = [f"y:{term}" for term in (*CD4_EFFECTS, CD4_LATE)]
+    return dict.fromkeys([*fixed, "1:*", "2:*"], jm.Normal(0, 10)) | {
+        "y:sigma": jm.Gamma(0.01, 0.01, on="precision"),
+        "y:var(*)": jm.InverseWishart(3, np.diag([75, 15, 15])),
+    }

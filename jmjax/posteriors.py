@@ -30,7 +30,6 @@ from jmjax.tables.bind import Bound
 
 MOST_DRAWS = 5000
 RHAT, ESS = 1.01, 400
-CHEAP = 3e5  # nodes over effects and time in a pass: below it, a long run costs only seconds
 SAVE_EVERY = 20.0  # seconds
 
 Path = str | os.PathLike[str] | None
@@ -81,8 +80,9 @@ class Sampler(NamedTuple):
             target = Target.around(objective, self.mode.levels, modes, self.mode.free, self.root)
             key = jax.random.wrap_key_data(self.seed)
             chains = len(self.state.chains.position)
+            # A cheap model gets a long run, which costs only seconds.
             goal = wanted or -(
-                -(4000 if objective.work(self.mode.levels) < CHEAP else 1000) // chains
+                -(4000 if objective.work(self.mode.levels) < mcmc.DEAR else 1000) // chains
             )
             while True:
                 shown.total = self.warm * BLOCK + goal

@@ -144,7 +144,7 @@ class Forecast:
             scale,
         )
         near = [
-            np.max(np.abs(each - answers[-1]) / scale) <= 10 * dynamic.TOLERANCE for each in answers
+            np.max(np.abs(each - answers[-1]) / scale) <= 4 * dynamic.TOLERANCE for each in answers
         ]
         return answers[-1], int(np.argmax(near)) if any(near) else 0, gap
 

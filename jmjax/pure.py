@@ -115,7 +115,7 @@ def _marginal(params: Array, problem: Problem, settings: Settings) -> Array:
         return objective.ladder.integrate(integrand, guess, level).log_value
 
     parts = [
-        jax.lax.map(row, (slab.design, modes[slab.rows], levels[slab.rows]))
+        jax.lax.map(row, (slab.design, modes[slab.rows, : len(problem.effects)], levels[slab.rows]))
         for slab in objective.slabs
     ]
     signed = jnp.where(objective.weight == 0, 0, jnp.concatenate(parts)) * objective.weight

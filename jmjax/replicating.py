@@ -84,7 +84,8 @@ class Program:
         objective = settings.objective(problem, HOST)
         if self.chains:
             problem = mcmc.with_priors(objective, options.get("priors"))
-            found = mcmc.find_mode(objective.with_problem(problem))[0]
+            objective = objective.with_problem(problem)
+            found = mcmc.economise(objective, mcmc.find_mode(objective)[0])
         else:
             found = settings.solve(problem, HOST)
         if found.status == Status.CONVERGED:
@@ -137,7 +138,7 @@ class Program:
         simulator, layout = self.simulator, self.problem.density.layout
         known = dict(zip(simulator.names, self.true.tolist(), strict=True))
         # A baseline's coefficients mean something else if its kind or its knots differ.
-        joints: list[Any] = [simulator._problem.density, self.problem.density]
+        joints: list[Any] = [simulator.problem.density, self.problem.density]
         kinds = [
             dict(
                 zip(
@@ -154,7 +155,7 @@ class Program:
             ):
                 known.pop(name, None)
         try:
-            known |= self._derive(simulator._problem, self.true)
+            known |= self._derive(simulator.problem, self.true)
         except KeyError:  # it reads a parameter that only the fitted model has
             pass
         names = [*layout.names, *self.extra]
@@ -284,7 +285,7 @@ class Program:
 def _chains(options: dict[str, Any]) -> Chains:
     counts = {
         name: options.get(name, default)
-        for name, default in dict(chains=2, warmup=150, draws=500).items()
+        for name, default in dict(chains=2, warmup=100, draws=500).items()
     }
     check_counts(**counts)
     chains, warmup, draws = counts.values()

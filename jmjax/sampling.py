@@ -28,7 +28,7 @@ def sample(
     priors: Mapping[str, Any] | None = None,
     draws: int | None = None,
     chains: int = 4,
-    warmup: int = 150,
+    warmup: int = 100,
     target_accept: float = 0.8,
     start: Mapping[str, float] | None = None,
     integrator: Integrator | None = None,
@@ -64,7 +64,7 @@ def sample(
         mode, root = mcmc.find_mode(objective)
         if mode.status == Status.NOT_FINITE:
             refuse_start(bound, settings)
-        if mode.time_level:
+        if (mode := mcmc.economise(objective, mode)).time_level:
             settings = replace(settings, time_level=int(mode.time_level))
             objective = settings.objective(problem, HOST)
         seed = np.asarray(jax.random.key_data(key))

@@ -58,6 +58,7 @@ class Simulator:
 
     Attributes:
         names: the parameters that a draw needs.
+        problem: the bound model with no subjects, for `marginal_states`.
         states: the states, in the order that indices refer to.
     """
 
@@ -94,8 +95,8 @@ class Simulator:
             read_records(bound.schema, pilot)  # only to check the design's covariates
         bound = bound or bind(self._model, pilot, outcomes=False)
         require_levels(bound, self._levels)
-        self._problem = replace(bound.problem, groups=()).cast(self._dtype)
-        joint = self._problem.density
+        self.problem = replace(bound.problem, groups=()).cast(self._dtype)
+        joint = self.problem.density
         assert isinstance(joint, Joint)
         cap = transition_cap(self._model.graph.depth, max_transitions)
         self._generator = Generator(joint, tuple(self._responses.values()), cap, visits)
@@ -115,7 +116,7 @@ class Simulator:
 
     def _vector(self, params: Mapping[str, Any] | None) -> Array:
         """Held parameters need no value, and of tied ones, one is enough."""
-        layout, coordinates = self._problem.density.layout, self._problem.coordinates
+        layout, coordinates = self.problem.density.layout, self.problem.coordinates
         values = {
             n: coordinates.held[k] for k, n in enumerate(layout.names) if coordinates.source[k] < 0
         }

@@ -115,7 +115,7 @@ def study(
         checkpoint: a file that keeps the results so far. The same call resumes from it, with as
             many replicates or more.
         options: `integrator`; for "fit", `optimizer`, `se` and `max_steps`; for "sample", `priors`,
-            `draws` (500), `chains` (2), `warmup` (150) and `target_accept`.
+            `draws` (500), `chains` (2), `warmup` (100) and `target_accept`.
     """
     key = check_key(key)
     if not isinstance(simulator, Simulator):

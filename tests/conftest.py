@@ -16,7 +16,11 @@ def x64():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def forget_compilations():
+def compile_quickly(request):
+    """Most tests are nearly all compilation, so only a module that asks gets optimised code."""
+    jax.config.update(
+        "jax_disable_most_optimizations", not getattr(request.module, "OPTIMISED", False)
+    )
     yield
     jax.clear_caches()
 

@@ -44,6 +44,7 @@ def fit(**options):
 if __name__ == "__main__":
     folder, (rank, processes, port) = sys.argv[1], map(int, sys.argv[2:])
     jax.config.update("jax_num_cpu_devices", 2 // processes)
+    jax.config.update("jax_disable_most_optimizations", True)
     if processes > 1:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(address, processes, rank, coordinator_bind_address=address)

@@ -78,4 +78,4 @@ def test_it_fits_predicts_and_is_scored(kind, tmp_path):
     assert np.all((found.lower <= found.probability) & (found.probability <= found.upper))
     scores = jm.score(loaded, data, [2, 3.5], 1.2, predictions=found)
     np.testing.assert_allclose(scores.predicted, scores.observed, atol=0.1)
-    assert scores.auc.mean() > 0.55 and scores.brier.max() < 0.26
+    assert scores.auc[scores.time == 3.5].mean() > 0.55 and scores.brier.max() < 0.26

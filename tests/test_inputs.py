@@ -250,7 +250,7 @@ FAULTS = {
     "column 'x' disagrees .*ids 3": (at(V.merge(E[["id", "x"]]), "x", 9.0), E, {}),
     "spells that overlap .ids 3": (V, at(SPLIT, "start", 0.0), dict(start="start")),
     "runs backwards .ids 3": (V, at(E, "start", 99.0), dict(start="start")),
-    "instant of entry .ids 3": (V[V.id != 3], at(at(E, "stop", 0.0), "status", 1), {}),
+    "instant of entry.*ids 3": (V[V.id != 3], at(at(E, "stop", 0.0), "status", 1), {}),
 }
 FITTING_FAULTS = {
     "has the values 0, 1, 2": (V, at(E, "status", 2), {}),

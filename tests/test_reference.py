@@ -5,6 +5,7 @@ import pytest
 
 import jmjax as jm
 
+OPTIMISED = True
 CASES = ["pbc-weibull", "aids-piecewise", "pbc-slope", "pbc-competing", "illness-death", "affine"]
 
 

@@ -91,6 +91,7 @@ class _Round(NamedTuple):
     shape: Curvature
     distance: Array
     count: Array
+    measured: Array  # how often the curvature has been
     done: Array
 
 
@@ -115,10 +116,14 @@ def maximize(
     unknown = xp.full((), np.nan, objective.dtype)
     shape = Curvature(root, unknown * point.free)
     error = Error(unknown, unknown)
-    state = _Round(climb, levels, levels - 1, error, shape, unknown, xp.int32(0), ~finite)
+    state = _Round(
+        climb, levels, levels - 1, error, shape, unknown, xp.int32(0), xp.int32(0), ~finite
+    )
     if objective.dtype != np.float64:
         slack = max(slack, 0.03)
     target = (slack / 10) ** 2 if objective.dtype == np.float64 else (slack / 3) ** 2
+
+    patience = 3 if ascend is bfgs else MOST_ROUNDS
 
     def one_round(state: _Round) -> _Round:
         # There is no use in climbing more finely than the rule is known to be right.
@@ -149,7 +154,15 @@ def maximize(
 
         def again() -> _Round:
             return _Round(
-                climb, levels, enough, error, state.shape, unknown, count, xp.asarray(False)
+                climb,
+                levels,
+                enough,
+                error,
+                state.shape,
+                unknown,
+                count,
+                state.measured,
+                xp.asarray(False),
             )
 
         def finish() -> _Round:
@@ -162,23 +175,39 @@ def maximize(
             _, gradient = newton_step(objective, climb.point, inverse)
             distance = xp.sqrt(xp.abs(gradient @ seen @ gradient))
             stuck = (climb.steps == state.climb.steps) & xp.isfinite(state.distance)
-            done = (distance <= _allowed(xp, slack, error)) | last | stuck
+            done = (
+                (distance <= _allowed(xp, slack, error))
+                | last
+                | stuck
+                | (state.measured >= patience)
+            )
             return _Round(
-                climb._replace(inverse=seen), levels, enough, error, shape, distance, count, done
+                climb._replace(inverse=seen),
+                levels,
+                enough,
+                error,
+                shape,
+                distance,
+                count,
+                state.measured + 1,
+                done,
             )
 
         return backend.cond(unsettled & ~last, again, finish)
 
-    def finer(state: _Round, error: Error) -> _Round | None:
+    def finer(state: _Round, error: Error, finest: int) -> _Round | None:
         """Move to a finer time rule if need be. It changes shapes, so only the host can."""
         nonlocal objective
         level = objective.rule.level
-        if backend is not HOST or not error.size(xp) > tolerance or level >= FINEST_TIME:
+        if backend is not HOST or not error.size(xp) > tolerance or level >= finest:
             return None
-        objective = objective.with_rule(objective.rule._replace(level=level + 1))
+        level = min(level + 1 + (level > 0), finest)  # each is a compilation, so then take strides
+        objective = objective.with_rule(objective.rule._replace(level=level))
         old = state.climb.point
         climb = state.climb._replace(point=visit(objective, old.free, state.levels, old.modes))
-        return state._replace(climb=climb, distance=unknown, count=np.int32(1), done=np.False_)
+        return state._replace(
+            climb=climb, distance=unknown, count=np.int32(1), measured=np.int32(0), done=np.False_
+        )
 
     if backend is HOST and finite:
         # Settle the time rule early, where it is cheap, so the curvature is measured only once.
@@ -187,13 +216,17 @@ def maximize(
             free, modes = state.climb.point.free, state.climb.point.modes
             root = inverse_root(guarded(objective, state.climb.point, reference))
             rows = objective(free, rough, modes)
-            if not (moved := finer(state, time_error(objective, free, rough, rows, root @ root.T))):
+            if not (
+                moved := finer(state, time_error(objective, free, rough, rows, root @ root.T), 1)
+            ):
                 break
             state = moved
     while True:
         state = backend.while_loop(lambda state: ~state.done, one_round, state)
         result = _judge(objective, state, finite, slack, max_steps)
-        if not (moved := finer(state, result.time_error)):
+        # A fit that is running off to infinity has an integral that no rule would settle.
+        sound = result.status in (Status.CONVERGED, Status.TIME_ERROR) if backend is HOST else False
+        if not (moved := finer(state, result.time_error, FINEST_TIME if sound else 1)):
             return result
         state = moved
 

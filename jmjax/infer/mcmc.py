@@ -14,6 +14,7 @@ from jmjax.infer.ascent import guarded, visit
 from jmjax.infer.maximize import Maximum, maximize
 from jmjax.infer.objective import Objective
 from jmjax.infer.problem import Problem
+from jmjax.infer.refine import compare
 from jmjax.infer.target import Target
 from jmjax.model import priors
 from jmjax.model.priors import Assignment, LogPrior
@@ -21,6 +22,7 @@ from jmjax.numerics.backend import HOST, Array, Backend, Compiled, take
 from jmjax.numerics.linalg import inverse_root
 
 BLOCK = 25
+DEAR = 1e6  # nodes over effects and time in a pass
 TOLERANCE = 0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
 
 
@@ -69,6 +71,20 @@ def find_mode(objective: Objective) -> tuple[Maximum, Array]:
     sd = xp.sqrt(xp.diagonal(covariance))
     values, vectors = xp.linalg.eigh(covariance / sd / sd[:, None])
     return mode, sd[:, None] * vectors * xp.sqrt(xp.abs(values)) @ vectors.T
+
+
+def economise(objective: Objective, mode: Maximum) -> Maximum:
+    """The mode with a coarser rule over time, if a pass is dear and that rule is good enough."""
+    if objective.work(mode.levels) < DEAR or mode.time_level:
+        return mode
+    coarse = objective.with_rule(objective.rule._replace(level=-2))
+    rows = (each(mode.free, mode.levels, mode.modes) for each in (coarse, objective))
+    error = compare(objective, *rows, mode.inverse)[0]
+    return (
+        mode._replace(time_level=np.int32(-2), time_error=error)
+        if error.size(np) < TOLERANCE
+        else mode
+    )
 
 
 def _fresh(log_step: Array) -> Array:

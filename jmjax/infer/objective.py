@@ -46,7 +46,7 @@ class Evaluation(NamedTuple):
 
     values: Array  # [rows], signed
     scores: Array  # [rows, coordinates], signed
-    modes: Array  # [rows, effects]
+    modes: Array  # [rows, effects], and under a wall one more column: whether the row is near it
 
 
 class Slab(NamedTuple):
@@ -64,6 +64,7 @@ def score(
     density: Density, ladder: Ladder, params: Array, designs: PyTree, guesses: Array, level: Array
 ) -> Array:
     """For each row of a chunk: its log integral, its gradient in the parameters and its mode."""
+    guesses, rest = jnp.split(guesses, [len(density.effects)], 1)
     lanes = None if ladder.exact else density.in_lanes(params, designs)
     if lanes is not None:
         value, slope, mode = integrate_lanes(lanes, ladder, guesses.T, level)
@@ -77,7 +78,7 @@ def score(
         )(params)
         return jnp.concatenate([value[None], gradient, mode])
 
-    return jax.vmap(row)(designs, guesses)
+    return jnp.concatenate([jax.vmap(row)(designs, guesses), rest], 1)
 
 
 class _Static:
@@ -132,10 +133,14 @@ def _sweep(
 sweep_kernel = Compiled(_sweep, static_argnums=(0, 1))
 
 
-def plan_chunks(slab: Slab, levels: Array) -> tuple[Array, Array]:
-    """A slab's rows in chunks from the highest level down, and that order."""
-    xp, levels = namespace(levels), levels[slab.rows]
-    order = xp.argsort(-levels, stable=True).astype(np.int32)
+def plan_chunks(slab: Slab, levels: Array, dear: Array = None) -> tuple[Array, Array]:
+    """A slab's rows in chunks from the highest level down, and that order.
+
+    Within a level, rows that are `dear` go together, as one makes its whole chunk so.
+    """
+    xp, levels = namespace(levels, dear), levels[slab.rows]
+    rank = levels if dear is None else 2 * levels + (dear[slab.rows] > 0.5)
+    order = xp.argsort(-rank, stable=True).astype(np.int32)
     slots = np.arange(len(levels) + -len(levels) % slab.chunk).reshape(-1, slab.chunk)
     rows = order[np.minimum(slots, len(levels) - 1)]
     return xp.concatenate([levels[rows[:, :1]].astype(np.int32), rows], 1), order
@@ -213,11 +218,16 @@ class Objective:
         nodes = (self.ladder.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
         return float(np.sum(nodes)) * self._row_bytes / 120
 
+    def dear(self, modes: Array) -> Array:
+        return modes[:, -1] if self.problem.density.walled else None
+
     def first_levels(self) -> Array:
         return self.xp.zeros(len(self.weight), np.int32)
 
     def first_modes(self) -> Array:
-        return self.xp.zeros((len(self.weight), len(self.problem.effects)), self.dtype)
+        return self.xp.zeros(
+            (len(self.weight), len(self.problem.effects) + self.problem.density.walled), self.dtype
+        )
 
     def run(self, task: Task, params: Array, levels: Array, modes: Array) -> Array:
         """A task's result for each row, at that row's level or the highest in its chunk.
@@ -228,7 +238,7 @@ class Objective:
         host = self.backend is HOST
 
         def one(slab: Slab, ways: int = 1) -> Array:
-            plan, order = plan_chunks(slab, levels)
+            plan, order = plan_chunks(slab, levels, self.dear(modes) if task is score else None)
             sweep = partial(
                 sweep_kernel.on(self.backend),
                 task,

@@ -33,7 +33,7 @@ def _averaging(function: OfEffects) -> Task:
                 integrand, guess, level, lambda b: function(density, params, b, design)
             )
 
-        return jax.vmap(row)(designs, guesses)
+        return jax.vmap(row)(designs, guesses[:, : len(density.effects)])
 
     return task
 

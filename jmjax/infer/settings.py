@@ -37,8 +37,8 @@ class Settings:
             isinstance(self.max_steps, int) and self.max_steps >= 0
         ):
             raise ValueError(f"max_steps must be a whole number, not {self.max_steps!r}.")
-        if self.time_level not in range(FINEST_TIME + 1):
-            raise ValueError(f"time_level must be 0 to {FINEST_TIME}, not {self.time_level!r}.")
+        if self.time_level not in range(-2, FINEST_TIME + 1):
+            raise ValueError(f"time_level must be -2 to {FINEST_TIME}, not {self.time_level!r}.")
 
     def objective(self, problem: Problem, backend: Backend) -> Objective:
         ladder = ladder_for(self.integrator, len(problem.effects), problem.dtype)

@@ -34,7 +34,7 @@ class Target(Record):
         xp, problem = objective.xp, objective.problem
         stacks: dict[Any, list[Any]] = {}
         for slab in objective.slabs:
-            plan, order = plan_chunks(slab, levels)
+            plan, order = plan_chunks(slab, levels, objective.dear(modes))
             spare = -(-slab.size // slab.chunk) - len(plan)
             weight = objective.weight[slab.rows][order]
             parts = (

@@ -1,6 +1,7 @@
 """The fast integrator, for a normal density times Poisson terms, with its gradient by hand."""
 
 import math
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -30,7 +31,7 @@ class _Poisson(Integrand):
         return value, slope, unit + jnp.sum(rates * loadings * loadings[:, None], 2)
 
 
-class _Competing(Integrand):
+class _Walled(Integrand):
     affine: Array
     nodes: Any
     causes: Any
@@ -43,7 +44,7 @@ class _Competing(Integrand):
 
     @property
     def walled(self) -> bool:
-        return self.causes.c is not None
+        return True
 
     def excess(self, z: Array) -> Array:
         return self.causes.excess(self._eta(z), self.nodes)
@@ -52,52 +53,76 @@ class _Competing(Integrand):
 def integrate_lanes(
     lanes: Lanes, ladder: Ladder, guess: Array, level: Array
 ) -> tuple[Array, Array, Array]:
-    """The log integrals, their gradients in `lanes.affine` with the nodes held, and the modes."""
+    """The log integrals, their gradients in `lanes.affine` with the nodes held, and the modes.
+
+    If there is a wall, a last row after the modes says who is near it, and so costs more.
+    """
     observed = jnp.sum(lanes.affine * lanes.nodes.event, 1)
-    poisson = _Poisson(lanes.affine, lanes.nodes.weight, observed)
-    peak = find_peak(poisson, guess)
-    if lanes.causes is None:
-        total, slope = _sum_poisson(poisson, lanes.nodes.event, peak, ladder, level)
-    else:
-        total, slope = _sum_competing(lanes, peak, ladder, level)
-    volume = math.prod(peak.scale[k, k] / math.sqrt(2 * math.pi) for k in range(len(guess)))
-    return total + jnp.log(volume), slope, peak.centre
+    peak = find_peak(_Poisson(lanes.affine, lanes.nodes.weight, observed), guess)
+    volume = jnp.log(
+        math.prod(peak.scale[k, k] / math.sqrt(2 * math.pi) for k in range(len(guess)))
+    )
+    plain = partial(_sum, lanes, observed, peak, ladder, level)
+    integrand = _Walled(lanes.affine, lanes.nodes, lanes.causes)
+    if lanes.causes is None or lanes.causes.c is None:
+        total, slope = plain()
+        return total + volume, slope, peak.centre
 
-
-def _sum_competing(lanes: Lanes, peak: Peak, ladder: Ladder, level: Array) -> tuple[Array, Array]:
-    integrand = _Competing(lanes.affine, lanes.nodes, lanes.causes)
-    parts = eqx.partition((integrand, peak), lambda x: x is lanes.affine)
-
-    def run(wall: bool) -> tuple[Array, Array]:
-        total, slope = sum_with_slope(*parts, ladder, level, wall)
+    def to_the_wall() -> tuple[Array, Array]:
+        total, slope = sum_with_slope(
+            *eqx.partition((integrand, peak), lambda x: x is lanes.affine), ladder, level
+        )
         return total, slope[0].affine
 
-    if not integrand.walled:
-        return run(False)
-    near = jnp.any(locate_wall(integrand, peak)[1] < NEAR)
-    return jax.lax.cond(near, lambda: run(True), lambda: run(False))
+    near = locate_wall(integrand, peak)[1] < NEAR
+    total, slope = jax.lax.cond(jnp.any(near), to_the_wall, plain)
+    return total + volume, slope, jnp.concatenate([peak.centre, near])
 
 
-def _sum_poisson(
-    poisson: _Poisson, event: Array, peak: Peak, ladder: Ladder, level: Array
+def _sum(
+    lanes: Lanes, observed: Array, peak: Peak, ladder: Ladder, level: Array
 ) -> tuple[Array, Array]:
-    affine, observed, (centre, scale) = poisson.affine, poisson.observed, peak
-    # The log rates as (1, x) · moved, where z = centre + scale' x.
-    top = affine[0] + weigh(centre, affine[1:]) + jnp.log(poisson.weight)
-    moved = [top, *(weigh(row, affine[1:]) for row in scale)]
-
-    def block(nodes: Array, log_weights: Array) -> tuple[Array, tuple[Array, Array]]:
-        x = nodes.T[..., None]
-        z = peak.locate(x)
-        rates = capped_exp(top + weigh(x[..., None], moved[1:]))
-        terms = log_weights[:, None] + weigh(z, observed[1:, None] - z / 2) - jnp.sum(rates, 1)
-        total, shares = normalise(terms)
-        extended = jnp.pad(nodes, ((0, 0), (1, 0)), constant_values=1).T
-        return total, (extended @ shares, jnp.tensordot(extended, shares[:, None] * rates, 1))
-
-    total, (means, rates) = ladder.stream(block, level)
-    slope = means[:, None] * event - rates  # in `moved`
-    slope = jnp.concatenate(
-        [slope[:1], centre[:, None] * slope[0] + weigh(slope[1:], scale[:, :, None])]
+    affine, nodes, causes, (centre, scale) = lanes.affine, lanes.nodes, lanes.causes, peak
+    # The log hazards are (1, x) · moved, where z = centre + scale' x.
+    top = affine[0] + weigh(centre, affine[1:])
+    moved = [weigh(row, affine[1:]) for row in scale]
+    # In the loop, each subject's sums over nodes are small matrix products, so subjects go first.
+    weighted = jnp.stack([top + jnp.log(nodes.weight), *moved]).swapaxes(1, 2)[:, :, None]
+    count = 1 if causes is None else causes.count
+    own = jnp.stack([(nodes.transition == k) | (causes is None) for k in range(count)]).astype(
+        top.dtype
     )
-    return total + observed[0], slope
+    across = own.transpose(2, 1, 0)
+
+    def block(points: Array, log_weights: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The means of (1, x) times the slope in the events' η, and times minus that in the rest."""
+        x, extended = points.T[..., None], jnp.pad(points, ((0, 0), (1, 0)), constant_values=1).T
+        z = peak.locate(x)
+        rates = capped_exp(weighted[0] + weigh(x, weighted[1:]))
+        if causes is None:
+            terms = weigh(z, observed[1:, None] - z / 2) - jnp.sum(rates, 2).T
+            total, by_event = normalise(log_weights[:, None] + terms)
+            pulls = by_event[None]
+        else:
+
+            def log_sum(last: Array, cumulative: Array) -> Array:
+                terms = causes.given_totals(last, nodes, cumulative) - weigh(z, z) / 2
+                return normalise(log_weights[:, None] + terms)[0]
+
+            last = top[-count:] + weigh(x[..., None], [row[-count:] for row in moved])
+            total, pullback = jax.vjp(log_sum, last, (rates @ across).transpose(2, 1, 0))
+            by_event, by_total = pullback(jnp.ones_like(total))
+            pulls = -by_total
+        left = (pulls.transpose(2, 0, 1)[:, :, None] * extended).reshape(
+            len(rates), -1, len(points)
+        )
+        return total, (jnp.tensordot(extended, by_event, 1), left @ rates)
+
+    total, (means, rates) = ladder.stream(block, level, leading=(False, True))
+    rates = weigh(own, jnp.moveaxis(rates, 0, -1).reshape(count, *affine.shape))
+    if causes is None:
+        total, slope = total + observed[0], means[:, None] * nodes.event - rates
+    else:
+        slope = jnp.pad(means, ((0, 0), (len(top) - count, 0), (0, 0))) - rates
+    turned = centre[:, None] * slope[0] + weigh(slope[1:], scale[:, :, None])
+    return total, jnp.concatenate([slope[:1], turned])

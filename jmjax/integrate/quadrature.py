@@ -62,7 +62,7 @@ class Ladder(Record):
         xp = namespace(self, levels)
         return xp.diff(self.edges)[levels] * self.nodes.shape[1]
 
-    def _widen(self, integrand: Integrand, peak: Peak, wanted: Array) -> Peak:
+    def _widen(self, integrand: Integrand, peak: Peak, wanted: Array, level: Array = 0) -> Peak:
         """At the finer levels, move from the mode to the posterior's mean and covariance.
 
         A nonlinear marker can give a bent or two-humped posterior that reaches far beyond what its
@@ -70,8 +70,13 @@ class Ladder(Record):
         """
         integrand, peak = frozen((integrand, peak))
 
-        def update(_: Array, peak: Peak) -> Peak:
-            wide = Peak(peak.centre, 1.3 * peak.scale)
+        pilot = len(self.piloted)
+        # The finest levels can afford a last look with a rule nearer their own.
+        last = jnp.maximum(level - 2, 0)
+        closer = self.cost(last) > 2 * self.cost(pilot)
+
+        def update(k: Array, peak: Peak) -> Peak:
+            wide = Peak(peak.centre, jnp.where(k < 3, 1.3, 1) * peak.scale)
 
             def block(nodes: Array, log_weights: Array) -> tuple[Array, Any]:
                 z, terms = place(integrand, wide, nodes, log_weights, wall=False)
@@ -79,13 +84,13 @@ class Ladder(Record):
                 z = z - peak.centre[:, None]
                 return total, (z @ weights, (z * weights) @ z.T)
 
-            _, (shift, square) = self.stream(block, len(self.piloted))
+            _, (shift, square) = self.stream(block, jnp.where(k < 3, pilot, last))
             covariance = square - shift[:, None] * shift + 0.12 * product(peak.scale.T, peak.scale)
             moved = Peak(peak.centre + shift, cholesky(covariance)[0].T)
             sound = jnp.isfinite(jnp.sum(moved.scale))
             return jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, peak)
 
-        return jax.lax.fori_loop(0, 3 * wanted, update, peak)
+        return jax.lax.fori_loop(0, (3 + closer) * wanted, update, peak)
 
     def _peak(self, integrand: Integrand, guess: Array, level: Array) -> tuple[Peak, Array]:
         """Where to put the rule, and the mode."""
@@ -96,7 +101,7 @@ class Ladder(Record):
         if integrand.steady:
             return mode, mode.centre
         return Peak(
-            *relaxed.pin(*self._widen(relaxed, mode, jnp.asarray(self.piloted)[level]))
+            *relaxed.pin(*self._widen(relaxed, mode, jnp.asarray(self.piloted)[level], level))
         ), mode.centre
 
     def cover(self, integrand: Integrand, guess: Array) -> Peak:
@@ -130,8 +135,13 @@ class Ladder(Record):
 
         return self.stream(block, level)[1]
 
-    def stream(self, block: Callable[[Array, Array], tuple[Array, Any]], level: Array) -> Any:
-        """Pool the blocks of a rule. Each gives the log of its weight and some means under it."""
+    def stream(
+        self, block: Callable[[Array, Array], tuple[Array, Any]], level: Array, leading: Any = None
+    ) -> Any:
+        """Pool the blocks of a rule. Each gives the log of its weight and some means under it.
+
+        A batch is on the means' last axis, or on the first of those marked as `leading`.
+        """
         nodes, log_weights, edges = map(jnp.asarray, (self.nodes, self.log_weights, self.edges))
         block = jax.jit(block)  # traced once, for its shapes and for the loop
 
@@ -140,9 +150,12 @@ class Ladder(Record):
             value, own = block(nodes[k], log_weights[k])
             joined = jnp.logaddexp(total, value)
             share = jnp.exp(value - joined)
-            return joined, jax.tree.map(
-                lambda old, new: old + jnp.where(share > 0, share * (new - old), 0), means, own
-            )
+
+            def pool(old: Array, new: Array, first: bool = False) -> Array:
+                part = share.reshape(-1, *(1,) * (old.ndim - 1)) if first else share
+                return old + jnp.where(part > 0, part * (new - old), 0)
+
+            return joined, jax.tree.map(pool, means, own, *([leading] if leading else []))
 
         shapes = jax.eval_shape(block, nodes[0], log_weights[0])
         total, means = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -184,15 +197,13 @@ def locate_wall(integrand: Integrand, peak: Peak) -> tuple[Array, Array]:
     return survey(partial(_excess, *frozen((integrand, peak))), origin)
 
 
-def sum_with_slope(
-    varying: Any, fixed: Any, ladder: Ladder, level: Array, wall: bool = True
-) -> tuple[Array, Any]:
+def sum_with_slope(varying: Any, fixed: Any, ladder: Ladder, level: Array) -> tuple[Array, Any]:
     """The log of the weighted sum, and its gradient in the `varying` part of (integrand, peak)."""
 
     def block(nodes: Array, log_weights: Array) -> tuple[Array, Any]:
         def total(varying: Any) -> Array:
             integrand, peak = eqx.combine(varying, fixed)
-            return normalise(place(integrand, peak, nodes, log_weights, wall)[1])[0]
+            return normalise(place(integrand, peak, nodes, log_weights)[1])[0]
 
         value, pullback = jax.vjp(total, varying)
         return value, pullback(jnp.ones_like(value))[0]

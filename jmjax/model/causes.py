@@ -60,7 +60,10 @@ class Causes(Record):
         return jnp.moveaxis(jnp.where(nodes.event[-self.count :] > 0, own, -1e30), -2, 0)
 
     def log_density(self, eta: Array, nodes: Nodes) -> Array:
-        cumulative = self.cumulative(eta, nodes)
+        return self.given_totals(eta, nodes, self.cumulative(eta, nodes))
+
+    def given_totals(self, eta: Array, nodes: Nodes, cumulative: Array) -> Array:
+        """The log density, for which `eta` need only hold the last nodes."""
         failed = jnp.any(nodes.event[-self.count :] > 0, 0)
         density = jax.nn.logsumexp(self.by_cause(eta, nodes, cumulative), 0)
         if self.c is None:

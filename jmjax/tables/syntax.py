@@ -65,6 +65,8 @@ def parse_formula(text: str, time: str) -> Formula:
     given = ""  # a name for the next factor, as in drop = I(1 / t)
     while tokens:
         token = tokens.pop(0)
+        if token.lastgroup == "text" or token.lastgroup == "other" and token.group() in "{}[]`":
+            raise ValueError(f"Cannot read the formula {text!r}. Wrap arithmetic in I().")
         if token.group() == "|":
             raise ValueError(f"{text!r} cannot hold '|'. Give the effects as random='~ time'.")
         if token.group() == "%" and [t.group() for t in tokens[:2]] == ["in", "%"]:

@@ -1,0 +1,137 @@
+"""Reproduce a paper's simulation study, and print a CSV with a row for each parameter.
+
+Usage: python bench/study.py {ferrer,laplante,jmfit,thomadakis} --replicates N
+
+Times, failures and other remarks go to standard error.
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import designs
+import jax
+import jax.numpy as jnp
+import pandas as pd
+
+import jmjax as jm
+
+TIMES = [2, 4, 6, 8, 10]
+
+
+def log_sigma(params: Any, problem: jm.Problem) -> dict[str, Any]:
+    return {"y:log(sigma)": jnp.log(params["y:sigma"])}
+
+
+def log_precision_factors(params: Any, problem: jm.Problem) -> dict[str, Any]:
+    variances = [value for name, value in params.items() if name.startswith("y:var")]
+    found = {f"Q~{k}": -jnp.log(value) / 2 for k, value in enumerate(variances, 1)}
+    return found | {"R~": -jnp.log(params["y:sigma"])}
+
+
+def incidences(params: Any, problem: jm.Problem) -> dict[str, Any]:
+    """In percent, as in the paper's Table 1."""
+    found = {}
+    for group in (1, 0):
+        chances = 100 * jm.marginal_states(params, problem, TIMES, {"group": group}, points=1024)
+        for cause in (1, 2):
+            found |= {
+                f"CIF{cause}(t={t} group={group})": chances[k, cause] for k, t in enumerate(TIMES)
+            }
+    return found
+
+
+def run(
+    label: str, scenario: designs.Scenario, replicates: int, folder: Path | None, **options: Any
+) -> jm.Study:
+    began = time.perf_counter()
+    simulator = jm.Simulator(scenario.model, scenario.design, **scenario.options)
+    checkpoint = folder and folder / f"{label}.jm"
+    options = {"model": scenario.fitted} | options
+    study = jm.study(
+        jax.random.key(2016),
+        simulator,
+        scenario.truth,
+        replicates,
+        checkpoint=checkpoint,
+        **options,
+    )
+    converged = study.replicates["converged"].sum()
+    print(
+        f"{label}: {converged} of {replicates} converged, in {time.perf_counter() - began:.0f} s",
+        file=sys.stderr,
+    )
+    return study
+
+
+def thomadakis(replicates: int, bayesian: int, folder: Path | None) -> pd.DataFrame:
+    """Each scenario under the right link; with `bayesian`, also the wrong link and the wrong causes."""
+    tables = {}
+    for c in (0, 1):
+        scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
+        study = run(name, scenario, replicates, folder, derived=incidences)
+        tables[name, "maximum likelihood"] = study.table
+        if not bayesian:
+            continue
+        naive = designs.incidence_model(c, misclassified=False)
+        tables[name, "ignoring misclassification"] = run(
+            f"{name} naive", scenario, bayesian, folder, model=naive
+        ).table
+        options = dict(method="sample", priors=designs.cif_priors(), draws=150, warmup=50)
+        right = run(f"{name} Bayesian", scenario, bayesian, folder, derived=incidences, **options)
+        wrong = run(
+            f"{name} wrong link",
+            scenario,
+            bayesian,
+            folder,
+            model=designs.incidence_model(1 - c),
+            **options,
+        )
+        tables[name, "Bayesian"] = right.table
+        tables[name, "Bayesian with the wrong link"] = wrong.table.drop(
+            wrong.table.filter(regex="^[12]:", axis=0).index
+        )
+        both = right.replicates["converged"] & wrong.replicates["converged"]
+        picked = (right.replicates["dic"] < wrong.replicates["dic"])[both]
+        print(
+            f"{name}: DIC picks the right link in {picked.sum()} of {len(picked)}", file=sys.stderr
+        )
+    table = pd.concat(tables, names=["scenario", "fit"]).reset_index(["scenario", "fit"])
+    return table[~table.index.str.contains(r"baseline|sigma|var\(|cov\(")]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("name", choices=["ferrer", "laplante", "jmfit", "thomadakis"])
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument(
+        "--bayesian", type=int, default=0, help="for thomadakis: replicates to sample too"
+    )
+    parser.add_argument(
+        "--checkpoints", type=Path, help="a folder to keep results in, and resume from"
+    )
+    options = parser.parse_args()
+    if options.bayesian and options.name != "thomadakis":
+        parser.error("--bayesian is for thomadakis.")
+    if options.name == "thomadakis":
+        table = thomadakis(options.replicates, options.bayesian, options.checkpoints)
+    else:
+        derived, untabulated = {
+            "ferrer": (log_sigma, "baseline|y:sigma"),
+            "laplante": (log_precision_factors, r"->\d:Intercept|y:sigma|y:var"),
+            "jmfit": (None, "^$"),
+        }[options.name]
+        scenario = getattr(designs, options.name)()
+        table = run(
+            options.name, scenario, options.replicates, options.checkpoints, derived=derived
+        ).table
+        table = table[~table.index.str.contains(untabulated)]
+    table.to_csv(sys.stdout, float_format="%.5g")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,24 @@
+site_name: jmjax
+theme: readthedocs
+markdown_extensions: [tables, fenced_code]
+nav:
+  - A first analysis: index.md
+  - Data layout: data.md
+  - Models:
+      - Markers and formulas: markers.md
+      - One event and competing causes: events.md
+      - Multi-state models: multistate.md
+      - Cumulative incidence: incidence.md
+      - JMFit: jmfit.md
+      - Your own likelihood: custom.md
+  - Fitting: fitting.md
+  - Bayesian fits: bayesian.md
+  - Prediction and checks: prediction.md
+  - Studies and accelerators: studies.md
+  - Saved results: saving.md
+  - Coming from other packages: translations.md
+  - Reference:
+      - API: api.md
+      - Limits: limits.md
+      - Performance and validation: performance.md
+      - Architecture: architecture.md
