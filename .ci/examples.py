@@ -35,8 +35,14 @@ def run(page: Path, figures: bool) -> None:
 
 
 def passes(page: Path, flags: list[str]) -> bool:
-    done = subprocess.run([sys.executable, __file__, *flags, str(page)], capture_output=True, text=True)
-    print(f"{page.name}: {'failed' if done.returncode else 'ran'}", done.stderr * bool(done.returncode), flush=True)
+    done = subprocess.run(
+        [sys.executable, __file__, *flags, str(page)], capture_output=True, text=True
+    )
+    print(
+        f"{page.name}: {'failed' if done.returncode else 'ran'}",
+        done.stderr * bool(done.returncode),
+        flush=True,
+    )
     return not done.returncode
 
 
@@ -46,6 +52,8 @@ if __name__ == "__main__":
     if len(pages) == 1:
         run(pages[0], bool(flags))
     else:
-        pages = pages or [page for page in sorted(DOCS.glob("*.md")) if BLOCK.search(page.read_text("utf-8"))]
+        pages = pages or [
+            page for page in sorted(DOCS.glob("*.md")) if BLOCK.search(page.read_text("utf-8"))
+        ]
         with ThreadPoolExecutor(2) as pool:
             sys.exit(not all(list(pool.map(lambda page: passes(page, flags), pages))))

@@ -124,7 +124,7 @@ def two_causes() -> Case:
 
 
 def paquid() -> Case:
-    """Laplante et al., section 8: age and MMSE scaled to [-1, 1], and the worst dependency so far."""
+    """Laplante et al., section 8: age and MMSE in [-1, 1], and the worst dependency so far."""
     rows = read("paquid")
     for name, column in {"t": "age", "y": "MMSE"}.items():
         x = rows[column]
@@ -161,7 +161,7 @@ def reference(name: str) -> dict[str, Any]:
 
 
 def discrepancy(fit: jm.Fit, name: str) -> tuple[float, float, float]:
-    """From the reference: the log-likelihood, the worst estimate in SEs, the worst SE relatively."""
+    """Errors: of the log-likelihood, the worst estimate in SEs, and the worst SE relatively."""
     right = reference(name)
     estimate, se = np.array(list(right["parameters"].values())).T
     return (

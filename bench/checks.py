@@ -66,7 +66,8 @@ def paquid() -> None:
 
         sampled = sum(estimate(problem.subject(k)) for k in range(len(data().ids)))
     print(
-        f"Log-likelihood {fit.log_likelihood:.2f}; from {len(b):,} draws for each subject, {sampled:.2f}"
+        f"Log-likelihood {fit.log_likelihood:.2f}; from {len(b):,} draws for each subject, "
+        f"{sampled:.2f}"
     )
     assert (
         fit.converged

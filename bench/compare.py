@@ -174,7 +174,8 @@ if __name__ == "__main__":
         work(options.cases[0], options.warm)
         raise SystemExit
     print(
-        "| Case | Warm | Whole process | Peak memory | Peer: warm, whole, memory | Ratio, warm | Ratio, whole | Accuracy |"
+        "| Case | Warm | Whole process | Peak memory | Peer: warm, whole, memory | Ratio, "
+        "warm | Ratio, whole | Accuracy |"
     )
     print("|---" * 8 + "|")
     for case in options.cases or PEERS:

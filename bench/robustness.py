@@ -82,7 +82,8 @@ if __name__ == "__main__":
                 print(f"{kind}, seed {seed}: {outcomes[-1]}")
                 sound = False
         print(
-            f"{kind}: {dict(Counter(outcomes))}; median {np.median(seconds):.2f} s, slowest {max(seconds):.1f} s",
+            f"{kind}: {dict(Counter(outcomes))}; median {np.median(seconds):.2f} s, "
+            f"slowest {max(seconds):.1f} s",
             flush=True,
         )
     raise SystemExit(not sound)

@@ -44,6 +44,7 @@ if __name__ == "__main__":
         row = fit.table.loc["event:value(y)"]
         seconds = time.perf_counter() - began
         print(
-            f"{size:>9,} subjects: {seconds:6.1f} s, {peak:.1f} GB, link {row.estimate:.4f} ({row.se:.4f}), {fit}",
+            f"{size:>9,} subjects: {seconds:6.1f} s, {peak:.1f} GB, "
+            f"link {row.estimate:.4f} ({row.se:.4f}), {fit}",
             flush=True,
         )

@@ -67,7 +67,7 @@ def run(
 
 
 def thomadakis(replicates: int, bayesian: int, folder: Path | None) -> pd.DataFrame:
-    """Each scenario under the right link; with `bayesian`, also the wrong link and the wrong causes."""
+    """Each scenario under the right link; with `bayesian`, also the wrong link and causes."""
     tables = {}
     for c in (0, 1):
         scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"

@@ -11,6 +11,7 @@ from jmjax.checking import (
 from jmjax.errors import ConvergenceWarning, DataError, DataWarning
 from jmjax.fits import Fit, likelihood_ratio_test
 from jmjax.fitting import fit
+from jmjax.futures import Paths, predict_paths
 from jmjax.infer.estimate import Estimate
 from jmjax.infer.maximize import Status
 from jmjax.infer.problem import Problem
@@ -37,7 +38,7 @@ from jmjax.model.spec import (
 from jmjax.model.subject import Step, Subject
 from jmjax.populations import marginal_states, population_states, search_c
 from jmjax.posteriors import Posterior
-from jmjax.predicting import Paths, predict_markers, predict_paths, predict_states
+from jmjax.predicting import predict_markers, predict_states
 from jmjax.pure import log_integral, marginal_log_likelihood, maximize, prepare
 from jmjax.sampling import sample
 from jmjax.saving import load

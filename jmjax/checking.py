@@ -157,7 +157,8 @@ def martingale_residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
         fit, joint, objective = _on(fit, data, "martingale residuals")
         if joint.walled or joint.truncated or not joint.hazards.transitions:
             raise ValueError(
-                "Martingale residuals need hazards that run from entry, which an incidence model and "
+                "Martingale residuals need hazards that run from entry, "
+                "which an incidence model and "
                 "entry='truncated' do not give. Use transition_check or calibration."
             )
         counts = average(objective, fit._vector[None], _counts, lambda x: 0.1 + x)
@@ -236,11 +237,9 @@ def transition_check(
         assert records is not None
         spells = records.spells
         first = spells.start.min() if origin is None else origin
-        times = (
-            np.linspace(first, spells.stop[spells.status >= 0].max(initial=first), 41)
-            if times is None
-            else times
-        )
+        if times is None:
+            last = spells.stop[spells.status >= 0].max(initial=first)
+            times = np.linspace(first, last, 41).tolist()
         origin, times, columns = _empirical(records.data, graph, times, origin)
         sources = np.flatnonzero(~graph.absorbing)
 

@@ -44,7 +44,7 @@ def split_parameters(bound: Bound) -> tuple[Model, Joint, int, int]:
 def marker_log_likelihood(
     problem: Problem, settings: Settings, free: Array, inverse: Array
 ) -> float:
-    """log p(markers) at the joint estimate: the same integral, with no time at risk and no event."""
+    """log p(markers) at the joint estimate: the same integral, with no follow-up and no event."""
 
     def eventless(group: Group) -> Group:
         subjects = group.subjects

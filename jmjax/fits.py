@@ -179,7 +179,8 @@ class Fit(Result):
         lines = [
             f"Log-likelihood: {self.log_likelihood:.3f}   Parameters: {self.df:.4g}   "
             f"AIC: {self.aic:.2f}   BIC: {self.bic:.2f}",
-            f"{state} in {int(self._maximum.steps)} steps. Standard errors: {source}. Intervals: 95%.",
+            f"{state} in {int(self._maximum.steps)} steps. Standard errors: {source}. "
+            "Intervals: 95%.",
         ]
         ratios = self.hazard_ratios()["hazard_ratio"].rename("exp(est)")
         return self._summary("Joint model, fitted by maximum likelihood", lines, self.table, ratios)

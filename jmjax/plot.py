@@ -113,7 +113,7 @@ def graph(data: Data, model: Model | Result | None = None, *, ax: Any = None) ->
 def trajectories(
     data: Data, model: Model | Result, *, marker: str | None = None, most: int = 150, ax: Any = None
 ) -> Any:
-    """A marker's measurements by the state in which follow-up ends, for up to `most` subjects each."""
+    """A marker's measurements by the state in which follow-up ends, for `most` subjects each."""
     model = _model(model)
     name = _marker(model, marker)
     records = read_records(describe(model, data._columns.time), data)

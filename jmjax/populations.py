@@ -103,7 +103,7 @@ def population_states(
         fit: from `fit`, `sample` or `load`.
         covariates: a dict of values, or a frame with a row for each population.
         times: at which to report.
-        cuts: split those in the first state by their true marker, into intervals closed on the left.
+        cuts: split those in the first state by their true marker, in left-closed intervals.
         marker: which, if there are several.
         given: "latent" or "observed" conditions on the interval of the marker's true or measured
             value at time 0.
@@ -142,7 +142,9 @@ def population_states(
     )
     first = _first_state(joint, state)
     events["(state)"] = [joint.hazards.graph.states[first]] * len(rows)
-    names = dict(id="(id)", time=schema.time, stop="(stop)", status="(status)", state="(state)")
+    names: dict[str, Any] = dict(
+        id="(id)", time=schema.time, stop="(stop)", status="(status)", state="(state)"
+    )
     records = new_records(plain, Data(None, events, censored=None, **names))
     if cuts is not None and records.unknown:
         raise ValueError(f"The marker's states need the covariates {few(records.unknown)} too.")
@@ -184,7 +186,8 @@ def population_states(
     )
     if (empty := frame["probability"].isna() | frame["lower"].isna()).any():
         raise ValueError(
-            f"Hardly anyone in the population is in {few(frame.get('baseline', frame['state'])[empty])}, so "
+            "Hardly anyone in the population is in "
+            f"{few(frame.get('baseline', frame['state'])[empty])}, so "
             "there is nothing to average. Merge that interval with its neighbour."
         )
     return pd.concat([rows.iloc[frame.pop("row")].reset_index(drop=True), frame], axis=1)

@@ -67,7 +67,7 @@ class Sampler(NamedTuple):
         progress: bool | None,
         objective: Objective | None = None,
     ) -> "Posterior":
-        """Sample until there are `wanted` draws a chain, or if that is None, until there are enough."""
+        """Sample until there are `wanted` draws a chain, or enough if that is None."""
         parts, sampler, saved = [kept] if kept else [], self, time.monotonic()
 
         def result(count: int | None = None) -> Posterior:
@@ -158,7 +158,8 @@ class Posterior(Result):
             )
         if self.divergences:
             lines.append(
-                f"{self.divergences} draws diverged, so part of the posterior may have been missed. "
+                f"{self.divergences} draws diverged, so part of the posterior may have "
+                "been missed. "
                 "Raise target_accept, or use firmer priors."
             )
         return lines

@@ -1,9 +1,9 @@
-"""Dynamic prediction: states, markers and whole paths, from a history up to a landmark."""
+"""Dynamic prediction: states and markers, from a history up to a landmark."""
 
 import warnings
 import zlib
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,19 +11,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jmjax.errors import ConvergenceWarning, DataError, DataWarning, few, suggest
+from jmjax.errors import ConvergenceWarning, DataError, DataWarning, few
 from jmjax.forecast import dynamic
 from jmjax.forecast.dynamic import Question, answer, settle
 from jmjax.integrate.integrators import ladder_for
 from jmjax.model.joint import Joint
-from jmjax.model.spec import listed
 from jmjax.numerics.backend import Array
 from jmjax.numerics.precision import check_key, on_host
 from jmjax.posteriors import Posterior
 from jmjax.report.tables import check_level
 from jmjax.results import Result
 from jmjax.simulating import generative
-from jmjax.simulation.paths import transition_cap
 from jmjax.tables.bind import groups
 from jmjax.tables.data import Data
 from jmjax.tables.landmark import until
@@ -67,7 +65,8 @@ def check_times(times: Any, earliest: float | None) -> Array:
         raise ValueError("times must be a list of finite times, on the data's scale.")
     if earliest is not None and times.min() < earliest:
         raise ValueError(
-            f"times are on the data's scale, so none can be before the landmark, {earliest:g}. For a "
+            "times are on the data's scale, so none can be before the landmark, "
+            f"{earliest:g}. For a "
             "horizon h, pass landmark + h."
         )
     return times
@@ -102,7 +101,9 @@ class Forecast:
     ) -> None:
         bound_model(fit, purpose, events)
         self.fit, self.key = without_reports(fit), check_key(key, default=True)
-        self.joint: Any = self.fit._bound.problem.density
+        joint = self.fit._bound.problem.density
+        assert isinstance(joint, Joint)
+        self.joint = joint
         self.records = new_records(self.fit, until(data, landmark, self.joint.hazards.graph))
         cut = self.records.data
         self.ids, self.landmarks = (
@@ -113,9 +114,8 @@ class Forecast:
         words = np.array(
             [zlib.crc32(label_key(each).encode()) for each in self.ids.tolist()], np.uint32
         )
-        seeds = np.asarray(jax.random.key_data(self.key))[-2:] ^ words[:, None] * np.uint32(
-            [1, 2654435761]
-        )
+        mixed = words[:, None] * np.array([1, 2654435761], np.uint32)
+        seeds = np.asarray(jax.random.key_data(self.key))[-2:] ^ mixed
         parts = groups(self.joint, self.records)
         self.groups = [
             dynamic.cases(self.joint, group, self.landmarks * 1.0, seeds) for group in parts
@@ -154,8 +154,10 @@ class Forecast:
         if not all(np.all(np.isfinite(x)) for x in columns.values()):
             bad = ~np.all(np.isfinite(sum(columns.values())), (1, 2))
             raise ValueError(
-                f"The forecast is not finite for subjects {few(self.ids[bad].tolist())}. Check that "
-                "every term is defined at those times, and that their history is possible under the fit."
+                "The forecast is not finite for subjects "
+                f"{few(self.ids[bad].tolist())}. Check that "
+                "every term is defined at those times, "
+                "and that their history is possible under the fit."
             )
         who, when, what = np.indices((len(self.ids), len(times), len(labels))).reshape(3, -1)
         keys = {
@@ -300,105 +302,3 @@ def predict_markers(
         )
     names = [marker.name for marker in forecast.joint.measurements.markers]
     return forecast.frame(times, "marker", names, {"mean": mean, "lower": lower, "upper": upper})
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Paths:
-    """Simulated futures. Each method gives a frame with a row for each subject and a column for
-    each draw.
-
-    Attributes:
-        times: [subjects, draws, steps]: the landmark, then each transition, padded with infinity.
-        states: likewise, the index in `labels` of the state from then on, padded with -1.
-        effects: [subjects, draws, effects], as drawn for each path.
-    """
-
-    ids: pd.Index
-    labels: tuple[Hashable, ...]
-    horizon: float
-    times: Array
-    states: Array
-    effects: Array
-
-    def _among(self, states: Any) -> Array:
-        known = [label_key(each) for each in self.labels]
-        wanted = listed(sorted(states, key=str) if isinstance(states, set) else states)
-        for state in wanted:
-            if label_key(state) not in known:
-                raise ValueError(f"There is no state {state!r}. {suggest(state, self.labels)}")
-        return np.isin(self.states, [known.index(label_key(state)) for state in wanted])
-
-    def state_at(self, time: float) -> pd.DataFrame:
-        """The last state entered at or before `time`."""
-        if not self.times[:, 0, 0].max() <= time <= self.horizon:
-            raise ValueError(
-                f"The paths run from the landmark to {self.horizon:g}, not to {time!r}."
-            )
-        step = np.sum(self.times <= time, -1, keepdims=True) - 1
-        return pd.DataFrame(
-            np.array(self.labels, object)[np.take_along_axis(self.states, step, -1)[..., 0]],
-            self.ids,
-        )
-
-    def hitting_time(self, states: Any) -> pd.DataFrame:
-        """When a state, or any of a list, is first occupied; infinity if not by the horizon."""
-        return pd.DataFrame(np.where(self._among(states), self.times, np.inf).min(-1), self.ids)
-
-    def time_in(self, states: Any) -> pd.DataFrame:
-        """The time spent in a state, or in any of a list, up to the horizon."""
-        stays = np.diff(np.minimum(self.times, self.horizon), append=self.horizon)
-        return pd.DataFrame(np.sum(stays * self._among(states), -1), self.ids)
-
-    def apply(self, function: Callable[[Array, list[Hashable]], Any]) -> pd.DataFrame:
-        """Your own `function(times, states)` of each path, which starts at the landmark."""
-        rows = [
-            [
-                function(t[s >= 0], [self.labels[k] for k in s[s >= 0]])
-                for t, s in zip(*own, strict=True)
-            ]
-            for own in zip(self.times, self.states, strict=True)
-        ]
-        return pd.DataFrame(rows, self.ids)
-
-
-def predict_paths(
-    key: Array,
-    fit: Result,
-    data: Data,
-    horizon: float,
-    landmark: float | None = None,
-    *,
-    draws: int = 1000,
-    uncertainty: bool = True,
-    max_transitions: int | None = None,
-) -> Paths:
-    """Simulate each subject's future up to the time `horizon`.
-
-    Each path has its own effects, drawn given the history, and with `uncertainty` its own
-    parameters. The other arguments are those of `predict_states` and `Simulator`.
-    """
-    with on_host():
-        forecast = Forecast(fit, data, landmark, check_key(key), "predict")
-        times = check_times([horizon], forecast.landmarks.max())
-        graph = forecast.joint.hazards.graph
-        cap = transition_cap(graph.depth, max_transitions)
-        vectors = (
-            fit._parameter_draws(draws, forecast.key)
-            if uncertainty
-            else np.tile(fit._vector, (draws, 1))
-        )
-        path, effects = jax.tree.map(
-            lambda x: x.swapaxes(0, 1), forecast.ask(dynamic.paths, cap, times, 0, vectors)
-        )
-    if path.capped.any() or np.isnan(path.times).any():
-        raise ValueError(
-            f"{path.capped.sum()} paths have more than {cap} transitions, and {np.isnan(path.times).any(-1).sum()} "
-            "are not finite. Raise max_transitions, or choose a nearer horizon."
-        )
-    state = np.concatenate([group.state for group in forecast.groups])[forecast.order]
-    every = np.ones((1, draws, 1), int)
-    times = np.concatenate([forecast.landmarks[:, None, None] * every, path.times], -1)
-    states = np.concatenate([state[:, None, None] * every, path.states], -1)
-    return Paths(
-        pd.Index(forecast.ids, name="id"), graph.states, float(horizon), times, states, effects
-    )

@@ -101,7 +101,7 @@ class Program:
         self._compiled: dict[bool, Any] = {}
 
     def _key(self, index: Array) -> Array:
-        return jax.random.fold_in(jax.random.wrap_key_data(self.words), index)
+        return jax.random.fold_in(jax.random.wrap_key_data(jax.numpy.asarray(self.words)), index)
 
     def _derive(self, problem: Any, params: Array) -> dict[str, float]:
         found = replicates.quantities(self.derived, problem, jnp.asarray(params))
@@ -111,14 +111,16 @@ class Program:
         """Find the simulated markers and states that the fitted model's stand for."""
         if not isinstance(model, Model):
             raise TypeError(
-                "A study fits a jm.Model. For a likelihood of your own, map jm.maximize over your data."
+                "A study fits a jm.Model. For a likelihood of your own, "
+                "map jm.maximize over your data."
             )
         true = self.simulator._model
         responses = {text: name for name, text in self.simulator._responses.items()}
         for marker in model.markers:
             if marker.response not in responses:
                 raise ValueError(
-                    f"The simulator has no response {marker.response!r}. {suggest(marker.response, responses)}"
+                    f"The simulator has no response {marker.response!r}. "
+                    f"{suggest(marker.response, responses)}"
                 )
         self.markers = {marker.name: responses[marker.response] for marker in model.markers}
         if model.hazards and set(model.hazards) != set(true.hazards):
@@ -261,7 +263,7 @@ class Program:
         return found | {"lower": lower, "upper": upper}
 
     def _posteriors(self, found: dict[str, Array], outcome: Array) -> dict[str, Array]:
-        """Summarise the draws. A posterior is judged by its chains, not by the search for its mode."""
+        """Summarise the draws. A posterior is judged by its chains, not by the mode's search."""
         draws, derived = found.pop("draws"), found.pop("derived")
         free = np.array(self.problem.coordinates.source) >= 0
         rhat, ess, _ = np.array(

@@ -93,7 +93,7 @@ class Result:
         return self._effects[1]
 
     def cause_probabilities(self) -> pd.DataFrame:
-        """Under misclassification: for each subject with an event, the chance of each true cause."""
+        """Under misclassification: the chance of each true cause, for subjects with an event."""
         joint = self._bound.problem.density
         if not isinstance(joint, Joint) or joint.confusion is None:
             raise ValueError("The causes are known unless the model has misclassification=.")

@@ -55,7 +55,8 @@ def _outcomes(
     )
     if np.any(place < 0) or np.any(data._end[place] < landmark - data._rounding):
         raise DataError(
-            "The predictions are for subjects whom the events table does not follow at the landmark."
+            "The predictions are for subjects whom the events table does not follow at "
+            "the landmark."
         )
     last = np.flatnonzero(np.roll(data._first, -1))
     after = np.where(spells.status >= 0, spells.status, spells.state)
@@ -68,7 +69,8 @@ def _outcomes(
             absorbed[place][data._end[place] == data._end[place].max()]
         ):
             raise DataError(
-                f"Nobody is followed beyond time {time:g}, so it cannot be scored. Choose an earlier time."
+                f"Nobody is followed beyond time {time:g}, so it cannot be scored. "
+                "Choose an earlier time."
             )
         return Outcome(time, table[time].to_numpy(), state[place], weights)
 
@@ -78,7 +80,8 @@ def _outcomes(
 def _wide(predictions: pd.DataFrame, graph: Graph, times: Array) -> pd.DataFrame:
     if missing := {"id", "time", "state", "probability"} - set(predictions.columns):
         raise DataError(
-            f"The predictions have no column {few(sorted(missing))}. Use the layout of predict_states."
+            f"The predictions have no column {few(sorted(missing))}. "
+            "Use the layout of predict_states."
         )
     rows = predictions.assign(state=predictions["state"].map(label_key)).drop_duplicates(
         ["id", "time", "state"]
@@ -138,7 +141,7 @@ def score(
 
 def state_accuracy(fit: Result, data: Data, times: Sequence[float], landmark: float) -> pd.Series:
     """Laplante et al.'s measure: how often the likeliest state is the true one at each time, or at
-    the subject's censoring if that is sooner. It needs no weights, but it uses the censoring times."""
+    the subject's censoring if that is sooner. It needs no weights, but uses censoring times."""
     times = check_times(times, landmark)
     graph = generative(fit.model, "be scored").graph
     # The forecast at each censoring time is interpolated from a fine grid.

@@ -66,7 +66,8 @@ class Study:
         table = self.table.rename_axis(None)
         errors = table.filter(like="_mcse").rename(columns=lambda name: name.removesuffix("_mcse"))
         lines = [
-            f"Replicates: {total:,}, of which {total - failed:,} converged. Intervals: {self._level:.0%}."
+            f"Replicates: {total:,}, of which {total - failed:,} converged. Intervals: "
+            f"{self._level:.0%}."
         ]
         sections = [
             Section("Simulation study", lines=lines),
@@ -149,7 +150,8 @@ def study(
                 shown.update(len(new["outcome"]))
     result = Study(known, {name: x[:replicates] for name, x in rows.items()}, level)
     if result.failures:
-        message = f"{sum(result.failures.values())} of {replicates} replicates failed, and are left out of the table"
+        failed = sum(result.failures.values())
+        message = f"{failed} of {replicates} replicates failed, and are left out of the table"
         warnings.warn(f"{message}: {result.failures}.", ConvergenceWarning, stacklevel=2)
     return result
 

@@ -93,8 +93,8 @@ def test_slopes_are_the_derivatives_under_jit(x64):
     functions = "log log2 log10 log1p exp expm1 sqrt square sin cos tanh expit abs".split()
     formula = " + ".join(f"{f}(t / 3 + x + 1)" for f in functions)
     bound = terms(
-        formula
-        + " + ns(log1p(t), 3):g + bs(t, knots=c(2, 5), degree=2) + poly(t, 3) + poly(t, 2, raw=TRUE)"
+        formula + " + ns(log1p(t), 3):g + bs(t, knots=c(2, 5), degree=2)"
+        " + poly(t, 3) + poly(t, 2, raw=TRUE)"
         " + I(2^t / (1 + t)^-1.2) + minimum(t, x):t + maximum(t - 1, 0) + logit((t + 1) / 20)"
     )
     at = T * 1.1 + 0.13

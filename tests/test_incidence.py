@@ -40,7 +40,7 @@ def incidences(a, alpha, b, t):
 
 
 def by_brute_force(data, a, alpha):
-    """Each subject's log-likelihood, by Gauss-Legendre up to its own wall, and the mass beyond it."""
+    """Each subject's log-likelihood, by Gauss-Legendre up to its wall, and the mass beyond it."""
     t, status, y = (
         x.to_numpy()[:, None] for x in (data.events.stop, data.events.status, data.visits.y)
     )

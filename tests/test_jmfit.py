@@ -170,7 +170,8 @@ def test_the_macros_conventions(frames, spm2l):
 
 @pytest.mark.parametrize(
     "options",
-    [dict(model="SPM3"), dict(model="SPM2L", tmaxi=1), dict(weight=0.5), dict(partition=5), dict(options="NOAD"),
+    [dict(model="SPM3"), dict(model="SPM2L", tmaxi=1), dict(weight=0.5), dict(partition=5),
+     dict(options="NOAD"),
      dict(model="TVC", two_stage=True), dict(output="report.doc"), dict(initial={"nothing": 1.0})],
 )  # fmt: skip
 def test_an_option_is_never_ignored(frames, options):

@@ -41,7 +41,7 @@ def aalen_johansen(
 def censoring_weights(end: Array, absorbed: Array, time: float) -> Array:
     """One over the chance of being uncensored, for those whose state at `time` is known; else 0.
 
-    The chance is the reverse Kaplan-Meier estimate, with an event taken to precede a tied censoring.
+    The chance is the reverse Kaplan-Meier estimate, with an event put before a tied censoring.
     """
     times, counts = np.unique(end[~absorbed], return_counts=True)
     at_risk = len(end) - np.searchsorted(np.sort(end), times, "right") + counts

@@ -41,7 +41,8 @@ class Grid(Record):
     ) -> "Grid":
         every = jnp.arange(len(rates.joint.hazards.transitions))
         last = jnp.max(times)
-        # The cells start narrow: a hazard may be singular there, and least is known of what follows.
+        # The cells start narrow: a hazard may be singular there, and least is known of what
+        # follows.
         even = landmark + (last - landmark) * (np.arange(1, cells) / cells) ** 1.5
         edges = jnp.sort(jnp.concatenate([rates.edges(every, since, landmark, last), even, times]))
         return cls(rates, state, since, edges, jnp.sum(edges < times[:, None], 1))

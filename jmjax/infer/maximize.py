@@ -49,8 +49,8 @@ class Status(enum.IntEnum):
             "simplify the model.",
             2: "No step improved the likelihood, though this is not its maximum. Pass other values "
             "as start=, or simplify the model.",
-            3: "The log-likelihood or its gradient is not finite at the starting values. Pass other "
-            "values as start=, and check that every function is defined for all effects.",
+            3: "The log-likelihood or its gradient is not finite at the starting values. Pass "
+            "other values as start=, and check that every function is defined for all effects.",
             4: "The likelihood has no maximum inside the range of some parameters. Hold them, tie "
             "them, penalise them or take them out of the model.",
             5: "The integral over the effects is inaccurate even at the finest rule. Try another "

@@ -3,6 +3,8 @@
 Chains advance a block at a time, so that a run can show progress, be judged, and be continued.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,6 +25,7 @@ from jmjax.numerics.linalg import inverse_root
 
 BLOCK = 25
 DEAR = 1e6  # nodes over effects and time in a pass
+LONGEST_STEP = 1.1  # radians: three of them go half way round the normal approximation
 TOLERANCE = 0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
 
 
@@ -78,8 +81,8 @@ def economise(objective: Objective, mode: Maximum) -> Maximum:
     if objective.work(mode.levels) < DEAR or mode.time_level:
         return mode
     coarse = objective.with_rule(objective.rule._replace(level=-2))
-    rows = (each(mode.free, mode.levels, mode.modes) for each in (coarse, objective))
-    error = compare(objective, *rows, mode.inverse)[0]
+    rough, fine = (each(mode.free, mode.levels, mode.modes) for each in (coarse, objective))
+    error = compare(objective, rough, fine, mode.inverse)[0]
     return (
         mode._replace(time_level=np.int32(-2), time_error=error)
         if error.size(np) < TOLERANCE
@@ -89,7 +92,26 @@ def economise(objective: Objective, mode: Maximum) -> Maximum:
 
 def _fresh(log_step: Array) -> Array:
     xp = np if isinstance(log_step, np.ndarray | np.generic) else jnp
+    log_step = xp.minimum(log_step, math.log(LONGEST_STEP))
     return xp.stack([log_step, log_step, 0 * log_step + 10, 0 * log_step, log_step], -1)
+
+
+def split_integrator(metric: Array) -> Callable[..., Any]:
+    """Shahbaba et al.'s splitting: follow the normal with covariance `metric` exactly, as a
+    rotation, and kick by what the target adds to it. Near a normal, steps can then be long."""
+    precision = jnp.linalg.inv(metric)
+
+    def build(log_density: Callable[[Array], Array], _: Any) -> Callable[..., Any]:
+        def step(state: Any, angle: Array) -> Any:
+            u, cos, sin = state.position, jnp.cos(angle), jnp.sin(angle)
+            p = state.momentum + angle / 2 * (state.logdensity_grad + precision @ u)
+            u, p = cos * u + sin * (metric @ p), cos * p - sin * (precision @ u)
+            value, gradient = jax.value_and_grad(log_density)(u)
+            return type(state)(u, p + angle / 2 * (gradient + precision @ u), value, gradient)
+
+        return step
+
+    return build
 
 
 def _advance(
@@ -105,16 +127,19 @@ def _advance(
     from blackjax.adaptation import step_size
     from blackjax.mcmc.hmc import HMCState
 
-    kernel = blackjax.nuts.build_kernel()
+    kernel = blackjax.nuts.build_kernel(split_integrator(metric))
     _, tune, _ = step_size.dual_averaging_adaptation(accept, gamma=0.1)
 
     def step(chain: Chain, key: Array) -> tuple[Chain, Draws]:
         tuning = step_size.DualAveragingAdaptationState(*chain.tuning)
         size = jnp.exp(jnp.where(adapt, tuning.log_step_size, tuning.log_step_size_avg))
+        size = jnp.minimum(size, LONGEST_STEP)
         state, info = kernel(key, HMCState(*chain[:3]), target.__call__, size, metric, 8)
         tuned = jnp.where(adapt, jnp.stack(tune(tuning, info.acceptance_rate)), chain.tuning)
         facts = state.logdensity, info.is_divergent, info.num_integration_steps, info.energy
-        return Chain(*state, tuned), Draws(state.position, *facts)
+        return Chain(state.position, state.logdensity, state.logdensity_grad, tuned), Draws(
+            state.position, *facts
+        )
 
     key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
     return jax.lax.scan(step, chain, jax.random.split(key, BLOCK))
@@ -139,10 +164,10 @@ def begin(objective: Objective, mode: Maximum, root: Array, noise: Array) -> Run
 
     tried = objective.backend.each(at, xp.concatenate([0 * noise[:1], noise]))
     sound = tried[1][0] - tried[1] < 20 + 3 * size
-    chosen = take(tried, xp.where(sound[1:], np.arange(1, len(noise) + 1), 0))
-    log_step = xp.full(len(noise), np.log(1.2) - np.log(size) / 4, objective.dtype)
+    position, density, gradient = take(tried, xp.where(sound[1:], np.arange(1, len(noise) + 1), 0))
+    log_step = xp.full(len(noise), 0, objective.dtype)
     unit = xp.eye(size + 1, dtype=objective.dtype)
-    return Run(Chain(*chosen, _fresh(log_step)), unit[1:, 1:], 0 * unit)
+    return Run(Chain(position, density, gradient, _fresh(log_step)), unit[1:, 1:], 0 * unit)
 
 
 def block(

@@ -98,7 +98,9 @@ class _Static:
 
     def combine(self, arrays: list[Array]) -> PyTree:
         rest = iter(arrays)
-        return self.structure.unflatten(next(rest) if x is None else x for x in self.others)
+        return jax.tree.unflatten(
+            self.structure, [next(rest) if x is None else x for x in self.others]
+        )
 
 
 def _sweep(

@@ -22,7 +22,7 @@ DERIVED_DRAWS = 200  # of a posterior's, at which derived quantities are compute
 
 
 class Chains(NamedTuple):
-    count: int
+    number: int
     warm: int  # blocks
     kept: int
     accept: float
@@ -39,7 +39,7 @@ def quantities(derived: Derived | None, problem: Problem, params: Array) -> dict
     found = {} if derived is None else derived(problem.density.layout.unpack(params), problem)
     if not isinstance(found, Mapping):
         raise TypeError("derived(params, problem) must return a dict of numbers or vectors.")
-    flat = {}
+    flat: dict[str, Array] = {}
     for name, value in found.items():
         value = jnp.asarray(value, params.dtype)
         flat |= (
@@ -85,7 +85,7 @@ def by_sampling(
     target = Target.around(objective, mode.levels, mode.modes, mode.free, root)
     first, second = jax.random.split(key)
     run = mcmc.begin(
-        objective, mode, root, jax.random.normal(first, (chains.count, len(root)), root.dtype)
+        objective, mode, root, jax.random.normal(first, (chains.number, len(root)), root.dtype)
     )
 
     def step(run: mcmc.Run, index: Array) -> Any:
@@ -93,7 +93,7 @@ def by_sampling(
 
     _, made = jax.lax.scan(step, run, jnp.arange(chains.warm + chains.kept))
     kept = jax.tree.map(
-        lambda x: x[chains.warm :].swapaxes(0, 1).reshape(chains.count, -1, *x.shape[3:]), made
+        lambda x: x[chains.warm :].swapaxes(0, 1).reshape(chains.number, -1, *x.shape[3:]), made
     )
     draws = problem.coordinates.natural(kept.free)
     flat, free = (x.reshape(-1, x.shape[-1]) for x in (draws, kept.free))

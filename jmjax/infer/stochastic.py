@@ -152,7 +152,8 @@ class StochasticGradient:
             _, slope, curvature = objective.ridge(old.free)
             gradient = xp.sum(scores, 0) * (size / batch) - slope
             outer = objective.outer(scores) * (size / batch) + curvature
-            # The information lags one step, or it would be correlated with the gradient and bias it.
+            # The information lags one step, or it would be correlated with the gradient and bias
+            # it.
             scale = xp.eye(len(gradient), dtype=objective.dtype)
             if self.precondition:
                 inner = whiten.T @ guarded(objective, old._replace(outer=state.fisher), reference)

@@ -46,8 +46,8 @@ class Target(Record):
             stacks.setdefault(tuple(x.shape for x in jax.tree.leaves(parts)), []).append(parts)
         stacked = tuple(jax.tree.map(lambda *x: xp.stack(x), *alike) for alike in stacks.values())
         assert problem.prior is not None
-        parts = objective.structure, objective.arrays, stacked, problem.coordinates, problem.prior
-        return objective.place(cls(*parts, *problem.penalties, centre, root))
+        held = objective.structure, objective.arrays, stacked, problem.coordinates, problem.prior
+        return objective.place(cls(*held, *problem.penalties, centre, root))
 
     def log_likelihood(self, params: Array) -> tuple[Array, Array]:
         """With its gradient in the parameters."""

@@ -95,7 +95,7 @@ def _sum(
     across = own.transpose(2, 1, 0)
 
     def block(points: Array, log_weights: Array) -> tuple[Array, tuple[Array, Array]]:
-        """The means of (1, x) times the slope in the events' η, and times minus that in the rest."""
+        """The means of (1, x) times the slope in the events' η, and times minus it in the rest."""
         x, extended = points.T[..., None], jnp.pad(points, ((0, 0), (1, 0)), constant_values=1).T
         z = peak.locate(x)
         rates = capped_exp(weighted[0] + weigh(x, weighted[1:]))

@@ -139,8 +139,9 @@ class Hazards(Record):
         derived, rows = [params], []
         for each in self.transitions:
             row = list(each.places)
-            for block in each.blocks if isinstance(each.baseline, LinearBaseline) else ():
-                if (coefficients := each.baseline.coefficients(read(block, params))) is None:
+            baseline: Any = each.baseline
+            for block in each.blocks if isinstance(baseline, LinearBaseline) else ():
+                if (coefficients := baseline.coefficients(read(block, params))) is None:
                     row += [int(p) for _, place in block for p in np.ravel(place)]
                 else:
                     first = sum(map(len, derived))
@@ -150,7 +151,7 @@ class Hazards(Record):
         return jnp.concatenate(derived), tuple(rows)
 
     def _custom_baselines(self, params: Array, nodes: Nodes, values: Any) -> Array:
-        total = 0.0
+        total: Array = 0.0
         for k, each in enumerate(self.transitions):
             for stratum, block in enumerate(each.blocks):
                 if not isinstance(each.baseline, LinearBaseline):

@@ -1,4 +1,4 @@
-"""JMFit's trajectory link: a subject's own polynomial, with the t-max adjustments of Zhang et al."""
+"""JMFit's trajectory link: a subject's own polynomial, with Zhang et al.'s t-max adjustments."""
 
 from collections.abc import Sequence
 from typing import ClassVar

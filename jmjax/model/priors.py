@@ -127,10 +127,9 @@ def _square(layout: Layout, matched: Sequence[int], prior: Prior) -> Place:
     for square in map(np.array, layout.matrices):
         if set(matched) <= set(square.flat):
             rows = np.isin(square, matched).any(1)
+            linked: Array = (square >= 0) & (np.eye(len(square)) == 0)
             for _ in square:
-                rows |= (square[rows] >= 0).any(0) & (
-                    (square >= 0) & ~np.eye(len(rows), dtype=bool)
-                )[rows].any(0)
+                rows |= linked[rows].any(0)
             return square[np.ix_(rows, rows)].tolist()
     names = few(layout.names[k] for k in matched)
     raise ValueError(
@@ -158,7 +157,8 @@ class InverseWishart(Prior):
         ):
             size = len(square)
             raise ValueError(
-                f"This inverse-Wishart needs a positive-definite {size} by {size} scale and df > {size - 1}."
+                f"This inverse-Wishart needs a positive-definite {size} by {size} scale and df "
+                f"> {size - 1}."
             )
         return np.unique(square).tolist()
 
@@ -212,7 +212,8 @@ class Dirichlet(Prior):
         for group in groups:
             if np.size(self.concentration) not in (1, len(group) + 1):
                 raise ValueError(
-                    f"The Dirichlet for {layout.names[group[0]]!r} needs {len(group) + 1} concentrations."
+                    f"The Dirichlet for {layout.names[group[0]]!r} needs {len(group) + 1} "
+                    "concentrations."
                 )
         return [k for group in groups for k in group]
 
@@ -282,7 +283,8 @@ def assign(
     for pattern, prior in given.items():
         if isinstance(prior, type) or not (isinstance(prior, Prior) or callable(prior)):
             raise TypeError(
-                f"The prior for {pattern!r} must be like jm.Normal(0, 1), or a function, not {prior!r}."
+                f"The prior for {pattern!r} must be like jm.Normal(0, 1), or a function, "
+                f"not {prior!r}."
             )
         prior = prior if isinstance(prior, Prior) else Function(prior)
         positions = prior.cover(layout, layout.match(pattern))
@@ -293,7 +295,8 @@ def assign(
         for k in positions:
             if source[k] >= 0 and covered.setdefault(source[k], pattern) != pattern:
                 raise ValueError(
-                    f"{layout.names[k]!r} gets a prior from both {covered[source[k]]!r} and {pattern!r}."
+                    f"{layout.names[k]!r} gets a prior from both {covered[source[k]]!r} and "
+                    f"{pattern!r}."
                 )
         assigned.append((prior, tuple(positions)))
     left = [int(k) for k in coordinates.leaders if source[k] not in covered]
@@ -307,7 +310,9 @@ def _defaults(layout: Layout, left: list[int], start: Array, unit: Array) -> Ass
     roles, real = np.array(layout.roles), list(of(Kind.REAL))
     mean = np.where(roles == "baseline", start, 0)
     sd = np.where(np.isin(roles, ("marker", "other")), 10 * (unit + np.abs(start)), 2.5 * unit)
-    spread = 2.5 * np.where(np.array(layout.kinds) == Kind.VARIANCE, np.sqrt(np.abs(start)), start)
+    squared: Array = np.array(layout.kinds) == Kind.VARIANCE
+    typical: Array = np.where(squared, np.sqrt(np.abs(start)), start)
+    spread = 2.5 * typical
     defaults: list[tuple[Prior, tuple[int, ...]]] = []
     if real:
         defaults.append((Normal(tuple(mean[real].tolist()), tuple(sd[real].tolist())), tuple(real)))

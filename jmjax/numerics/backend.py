@@ -145,7 +145,7 @@ def kernel_options() -> dict[str, Any]:
 
     Together they halve its compilation, and stop XLA splitting small loops among threads.
     """
-    wanted = {
+    wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -169,7 +169,7 @@ class Compiled:
         self.nested = jax.jit(function, **options)
 
     @cached_property
-    def outermost(self) -> Callable[..., Any]:
+    def outermost(self) -> Any:
         return jax.jit(self.function, compiler_options=kernel_options(), **self.options)
 
     def on(self, backend: Backend) -> Callable[..., Any]:

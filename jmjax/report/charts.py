@@ -103,7 +103,7 @@ def stack(ax: Any, rows: pd.DataFrame) -> None:
     ax.set(ylim=(0, 1), xlim=(rows["time"].min(), rows["time"].max()))
 
 
-def smooth(x: Array, y: Array) -> tuple[Array, Array]:
+def smooth(x: Array, y: Array) -> Array:
     """A local mean, with a normal kernel on the ranks of x."""
     order = np.argsort(x)
     rank, at = np.linspace(0, 1, len(x)), np.linspace(0.01, 0.99, 50)

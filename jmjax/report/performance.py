@@ -1,4 +1,4 @@
-"""A study's performance measures with their Monte Carlo errors (Morris, White and Crowther, 2019)."""
+"""A study's performance measures and Monte Carlo errors (Morris, White and Crowther, 2019)."""
 
 import numpy as np
 import pandas as pd

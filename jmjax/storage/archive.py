@@ -60,7 +60,8 @@ def intact(path: Path) -> Iterator[None]:
 
 def damaged(path: Path, why: object) -> ValueError:
     return ValueError(
-        f"{os.fspath(path)!r} is truncated or damaged, or was not written by jmjax ({why}). Restore "
+        f"{os.fspath(path)!r} is truncated or damaged, "
+        f"or was not written by jmjax ({why}). Restore "
         "it from a copy, or save it again."
     )
 
@@ -84,7 +85,8 @@ def read(path: Path, *kinds: str) -> dict[str, Any]:
             raise damaged(path, error) from error
     if newer:
         raise ValueError(
-            f"{os.fspath(path)!r} has format version {head['version']}, from a newer jmjax; this one "
+            f"{os.fspath(path)!r} has format version {head['version']}, "
+            "from a newer jmjax; this one "
             f"reads up to version {VERSION}. Upgrade jmjax."
         )
     if content["format"] != "jmjax" or content.get("kind") not in kinds:

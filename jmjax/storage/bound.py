@@ -30,8 +30,8 @@ COHORT = (
     "fingerprint",
 )
 MAXIMUM = (
-    "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat", "zeroed",
-    "status", "distance", "steps", "time_level", "levels",
+    "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat",
+    "zeroed", "status", "distance", "steps", "time_level", "levels",
 )  # fmt: skip
 
 
@@ -90,7 +90,8 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
     problem = unfitted(model, learnt)
     if list(problem.names) != saved["names"]:
         raise ValueError(
-            "The model does not have the parameters that were saved. Define it exactly as it was fitted."
+            "The model does not have the parameters that were saved. "
+            "Define it exactly as it was fitted."
         )
     problem = replace(problem, initial=saved["initial"], dtype=np.dtype(str(saved["dtype"])))
     return Bound(model, problem, schema, cohort, None, learnt)
@@ -108,7 +109,7 @@ def _own_baseline(given: Baseline, saved: dict[str, Any], cohort: Cohort) -> Bas
         np.array(x) if eqx.is_array(old) else x
         for x, old in zip(saved["numbers"], leaves, strict=True)
     ]
-    return eqx.combine(structure.unflatten(values), rest)
+    return eqx.combine(jax.tree.unflatten(structure, values), rest)
 
 
 def encode_maximum(maximum: Maximum) -> dict[str, Any]:

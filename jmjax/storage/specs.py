@@ -173,6 +173,7 @@ def decode_terms(value: dict[str, Any]) -> Terms:
     for node in (node for tree in factors for node in expression.walk(tree)):
         if node[0] not in allowed:
             raise ValueError(
-                f"The file has a formula with {node[0]!r}, which is not a function that jmjax allows."
+                f"The file has a formula with {node[0]!r}, "
+                "which is not a function that jmjax allows."
             )
     return Terms(tuple(value["names"]), factors, decode(value["products"]), tuple(value["state"]))

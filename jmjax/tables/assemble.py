@@ -35,11 +35,8 @@ class Assembly:
             self.markers.append(self.marker(marker))
         measurements = Measurements(tuple(self.markers), self.covariance(), self.correlation())
         hazards, confusion = self.hazards(), self.confusion()
-        c = (
-            np.array([each.c for each in model.hazards.values()], float)
-            if model.incidence
-            else None
-        )
+        specs: list[Any] = list(model.hazards.values())
+        c = np.array([each.c for each in specs], float) if model.incidence else None
         blocks = tuple(self.registry.block(term.parameters(), "other") for term in model.extra)
         return Joint(
             layout=self.registry.layout(),
@@ -142,7 +139,7 @@ class Assembly:
         graph, specs = self.model.graph, self.model.hazards
         features: list[tuple[Any, Feature, dict[int, list[int]]]] = []
         baselines: dict[int, dict[str, Any]] = {}
-        parts = []
+        parts: list[dict[str, Any]] = []
         for k, (owner, spec) in enumerate(zip(graph.owners, specs.values(), strict=True)):
             if owner in self.learnt.baselines:
                 baselines[k] = self.baseline(owner, spec)
@@ -206,7 +203,7 @@ class Assembly:
         owner, marker = self.model.graph.owners[k], self.markers[index]
         own = link.parameters()
         key = (link, index, k if own else None)
-        found = next((entry for entry in features if entry[0] == key), None)
+        found: Any = next((entry for entry in features if entry[0] == key), None)
         if found is None:
             by = None if link.by is None else self.learnt.terms[f"by {link.by}"]
             block = self.registry.block(own, "other", f"{owner}:", f"({marker.name})")

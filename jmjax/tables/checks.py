@@ -28,7 +28,8 @@ def refuse_unmade(records: Records) -> None:
     if unmade:
         raise DataError(
             f"In the events table, column {records.data._columns.status!r} never records "
-            f"{few(unmade)}, so that hazard cannot be estimated. Take it out of the model, or check "
+            f"{few(unmade)}, so that hazard cannot be estimated. "
+            "Take it out of the model, or check "
             "the labels and censored=."
         )
 

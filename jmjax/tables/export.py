@@ -68,7 +68,8 @@ def to_data(
         events[name] = column(name, step.values[who, np.sum(step.changes[who] < high[:, None], 1)])
     if verified is not None:
         true = subjects.covariates.constant.get(VERIFIED, np.full(len(edges), -1))[who].astype(int)
-        events[verified] = np.where((true >= 0) & (status >= 0), labels[true + 1], None)
+        events[verified] = labels[true + 1].astype(object)
+        events[verified][(true < 0) | (status < 0)] = None
     return Data(
         pd.DataFrame(visits),
         pd.DataFrame(events),

@@ -219,7 +219,7 @@ def refuse_infinite(sample: Sample, name: str, values: Array) -> None:
 
 
 def checked_columns(terms: Terms, sample: Sample, slope: bool = False) -> Array:
-    """The design at a sample, refusing levels that it does not know and values that are infinite."""
+    """The design at a sample, refusing unknown levels and infinite values."""
     for tree in terms.factors:
         if tree[0] == "levels":
             found = expression.evaluate(tree, sample.time, sample.values, terms.state, np)[0]
@@ -237,7 +237,7 @@ def refuse_collinear(names: list[str], columns: Array, table: str, owner: str) -
     if not names:
         return
     lengths = np.linalg.norm(columns, axis=1)
-    upper = np.linalg.qr((columns / np.where(lengths > 0, lengths, 1)[:, None]).T, mode="r")
+    upper: Array = np.linalg.qr((columns / np.where(lengths > 0, lengths, 1)[:, None]).T, mode="r")
     pivots = np.pad(np.abs(np.diagonal(upper)), (0, len(names) - len(upper)))
     for k in np.flatnonzero(pivots < 1e-9)[:1]:
         weights = np.linalg.solve(upper[:k, :k], upper[:k, k])

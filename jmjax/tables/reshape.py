@@ -25,14 +25,8 @@ def _table(frame: Any, name: str, id: str) -> Table:
     return Table(name, frame, subject, ids)
 
 
-def _spells(
-    source: pd.DataFrame,
-    start: Array,
-    stop: Array,
-    state: Array,
-    status: Array,
-    labels: Sequence[Any],
-) -> pd.DataFrame:
+def _spells(source: pd.DataFrame, columns: Sequence[Array], labels: Sequence[Any]) -> pd.DataFrame:
+    start, stop, state, status = columns
     if clash := [name for name in MADE if name in source.columns]:
         raise DataError(
             f"The spells get columns called {few(MADE)}. Rename the column {few(clash)}."
@@ -107,12 +101,12 @@ def spells_from_wide(
     wide.refuse(
         np.isinf(end), first, "and the other times are all missing", "Give the end of follow-up."
     )
-    stop = np.where(moves, np.column_stack([stops, end]), end[:, None])
+    ends = np.where(moves, np.column_stack([stops, end]), end[:, None])
     row, slot = np.nonzero(np.isfinite(starts) & ~ended)
-    status = np.where(moves, np.roll(state, -1, 1), -1)
+    entered = np.where(moves, np.roll(state, -1, 1), -1)
     used = {column for pair in states.values() for column in pair} | {start}
     source = wide.frame.drop(columns=list(used & set(MADE))).iloc[row]
-    return _spells(source, *(x[row, slot] for x in (starts, stop, state, status)), labels)
+    return _spells(source, [x[row, slot] for x in (starts, ends, state, entered)], labels)
 
 
 def spells_from_visits(
@@ -175,7 +169,7 @@ def spells_from_visits(
         table.series(column)
     source = table.frame[[id, *keep]].iloc[rows[begins[wanted]]]
     columns = (times[begins], stop, codes[begins], np.where(moves, codes[ends], -1))
-    return _spells(source, *(x[wanted] for x in columns), labels)
+    return _spells(source, [x[wanted] for x in columns], labels)
 
 
 def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:

@@ -78,7 +78,8 @@ def _status(data: Data, graph: Graph) -> Array:
     if key(censored) in map(key, graph.states) and graph.form != "single":
         raise DataError(
             f"In the events table, column {column!r} uses {censored!r} for censoring, but that is "
-            "also a state of the model. Give censoring a label of its own, and pass it as censored=."
+            "also a state of the model. Give censoring a label of its own, "
+            "and pass it as censored=."
         )
     codes, labels = events.labels(column)
     happened = [k for k, each in enumerate(labels) if key(each) != key(censored)]

@@ -53,7 +53,7 @@ class Formula(NamedTuple):
 
 @lru_cache(256)
 def parse_formula(text: str, time: str) -> Formula:
-    """Parse a right-hand side. formulaic does the algebra of terms, on stand-ins for the factors."""
+    """Parse a right-hand side. formulaic does the algebra of terms, on stand-ins for factors."""
     import formulaic
     from formulaic.errors import FormulaicError
 

@@ -1,0 +1,123 @@
+"""Simulated futures of subjects, from their history up to a landmark."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax.errors import suggest
+from jmjax.forecast import dynamic
+from jmjax.model.spec import listed
+from jmjax.numerics.backend import Array
+from jmjax.numerics.precision import check_key, on_host
+from jmjax.predicting import Forecast, check_times
+from jmjax.results import Result
+from jmjax.simulation.paths import transition_cap
+from jmjax.tables.data import Data
+from jmjax.tables.spells import key as label_key
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Paths:
+    """Simulated futures. Each method gives a frame with a row for each subject and a column for
+    each draw.
+
+    Attributes:
+        times: [subjects, draws, steps]: the landmark, then each transition, padded with infinity.
+        states: likewise, the index in `labels` of the state from then on, padded with -1.
+        effects: [subjects, draws, effects], as drawn for each path.
+    """
+
+    ids: pd.Index
+    labels: tuple[Hashable, ...]
+    horizon: float
+    times: Array
+    states: Array
+    effects: Array
+
+    def _among(self, states: Any) -> Array:
+        known = [label_key(each) for each in self.labels]
+        wanted = listed(sorted(states, key=str) if isinstance(states, set) else states)
+        for state in wanted:
+            if label_key(state) not in known:
+                raise ValueError(f"There is no state {state!r}. {suggest(state, self.labels)}")
+        return np.isin(self.states, [known.index(label_key(state)) for state in wanted])
+
+    def state_at(self, time: float) -> pd.DataFrame:
+        """The last state entered at or before `time`."""
+        if not self.times[:, 0, 0].max() <= time <= self.horizon:
+            raise ValueError(
+                f"The paths run from the landmark to {self.horizon:g}, not to {time!r}."
+            )
+        step = np.sum(self.times <= time, -1, keepdims=True) - 1
+        return pd.DataFrame(
+            np.array(self.labels, object)[np.take_along_axis(self.states, step, -1)[..., 0]],
+            self.ids,
+        )
+
+    def hitting_time(self, states: Any) -> pd.DataFrame:
+        """When a state, or any of a list, is first occupied; infinity if not by the horizon."""
+        return pd.DataFrame(np.where(self._among(states), self.times, np.inf).min(-1), self.ids)
+
+    def time_in(self, states: Any) -> pd.DataFrame:
+        """The time spent in a state, or in any of a list, up to the horizon."""
+        stays = np.diff(np.minimum(self.times, self.horizon), append=self.horizon)
+        return pd.DataFrame(np.sum(stays * self._among(states), -1), self.ids)
+
+    def apply(self, function: Callable[[Array, list[Hashable]], Any]) -> pd.DataFrame:
+        """Your own `function(times, states)` of each path, which starts at the landmark."""
+        rows = [
+            [
+                function(t[s >= 0], [self.labels[k] for k in s[s >= 0]])
+                for t, s in zip(*own, strict=True)
+            ]
+            for own in zip(self.times, self.states, strict=True)
+        ]
+        return pd.DataFrame(rows, self.ids)
+
+
+def predict_paths(
+    key: Array,
+    fit: Result,
+    data: Data,
+    horizon: float,
+    landmark: float | None = None,
+    *,
+    draws: int = 1000,
+    uncertainty: bool = True,
+    max_transitions: int | None = None,
+) -> Paths:
+    """Simulate each subject's future up to the time `horizon`.
+
+    Each path has its own effects, drawn given the history, and with `uncertainty` its own
+    parameters. The other arguments are those of `predict_states` and `Simulator`.
+    """
+    with on_host():
+        forecast = Forecast(fit, data, landmark, check_key(key), "predict")
+        times = check_times([horizon], forecast.landmarks.max())
+        graph = forecast.joint.hazards.graph
+        cap = transition_cap(graph.depth, max_transitions)
+        vectors = (
+            fit._parameter_draws(draws, forecast.key)
+            if uncertainty
+            else np.tile(fit._vector, (draws, 1))
+        )
+        path, effects = jax.tree.map(
+            lambda x: x.swapaxes(0, 1), forecast.ask(dynamic.paths, cap, times, 0, vectors)
+        )
+    if path.capped.any() or np.isnan(path.times).any():
+        raise ValueError(
+            f"{path.capped.sum()} paths have more than {cap} transitions, "
+            f"and {np.isnan(path.times).any(-1).sum()} "
+            "are not finite. Raise max_transitions, or choose a nearer horizon."
+        )
+    state = np.concatenate([group.state for group in forecast.groups])[forecast.order]
+    every = np.ones((1, draws, 1), int)
+    times = np.concatenate([forecast.landmarks[:, None, None] * every, path.times], -1)
+    states = np.concatenate([state[:, None, None] * every, path.states], -1)
+    return Paths(
+        pd.Index(forecast.ids, name="id"), graph.states, float(horizon), times, states, effects
+    )
