@@ -36,7 +36,7 @@ KINDS = {
     ),
     "delayed entry": lambda: (
         jm.Model(MARKER, jm.Hazard("~ x"), entry="truncated"),
-        plain(entry=True),
+        plain(entry=True, link=1.2),
     ),
     "time-varying covariates": lambda: (jm.Model(MARKER, HAZARD), switching()),
     "competing causes": lambda: (

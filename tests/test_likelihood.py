@@ -307,7 +307,9 @@ def test_the_fast_path_is_the_general_one():
     general = replace(
         problem, density=replace(joint, measurements=replace(joint.measurements, exact=False))
     )
-    for fast, slow in zip(evaluate(problem, params), evaluate(general, params), strict=True):
+    # The two place their nodes differently, so they agree only where both rules have settled.
+    both = (evaluate(each, params, level=6) for each in (problem, general))
+    for fast, slow in zip(*both, strict=True):
         np.testing.assert_allclose(fast, slow, atol=1e-5)
 
 

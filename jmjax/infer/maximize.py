@@ -138,8 +138,18 @@ def maximize(
             squared = decrement(objective, summarise(objective, free, rows), inverse)
             return xp.sqrt(squared) / xp.where(climb.stalled, 3, 1)  # a stall asks for a finer rule
 
+        # In some direction, the scores have all but lost the information that they began with.
+        adrift = xp.linalg.eigvalsh(xp.nan_to_num(root.T @ reference @ root))[-1] > 9e3
         levels, rows, error, enough = refine(
-            objective, free, state.levels, state.enough, modes, inverse, tolerance, remaining
+            objective,
+            free,
+            state.levels,
+            state.enough,
+            modes,
+            inverse,
+            tolerance,
+            remaining,
+            adrift,
         )
         climb = climb._replace(point=summarise(objective, free, rows))
         # What BFGS learnt from a rule that was far out is worth less than the new scores.

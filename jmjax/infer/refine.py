@@ -59,14 +59,18 @@ def refine(
     inverse: Array,
     tolerance: float,
     distance: Callable[[Evaluation], Array] = lambda _: 0.0,
+    adrift: Array = False,
 ) -> Refined:
     """Raise rows' levels until the error is within `tolerance` or the ladder runs out.
 
-    `distance` says how far some rows' scores put the maximum, in standard errors.
+    `distance` says how far some rows' scores put the maximum, in standard errors. A fit that is
+    `adrift` has a coefficient on its way to infinity, which no rule could keep up with.
     """
     backend, xp = objective.backend, objective.xp
-    finest = objective.ladder.finest
-    affordable = 5000 if objective.problem.density.steady else 100  # nodes for each subject
+    steady, finest = objective.problem.density.steady, objective.ladder.finest
+    cheap = xp.sum(objective.ladder.cost(np.arange(1, finest + 1)) <= 500)
+    finest = xp.where(adrift & steady, cheap, finest)
+    affordable = 5000 if steady else 100  # nodes for each subject
 
     def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         old, levels = state
