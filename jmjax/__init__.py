@@ -51,6 +51,11 @@ from jmjax.tables.reshape import spells_from_visits, spells_from_wide, transitio
 
 __version__ = "0.1.0"
 
+
+def __dir__() -> list[str]:
+    return __all__
+
+
 __all__ = [
     "Area", "BSpline", "Baseline", "Bernoulli", "ConvergenceWarning", "Covariance", "Data",
     "DataError", "DataWarning", "Design", "Dirichlet", "Effects", "Estimate", "Exponential",

@@ -111,15 +111,15 @@ def residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
     return frame.assign(id=fit._bound.index[frame["id"]])
 
 
-def marker_check(fit: Result, data: Data | None = None, *, bins: int = 10) -> pd.DataFrame:
-    """Each marker's mean, observed and fitted, by decile of the visit times.
+def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10) -> pd.DataFrame:
+    """Each marker's mean, observed and fitted, in groups of equal size by visit time.
 
     The frame has `marker`, the mean `time`, `visits`, `observed` with its 95% interval `lower` and
     `upper` (which allows for repeated visits of a subject), `fitted` and `marginal_fitted`.
     """
     rows = []
     for marker, own in residuals(fit, data).groupby("marker", sort=False):
-        cuts = np.unique(np.quantile(own["time"], np.arange(1, bins) / bins))
+        cuts = np.unique(np.quantile(own["time"], np.arange(1, groups) / groups))
         for _, part in own.groupby(np.searchsorted(cuts, own["time"])):
             means = part[["time", "observed", "fitted", "marginal_fitted"]].mean()
             totals = (part["observed"] - means["observed"]).groupby(part["id"]).sum()

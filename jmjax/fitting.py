@@ -18,7 +18,7 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import float_type, on_host
 from jmjax.report.progress import bar
-from jmjax.tables.bind import Bound, bind, starting_at, warn_of_late_visits
+from jmjax.tables.bind import Bound, bind, starting_at, warn_of_doubts
 
 
 def fit(
@@ -53,7 +53,7 @@ def fit(
         integrator, optimizer, se, max_steps, mesh=None if devices is None else mesh_of(devices)
     )
     bound = bind(model, data)
-    warn_of_late_visits(bound)
+    warn_of_doubts(bound)
     problem = replace(starting_at(bound.problem, start), dtype=float_type(dtype))
     return warn_of_faults(fit_bound(replace(bound, problem=problem), settings, progress))
 

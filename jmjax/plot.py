@@ -39,8 +39,16 @@ def _one(axes: Any) -> Any:
 def _model(model: Model | Result) -> Model:
     found = model.model if isinstance(model, Result) else model
     if not isinstance(found, Model):
-        raise TypeError("This plot needs a jm.Model, or a fit or a posterior of one.")
+        raise TypeError(
+            f"This plot needs a jm.Model, or a fit or a posterior of one, where it got a "
+            f"{type(found).__name__}. Check the order of the arguments."
+        )
     return found
+
+
+def _check_table(table: Any, source: str) -> None:
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"This plot takes the table from {source}, not a {type(table).__name__}.")
 
 
 def _marker(model: Model, name: str | None) -> str:
@@ -66,6 +74,8 @@ def patient(
     assert schema is not None
     records = read_records(schema, until(data, landmark, model.graph))
     landmark = float(records.data._end[0]) if landmark is None else landmark
+    if not horizon > landmark:
+        raise ValueError(f"horizon is a time on the data's scale, after the landmark {landmark:g}.")
     first = min(records.spells.start[0], records.time.min(initial=np.inf))
     levels = predict_markers(fit, data, np.linspace(first, horizon, 40).tolist(), landmark)
     risks = predict_states(fit, data, np.linspace(landmark, horizon, 20).tolist(), landmark)
@@ -85,6 +95,7 @@ def patient(
 def states(probabilities: pd.DataFrame, *, time: str = "time", ax: Any = None) -> Any:
     """Stacked probabilities from `predict_states`, averaged over its subjects, or from
     `population_states`, with a panel for each group. `time` labels the axis."""
+    _check_table(probabilities, "jm.predict_states or jm.population_states")
     names = probabilities.columns[: list(probabilities.columns).index("time")]
     by = [name for name in names if name != "id" and probabilities[name].nunique() > 1]
     panels = list(probabilities.groupby(by, sort=False)) if by else [((), probabilities)]
@@ -192,9 +203,16 @@ def forest(fit: Fit | Posterior, *, ax: Any = None) -> Any:
         yticklabels=map(plain, ratios.index),
         ylim=(-0.6, len(rows) - 0.4),
     )
+    low, high = axes.get_xlim()
+    if high < 100 * low:  # too narrow for the powers of 10 to make a scale
+        from matplotlib.ticker import MaxNLocator
+
+        wide = np.outer(10.0 ** np.arange(-2, 3), [1, 2, 5] if high > 12 * low else [1, 2, 3, 5, 7])
+        even = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+        ticks = wide.ravel() if high > 4 * low else even
+        axes.set_xticks(ticks[(ticks >= low) & (ticks <= high)])
     axes.xaxis.set_major_formatter("{x:g}")
-    narrow = ratios["upper"].max() < 30 * ratios["lower"].min()
-    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if narrow and f"{x:e}"[0] in "235" else "")
+    axes.xaxis.set_minor_formatter("")
     return finish(axes, "hazard ratio, with 95% interval", "term")
 
 
@@ -218,9 +236,9 @@ def residuals(fit: Result, data: Data | None = None, *, ax: Any = None) -> Any:
     return axes
 
 
-def marker_check(fit: Result, data: Data | None = None, *, ax: Any = None) -> Any:
-    """Each marker's observed and fitted means, by decile of time."""
-    markers = list(checking.marker_check(fit, data).groupby("marker", sort=False))
+def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10, ax: Any = None) -> Any:
+    """Each marker's observed and fitted means, in groups of visits by time."""
+    markers = list(checking.marker_check(fit, data, groups=groups).groupby("marker", sort=False))
     axes = canvas(ax, len(markers))
     for each, (name, rows) in zip(axes, markers, strict=True):
         charts.points(
@@ -238,10 +256,15 @@ def marker_check(fit: Result, data: Data | None = None, *, ax: Any = None) -> An
 
 
 def transition_check(
-    fit: Result, data: Data | None = None, origin: float | None = None, *, ax: Any = None
+    fit: Result,
+    data: Data | None = None,
+    times: Sequence[float] | None = None,
+    origin: float | None = None,
+    *,
+    ax: Any = None,
 ) -> Any:
     """The model's mean transition probabilities against Aalen-Johansen's, with Greenwood bands."""
-    table = checking.transition_check(fit, data, origin=origin)
+    table = checking.transition_check(fit, data, times, origin)
     pairs = list(table.groupby(["from", "to"], sort=False))
     axes = canvas(ax, len(pairs), size=(3.5, 2.7))
     for k, (each, ((source, target), rows)) in enumerate(zip(axes, pairs, strict=True)):
@@ -254,6 +277,7 @@ def transition_check(
 def calibration(table: pd.DataFrame, state: Any = None, *, ax: Any = None) -> Any:
     """The table from `jm.calibration`, with a panel for each time. With one event or competing
     causes, "event-free" is left out unless it is the `state` asked for."""
+    _check_table(table, "jm.calibration")
     shown = (
         table[table["state"] != "event-free"] if state is None else table[table["state"] == state]
     )

@@ -24,7 +24,7 @@ from jmjax.numerics.backend import TRACED, Array
 from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.precision import float_type, precision
 from jmjax.tables import padding
-from jmjax.tables.bind import bind, groups, warn_of_late_visits
+from jmjax.tables.bind import bind, groups, warn_of_doubts
 from jmjax.tables.data import Data
 
 
@@ -36,7 +36,7 @@ def prepare(model: Model | Likelihood, data: Any, *, dtype: Any = "float64") -> 
     several = isinstance(data, Sequence) and len(data) > 0 and isinstance(data[0], Data)
     bound = [bind(model, each) for each in (data if several else [data])]
     for each in bound:
-        warn_of_late_visits(each)
+        warn_of_doubts(each)
     problem = bound[0].problem
     if several:
         records = [each.records for each in bound if each.records]

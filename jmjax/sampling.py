@@ -17,7 +17,7 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import HOST, Array
 from jmjax.numerics.precision import check_key, on_host
 from jmjax.posteriors import Posterior, Sampler, check_counts
-from jmjax.tables.bind import bind, starting_at, warn_of_late_visits
+from jmjax.tables.bind import bind, starting_at, warn_of_doubts
 
 
 def sample(
@@ -55,7 +55,7 @@ def sample(
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
     bound = bind(model, data)
-    warn_of_late_visits(bound)
+    warn_of_doubts(bound)
     settings = Settings(integrator)
     with on_host():
         objective = settings.objective(bound.problem, HOST)

@@ -12,7 +12,7 @@ from jmjax.errors import DataError, DataWarning, few
 from jmjax.fitting import fit as fit_model
 from jmjax.forecast.empirical import auc, censoring_weights
 from jmjax.model.graph import Graph
-from jmjax.model.spec import Model
+from jmjax.model.spec import Model, choose
 from jmjax.numerics.backend import Array
 from jmjax.numerics.precision import check_key
 from jmjax.predicting import check_times, predict_states
@@ -43,6 +43,8 @@ def _outcomes(
     if landmark is None:
         raise ValueError("Scores need one landmark for everyone. Pass landmark=.")
     times = check_times(times, landmark)
+    if predictions is None and not isinstance(fit, Result):
+        raise TypeError("A model makes no forecasts. Pass a fit, or give predictions=.")
     if predictions is None:
         predictions = predict_states(fit, data, times.tolist(), landmark, level=None)
     if model.misclassification:
@@ -110,7 +112,7 @@ def score(
     to be independent of the subjects' risk. For a cause, the controls are all who have not had it.
 
     Args:
-        fit, data, times, landmark: as for `predict_states`.
+        fit, data, times, landmark: as for `predict_states`, but with one landmark for everyone.
         predictions: score these, in the layout of `predict_states`. A model will then do for `fit`.
 
     Returns:
@@ -218,16 +220,17 @@ def cross_predict(
     landmark: float,
     *,
     folds: int = 5,
-    bayesian: bool = False,
+    method: str = "fit",
     **options: Any,
 ) -> pd.DataFrame:
     """Forecast each subject from a fit that has not seen them. Pass the result to `score` or
     `calibration` as `predictions=`.
 
-    Subjects are dealt into `folds`, evenly by their last status. `options` go to `fit`, or with
-    `bayesian` to `sample`. The frame has `id`, `time`, `state`, `probability` and `fold`.
+    Subjects are dealt into `folds`, evenly by their last status. `method` is "fit" or "sample",
+    and gets the `options`. The frame has `id`, `time`, `state`, `probability` and `fold`.
     """
     graph, key = generative(model, "be cross-validated").graph, check_key(key)
+    choose("method", method, ["fit", "sample"])
     if not isinstance(folds, int) or not 2 <= folds <= len(data.ids):
         raise ValueError(
             f"folds must be a whole number from 2 to the number of subjects, not {folds!r}."
@@ -243,7 +246,7 @@ def cross_predict(
         train, test = data.subset(data.ids[fold != k]), data.subset(data.ids[fold == k])
         fitted: Result = (
             sample(jax.random.fold_in(key, k), model, train, **options)
-            if bayesian
+            if method == "sample"
             else fit_model(model, train, **options)
         )
         parts.append(predict_states(fitted, test, times, landmark, level=None).assign(fold=k + 1))

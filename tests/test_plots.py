@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import cohorts
 import matplotlib
 import numpy as np
@@ -45,3 +47,14 @@ def test_the_graph_shows_each_count():
     data = cohorts.data(*cohorts.wandering(), **cohorts.SPELLS)
     texts = {text.get_text() for text in jm.plot.graph(data).texts}
     assert {str(jm.transition_table(data).loc[move]) for move in cohorts.WANDERING} <= texts
+
+
+def test_a_narrow_forest_has_a_scale(fit):
+    ratios = fit.hazard_ratios()
+    for power in (0.05, 1, 2, 10):
+        stand_in = SimpleNamespace(
+            hazard_ratios=lambda power=power: ratios[["hazard_ratio", "lower", "upper"]] ** power
+        )
+        axes = jm.plot.forest(stand_in)
+        low, high = axes.get_xlim()
+        assert sum(low <= tick <= high for tick in axes.get_xticks()) >= 3

@@ -114,6 +114,8 @@ class Piecewise(LinearBaseline):
     ) -> None:
         if cuts is not None and (pieces is not None or partition is not None):
             raise ValueError("Give Piecewise either cuts, or pieces and partition, not both.")
+        if isinstance(cuts, int):
+            raise ValueError(f"Write Piecewise(pieces={cuts}), or Piecewise([{cuts}]) for one cut.")
         self.cuts = None if cuts is None else _increasing(cuts, "cuts")
         self.pieces = _count(pieces, "pieces", 1)
         self.partition = partition_name("ESQP" if partition is None else partition)

@@ -41,6 +41,8 @@ def listed(value: Any) -> tuple[Any, ...]:
 def _expect(what: str, value: Any, kind: Any, example: str) -> None:
     if not isinstance(value, kind):
         hint = " Add () to make an instance." if isinstance(value, type) else ""
+        if what == "events" and isinstance(value, list | tuple):
+            hint = " For several, pass a dict by cause or by (from, to), as {1: ..., 2: ...}."
         raise TypeError(f"{what} must be like {example}, not {value!r}.{hint}")
 
 

@@ -58,7 +58,7 @@ def finish(ax: Any, x: Any, y: Any, title: Any = None, legend: bool = False, **p
     if title is not None:
         ax.set_title(plain(title), fontsize="medium")
     if legend:
-        ax.legend(frameon=False, fontsize="small", **place)
+        ax.legend(edgecolor="none", framealpha=0.9, fontsize="small", **place)
     return ax
 
 

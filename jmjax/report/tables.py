@@ -91,7 +91,8 @@ def data_lines(size: int, measurements: Mapping[str, int], events: Mapping[str, 
         if list(counts) == ["event"]:
             lines.append(f"{title}: {counts['event']:,}")
         elif counts:
-            lines.append(f"{title}: " + ", ".join(f"{n:,} of {name}" for name, n in counts.items()))
+            parts = (f"{n:,} of {'cause ' * name.isdigit()}{name}" for name, n in counts.items())
+            lines.append(f"{title}: " + ", ".join(parts))
     return lines
 
 

@@ -107,7 +107,7 @@ class Bound:
     def with_data(self, purpose: str) -> "Bound":
         if not self.problem.groups:
             raise ValueError(
-                f"This result was saved without its data, which {purpose} needs. Pass the tables "
+                f"This result was saved without its data. For {purpose}, pass the tables "
                 "as jm.load(path, data=...), or save with data=True."
             )
         return self
@@ -174,15 +174,9 @@ def _fingerprint(*arrays: Array) -> str:
     return hashlib.sha256(" ".join(sums).encode()).hexdigest()[:16]
 
 
-def warn_of_late_visits(bound: Bound) -> None:
-    records = bound.records
-    if records and records.schema.graph.edges and (late := checks.late_visits(records)):
-        warnings.warn(
-            f"{late} visits are after their subject's event or end of follow-up, and were kept. "
-            "To drop them, pass drop_late_visits=True to jm.Data.",
-            DataWarning,
-            stacklevel=3,
-        )
+def warn_of_doubts(bound: Bound) -> None:
+    for message in checks.doubts(bound.records) if bound.records else ():
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def groups(density: Any, records: Records, widths: Array = None) -> tuple[Group, ...]:

@@ -158,3 +158,22 @@ def tally(records: Records) -> dict[str, int]:
     if records.schema.verified is not None:
         found["events with a verified cause"] = np.sum(records.constant[VERIFIED] >= 0)
     return {what: int(count) for what, count in found.items() if count}
+
+
+def doubts(records: Records) -> list[str]:
+    """What is allowed, but is more often a slip than meant."""
+    names, schema, found = records.data._columns, records.schema, []
+    if schema.graph.edges and (late := late_visits(records)):
+        found.append(
+            f"{late} visits are after their subject's event or end of follow-up, and were kept. "
+            + "Check that both tables have the same unit of time. " * (3 * late > len(records.time))
+            + "To drop them, pass drop_late_visits=True to jm.Data."
+        )
+    for role, column in {"stop": names.stop, "status": names.status}.items():
+        if schema.graph.edges and column in schema.covariates and column != schema.time:
+            found.append(
+                f"A formula uses {column!r}, the events' {role}= column, as a covariate. It is not "
+                "known in advance, so the estimates are conditional on the outcome. For the "
+                f"current time, write {schema.time!r}."
+            )
+    return found

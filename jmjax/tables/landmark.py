@@ -30,8 +30,12 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
         followed[followed] = ~graph.absorbing[state] | (not graph.edges)
     if not followed.any():
         when = "the end of their follow-up" if landmark is None else f"the landmark, {landmark}"
+        who = "No subject in the events table is still"
+        if len(data.ids) == 1:
+            span = f"from {data._start[0]:g} to {data._end[0]:g}"
+            who = f"Subject {data.ids.tolist()[0]!r}, followed {span}, is not"
         raise DataError(
-            f"No subject in the events table is still at risk at {when}. For a new subject, give a "
+            f"{who} at risk at {when}. For a new subject, give a "
             f"censored row whose {data._columns.stop!r} is the landmark or later."
         )
     return cut if len(cut.ids) == followed.sum() else _cut(data, marks, followed)

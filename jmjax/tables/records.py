@@ -9,6 +9,7 @@ import numpy as np
 from jmjax.errors import DataError, few, suggest
 from jmjax.model import expression
 from jmjax.model.causes import VERIFIED
+from jmjax.model.expression import columns
 from jmjax.model.families import Bernoulli
 from jmjax.numerics.backend import Array
 from jmjax.tables.data import Data, complete
@@ -277,7 +278,10 @@ class _Reader:
                     np.isin(np.arange(len(visits)), np.flatnonzero(known)[changed]),
                     name,
                     "changes between visits, and a hazard needs it at every time",
-                    f"Pass carry_forward=[{name!r}] to jm.Model to keep its last value, or give it "
-                    "by spell in the events table.",
+                    f"{name!r} is a marker, which enters a hazard through link=. Take it out of "
+                    "the formula."
+                    if any(name in columns(each.tree) for each in schema.responses.values())
+                    else f"Pass carry_forward=[{name!r}] to jm.Model to keep its last value, or "
+                    "give it by spell in the events table.",
                 )
             records.by_visit[name] = np.where(known, values, filler)[self.used]

@@ -91,12 +91,16 @@ def _status(data: Data, graph: Graph) -> Array:
     # With no censored row in sight, a lone label other than 1 may itself mean censoring.
     doubtful = uncensored and censored == 0 and labels not in ([], [1])
     if len(happened) > 1 or doubtful:
+        by_cause = "give the model a hazard for each cause, as in "
+        by_cause += "{" + ", ".join(f"{labels[k]!r}: jm.Hazard(...)" for k in happened[:2]) + "}"
+        coding = " (for 1/2 coding, censored=1)" * (set(map(key, labels)) == {key(1), key(2)})
         events.refuse(
             np.isin(codes, happened[-1:]),
             column,
             f"has the values {few(labels)}, but the model has one event and censored={censored!r}",
-            "Pass the label of censoring as censored= (for 1/2 coding, censored=1), or give the "
-            "model a hazard for each cause.",
+            f"Pass the label of censoring as censored={coding}, or {by_cause}."
+            if uncensored
+            else f"Merge them into one, or {by_cause}.",
         )
     return np.where(np.isin(codes, happened), 1, -1)
 
