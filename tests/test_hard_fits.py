@@ -103,3 +103,7 @@ def test_small_random_data_sets(kind):
     assert {robustness.outcome(*robustness.draw(kind, seed)) for seed in range(5)} <= set(
         robustness.SOUND
     )
+
+
+def test_a_flat_direction_that_barely_moves_any_one_parameter_is_still_named():
+    assert robustness.outcome(*robustness.draw("competing causes", 31)) == "diagnosed"

@@ -71,6 +71,6 @@ def flat_directions(
 
 
 def unidentified(xp: Any, curvature: Curvature, flat: Array) -> Array:
-    """The coordinates that move along a flat direction."""
-    moving = xp.sum(curvature.axes**2 * flat, 1)
-    return moving > 0.02 * xp.sum(curvature.axes**2, 1)
+    """The coordinates that move along a flat direction, and always those that move most."""
+    share = curvature.axes**2 / xp.sum(curvature.axes**2, 1, keepdims=True) * flat
+    return (xp.sum(share, 1) > 0.02) | xp.any(share > xp.max(share, 0) / 2, 1)
