@@ -150,7 +150,7 @@ def paquid() -> Case:
     model = jm.Model(
         jm.NonlinearMarker("y", decline, start),
         {(a, b): hazard for a in range(3) for b in range(a + 1, 4)},
-        tie=["*:CEP", "*:male"],
+        tie=["*:CEP", "*:male", ["0->3:value(y)", "0->2:value(y)"]],
     )
     return Case(model, data)
 

@@ -131,7 +131,7 @@ class Forecast:
         return jax.tree.map(lambda x: x[:, self.order], found)
 
     def refine(
-        self, kind: Any, option: Any, times: Array, relative: bool = False
+        self, kind: Any, option: Any, times: Array, relative: bool = False, slack: int = 4
     ) -> tuple[Array, int, float]:
         """The answer at the estimate, a level that is good enough for its spread, and its error."""
         costs = self.ladder.cost(np.arange(self.ladder.finest + 2))
@@ -144,7 +144,8 @@ class Forecast:
             scale,
         )
         near = [
-            np.max(np.abs(each - answers[-1]) / scale) <= 4 * dynamic.TOLERANCE for each in answers
+            np.max(np.abs(each - answers[-1]) / scale) <= slack * dynamic.TOLERANCE
+            for each in answers
         ]
         return answers[-1], int(np.argmax(near)) if any(near) else 0, gap
 
@@ -237,7 +238,8 @@ def predict_states(
             lambda k: at(CELLS << k, level=0, vectors=fit._vector[None])[0], steps
         )
         cells = CELLS << len(by_cells) - 2
-        point, good, other = forecast.refine(dynamic.states, cells, padded)
+        # The draws are shifted by their rule's error at the estimate, so it can be rougher.
+        point, good, other = forecast.refine(dynamic.states, cells, padded, slack=20)
         point = np.maximum(point + by_cells[-1] - by_cells[-2], 0)
         point /= point.sum(-1, keepdims=True)
         report_error(max(gap / 3, other))

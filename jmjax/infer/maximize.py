@@ -19,13 +19,12 @@ from jmjax.infer.ascent import (
 )
 from jmjax.infer.curvature import Curvature
 from jmjax.infer.objective import Evaluation, Objective
-from jmjax.infer.refine import TOLERANCE, Error, refine, time_error
+from jmjax.infer.refine import MATERIAL, TOLERANCE, Error, refine, time_error
 from jmjax.numerics.backend import HOST, Array
 from jmjax.numerics.linalg import inverse_root
 
 MOST_ROUNDS = 20
 FINEST_TIME = 6
-MATERIAL = Error(0.5, 0.1)  # an integration error that spoils a fit
 
 Ascent = Callable[[Objective, Climb, Array, Array, Array, Report | None], Climb]
 

@@ -24,6 +24,9 @@ class Error(NamedTuple):
         return xp.maximum(self.log_likelihood, self.estimates)
 
 
+MATERIAL = Error(0.5, 0.1)  # an integration error that spoils a fit
+
+
 class Refined(NamedTuple):
     levels: Array
     rows: Evaluation  # at those levels
@@ -77,9 +80,12 @@ def refine(
         both = backend.each(lambda k: objective(free, levels + k, modes), np.arange(2, dtype="i4"))
         rough, fine = (Evaluation(*(x[k] for x in both)) for k in range(2))
         error, share, relative = compare(objective, rough, fine, inverse)
-        # Where the rules grow very dear, settle for more error; it is reported all the same.
+        # Where the rules grow very dear, settle for more error, short of a material one.
         strain = xp.maximum(xp.mean(objective.ladder.cost(levels)) / affordable, 1)
-        size = error.size(xp) / strain
+        most = Error(*(xp.maximum(0.8 * bound / tolerance, 1) for bound in MATERIAL))
+        size = Error(*(x / xp.minimum(strain, m) for x, m in zip(error, most, strict=True))).size(
+            xp
+        )
         # Far from the top, it is enough that the gradient points the right way.
         far = distance(rough)
         size = xp.where(
