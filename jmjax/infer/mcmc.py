@@ -114,6 +114,23 @@ def split_integrator(metric: Array) -> Callable[..., Any]:
     return build
 
 
+def early_turn(metric: Array, angle: Array) -> Any:
+    """BlackJAX's metric, which after long steps also stops once the momentum has mostly reversed.
+
+    Another doubling would then only carry the rotation back towards where it began.
+    """
+    from blackjax.mcmc import metrics
+
+    plain = metrics.default_metric(metric)
+
+    def turning(left: Array, right: Array, *rest: Any, **named: Any) -> Array:
+        lengths = jnp.sqrt((left @ metric @ left) * (right @ metric @ right))
+        reversed_ = (angle > 0.65) & (left @ metric @ right < -0.3 * lengths)
+        return plain.check_turning(left, right, *rest, **named) | reversed_
+
+    return plain._replace(check_turning=turning)
+
+
 def _advance(
     target: Target,
     chain: Chain,
@@ -134,7 +151,8 @@ def _advance(
         tuning = step_size.DualAveragingAdaptationState(*chain.tuning)
         size = jnp.exp(jnp.where(adapt, tuning.log_step_size, tuning.log_step_size_avg))
         size = jnp.minimum(size, LONGEST_STEP)
-        state, info = kernel(key, HMCState(*chain[:3]), target.__call__, size, metric, 8)
+        start = HMCState(*chain[:3])
+        state, info = kernel(key, start, target.__call__, size, early_turn(metric, size), 8)
         tuned = jnp.where(adapt, jnp.stack(tune(tuning, info.acceptance_rate)), chain.tuning)
         facts = state.logdensity, info.is_divergent, info.num_integration_steps, info.energy
         return Chain(state.position, state.logdensity, state.logdensity_grad, tuned), Draws(
