@@ -117,8 +117,9 @@ class Forecast:
         mixed = words[:, None] * np.array([1, 2654435761], np.uint32)
         seeds = np.asarray(jax.random.key_data(self.key))[-2:] ^ mixed
         parts = groups(self.joint, self.records)
+        level = max(int(fit._maximum.time_level), 0) + 1  # one finer than the fit found enough
         self.groups = [
-            dynamic.cases(self.joint, group, self.landmarks * 1.0, seeds) for group in parts
+            dynamic.cases(self.joint, group, self.landmarks * 1.0, seeds, level) for group in parts
         ]
         self.order = np.argsort(np.concatenate([group.index for group in parts]))
         self.ladder = ladder_for(None, len(self.joint.effects), np.dtype(float))
@@ -131,7 +132,7 @@ class Forecast:
         return jax.tree.map(lambda x: x[:, self.order], found)
 
     def refine(
-        self, kind: Any, option: Any, times: Array, relative: bool = False, slack: int = 4
+        self, kind: Any, option: Any, times: Array, relative: bool = False
     ) -> tuple[Array, int, float]:
         """The answer at the estimate, a level that is good enough for its spread, and its error."""
         costs = self.ladder.cost(np.arange(self.ladder.finest + 2))
@@ -144,8 +145,7 @@ class Forecast:
             scale,
         )
         near = [
-            np.max(np.abs(each - answers[-1]) / scale) <= slack * dynamic.TOLERANCE
-            for each in answers
+            np.max(np.abs(each - answers[-1]) / scale) <= 4 * dynamic.TOLERANCE for each in answers
         ]
         return answers[-1], int(np.argmax(near)) if any(near) else 0, gap
 
@@ -238,8 +238,7 @@ def predict_states(
             lambda k: at(CELLS << k, level=0, vectors=fit._vector[None])[0], steps
         )
         cells = CELLS << len(by_cells) - 2
-        # The draws are shifted by their rule's error at the estimate, so it can be rougher.
-        point, good, other = forecast.refine(dynamic.states, cells, padded, slack=20)
+        point, good, other = forecast.refine(dynamic.states, cells, padded)
         point = np.maximum(point + by_cells[-1] - by_cells[-2], 0)
         point /= point.sum(-1, keepdims=True)
         report_error(max(gap / 3, other))

@@ -42,10 +42,10 @@ class Question(NamedTuple):
     level: Array
 
 
-def cases(joint: Joint, group: Group, landmarks: Array, seeds: Array) -> Case:
+def cases(joint: Joint, group: Group, landmarks: Array, seeds: Array, level: int) -> Case:
     """A group whose histories end at their landmarks, in the states that they are then in."""
     subjects = group.subjects
-    design = joint.prepare(joint.rows(subjects)[0][1], TimeRule(2, capacity=group.capacity))
+    design = joint.prepare(joint.rows(subjects)[0][1], TimeRule(level, capacity=group.capacity))
     last = np.sum(subjects.state >= 0, 1, keepdims=True) - 1
     state, status, since, stop = (
         np.take_along_axis(x, last, 1)[:, 0]
