@@ -27,6 +27,7 @@ SLIPS = {
     "Merge them.*{1: jm.Hazard": lambda: jm.fit(
         cohorts.model(), cohorts.data(*cohorts.tables(causes=2))
     ),
+    "swapped": lambda: cohorts.data(E, V),
     "pass a dict": lambda: jm.Model(MARKER, [jm.Hazard("~ x")] * 2),
     "pieces=5": lambda: jm.Piecewise(5),
     "order of the arguments": lambda: jm.plot.trajectories(cohorts.model(), DATA),

@@ -71,6 +71,11 @@ class Data:
         if not len(events):
             raise DataError("The events table has no rows. Give it a row for each subject.")
         visits = pd.DataFrame({id: [], time: []}) if visits is None else to_pandas(visits, "visits")
+        if stop not in events.columns and stop in visits.columns and time in events.columns:
+            raise DataError(
+                f"The events table has no column {stop!r}, but the visits table has. If they are "
+                "swapped, pass them as jm.Data(visits, events, ...)."
+            )
         self.ids, own, theirs = match_ids(events, visits, id)
         if (theirs < 0).any():
             raise DataError(
