@@ -8,14 +8,16 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cases
 import designs
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 import jmjax as jm
 
@@ -41,39 +43,60 @@ def ferrer_application() -> None:
     assert fit.converged and covered.mean() >= 0.88
 
 
+def importance_sample(log_density: Callable[[np.ndarray], Any], size: int) -> float:
+    """log ∫ exp(log_density(z)) dz, from a standard normal mixed with a Student t that adapts."""
+    mean, spread = np.zeros(size), np.eye(size)
+    for seed, count in enumerate([2**10] * 6 + [2**15]):
+        u = stats.qmc.Sobol(size + 1, seed=seed).random(count) + 2.0**-31
+        normal = stats.norm.ppf(u[:, :size])
+        heavy = normal * np.sqrt(4 / stats.chi2.ppf(u[:, size:], 4))
+        z = np.where(np.arange(count)[:, None] < count // 4, normal, 0)
+        z[count // 4 :] = mean + heavy[count // 4 :] @ np.linalg.cholesky(spread).T
+        proposal = np.logaddexp(
+            np.log(0.25) + stats.norm.logpdf(z).sum(1),
+            np.log(0.75) + stats.multivariate_t(mean, spread, df=4).logpdf(z),
+        )
+        logs = np.asarray(log_density(z)) - proposal
+        weights = special.softmax(logs)
+        mean, spread = weights @ z, np.cov(z.T, aweights=weights, bias=True) + spread / 5
+    return special.logsumexp(logs) - np.log(count)
+
+
 def paquid() -> None:
-    """Section 8's model, and its log-likelihood by plain importance sampling from the prior."""
-    model, data = cases.paquid()
+    """Section 8's model, and its log-likelihood by importance sampling.
+
+    Its maximum has a singular covariance, so the fit is of the form with two effects. Sampling is
+    in the form with three, and shows that a variance of the centre's own lowers the likelihood.
+    """
+    model, data = cases.paquid(rank=2)
     fit, seconds = timed(lambda: jm.fit(model, data()))
     print(fit.summary(), f"\n{seconds:.0f} s", flush=True)
     p, effects = fit.params, ["depth", "width", "centre"]
-    covariance = [
-        [
-            p[f"y:var({a})"] if a == b else p.get(f"y:cov({a}, {b})", p.get(f"y:cov({b}, {a})"))
-            for a in effects
-        ]
-        for b in effects
-    ]
-    b = stats.qmc.MultivariateNormalQMC(np.zeros(3), covariance, seed=1).random(2**18)
-    with jax.enable_x64(True):
-        problem = jm.prepare(model, data())
-        prior = stats.multivariate_normal(cov=covariance).logpdf(b)
+    cross = p["y:cov(depth, width)"]
+    two = np.linalg.cholesky([[p["y:var(depth)"], cross], [cross, p["y:var(width)"]]])
+    problem = jm.prepare(cases.paquid().model, data())
 
-        @jax.jit
-        def estimate(subject: jm.Subject) -> Any:
-            logs = jax.lax.map(lambda x: problem.log_density(p, x, subject), b, batch_size=256)
-            return jax.nn.logsumexp(logs - prior) - np.log(len(b))
+    @jax.jit
+    def log_density(root: Any, subject: jm.Subject, z: Any) -> Any:
+        every = p | designs.covariance("y", effects, root @ root.T)
+        params = {name: every[name] for name in problem.names}
+        logs = jax.lax.map(
+            lambda b: problem.log_density(params, b, subject), z @ root.T, batch_size=256
+        )
+        return logs + jnp.sum(jnp.log(jnp.diagonal(root)))
 
-        sampled = sum(estimate(problem.subject(k)) for k in range(len(data().ids)))
-    print(
-        f"Log-likelihood {fit.log_likelihood:.2f}; from {len(b):,} draws for each subject, "
-        f"{sampled:.2f}"
-    )
-    assert (
-        fit.converged
-        and np.isfinite(fit.table["se"]).all()
-        and abs(sampled - fit.log_likelihood) < 0.5
-    )
+    def sampled(own: float) -> float:
+        last = [*([p["y:on depth"], p["y:on width"]] @ two), own]
+        root = np.vstack([np.pad(two, ((0, 0), (0, 1))), last])
+        with jax.enable_x64(True):
+            subjects = map(problem.subject, range(len(data().ids)))
+            total = sum(importance_sample(partial(log_density, root, s), 3) for s in subjects)
+        print(f"By importance sampling, with an SD of its own of {own}: {total:.2f}", flush=True)
+        return total
+
+    singular, regular = sampled(0.001), sampled(0.1)
+    assert fit.converged and np.isfinite(fit.table["se"]).all()
+    assert abs(singular - fit.log_likelihood) < 0.5 and regular < singular
 
 
 def jmfit_tables() -> Callable[[int], tuple[pd.DataFrame, pd.DataFrame]]:

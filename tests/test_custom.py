@@ -154,3 +154,15 @@ def test_the_manuals_cure_model():
     built = jm.fit(jm.Model(jm.Marker("log(bili) ~ year", "~ year"), jm.Hazard("~ 1")), data)
     nobody = jm.fit(replace(names["model"], hold={"cured": 1e-9}), data)
     assert nobody.log_likelihood == pytest.approx(built.log_likelihood, abs=0.02)
+
+
+def test_standard_errors_survive_noise_in_the_score():
+    y = np.random.default_rng(0).normal(3, 2, 400)
+
+    def log_density(p, b, y):
+        ripple = 1e-12 * jnp.sin(1e8 * (p["mean"] + y * p["sd"]))
+        return norm.logpdf(y, p["mean"], p["sd"]) + ripple
+
+    fit = jm.fit(jm.Likelihood(log_density, dict(mean=0, sd=jm.Positive()), 0), y)
+    assert fit.converged
+    assert fit.table["se"].tolist() == pytest.approx(y.std() / np.sqrt([400, 800]), rel=0.01)

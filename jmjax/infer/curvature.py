@@ -9,6 +9,8 @@ from jmjax.infer.objective import Objective
 from jmjax.numerics.backend import Array
 from jmjax.numerics.linalg import inverse_root
 
+NOISY = 0.02  # an integration error, in standard errors, that a tiny step seldom survives
+
 
 class Curvature(NamedTuple):
     """The information's principal axes, against those of the scores at the start."""
@@ -21,23 +23,37 @@ class Curvature(NamedTuple):
         return (self.axes * keep / xp.maximum(xp.abs(self.values), 1e-12)) @ self.axes.T
 
 
-def observe(objective: Objective, point: Point, levels: Array, reference: Array) -> Curvature:
-    """Difference the score, which needs no new compilation, along well-scaled directions."""
-    xp, size = objective.xp, len(point.free)
+def observe(
+    objective: Objective, point: Point, levels: Array, reference: Array, error: Array
+) -> Curvature:
+    """Difference the score, which needs no new compilation, along well-scaled directions.
+
+    A tiny step magnifies any noise in the score. Rounding is such noise in single precision, and
+    so is the integration `error` where a rule's place on a ragged posterior is sensitive to the
+    parameters. Long steps, one each way, then stand clear of it.
+    """
+    backend, xp, size = objective.backend, objective.xp, len(point.free)
     directions = inverse_root(guarded(objective, point, reference))
+    unit = np.eye(size + 1, size, dtype=objective.dtype)
+    steady = objective.problem.density.steady
+    long = 0.1 if steady else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
+    lengths = xp.asarray([1e-4, long, -long], objective.dtype)
 
     def gradient(step: Array) -> Array:
         return visit(objective, point.free + directions @ step, levels, point.modes).gradient
 
-    unit = np.eye(size, dtype=objective.dtype)
-    if objective.dtype == np.float64:
-        slopes = objective.backend.map(gradient, 1e-4 * np.concatenate([unit, 0 * unit[:1]]))
-        changes = (slopes[-1] - slopes[:-1]) / 1e-4
-    else:  # a long step stands clear of the rounding, and a central one keeps it accurate
-        slopes = objective.backend.map(gradient, 0.1 * np.concatenate([unit, -unit]))
-        changes = (slopes[size:] - slopes[:size]) / 0.2
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, before = state
+        slopes = backend.map(gradient, lengths[k] * unit)
+        found = (slopes[-1] - slopes[:-1]) / lengths[k] @ directions
+        # The truth is symmetric, and noise is not.
+        enough = (k == 0) & (steady | (xp.max(xp.abs(found - found.T)) < 0.01))
+        return xp.where(enough, 3, k + 1), xp.where(k == 2, (before + found) / 2, found)
+
+    noisy = (objective.dtype != np.float64) | (not steady) & (error > NOISY)
+    first = xp.where(noisy, 1, 0), 0 * directions
     # In the coordinates u of free = directions u, then in those in which the reference is I.
-    information = changes @ directions
+    information = backend.while_loop(lambda state: state[0] < 3, attempt, first)[1]
     start = inverse_root(reference)
     rotation = xp.linalg.solve(directions, start)
     information = rotation.T @ (information + information.T) @ rotation / 2

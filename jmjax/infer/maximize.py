@@ -175,9 +175,8 @@ def maximize(
             )
 
         def finish() -> _Round:
-            shape = curvature.observe(
-                objective, climb.point, xp.where(enough < 0, levels, enough), reference
-            )
+            cheaper = xp.where(enough < 0, levels, enough)
+            shape = curvature.observe(objective, climb.point, cheaper, reference, error.estimates)
             inverse = shape.inverse(xp)
             # Where there is no information at all, a gradient of rounding errors is no distance.
             seen = shape.inverse(xp, xp.abs(shape.values) > 1e-9)

@@ -11,7 +11,7 @@ from jmjax.numerics.rules import hermite_grid, sobol_normal, stretched_grid
 MOST_NODES = 250_000  # in any one rule
 LARGEST_GRID = 4  # with more effects than this, importance sampling is the default
 POINTS = (3, 5, 7, 9)
-SPACINGS = (0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08)  # of the even grids that follow those
+SPACINGS = (0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055)  # of the even grids that follow those
 
 
 @dataclass(frozen=True)

@@ -261,7 +261,9 @@ class GeneralIntegrand(Integrand):
     def pin(self, centre: Array, scale: Array) -> tuple[Array, Array]:
         still = jax.lax.stop_gradient
         root, b = self.given.root, self.effects(centre)
-        white = cholesky(product(still(root), still(root).T))[1]
+        # Any pin is valid, and that of a nearly singular covariance would only magnify noise.
+        spread = product(still(root), still(root).T)
+        white = cholesky(0.99 * spread + 0.01 * jnp.diag(jnp.diagonal(spread)))[1]
         inverse = product(product(white, still(root)).T, white)
         # Where the data say little of an effect, z is already the steady coordinate.
         unit = jnp.eye(len(centre), dtype=centre.dtype)
