@@ -2,12 +2,14 @@
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import cohorts
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from scipy.special import gammaln
 
 import jmjax as jm
@@ -101,6 +103,8 @@ def test_everything_lowers_for_accelerators(platform, dtype):
         for function, *inputs in calls:
             text = jax.jit(function).trace(*inputs).lower(lowering_platforms=(platform,)).as_text()
             assert "lapack" not in text and ("f64" in text) == (dtype == "float64")
+            products = [line for line in text.splitlines() if "dot_general" in line]
+            assert dtype == "float64" or all("HIGHEST" in line for line in products)
 
 
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
@@ -109,3 +113,14 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         "assert not {'matplotlib', 'arviz', 'blackjax', 'optax', 'scipy.stats'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+def test_a_fit_gives_blas_its_threads_back():
+    def threads():
+        return {pool["filepath"]: pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+    before = threads()
+    with ThreadPoolExecutor(2) as pool:
+        data = cohorts.data(*cohorts.tables(120))
+        assert all(pool.map(lambda _: jm.fit(cohorts.model("~ x"), data).converged, range(3)))
+    assert before.items() <= threads().items()

@@ -86,23 +86,19 @@ def _sum(
     # The log hazards are (1, x) · moved, where z = centre + scale' x.
     top = affine[0] + weigh(centre, affine[1:])
     moved = [weigh(row, affine[1:]) for row in scale]
-    # In the loop, each subject's sums over nodes are small matrix products, so subjects go first.
-    weighted = jnp.stack([top + jnp.log(nodes.weight), *moved]).swapaxes(1, 2)[:, :, None]
+    weighted = jnp.stack([top + jnp.maximum(jnp.log(nodes.weight), -1e30), *moved])
     count = 1 if causes is None else causes.count
-    own = jnp.stack([(nodes.transition == k) | (causes is None) for k in range(count)]).astype(
-        top.dtype
-    )
-    across = own.transpose(2, 1, 0)
+    own = nodes.transition == np.arange(count)[:, None, None, None]
 
     def block(points: Array, log_weights: Array) -> tuple[Array, tuple[Array, Array]]:
         """The means of (1, x) times the slope in the events' η, and times minus it in the rest."""
-        x, extended = points.T[..., None], jnp.pad(points, ((0, 0), (1, 0)), constant_values=1).T
+        x, extended = points.T[..., None], jnp.pad(points, ((0, 0), (1, 0)), constant_values=1)
         z = peak.locate(x)
-        rates = capped_exp(weighted[0] + weigh(x, weighted[1:]))
+        rates = capped_exp(extended @ weighted.reshape(len(weighted), -1)).reshape(-1, *top.shape)
         if causes is None:
-            terms = weigh(z, observed[1:, None] - z / 2) - jnp.sum(rates, 2).T
+            terms = weigh(z, observed[1:, None] - z / 2) - jnp.sum(rates, 1)
             total, by_event = normalise(log_weights[:, None] + terms)
-            pulls = by_event[None]
+            pulls = by_event[:, None]
         else:
 
             def log_sum(last: Array, cumulative: Array) -> Array:
@@ -110,16 +106,13 @@ def _sum(
                 return normalise(log_weights[:, None] + terms)[0]
 
             last = top[-count:] + weigh(x[..., None], [row[-count:] for row in moved])
-            total, pullback = jax.vjp(log_sum, last, (rates @ across).transpose(2, 1, 0))
+            total, pullback = jax.vjp(log_sum, last, jnp.sum(jnp.where(own, rates, 0), 2))
             by_event, by_total = pullback(jnp.ones_like(total))
-            pulls = -by_total
-        left = (pulls.transpose(2, 0, 1)[:, :, None] * extended).reshape(
-            len(rates), -1, len(points)
-        )
-        return total, (jnp.tensordot(extended, by_event, 1), left @ rates)
+            pulls = -weigh(own, by_total[:, :, None])
+        by_rate = extended.T @ (pulls * rates).reshape(len(points), -1)
+        return total, (jnp.tensordot(extended.T, by_event, 1), by_rate.reshape(affine.shape))
 
-    total, (means, rates) = ladder.stream(block, level, leading=(False, True))
-    rates = weigh(own, jnp.moveaxis(rates, 0, -1).reshape(count, *affine.shape))
+    total, (means, rates) = ladder.stream(block, level)
     if causes is None:
         total, slope = total + observed[0], means[:, None] * nodes.event - rates
     else:

@@ -135,12 +135,10 @@ class Ladder(Record):
 
         return self.stream(block, level)[1]
 
-    def stream(
-        self, block: Callable[[Array, Array], tuple[Array, Any]], level: Array, leading: Any = None
-    ) -> Any:
+    def stream(self, block: Callable[[Array, Array], tuple[Array, Any]], level: Array) -> Any:
         """Pool the blocks of a rule. Each gives the log of its weight and some means under it.
 
-        A batch is on the means' last axis, or on the first of those marked as `leading`.
+        A batch is on the means' last axis.
         """
         nodes, log_weights, edges = map(jnp.asarray, (self.nodes, self.log_weights, self.edges))
         block = jax.jit(block)  # traced once, for its shapes and for the loop
@@ -151,11 +149,10 @@ class Ladder(Record):
             joined = jnp.logaddexp(total, value)
             share = jnp.exp(value - joined)
 
-            def pool(old: Array, new: Array, first: bool = False) -> Array:
-                part = share.reshape(-1, *(1,) * (old.ndim - 1)) if first else share
-                return old + jnp.where(part > 0, part * (new - old), 0)
+            def pool(old: Array, new: Array) -> Array:
+                return old + jnp.where(share > 0, share * (new - old), 0)
 
-            return joined, jax.tree.map(pool, means, own, *([leading] if leading else []))
+            return joined, jax.tree.map(pool, means, own)
 
         shapes = jax.eval_shape(block, nodes[0], log_weights[0])
         total, means = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

@@ -100,7 +100,7 @@ def compact(found: Panels, room: int) -> Panels:
 
 
 def unit_rule(points: int, rule: TimeRule, like: Array) -> tuple[Array, Array]:
-    nodes, weights = legendre(max(math.ceil(points * 1.5**rule.level), 2), rule.check)
+    nodes, weights = legendre(max(math.ceil(points * 1.5**rule.level), min(points, 2)), rule.check)
     return nodes.astype(like.dtype), weights.astype(like.dtype)
 
 

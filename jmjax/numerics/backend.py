@@ -9,13 +9,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer; comments give the shapes
 PyTree: TypeAlias = Any
@@ -110,6 +111,41 @@ def one_thread() -> Iterator[None]:
         _thread.busy = before
 
 
+class _QuietBlas:
+    """While any verb runs, keep NumPy's BLAS to one thread. Its products here are small, and after
+    each its threads would spin on the cores that the likelihood needs."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.limit = threading.Lock(), 0, ExitStack()
+
+    @cached_property
+    def pools(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit.enter_context(self.pools.limit(limits=1))
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.close()
+
+
+quiet_blas = _QuietBlas()
+
+
+@contextmanager
+def all_digits(double: bool) -> Iterator[None]:
+    """Double or single precision. Accelerators would multiply single matrices in less than that."""
+    products = nullcontext() if double else jax.default_matmul_precision("highest")
+    with jax.enable_x64(double), products:
+        yield
+
+
 def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
     """Map over jobs on every core. NumPy and compiled kernels both release the interpreter."""
     if len(jobs) < 2 or cores() < 2 or in_worker():
@@ -121,7 +157,7 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
     def work() -> None:
         try:
             # These settings are all per thread.
-            with one_thread(), jax.enable_x64(x64), np.errstate(all="ignore"):
+            with one_thread(), all_digits(x64), np.errstate(all="ignore"):
                 while True:
                     try:
                         k, job = queue.popleft()
@@ -147,6 +183,7 @@ def kernel_options() -> dict[str, Any]:
     """
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmjax.numerics.backend import PyTree
+from jmjax.numerics.backend import PyTree, all_digits, quiet_blas
 
 FIX = 'jax.config.update("jax_enable_x64", True)'
 
@@ -21,7 +21,7 @@ def float_type(dtype: Any) -> np.dtype:
 @contextmanager
 def on_host(dtype: Any = np.float64) -> Iterator[None]:
     """For the table-level verbs. A rejected step may overflow, so NumPy keeps quiet."""
-    with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
+    with all_digits(dtype == np.float64), np.errstate(all="ignore"), quiet_blas:
         yield
 
 
@@ -29,7 +29,7 @@ def on_host(dtype: Any = np.float64) -> Iterator[None]:
 def precision(dtype: np.dtype, *inputs: PyTree) -> Iterator[None]:
     """For the pure functions, whose inputs JAX has already rounded if it is in single precision."""
     if dtype == np.float32:
-        with jax.enable_x64(False):
+        with all_digits(False):
             yield
         return
     rounded = any(getattr(x, "dtype", None) == np.float32 for x in jax.tree.leaves(inputs))

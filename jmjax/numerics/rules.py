@@ -14,6 +14,8 @@ def legendre(points: int, anti: bool = False) -> tuple[Array, Array]:
     With `anti`, Laurie's anti-Gaussian rule, whose error is the opposite of that of the Gauss
     rule with one point fewer. It checks a Gauss rule of its own size, so with no new compilation.
     """
+    if points == 1:  # exact only for a constant, which any other point checks
+        return np.array([0.2 if anti else 0.5]), np.ones(1)
     k = np.arange(1, points)
     recurrence = k**2 / (4.0 * k**2 - 1)
     if anti:

@@ -231,7 +231,7 @@ def _points(hazards: Hazards, markers: list[BoundMarker]) -> int:
         feature.link.reads_trajectory or not feature.linear for feature in hazards.features
     )
     if not moving and all(type(each) in (Exponential, Piecewise) for each in baselines):
-        return 2
+        return 1
     if any(each.singular for each in baselines):
         return 15
     pieces = min(len(b.breaks()) + (-1 if isinstance(b, BSpline) else 1) for b in baselines)

@@ -20,6 +20,7 @@ from jmjax.model.joint import Joint
 from jmjax.model.parameters import Kind, Registry
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import Array, take
+from jmjax.numerics.precision import on_host
 from jmjax.tables import checks, padding
 from jmjax.tables.assemble import Assembly
 from jmjax.tables.data import Data
@@ -100,7 +101,7 @@ class Bound:
                 cohort=fresh.cohort,
             )
         records = self.read(data)
-        with np.errstate(all="ignore"), jax.enable_x64(True):
+        with on_host():
             problem = replace(self.problem, groups=groups(self.problem.density, records))
         return replace(self, problem=problem, cohort=_cohort(records), records=records)
 
@@ -122,7 +123,7 @@ def bind(model: Model | Likelihood, data: Any, outcomes: bool = True, check: boo
     if not isinstance(data, Data):
         raise TypeError(f"data must be jm.Data(visits, events, ...), not {type(data).__name__}.")
     records = read_records(describe(model, data._columns.time), data)
-    with np.errstate(all="ignore"), jax.enable_x64(True):
+    with on_host():
         learnt = Learnt(safe_time(records))
         if isinstance(model, Model):
             checks.check_times(model, records)
