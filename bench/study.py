@@ -58,11 +58,8 @@ def run(
         checkpoint=checkpoint,
         **options,
     )
-    converged = study.replicates["converged"].sum()
-    print(
-        f"{label}: {converged} of {replicates} converged, in {time.perf_counter() - began:.0f} s",
-        file=sys.stderr,
-    )
+    converged, seconds = study.replicates["converged"].sum(), time.perf_counter() - began
+    print(f"{label}: {converged} of {replicates} converged, in {seconds:.0f} s", file=sys.stderr)
     return study
 
 
@@ -79,7 +76,7 @@ def thomadakis(replicates: int, bayesian: int, folder: Path | None) -> pd.DataFr
         tables[name, "ignoring misclassification"] = run(
             f"{name} naive", scenario, bayesian, folder, model=naive
         ).table
-        options = dict(method="sample", priors=designs.cif_priors(), draws=150, warmup=50)
+        options = dict(method="sample", priors=designs.cif_priors(), chains=1, draws=275, warmup=25)
         right = run(f"{name} Bayesian", scenario, bayesian, folder, derived=incidences, **options)
         wrong = run(
             f"{name} wrong link",

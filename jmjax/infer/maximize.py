@@ -231,7 +231,7 @@ def maximize(
             state = moved
     while True:
         state = backend.while_loop(lambda state: ~state.done, one_round, state)
-        result = _judge(objective, state, finite, slack, max_steps)
+        result = _judge(objective, state, finite, slack, tolerance, max_steps)
         # A fit that is running off to infinity has an integral that no rule would settle.
         sound = result.status in (Status.CONVERGED, Status.TIME_ERROR) if backend is HOST else False
         if not (moved := finer(state, result.time_error, FINEST_TIME if sound else 1)):
@@ -244,7 +244,9 @@ def _allowed(xp: Any, slack: float, error: Error) -> Array:
     return xp.maximum(slack, xp.minimum(2 * error.estimates, MATERIAL.estimates))
 
 
-def _judge(objective: Objective, state: _Round, finite: Array, slack: float, most: int) -> Maximum:
+def _judge(
+    objective: Objective, state: _Round, finite: Array, slack: float, tolerance: float, most: int
+) -> Maximum:
     xp, problem = objective.xp, objective.problem
     point, levels, shape = state.climb.point, state.levels, state.shape
     near = state.distance <= _allowed(xp, slack, state.error)
@@ -272,6 +274,7 @@ def _judge(objective: Objective, state: _Round, finite: Array, slack: float, mos
         return ~((error.log_likelihood <= bound[0]) & (error.estimates <= bound[1]))
 
     refinable = objective.backend is not HOST and objective.rule.level < FINEST_TIME
+    strict = Error(*(min(4 * tolerance, bound) for bound in MATERIAL))
     faults = {
         Status.NOT_FINITE: ~finite,
         Status.FLAT: xp.any(axes) & (state.distance <= max(slack, 0.3)),
@@ -279,7 +282,7 @@ def _judge(objective: Objective, state: _Round, finite: Array, slack: float, mos
         Status.STALLED: ~near,
         # A rule that the user fixed is reported on, not overruled.
         Status.EFFECTS_ERROR: spoilt(state.error, MATERIAL) & (objective.ladder.finest > 0),
-        Status.TIME_ERROR: spoilt(over_time, Error(0.02, 0.02) if refinable else MATERIAL),
+        Status.TIME_ERROR: spoilt(over_time, strict if refinable else MATERIAL),
     }
     _, _, ridge = objective.ridge(free)
     return Maximum(

@@ -46,7 +46,7 @@ class Evaluation(NamedTuple):
 
     values: Array  # [rows], signed
     scores: Array  # [rows, coordinates], signed
-    modes: Array  # [rows, effects], and under a wall one more column: whether the row is near it
+    modes: Array  # [rows, effects], and under a wall one more column: how close the row is to it
 
 
 class Slab(NamedTuple):
@@ -138,10 +138,10 @@ sweep_kernel = Compiled(_sweep, static_argnums=(0, 1))
 def plan_chunks(slab: Slab, levels: Array, dear: Array = None) -> tuple[Array, Array]:
     """A slab's rows in chunks from the highest level down, and that order.
 
-    Within a level, rows that are `dear` go together, as one makes its whole chunk so.
+    Within a level they go by how `dear` they are, from 0 to 1, as one makes its whole chunk so.
     """
     xp, levels = namespace(levels, dear), levels[slab.rows]
-    rank = levels if dear is None else 2 * levels + (dear[slab.rows] > 0.5)
+    rank = levels if dear is None else levels + dear[slab.rows]
     order = xp.argsort(-rank, stable=True).astype(np.int32)
     slots = np.arange(len(levels) + -len(levels) % slab.chunk).reshape(-1, slab.chunk)
     rows = order[np.minimum(slots, len(levels) - 1)]

@@ -55,7 +55,7 @@ def integrate_lanes(
 ) -> tuple[Array, Array, Array]:
     """The log integrals, their gradients in `lanes.affine` with the nodes held, and the modes.
 
-    If there is a wall, a last row after the modes says who is near it, and so costs more.
+    If there is a wall, a last row after the modes says how close each is, from 0 to 1/2.
     """
     observed = jnp.sum(lanes.affine * lanes.nodes.event, 1)
     peak = find_peak(_Poisson(lanes.affine, lanes.nodes.weight, observed), guess)
@@ -74,9 +74,10 @@ def integrate_lanes(
         )
         return total, slope[0].affine
 
-    near = locate_wall(integrand, peak)[1] < NEAR
-    total, slope = jax.lax.cond(jnp.any(near), to_the_wall, plain)
-    return total + volume, slope, jnp.concatenate([peak.centre, near])
+    distance = locate_wall(integrand, peak)[1]
+    total, slope = jax.lax.cond(jnp.any(distance < NEAR), to_the_wall, plain)
+    closeness = 1 / (2 + jnp.fmax(distance, 0))
+    return total + volume, slope, jnp.concatenate([peak.centre, closeness])
 
 
 def _sum(
@@ -88,7 +89,7 @@ def _sum(
     moved = [weigh(row, affine[1:]) for row in scale]
     weighted = jnp.stack([top + jnp.maximum(jnp.log(nodes.weight), -1e30), *moved])
     count = 1 if causes is None else causes.count
-    own = nodes.transition == np.arange(count)[:, None, None, None]
+    own = (nodes.transition == np.arange(count)[:, None, None, None]).astype(top.dtype)
 
     def block(points: Array, log_weights: Array) -> tuple[Array, tuple[Array, Array]]:
         """The means of (1, x) times the slope in the events' η, and times minus it in the rest."""
@@ -106,11 +107,13 @@ def _sum(
                 return normalise(log_weights[:, None] + terms)[0]
 
             last = top[-count:] + weigh(x[..., None], [row[-count:] for row in moved])
-            total, pullback = jax.vjp(log_sum, last, jnp.sum(jnp.where(own, rates, 0), 2))
+            total, pullback = jax.vjp(log_sum, last, jnp.sum(own * rates, 2))
             by_event, by_total = pullback(jnp.ones_like(total))
-            pulls = -weigh(own, by_total[:, :, None])
-        by_rate = extended.T @ (pulls * rates).reshape(len(points), -1)
-        return total, (jnp.tensordot(extended.T, by_event, 1), by_rate.reshape(affine.shape))
+            # Negated by a matrix product, or XLA would redo the pullback at each node over time.
+            by_total = jnp.tensordot(-np.eye(count, dtype=top.dtype), by_total, 1)
+            pulls = weigh(own, by_total[:, :, None])
+        by_rate = jnp.tensordot(extended.T, pulls * rates, 1)
+        return total, (jnp.tensordot(extended.T, by_event, 1), by_rate)
 
     total, (means, rates) = ladder.stream(block, level)
     if causes is None:
