@@ -203,11 +203,11 @@ def maximize(
 
         return backend.cond(unsettled & ~last, again, finish)
 
-    def finer(state: _Round, error: Error, finest: int) -> _Round | None:
+    def finer(state: _Round, error: Error, bound: float, finest: int) -> _Round | None:
         """Move to a finer time rule if need be. It changes shapes, so only the host can."""
         nonlocal objective
         level = objective.rule.level
-        if backend is not HOST or not error.size(xp) > tolerance or level >= finest:
+        if backend is not HOST or not error.size(xp) > bound or level >= finest:
             return None
         level = min(level + 1 + (level > 0), finest)  # each is a compilation, so then take strides
         objective = objective.with_rule(objective.rule._replace(level=level))
@@ -218,15 +218,14 @@ def maximize(
         )
 
     if backend is HOST and finite:
-        # Settle the time rule early, where it is cheap, so the curvature is measured only once.
+        # Mend a poor time rule early, where it is cheap, so the curvature is measured only once.
         state, rough = one_round(state), objective.first_levels()
         while True:
             free, modes = state.climb.point.free, state.climb.point.modes
             root = inverse_root(guarded(objective, state.climb.point, reference))
             rows = objective(free, rough, modes)
-            if not (
-                moved := finer(state, time_error(objective, free, rough, rows, root @ root.T), 1)
-            ):
+            error = time_error(objective, free, rough, rows, root @ root.T)
+            if not (moved := finer(state, error, 4 * tolerance, 1)):
                 break
             state = moved
     while True:
@@ -234,7 +233,10 @@ def maximize(
         result = _judge(objective, state, finite, slack, tolerance, max_steps)
         # A fit that is running off to infinity has an integral that no rule would settle.
         sound = result.status in (Status.CONVERGED, Status.TIME_ERROR) if backend is HOST else False
-        if not (moved := finer(state, result.time_error, FINEST_TIME if sound else 1)):
+        # The check measures a rule with one point fewer, and so overstates the error.
+        if not (
+            moved := finer(state, result.time_error, 2 * tolerance, FINEST_TIME if sound else 1)
+        ):
             return result
         state = moved
 
