@@ -15,6 +15,7 @@ from jmjax.infer.estimate import estimate
 from jmjax.infer.maximize import Maximum, Status
 from jmjax.infer.settings import Settings
 from jmjax.numerics.backend import HOST, Array
+from jmjax.numerics.linalg import symmetric_root
 from jmjax.numerics.precision import on_host
 from jmjax.report import tables
 from jmjax.report.summary import Summary
@@ -89,18 +90,11 @@ class Fit(Result):
     def _parameter_draws(self, count: int, key: Array) -> Array:
         """From the estimate's normal approximation, in opposite pairs."""
         maximum, coordinates = self._maximum, self._bound.problem.coordinates
-        covariance = maximum.inverse
-        if self._settings.se == "sandwich":
-            covariance = covariance @ maximum.outer @ covariance
-        sd = np.sqrt(np.abs(np.diag(covariance))) + 1e-300
-        values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
-        noise = np.random.default_rng(np.asarray(jax.random.key_data(key))).normal(
-            size=(-(-count // 2), len(sd))
-        )
-        noise = np.stack([noise, -noise], 1).reshape(-1, len(sd))[:count]
-        return coordinates.natural(
-            maximum.free + noise @ (vectors * np.sqrt(np.abs(values)) @ vectors.T) * sd
-        )
+        root = symmetric_root(maximum.covariance(self._settings.se))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        noise = rng.normal(size=(-(-count // 2), len(root)))
+        noise = np.stack([noise, -noise], 1).reshape(-1, len(root))[:count]
+        return coordinates.natural(maximum.free + noise @ root.T)
 
     def _posterior_vectors(self) -> Array:
         return self._vector[None]

@@ -19,6 +19,7 @@ from jmjax.infer.objective import Objective
 from jmjax.infer.posterior import draw_effects
 from jmjax.infer.settings import Settings
 from jmjax.infer.target import Target
+from jmjax.model.priors import Function
 from jmjax.numerics.backend import HOST, Array, take
 from jmjax.numerics.chains import diagnose
 from jmjax.numerics.precision import check_key, on_host
@@ -26,6 +27,7 @@ from jmjax.report import tables
 from jmjax.report.progress import bar
 from jmjax.report.summary import Section, Summary
 from jmjax.results import Result, evenly
+from jmjax.storage.specs import encode
 from jmjax.tables.bind import Bound
 
 MOST_DRAWS = 5000
@@ -44,6 +46,14 @@ def check_counts(**counts: Any) -> None:
             raise ValueError(
                 f"{name} must be a whole number, {least.get(name, 1)} or more, not {count!r}."
             )
+
+
+def plan_chains(draws: Any, chains: Any, warmup: Any, target_accept: float) -> mcmc.Chains:
+    """The sampler's options, checked, with its lengths in blocks."""
+    check_counts(draws=draws, chains=chains, warmup=warmup)
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    return mcmc.Chains(chains, -(-warmup // BLOCK), -(-(draws or 0) // BLOCK), float(target_accept))
 
 
 class Sampler(NamedTuple):
@@ -145,6 +155,24 @@ class Posterior(Result):
         self._warnings = self._faults(np.array(coordinates.source) >= 0)
         self.converged = not self._warnings
         self._warnings += diagnosis.cautions(sampler.mode, 2 * mcmc.TOLERANCE)
+
+    def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
+        sampler, prior = self._sampler, self._bound.with_priors().problem.prior
+        assert prior is not None
+        parts = prior.assigned.parts
+        run = {
+            "priors": [[None if isinstance(p, Function) else encode(p), at] for p, at in parts],
+            "described": self.priors,
+            "draws": self._made._asdict(),
+            "count": self._count,
+            "chains": sampler.state.chains._asdict(),
+            "metric": sampler.state.metric,
+            "moments": sampler.state.moments,
+        }
+        run |= {
+            name: getattr(sampler, name) for name in ("seed", "root", "blocks", "warm", "accept")
+        }
+        return "posterior", super()._saved(data)[1] | {"run": run}
 
     def _faults(self, free: Array) -> list[str]:
         table, lines = self.table[free], []

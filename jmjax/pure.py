@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.infer.ascent import guarded, visit
+from jmjax.infer.ascent import rough_inverse, visit
 from jmjax.infer.estimate import Estimate, estimate
 from jmjax.infer.problem import Problem, stack
 from jmjax.infer.refine import TOLERANCE, refine
@@ -21,7 +21,6 @@ from jmjax.model.density import Closure
 from jmjax.model.penalties import Penalties
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import TRACED, Array
-from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.precision import float_type, precision
 from jmjax.tables import padding
 from jmjax.tables.bind import bind, groups, warn_of_doubts
@@ -105,8 +104,8 @@ def _marginal(params: Array, problem: Problem, settings: Settings) -> Array:
         still = settings.objective(frozen(problem), TRACED)
         free = coordinates.free(frozen(params))
         point = visit(still, free, levels, modes)
-        root = inverse_root(guarded(still, point, 0))
-        refined = refine(still, free, levels, levels, point.modes, root @ root.T, TOLERANCE / 5)
+        inverse = rough_inverse(still, point, 0)
+        refined = refine(still, free, levels, levels, point.modes, inverse, TOLERANCE / 5)
         levels, modes = refined.levels, refined.rows.modes
 
     def row(inputs: Any) -> Array:

@@ -15,7 +15,8 @@ from jax.sharding import Mesh
 from jmjax.errors import few, suggest
 from jmjax.infer import mcmc, replicates
 from jmjax.infer.maximize import FINEST_TIME, Status
-from jmjax.infer.replicates import Chains, Derived
+from jmjax.infer.problem import room_for
+from jmjax.infer.replicates import Derived
 from jmjax.infer.settings import Settings
 from jmjax.infer.sharding import SPLIT, gathered, mapped, scatter
 from jmjax.model.parameters import Kind
@@ -23,7 +24,7 @@ from jmjax.model.spec import Model, choose
 from jmjax.model.subject import Subject
 from jmjax.numerics.backend import HOST, Array, Compiled, concatenate, in_threads, take
 from jmjax.numerics.chains import diagnose
-from jmjax.posteriors import check_counts
+from jmjax.posteriors import plan_chains
 from jmjax.report.tables import check_level, wald_intervals
 from jmjax.simulating import Simulator, require_levels
 from jmjax.storage.specs import encode
@@ -43,9 +44,10 @@ OUTCOMES = (
 )
 CAPPED, UNSIMULATED, UNMIXED = 7, 8, 9
 PILOT = 2**31 - 1  # the index of the pilot cohort
+CHAINS = dict(draws=500, chains=2, warmup=100, target_accept=0.8)
 OPTIONS = {
     "fit": ("integrator", "optimizer", "se", "max_steps"),
-    "sample": ("integrator", "priors", "draws", "chains", "warmup", "target_accept"),
+    "sample": ("integrator", "priors", *CHAINS),
 }
 
 
@@ -72,7 +74,10 @@ class Program:
         self.true = np.asarray(simulator._vector(params), simulator._dtype)
         self.model = simulator._model if model is None else model
         self._match(self.model)
-        self.chains = _chains(options) if method == "sample" else None
+        self.chains = None
+        if method == "sample":
+            given = CHAINS | {name: x for name, x in options.items() if x is not None}
+            self.chains = plan_chains(**{name: given[name] for name in CHAINS})
         settings = Settings(**{name: options[name] for name in OPTIONS["fit"] if name in options})
 
         self.pilot = jax.tree.map(
@@ -90,21 +95,19 @@ class Program:
             found = settings.solve(problem, HOST)
         if found.status == Status.CONVERGED:
             problem = replace(problem, initial=found.free)
-        self.capacity = tuple(
-            np.max([group.capacity or (0, 0) for group in problem.groups], 0).tolist()
-        )
+        self.capacity = room_for(problem.groups)
         self.problem = replace(problem, groups=()).cast(simulator._dtype)
         self.settings = replace(settings, time_level=int(found.time_level))
-        self.extra = list(
-            self._derive(self.problem, self.problem.coordinates.natural(self.problem.initial))
-        )
+        # The derived quantities at an arbitrary point: their names, and a mark of their function.
+        elsewhere = bound.problem.initial + np.linspace(0.05, 0.1, problem.coordinates.size)
+        self.extra = self._derive(self.problem, problem.coordinates.natural(elsewhere))
         self._compiled: dict[bool, Any] = {}
 
     def _key(self, index: Array) -> Array:
         return jax.random.fold_in(jax.random.wrap_key_data(jax.numpy.asarray(self.words)), index)
 
     def _derive(self, problem: Any, params: Array) -> dict[str, float]:
-        found = replicates.quantities(self.derived, problem, jnp.asarray(params))
+        found = replicates.quantities(self.derived, problem, jnp.asarray(params, problem.dtype))
         return {name: float(value) for name, value in found.items()}
 
     def _match(self, model: Any) -> None:
@@ -174,7 +177,7 @@ class Program:
             settings.integrator,
             settings.se,
             settings.max_steps,
-            settings.optimizer is None,
+            type(settings.optimizer).__name__,
             self.chains,
         ]
         return [
@@ -186,7 +189,7 @@ class Program:
                 sums,
                 described,
                 options,
-                self.extra,
+                [f"{name} {value:.4g}" for name, value in self.extra.items()],
                 self.level,
             )
         ]
@@ -282,15 +285,3 @@ class Program:
             | found
             | {"rhat": rhat.max(1), "ess": ess.min(1)}
         )
-
-
-def _chains(options: dict[str, Any]) -> Chains:
-    counts = {
-        name: options.get(name, default)
-        for name, default in dict(chains=2, warmup=100, draws=500).items()
-    }
-    check_counts(**counts)
-    chains, warmup, draws = counts.values()
-    return Chains(
-        chains, -(-warmup // mcmc.BLOCK), -(-draws // mcmc.BLOCK), options.get("target_accept", 0.8)
-    )

@@ -21,6 +21,9 @@ from jmjax.numerics.backend import HOST, Array
 from jmjax.numerics.precision import on_host
 from jmjax.report import tables
 from jmjax.report.summary import Section, Summary
+from jmjax.storage import archive
+from jmjax.storage import bound as stored
+from jmjax.storage.specs import encode
 from jmjax.tables.bind import Bound
 
 
@@ -110,9 +113,18 @@ class Result:
 
     def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
         """Write the result for `jm.load`. It holds no patient's rows unless `data` is true."""
-        from jmjax.saving import save
+        archive.write(path, *self._saved(data))
 
-        save(self, path, data)
+    def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
+        """The file's kind and content."""
+        bound = self._bound
+        return "fit", {
+            "bound": stored.encode_bound(bound),
+            "maximum": stored.encode_maximum(self._maximum),
+            "integrator": encode(self._settings.integrator),
+            "se": self._settings.se,
+            "data": stored.encode_data(bound.with_data("saving the data")) if data else None,
+        }
 
     def _summary(
         self,

@@ -16,7 +16,7 @@ from jmjax.integrate.integrators import Integrator
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import HOST, Array
 from jmjax.numerics.precision import check_key, on_host
-from jmjax.posteriors import Posterior, Sampler, check_counts
+from jmjax.posteriors import Posterior, Sampler, plan_chains
 from jmjax.tables.bind import bind, starting_at, warn_of_doubts
 
 
@@ -51,9 +51,7 @@ def sample(
         checkpoint: a file to save the run to as it goes. `jm.load` it and `extend` to go on.
     """
     key = check_key(key)
-    check_counts(draws=draws, chains=chains, warmup=warmup)
-    if not 0 < target_accept < 1:
-        raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    plan = plan_chains(draws, chains, warmup, target_accept)
     bound = bind(model, data)
     warn_of_doubts(bound)
     settings = Settings(integrator)
@@ -70,5 +68,5 @@ def sample(
         seed = np.asarray(jax.random.key_data(key))
         noise = np.random.default_rng(seed).normal(size=(chains, len(mode.free)))
         run = mcmc.begin(objective, mode, root, noise)
-    sampler = Sampler(seed, mode, root, run, 0, -(-warmup // mcmc.BLOCK), float(target_accept))
+    sampler = Sampler(seed, mode, root, run, 0, plan.warm, plan.accept)
     return sampler.run(bound, settings, None, draws, checkpoint, progress, objective)

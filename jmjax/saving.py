@@ -1,4 +1,4 @@
-"""Saving fits and posteriors, and the verb `load`."""
+"""The verb `load`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,42 +13,10 @@ from jmjax.model.priors import Assignment, Function, LogPrior
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.precision import on_host
 from jmjax.posteriors import Posterior, Sampler
-from jmjax.results import Result
 from jmjax.storage import archive
 from jmjax.storage import bound as stored
-from jmjax.storage.specs import decode, encode
+from jmjax.storage.specs import decode
 from jmjax.tables.bind import Bound
-
-
-def save(result: Result, path: archive.Path, data: bool) -> None:
-    bound, settings = result._bound, result._settings
-    content = {
-        "bound": stored.encode_bound(bound),
-        "maximum": stored.encode_maximum(result._maximum),
-        "integrator": encode(settings.integrator),
-        "se": settings.se,
-        "data": stored.encode_data(bound.with_data("saving the data")) if data else None,
-    }
-    if isinstance(result, Posterior):
-        sampler, prior = result._sampler, bound.with_priors().problem.prior
-        assert prior is not None
-        content["run"] = {
-            "priors": [
-                [None if isinstance(p, Function) else encode(p), at]
-                for p, at in prior.assigned.parts
-            ],
-            "described": result.priors,
-            "draws": result._made._asdict(),
-            "count": result._count,
-            "chains": sampler.state.chains._asdict(),
-            "metric": sampler.state.metric,
-            "moments": sampler.state.moments,
-            **{
-                name: getattr(sampler, name)
-                for name in ("seed", "root", "blocks", "warm", "accept")
-            },
-        }
-    archive.write(path, "posterior" if "run" in content else "fit", content)
 
 
 def load(
@@ -78,7 +46,10 @@ def load(
             raise archive.damaged(path, error) from error
         if data is not None or content["data"] is not None:
             own = bound.on(stored.decode_data(content["data"]) if data is None else data)
-            if own.cohort.fingerprint != bound.cohort.fingerprint:
+            if (
+                len({(each.cohort.fingerprint, each.cohort.covariates) for each in (own, bound)})
+                > 1
+            ):
                 raise ValueError(
                     "These are not the data that were fitted. Load without data=, and pass other "
                     "subjects to the function that needs them."

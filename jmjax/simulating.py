@@ -120,14 +120,7 @@ class Simulator:
         values = {
             n: coordinates.held[k] for k, n in enumerate(layout.names) if coordinates.source[k] < 0
         }
-        values |= self._defaults
-        for name, value in (params or {}).items():
-            source = coordinates.source[layout.position(name)]
-            values |= {
-                n: value
-                for n, s in zip(layout.names, coordinates.source, strict=True)
-                if s == source >= 0
-            }
+        values |= self._defaults | coordinates.with_ties(params or {})
         vector = layout.pack(values | dict(params or {}))
         if isinstance(vector, np.ndarray):
             check_range(layout, vector)

@@ -118,3 +118,12 @@ def test_a_users_own_parts_are_passed_in_again(tmp_path):
         with pytest.raises(ValueError, match=message):
             jm.load(tmp_path / "fit.jm", model=given)
     assert jm.load(tmp_path / "fit.jm", model=model).knots == fit.knots
+
+
+def test_data_with_other_covariates_are_refused(pbc, saved):
+    names = dict(id="id", time="year", stop="years", status="died")
+    visits, patients = jm.datasets.pbc()
+    jm.load(saved, data=jm.Data(visits[::-1], patients[::-1], **names))
+    for age in (patients.age - 50, patients.age.to_numpy()[::-1]):
+        with pytest.raises(ValueError, match="not the data"):
+            jm.load(saved, data=jm.Data(visits, patients.assign(age=age), **names))

@@ -54,6 +54,9 @@ def test_an_interrupted_study_resumes_in_other_batches(simulator, whole, tmp_pat
     pd.testing.assert_frame_equal(resumed.table, whole.table, rtol=1e-5)
     with pytest.raises(ValueError, match="another key"):
         worker.study(simulator, checkpoint=path, level=0.9)
+    with pytest.raises(ValueError, match="another key"):
+        other = dict(derived=lambda p, _: {"twice": 3 * p["event:x"]}, checkpoint=path)
+        jm.study(worker.KEY, simulator, worker.TRUTH, 12, **other)
 
 
 @pytest.mark.parametrize("processes", [1, 2])

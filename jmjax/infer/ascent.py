@@ -54,6 +54,12 @@ def guarded(objective: Objective, point: Point, reference: Array) -> Array:
     return point.outer + 1e-4 * reference + bounded / 4
 
 
+def rough_inverse(objective: Objective, point: Point, reference: Array) -> Array:
+    """The estimates' covariance as the scores alone would have it."""
+    root = inverse_root(guarded(objective, point, reference))
+    return root @ root.T
+
+
 def newton_step(objective: Objective, point: Point, inverse: Array) -> tuple[Array, Array]:
     """The step to the top of the quadratic model, and the gradient that the lasso leaves."""
     xp, lasso = objective.xp, objective.problem.penalties.lasso

@@ -44,8 +44,7 @@ def without_error(problem: Problem, maximum: Maximum) -> Array:
 def estimate(problem: Problem, maximum: Maximum, se: str) -> Estimate:
     xp, layout = namespace(maximum), problem.density.layout
     params, jacobian = problem.coordinates.linearise(maximum.free)
-    spread = jacobian @ maximum.inverse
-    covariance = spread @ maximum.outer @ spread.T if se == "sandwich" else spread @ jacobian.T
+    covariance = jacobian @ maximum.covariance(se) @ jacobian.T
     unknown = without_error(problem, maximum) | (maximum.status == int(Status.NOT_FINITE))
     covariance = xp.where(unknown[:, None] | unknown, np.nan, (covariance + covariance.T) / 2)
     return Estimate(

@@ -1,7 +1,6 @@
 """Information criteria from each subject's marginal log-likelihood, [draws, subjects]."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jmjax.infer.problem import Problem
@@ -10,10 +9,7 @@ from jmjax.numerics.backend import Array
 
 @jax.jit
 def _log_priors(prior: Array, penalties: Array, free: Array) -> Array:
-    params, total = prior.coordinates.natural(free), jax.vmap(prior.__call__)(free)
-    if penalties.rows is not None:
-        total -= jnp.sum((params @ penalties.rows.T) ** 2, 1) / 2
-    return total if penalties.lasso is None else total - jnp.abs(free) @ penalties.lasso
+    return jax.vmap(prior.__call__)(free) - penalties.value(prior.coordinates.natural(free), free)
 
 
 def log_priors(problem: Problem, free: Array) -> Array:

@@ -14,6 +14,7 @@ from jmjax.infer.ascent import (
     decrement,
     guarded,
     newton_step,
+    rough_inverse,
     summarise,
     visit,
 )
@@ -80,6 +81,9 @@ class Maximum(NamedTuple):
     time_level: Array
     levels: Array
     modes: Array
+
+    def covariance(self, se: str) -> Array:
+        return self.inverse @ self.outer @ self.inverse if se == "sandwich" else self.inverse
 
 
 class _Round(NamedTuple):
@@ -152,9 +156,9 @@ def maximize(
         )
         climb = climb._replace(point=summarise(objective, free, rows))
         # What BFGS learnt from a rule that was far out is worth less than the new scores.
-        root = inverse_root(guarded(objective, climb.point, reference))
         misled = xp.any(levels > state.levels) & (decrement(objective, climb.point, inverse) > 1)
-        climb = climb._replace(inverse=xp.where(misled, root @ root.T, climb.inverse))
+        afresh = rough_inverse(objective, climb.point, reference)
+        climb = climb._replace(inverse=xp.where(misled, afresh, climb.inverse))
         count, spent = state.count + 1, climb.steps >= max_steps
         last = spent | (count >= MOST_ROUNDS)
         unsettled = xp.any(levels > state.levels) | (known > 2 * error.estimates) & (
@@ -222,9 +226,9 @@ def maximize(
         state, rough = one_round(state), objective.first_levels()
         while True:
             free, modes = state.climb.point.free, state.climb.point.modes
-            root = inverse_root(guarded(objective, state.climb.point, reference))
+            inverse = rough_inverse(objective, state.climb.point, reference)
             rows = objective(free, rough, modes)
-            error = time_error(objective, free, rough, rows, root @ root.T)
+            error = time_error(objective, free, rough, rows, inverse)
             if not (moved := finer(state, error, 4 * tolerance, 1)):
                 break
             state = moved

@@ -21,12 +21,19 @@ from jmjax.infer.target import Target
 from jmjax.model import priors
 from jmjax.model.priors import Assignment, LogPrior
 from jmjax.numerics.backend import HOST, Array, Backend, Compiled, take
-from jmjax.numerics.linalg import inverse_root
+from jmjax.numerics.linalg import inverse_root, symmetric_root
 
 BLOCK = 25
 DEAR = 1e6  # nodes over effects and time in a pass
 LONGEST_STEP = 1.1  # radians: three of them go half way round the normal approximation
 TOLERANCE = 0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
+
+
+class Chains(NamedTuple):
+    number: int
+    warm: int  # blocks
+    kept: int
+    accept: float
 
 
 class Chain(NamedTuple):
@@ -71,9 +78,7 @@ def find_mode(objective: Objective) -> tuple[Maximum, Array]:
     bounded = np.diag(objective.problem.coordinates.bounded).astype(objective.dtype)
     fallback = inverse_root(mode.outer + bounded + objective.ridge(mode.free)[2])
     covariance = mode.inverse + xp.any(mode.flat | mode.zeroed) * (fallback @ fallback.T)
-    sd = xp.sqrt(xp.diagonal(covariance))
-    values, vectors = xp.linalg.eigh(covariance / sd / sd[:, None])
-    return mode, sd[:, None] * vectors * xp.sqrt(xp.abs(values)) @ vectors.T
+    return mode, symmetric_root(covariance)
 
 
 def economise(objective: Objective, mode: Maximum) -> Maximum:

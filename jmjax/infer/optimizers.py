@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.infer.ascent import Climb, Report, guarded, record, visit, within_reach
+from jmjax.infer.ascent import Climb, Report, guarded, record, rough_inverse, visit, within_reach
 from jmjax.infer.objective import Objective
 from jmjax.numerics.backend import TRACED, Array
 from jmjax.numerics.linalg import inverse_root
@@ -88,5 +88,4 @@ class Optax:
         u = np.zeros(len(root), objective.dtype)
         first = climb._replace(stalled=xp.asarray(False)), u, optimizer.init(u)
         climb = backend.while_loop(going, step, first)[0]
-        root = inverse_root(guarded(objective, climb.point, reference))
-        return climb._replace(inverse=root @ root.T)
+        return climb._replace(inverse=rough_inverse(objective, climb.point, reference))

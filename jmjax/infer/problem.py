@@ -13,6 +13,7 @@ from jmjax.model.coordinates import Coordinates
 from jmjax.model.density import Density, TimeRule
 from jmjax.model.penalties import Penalties
 from jmjax.model.priors import LogPrior
+from jmjax.model.subject import Subject
 from jmjax.numerics.backend import Array, PyTree, take
 from jmjax.numerics.precision import precision
 from jmjax.numerics.record import Record, static
@@ -24,10 +25,15 @@ class Group(Record):
     subjects: PyTree
     index: Array  # each one's place in the cohort
     weight: Array  # 1, or 0 for padding
-    capacity: tuple[int, int] | None = static()
+    capacity: tuple[int, int] | None = static()  # as in `TimeRule`
 
     def __len__(self) -> int:
         return self.weight.shape[-1]
+
+    @property
+    def timed(self) -> bool:
+        """Whether there may be an integral over time."""
+        return isinstance(self.subjects, Subject) and (not self.capacity or self.capacity[0] > 0)
 
 
 class Problem(Record):
@@ -91,21 +97,19 @@ class Problem(Record):
 
     def starting_at(self, start: Mapping[str, Any]) -> "Problem":
         """The same problem with some starting values replaced."""
-        layout, source = self.density.layout, self.coordinates.source
-        values = self.start
-        for name, value in start.items():
-            k = layout.position(name)
-            tied = [j for j in range(len(source)) if source[j] == source[k] >= 0]
-            values |= {layout.names[j]: value for j in tied}
-        return replace(self, initial=self.coordinates.free(layout.pack(values)))
+        values = self.start | self.coordinates.with_ties(start)
+        return replace(self, initial=self.coordinates.free(self.density.layout.pack(values)))
+
+
+def room_for(groups: Sequence[Any]) -> tuple[int, int]:
+    """The capacity that suits every group."""
+    return tuple(np.max([group.capacity for group in groups], 0).tolist())
 
 
 def stack(problems: Sequence[Problem]) -> Problem:
     """Pad problems of one group each to a common shape, and stack them for `vmap`."""
     groups = [problem.groups[0] for problem in problems]
-    capacities = [group.capacity for group in groups if group.capacity is not None]
-    capacity = tuple(np.max(capacities, 0).tolist()) if capacities else None
-    size = max(map(len, groups))
+    capacity, size = room_for(groups), max(map(len, groups))
 
     def grown(group: Group) -> Group:
         rows = np.arange(size)

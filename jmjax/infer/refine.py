@@ -113,7 +113,7 @@ def time_error(
     objective: Objective, free: Array, levels: Array, rows: Evaluation, inverse: Array
 ) -> Error:
     """The error of `rows` that comes from the rule over time."""
-    if not any(group.capacity and group.capacity[0] for group in objective.problem.groups):
+    if not any(group.timed for group in objective.problem.groups):
         return Error(*objective.xp.zeros(2, objective.dtype))
     return compare(objective, rows, objective.checker(free, levels, rows.modes), inverse)[0]
 

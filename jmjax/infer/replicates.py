@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,6 @@ from jmjax.numerics.backend import TRACED, Array
 
 Derived = Callable[[dict[str, Array], Problem], Mapping[str, Array]]
 DERIVED_DRAWS = 200  # of a posterior's, at which derived quantities are computed
-
-
-class Chains(NamedTuple):
-    number: int
-    warm: int  # blocks
-    kept: int
-    accept: float
 
 
 def with_cohort(problem: Problem, subjects: Subject, capacity: tuple[int, int] | None) -> Problem:
@@ -77,7 +70,7 @@ def by_likelihood(
 
 
 def by_sampling(
-    key: Array, problem: Problem, settings: Settings, chains: Chains, derived: Derived | None
+    key: Array, problem: Problem, settings: Settings, chains: mcmc.Chains, derived: Derived | None
 ) -> dict[str, Array]:
     """Draws [chains, draws, parameters], and some of the derived quantities'."""
     objective = settings.objective(problem, TRACED)

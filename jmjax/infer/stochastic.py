@@ -8,7 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.infer.ascent import Climb, Report, decrement, guarded, record, visit, within_reach
+from jmjax.infer.ascent import (
+    Climb,
+    Report,
+    decrement,
+    guarded,
+    record,
+    rough_inverse,
+    visit,
+    within_reach,
+)
 from jmjax.infer.objective import Objective
 from jmjax.infer.optimizers import refuse_lasso
 from jmjax.integrate.metropolis import walk
@@ -197,5 +206,4 @@ class StochasticGradient:
         )
         free = end.mean if self.finish == "average" else end.climb.point.free
         point = visit(objective, free, levels, end.chains[:, :q])
-        root = inverse_root(guarded(objective, point, reference))
-        return end.climb._replace(point=point, inverse=root @ root.T)
+        return end.climb._replace(point=point, inverse=rough_inverse(objective, point, reference))

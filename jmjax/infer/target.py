@@ -8,6 +8,7 @@ import numpy as np
 
 from jmjax.infer.objective import Objective, plan_chunks, score, sweep_kernel
 from jmjax.model.coordinates import Coordinates
+from jmjax.model.penalties import Penalties
 from jmjax.model.priors import LogPrior
 from jmjax.numerics.backend import Array
 from jmjax.numerics.record import Record, static
@@ -22,8 +23,7 @@ class Target(Record):
     stacks: tuple[tuple[Any, Array, Array, Array], ...]
     coordinates: Coordinates
     prior: LogPrior
-    penalty: Array  # rows of a quadratic penalty, or None
-    lasso: Array
+    penalties: Penalties
     centre: Array
     root: Array
 
@@ -47,7 +47,7 @@ class Target(Record):
         stacked = tuple(jax.tree.map(lambda *x: xp.stack(x), *alike) for alike in stacks.values())
         assert problem.prior is not None
         held = objective.structure, objective.arrays, stacked, problem.coordinates, problem.prior
-        return objective.place(cls(*held, *problem.penalties, centre, root))
+        return objective.place(cls(*held, problem.penalties, centre, root))
 
     def log_likelihood(self, params: Array) -> tuple[Array, Array]:
         """With its gradient in the parameters."""
@@ -82,8 +82,5 @@ class Target(Record):
         free = self.centre + self.root @ u
         params = self.coordinates.natural(free)
         value = likelihood(params) + self.prior(free) + 0 * jnp.sum(params)
-        if self.penalty is not None:
-            value -= jnp.sum((self.penalty @ params) ** 2) / 2
-        if self.lasso is not None:
-            value -= self.lasso @ jnp.abs(free)
+        value -= self.penalties.value(params, free)
         return jnp.where(jnp.isnan(value), -np.inf, value)

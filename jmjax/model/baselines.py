@@ -1,7 +1,8 @@
 """Baseline hazards."""
 
+import copy
 from collections.abc import Hashable, Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeGuard, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +13,7 @@ from jmjax.numerics.backend import Array, namespace
 from jmjax.numerics.splines import bspline
 
 Params = Mapping[str, Array]
+B = TypeVar("B", bound="Baseline")
 
 
 class FollowUp(NamedTuple):
@@ -62,6 +64,18 @@ class LinearBaseline(Baseline):
         if coefficients is None:
             coefficients = xp.concatenate([xp.ravel(value) for value in params.values()])
         return xp.tensordot(coefficients, self.basis(t), 1)
+
+
+def is_linear(baseline: Baseline) -> TypeGuard[LinearBaseline]:
+    """False for a subclass with a `log_hazard` of its own, whatever it derives from."""
+    return next(c for c in type(baseline).__mro__ if "log_hazard" in vars(c)) is LinearBaseline
+
+
+def _with(baseline: B, **fields: object) -> B:
+    """A copy with other fields, of the same class even if that is the user's."""
+    other = copy.copy(baseline)
+    vars(other).update(fields)
+    return other
 
 
 class Exponential(LinearBaseline):
@@ -127,7 +141,8 @@ class Piecewise(LinearBaseline):
             raise ValueError("With no data to choose them from, Piecewise needs cuts=[...].")
         pieces = self.pieces or min(max(len(follow_up.events) // 10, 1), 5)
         cuts = quantile_cuts(follow_up.events, pieces, self.partition)
-        return Piecewise(cuts[cuts < follow_up.events.max()])  # else the last piece has no event
+        cuts = cuts[cuts < follow_up.events.max()]  # else the last piece has no event
+        return _with(self, cuts=cuts, pieces=None, partition="ESQP")
 
     def parameters(self, rate: float) -> Parameters:
         return {"baseline": Real(np.full(len(self.cuts) + 1, np.log(rate)))}
@@ -181,7 +196,7 @@ class BSpline(LinearBaseline):
                 f"The knots {knots.tolist()} must lie strictly inside the spline's boundary, "
                 f"{boundary.tolist()}. Give interior knots only, or set boundary=."
             )
-        return BSpline(knots, boundary=boundary)
+        return _with(self, knots=knots, boundary=_increasing(boundary, "boundary"), count=None)
 
     def parameters(self, rate: float) -> Parameters:
         return {"baseline": Real(np.full(len(self.knots) + 4, np.log(rate)))}

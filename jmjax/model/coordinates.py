@@ -112,6 +112,12 @@ class Coordinates(Record):
             self._one_matrix(square, values, free[source], True, slopes)
         return total + xp.sum(xp.log(xp.stack(slopes))) if slopes else total
 
+    def with_ties(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """The values of free parameters, each also under every name that is tied to it."""
+        sources = {self.source[self.layout.position(name)]: x for name, x in values.items()}
+        pairs = zip(self.layout.names, self.source, strict=True)
+        return {name: sources[k] for name, k in pairs if k >= 0 and k in sources}
+
     def _correlate(self, values: Array, raw: Array, forward: bool) -> Array:
         """Fill in the off-diagonal entries of `values` (forward) or of `raw` (backward)."""
         xp = namespace(values, raw)

@@ -28,8 +28,8 @@ class Custom(Density):
             )
         return value
 
-    def capacity(self, subjects: PyTree) -> tuple[int, int] | None:
-        return (subjects.stop.shape[-1], 0) if isinstance(subjects, Subject) else None
+    def capacity(self, subjects: Subject) -> tuple[int, int]:
+        return subjects.stop.shape[-1], 0
 
     def prepare(self, subjects: PyTree, rule: TimeRule) -> PyTree:
         if not isinstance(subjects, Subject):

@@ -102,13 +102,13 @@ class Density(Record):
     def steady(self) -> bool:
         return False
 
-    def capacity(self, subjects: PyTree) -> tuple[int, int] | None:
-        """The least `TimeRule.capacity` for a cohort, or None if it needs no time integral."""
-        return None
+    def capacity(self, subjects: Subject) -> tuple[int, int]:
+        """The least `TimeRule.capacity` for a cohort."""
+        raise NotImplementedError
 
     def prepare(self, subjects: PyTree, rule: TimeRule) -> PyTree:
         """A design for each subject of a cohort. It runs on NumPy or on traced arrays."""
-        return subjects
+        raise NotImplementedError
 
     def integrand(self, params: Array, design: PyTree) -> Integrand:
         raise NotImplementedError

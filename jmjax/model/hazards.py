@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.model.baselines import Baseline, LinearBaseline
+from jmjax.model.baselines import Baseline, is_linear
 from jmjax.model.graph import Graph
 from jmjax.model.links import Link, Trajectory
 from jmjax.model.markers import BoundMarker, LinearMarker
@@ -32,6 +32,11 @@ class Feature(Record):
     block: Block = static()  # the link's own parameters
     places: Place = static()  # [transition][column] -> coefficient, or -1
     linear: bool = static()
+
+    @property
+    def used(self) -> Array:
+        """[transitions + 1]: which have this feature. The last serves the index -1."""
+        return np.append(np.max(self.places, 1) >= 0, False)
 
     def __call__(self, params: Array, marker: Trajectory, t: Array) -> list[Array]:
         features = self.link(read(self.block, params), marker, t)
@@ -57,7 +62,7 @@ class Transition(Record):
     def columns(self, nodes: Nodes, values: Any) -> Array:
         xp = namespace(nodes, self)
         parts = [self.terms(nodes.time, values)]
-        if isinstance(self.baseline, LinearBaseline):
+        if is_linear(self.baseline):
             basis = self.baseline.basis(nodes.clock)
             strata = [1] if self.strata is None else self.strata(nodes.time, values)
             parts += [basis * stratum for stratum in strata]
@@ -81,7 +86,7 @@ class Hazards(Record):
 
     @property
     def custom(self) -> bool:
-        return not all(isinstance(each.baseline, LinearBaseline) for each in self.transitions)
+        return not all(is_linear(each.baseline) for each in self.transitions)
 
     def clocks(self, like: Array) -> Clocks:
         xp = namespace(self, like)
@@ -120,8 +125,7 @@ class Hazards(Record):
         for feature in self.features:
             if feature.linear:
                 parts = feature(None, bases[feature.marker], nodes.time)  # type: ignore[arg-type]
-                used = np.append(np.max(feature.places, 1) >= 0, False)
-                stacked = xp.where(xp.asarray(used)[nodes.transition], xp.stack(parts), 0)
+                stacked = xp.where(xp.asarray(feature.used)[nodes.transition], xp.stack(parts), 0)
                 features.append(xp.moveaxis(stacked, (0, 1), (-3, -2)))
         return HazardDesign(xp.moveaxis(columns, 0, -2), tuple(features))
 
@@ -140,7 +144,7 @@ class Hazards(Record):
         for each in self.transitions:
             row = list(each.places)
             baseline: Any = each.baseline
-            for block in each.blocks if isinstance(baseline, LinearBaseline) else ():
+            for block in each.blocks if is_linear(baseline) else ():
                 if (coefficients := baseline.coefficients(read(block, params))) is None:
                     row += [int(p) for _, place in block for p in np.ravel(place)]
                 else:
@@ -154,7 +158,7 @@ class Hazards(Record):
         total: Array = 0.0
         for k, each in enumerate(self.transitions):
             for stratum, block in enumerate(each.blocks):
-                if not isinstance(each.baseline, LinearBaseline):
+                if not is_linear(each.baseline):
                     here = nodes.transition == k
                     if each.strata is not None:
                         here &= each.strata(nodes.time, values)[stratum] > 0
@@ -197,8 +201,7 @@ class Hazards(Record):
         total = jnp.zeros_like(nodes.time)
         for feature in self.features:
             if not feature.linear:
-                used = jnp.asarray(np.append(np.max(feature.places, 1) >= 0, False))
-                here = used[nodes.transition]
+                here = jnp.asarray(feature.used)[nodes.transition]
                 time = jnp.where(here, nodes.time, nodes.time[jnp.argmax(here)])
                 parts = feature(params, markers[feature.marker], time)
                 for alpha, x in zip(

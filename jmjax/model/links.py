@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -66,6 +66,13 @@ class Link(eqx.Module):
     columns: ClassVar[Sequence[str]] = ()  # the covariates that the link reads
     looks_ahead: ClassVar[bool] = False  # True if it reads the future, and so cannot forecast
     reads_trajectory: ClassVar[bool] = True  # False if it needs neither value nor slope
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A link that replaces another's features does not inherit that one's promises."""
+        super().__init_subclass__(**options)
+        if sum("__call__" in vars(each) for each in cls.__mro__) > 2 and "__call__" in vars(cls):
+            for name in {"linear", "reads_trajectory"} - set(vars(cls)):
+                setattr(cls, name, vars(Link)[name])
 
     @property
     def linear(self) -> bool:

@@ -47,6 +47,10 @@ class Penalties(NamedTuple):
     rows: Array  # [K, parameters], or None
     lasso: Array  # [coordinates], or None
 
+    def value(self, params: Array, free: Array) -> Array:
+        ridge = 0 if self.rows is None else ((params @ self.rows.T) ** 2).sum(-1) / 2
+        return ridge + (0 if self.lasso is None else abs(free) @ self.lasso)
+
 
 def differences(layout: Layout, positions: Sequence[int], order: int) -> list[Array]:
     """For each vector among the parameters, the matrix that takes its differences."""

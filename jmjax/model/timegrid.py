@@ -132,9 +132,9 @@ def spread(at_risk: Panels, clocks: Clocks, points: int, rule: TimeRule, safe: A
 
 
 def mark(made: Panels, safe: Array) -> Nodes:
-    """A node for each event."""
+    """A node for each event. Its weight is 0, unless `compact` has spoilt it."""
     xp = namespace(made)
     active = made.transition >= 0
     flag = active.astype(made.stop.dtype)
     clock = xp.where(active, made.stop - made.origin, 1)
-    return Nodes(xp.where(active, made.stop, safe), clock, made.transition, 0 * flag, flag)
+    return Nodes(xp.where(active, made.stop, safe), clock, made.transition, 0 * clock, flag)

@@ -76,3 +76,12 @@ def inverse_root(matrix: Array) -> Array:
     values = xp.abs(values)
     values = xp.where(values > 50 * xp.finfo(values.dtype).eps, values, 1)
     return scale[:, None] * vectors / xp.sqrt(values)
+
+
+def symmetric_root(covariance: Array) -> Array:
+    """A matrix A with `A @ A.T` the covariance, which may be singular. It follows the units."""
+    xp = namespace(covariance)
+    sd = xp.sqrt(xp.abs(xp.diagonal(covariance)))
+    safe = xp.where(sd > 0, sd, 1)
+    values, vectors = xp.linalg.eigh(covariance / safe / safe[:, None])
+    return sd[:, None] * vectors * xp.sqrt(xp.abs(values)) @ vectors.T

@@ -28,6 +28,7 @@ COHORT = (
     "follow_up",
     "only_at_visits",
     "fingerprint",
+    "covariates",
 )
 MAXIMUM = (
     "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat",

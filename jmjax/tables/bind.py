@@ -42,6 +42,7 @@ class Cohort:
     follow_up: tuple[tuple[float, float], ...]  # roughly, on the forward and the reset clock
     only_at_visits: tuple[str, ...]  # covariates that have no value at other times
     fingerprint: str  # of the outcomes, to tell whether two likelihoods can be compared
+    covariates: str  # likewise of the covariates, to tell whether these are the very data
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,18 @@ def _cohort(records: Records) -> Cohort:
         tuple((float(f"{low:.3g}"), float(f"{high:.3g}")) for low, high in clocks),
         tuple(sorted(set(records.by_visit) - set(records.steps))),
         _fingerprint(*records.responses.values(), *_outcomes(records)),
+        _fingerprint(*_covariates(records)),
     )
+
+
+def _covariates(records: Records) -> list[Array]:
+    """Each weighted by its subject's follow-up, so that one moved between subjects shows."""
+    weight = 1 + np.bincount(records.spells.subject, records.spells.stop, records.size) ** 2
+    return [
+        *(x * weight for x in records.constant.values()),
+        *(x * weight[records.subject] for x in (records.time, *records.by_visit.values())),
+        *(step.value * weight[step.subject] for step in records.steps.values()),
+    ]
 
 
 def _outcomes(records: Records) -> list[Array]:
@@ -211,7 +223,7 @@ def _bind_arrays(model: Likelihood, data: Any) -> Bound:
     subjects = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, subjects)
     size = len(leaves[0])
     group = Group(subjects, np.arange(size), np.ones(size), None)
-    learnt, cohort = Learnt(1.0), Cohort(size, {}, {}, {}, (), (), _fingerprint(*leaves))
+    learnt, cohort = Learnt(1.0), Cohort(size, {}, {}, {}, (), (), _fingerprint(*leaves), "")
     return Bound(
         model, replace(unfitted(model, learnt), groups=(group,)), None, cohort, None, learnt
     )

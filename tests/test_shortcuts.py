@@ -1,0 +1,120 @@
+"""Each shortcut gives what the long way does, and is taken only where it may be."""
+
+from dataclasses import replace
+
+import cohorts
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmjax as jm
+from jmjax.infer import mcmc, objective, replicates
+from jmjax.infer.refine import time_error
+from jmjax.infer.settings import Settings
+from jmjax.numerics.backend import HOST, one_thread
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+V, E = cohorts.tables(150)
+MARKER = jm.Marker("y ~ t")
+
+
+def one_pass(problem, levels=0):
+    own = Settings().objective(problem, HOST)
+    return own(problem.initial + 0.1, own.first_levels() + levels, own.first_modes())
+
+
+def same_rows(first, second):
+    for a, b in zip(first[:2], second[:2], strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-7)
+
+
+def test_a_constant_hazard_needs_one_node_on_each_panel():
+    visits, spells = cohorts.wandering(30)
+    spells["x"] += spells.start  # a covariate that changes
+    hazard = jm.Hazard("~ x", jm.Piecewise([1, 3]), "effects", clock="reset")
+    model = jm.Model(MARKER, dict.fromkeys(cohorts.WANDERING, hazard))
+    problem = jm.prepare(model, cohorts.data(visits, spells, **cohorts.SPELLS))
+    assert problem.density.points == 1
+    finer = replace(problem, density=replace(problem.density, points=7))
+    same_rows(one_pass(problem), one_pass(finer))
+
+
+@pytest.mark.parametrize("slab", [32, 2048])
+def test_threads_and_slabs_change_nothing(monkeypatch, slab):
+    problem = jm.prepare(jm.Model(MARKER, jm.Hazard("~ x")), cohorts.data(V, E))
+    levels = (np.arange(150) < 64).astype(np.int32)
+    with one_thread():
+        plain = one_pass(problem, levels)
+    monkeypatch.setattr(objective, "SLAB", slab)
+    monkeypatch.setattr(objective, "WORTH_SHARING", 0)
+    monkeypatch.setattr(objective, "cores", lambda: 2)
+    same_rows(one_pass(problem, levels), plain)
+
+
+@pytest.mark.parametrize(("baseline", "taken"), [(jm.Exponential(), True), (jm.Weibull(), False)])
+def test_a_posterior_takes_a_coarser_time_rule_only_if_it_is_right(monkeypatch, baseline, taken):
+    monkeypatch.setattr(mcmc, "DEAR", 0)
+    events = E.assign(stop=E.stop**2)  # a Weibull shape near 1/2, which is steep at 0
+    data = cohorts.data(V.assign(t=V.t**2), events)
+    problem = jm.prepare(jm.Model(MARKER, jm.Hazard("~ x", baseline)), data)
+    mode = Settings().solve(problem, HOST)
+    mode = mcmc.economise(Settings().objective(problem, HOST), mode)
+    assert (mode.time_level == -2) == taken
+    coarse, fine = (
+        Settings(time_level=k).objective(problem, HOST)(mode.free, mode.levels, mode.modes)
+        for k in (-2, 2)
+    )
+    assert (abs(np.sum(coarse.values - fine.values)) < mcmc.TOLERANCE) == taken
+
+
+def test_a_history_too_long_for_its_room_is_never_cut_short():
+    visits, spells = cohorts.wandering(30)
+    hazards = dict.fromkeys(cohorts.WANDERING, jm.Hazard("~ x", jm.Exponential(), "effects"))
+    problem = jm.prepare(jm.Model(MARKER, hazards), cohorts.data(visits, spells, **cohorts.SPELLS))
+    (group,) = problem.groups
+    panels, events = problem.density.capacity(group.subjects)
+    for room in [(panels - 1, events), (panels, events - 1)]:
+        cramped = replace(problem, groups=(replace(group, capacity=room),))
+        assert np.isnan(one_pass(cramped).values.sum())
+
+
+def test_a_cohort_with_unlimited_room_still_has_its_time_rule_checked():
+    class Kinked(jm.Baseline):
+        def parameters(self, rate):
+            return {"level": 0.0}
+
+        def log_hazard(self, params, t):
+            return params["level"] + (t > 0.9)
+
+    problem = jm.prepare(jm.Model(MARKER, jm.Hazard("~ x", Kinked())), cohorts.data(V, E))
+    roomy = replicates.with_cohort(problem, problem.groups[0].subjects, None)
+    own = Settings().objective(jax.tree.map(np.asarray, roomy), HOST)
+    free, levels = problem.initial, own.first_levels()
+    rows = own(free, levels, own.first_modes())
+    assert time_error(own, free, levels, rows, np.eye(len(free))).log_likelihood > 0.02
+
+
+class Squared(jm.Value):
+    def __call__(self, params, marker, t):
+        return marker.value(t) ** 2
+
+
+class Doubled(jm.Piecewise):
+    def log_hazard(self, params, t):
+        return super().log_hazard(params, t) + np.log(2)
+
+
+def test_a_subclass_does_not_inherit_a_shortcut_that_it_breaks():
+    parts = [
+        (Doubled(pieces=2), Squared()),
+        (jm.Piecewise(pieces=2), jm.Value(transform=jnp.square)),
+    ]
+    ours, plain = (
+        jm.fit(jm.Model(MARKER, jm.Hazard("~ x", *each)), cohorts.data(V, E)) for each in parts
+    )
+    shift = np.log(2) * plain.table.index.str.contains("baseline")
+    np.testing.assert_allclose(
+        ours.table.estimate.to_numpy() + shift, plain.table.estimate, atol=1e-3
+    )
