@@ -20,8 +20,9 @@ V, E = cohorts.tables(150)
 MARKER = jm.Marker("y ~ t")
 
 
-def one_pass(problem, levels=0):
+def one_pass(problem, levels=0, check=False):
     own = Settings().objective(problem, HOST)
+    own = own.checker if check else own
     return own(problem.initial + 0.1, own.first_levels() + levels, own.first_modes())
 
 
@@ -41,16 +42,16 @@ def test_a_constant_hazard_needs_one_node_on_each_panel():
     same_rows(one_pass(problem), one_pass(finer))
 
 
-@pytest.mark.parametrize("slab", [32, 2048])
-def test_threads_and_slabs_change_nothing(monkeypatch, slab):
+@pytest.mark.parametrize(("slab", "check"), [(32, False), (32, True), (2048, False)])
+def test_threads_and_slabs_change_nothing(monkeypatch, slab, check):
     problem = jm.prepare(jm.Model(MARKER, jm.Hazard("~ x")), cohorts.data(V, E))
     levels = (np.arange(150) < 64).astype(np.int32)
     with one_thread():
-        plain = one_pass(problem, levels)
+        plain = one_pass(problem, levels, check)
     monkeypatch.setattr(objective, "SLAB", slab)
     monkeypatch.setattr(objective, "WORTH_SHARING", 0)
     monkeypatch.setattr(objective, "cores", lambda: 2)
-    same_rows(one_pass(problem, levels), plain)
+    same_rows(one_pass(problem, levels, check), plain)
 
 
 @pytest.mark.parametrize(("baseline", "taken"), [(jm.Exponential(), True), (jm.Weibull(), False)])

@@ -36,6 +36,7 @@ from jmjax.numerics.backend import (
 CHUNK = 32
 SLAB = 2048
 SLAB_BYTES = 2**25
+KEPT_SLABS = 4
 WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
 
 Task = Callable[[Density, Ladder, Array, PyTree, Array, Array], PyTree]
@@ -152,9 +153,15 @@ _prior_slope = Compiled(jax.value_and_grad(lambda free, prior: -prior(free)))
 
 
 class Objective:
-    """A problem made ready for many passes, on the host or under a trace."""
+    """A problem made ready for many passes, on the host or under a trace.
 
-    def __init__(self, problem: Problem, ladder: Ladder, backend: Backend, rule: TimeRule) -> None:
+    Unless it is to `keep` them, it makes each slab's design afresh at each pass.
+    """
+
+    def __init__(
+        self, problem: Problem, ladder: Ladder, backend: Backend, rule: TimeRule, keep: bool = True
+    ) -> None:
+        self.keep = keep
         self.problem, self.ladder, self.backend, self.rule = problem, ladder, backend, rule
         self.xp = xp = backend.xp
         self.dtype = problem.dtype
@@ -184,7 +191,8 @@ class Objective:
         size = self._slab_size(group, rows)
 
         def slab(start: int) -> Slab:
-            design = self.place(self._design(group, rows, start, size))
+            design = partial(self._design, group, rows, start, size)
+            design = self.place(design()) if self.keep else design
             return Slab.of(design, first + start, first + min(start + size, count), size)
 
         self.slabs += in_threads(slab, range(0, count, size))
@@ -200,12 +208,17 @@ class Objective:
         return min(SLAB, 1 << max(SLAB_BYTES // row_bytes, 1).bit_length() - 1)
 
     def with_rule(self, rule: TimeRule) -> "Objective":
-        return Objective(self.problem, self.ladder, self.backend, rule)
+        # A rule that only checks another has a pass or two, and is not worth much memory.
+        keep = not rule.check or self.backend is not HOST or len(self.slabs) <= KEPT_SLABS
+        return Objective(self.problem, self.ladder, self.backend, rule, keep)
 
     @cached_property
     def checker(self) -> "Objective":
-        """The same, with the time rule that measures this one's error."""
-        return self.with_rule(self.rule._replace(check=True))
+        """The same, with the time rule that measures this one's error.
+
+        A rule coarser than the usual one has too few points to check itself, so that one does.
+        """
+        return self.with_rule(TimeRule(max(self.rule.level, 0), check=self.rule.level >= 0))
 
     def with_problem(self, problem: Problem) -> "Objective":
         """The same cohort, with other priors or starting values."""
@@ -246,7 +259,7 @@ class Objective:
                 task,
                 self.structure,
                 self.arrays,
-                slab.design,
+                slab.design if self.keep else slab.design(),
                 params,
             )
             guesses = modes[slab.rows]
@@ -266,8 +279,9 @@ class Objective:
         xp = self.xp
         params, jacobian = self.problem.coordinates.linearise(free)
         results = self.run(score, params, levels, modes)
-        signed = xp.where(self.weight[:, None] == 0, 0, results[:, : 1 + len(params)])
-        signed = signed * self.weight[:, None]
+        signed, weight = results[:, : 1 + len(params)], self.weight[:, None]
+        if self.backend is not HOST or np.any(weight != 1):
+            signed = xp.where(weight == 0, 0, signed) * weight
         # A coordinate outside its range, such as an impossible held covariance, has no likelihood.
         values = signed[:, 0] + 0 * xp.sum(params)
         return Evaluation(values, signed[:, 1:] @ jacobian, results[:, 1 + len(params) :])

@@ -41,16 +41,17 @@ def compare(
 ) -> tuple[Error, Array, Array]:
     """The error of `rough`, each row's share in it, and the scores' relative error."""
     xp = objective.xp
+    se = xp.sqrt(xp.maximum(xp.diagonal(inverse), np.finfo(objective.dtype).tiny))
     values = fine.values - rough.values
-    shifts = (fine.scores - rough.scores) @ inverse
-    shifts = shifts / xp.sqrt(xp.maximum(xp.diagonal(inverse), np.finfo(objective.dtype).tiny))
-    both = xp.concatenate([values[:, None], shifts], 1)
+    shifts = (inverse / se).T @ (fine.scores - rough.scores).T
     # Errors that happen to cancel are not trusted to: their root sum of squares counts too.
-    scatter = xp.sqrt(xp.sum(both**2, 0))
-    totals = xp.maximum(xp.abs(xp.sum(both, 0)), scatter)
-    error = Error(totals[0], xp.max(totals[1:], initial=0))
-    share = xp.nan_to_num(xp.max(xp.abs(both), 1), nan=0, posinf=0)
-    return error, share, xp.max(scatter[1:], initial=0)
+    scatter = xp.max(xp.sqrt(xp.einsum("ij,ij->i", shifts, shifts)), initial=0)
+    error = Error(
+        xp.maximum(xp.abs(xp.sum(values)), xp.sqrt(values @ values)),
+        xp.maximum(xp.max(xp.abs(xp.sum(shifts, 1)), initial=0), scatter),
+    )
+    largest = xp.maximum(xp.max(shifts, 0, initial=0), -xp.min(shifts, 0, initial=0))
+    return error, xp.nan_to_num(xp.maximum(xp.abs(values), largest), nan=0, posinf=0), scatter
 
 
 def refine(
@@ -77,8 +78,7 @@ def refine(
 
     def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         old, levels = state
-        both = backend.each(lambda k: objective(free, levels + k, modes), np.arange(2, dtype="i4"))
-        rough, fine = (Evaluation(*(x[k] for x in both)) for k in range(2))
+        rough, fine = backend.pair(lambda k: objective(free, levels + k, modes))
         error, share, relative = compare(objective, rough, fine, inverse)
         # Where the rules grow very dear, settle for more error, short of a material one.
         strain = xp.maximum(xp.mean(objective.ladder.cost(levels)) / affordable, 1)

@@ -37,6 +37,13 @@ class Backend(NamedTuple):
     map: Callable[..., Any]  # over many like jobs, which the host shares among its cores
     each: Callable[..., Any]  # over a few, one after the other
 
+    def pair(self, function: Callable[[Array], T]) -> tuple[T, T]:
+        """At 0 and at 1: with one trace, or on the host with no copy."""
+        if self.xp is np:
+            return function(np.int32(0)), function(np.int32(1))
+        both = self.each(function, np.arange(2, dtype=np.int32))
+        return take(both, 0), take(both, 1)
+
 
 def _while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     while going(state):

@@ -72,9 +72,8 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
 
     def independent(names: list[str], columns: Array, keep: Array, table: str, owner: str) -> None:
         if free is not None:
-            refuse_collinear(
-                [n for n, k in zip(names, keep, strict=True) if k], columns[keep], table, owner
-            )
+            names = [n for n, k in zip(names, keep, strict=True) if k]
+            refuse_collinear(names, columns if keep.all() else columns[keep], table, owner)
 
     loose = np.ones(len(joint.layout.names), bool) if free is None else free
     for marker in markers:

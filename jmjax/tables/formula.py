@@ -236,8 +236,11 @@ def refuse_collinear(names: list[str], columns: Array, table: str, owner: str) -
     """Name the first column that the ones before it already span."""
     if not names:
         return
-    lengths = np.linalg.norm(columns, axis=1)
-    upper: Array = np.linalg.qr((columns / np.where(lengths > 0, lengths, 1)[:, None]).T, mode="r")
+    upper: Array = np.zeros((0, len(names)))
+    for block in np.array_split(columns.T, columns.shape[1] // 2**15 + 1):  # to bound the memory
+        upper = np.linalg.qr(np.concatenate([upper, block]), mode="r")
+    lengths = np.linalg.norm(upper, axis=0)
+    upper = upper / np.where(lengths > 0, lengths, 1)
     pivots = np.pad(np.abs(np.diagonal(upper)), (0, len(names) - len(upper)))
     for k in np.flatnonzero(pivots < 1e-9)[:1]:
         weights = np.linalg.solve(upper[:k, :k], upper[:k, k])

@@ -39,7 +39,7 @@ def mixed_model(fixed: Array, random: Array, y: Array, subject: Array) -> Guess:
     prior += np.diag(np.where(np.diagonal(prior) > 0, 1e-9 * np.diagonal(prior), 1))
     every = max(1, len(y) // MOST_VISITS)
     keep = subject % every == subject[0] % every
-    columns = np.concatenate([random, fixed, residual[None]])[:, keep]
+    columns = np.concatenate([x[:, keep] for x in (random, fixed, residual[None])])
     firsts = np.flatnonzero(np.diff(subject[keep], prepend=-1))
     cross = np.add.reduceat(columns[:q, None] * columns, firsts, axis=2).transpose(2, 0, 1)
     total = columns[q:] @ columns[q:].T
