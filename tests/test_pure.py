@@ -120,7 +120,8 @@ def test_a_fit_gives_blas_its_threads_back():
         return {pool["filepath"]: pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
 
     before = threads()
+    model, data = cohorts.model("~ x"), cohorts.data(*cohorts.tables(120))
     with ThreadPoolExecutor(2) as pool:
-        data = cohorts.data(*cohorts.tables(120))
-        assert all(pool.map(lambda _: jm.fit(cohorts.model("~ x"), data).converged, range(3)))
+        others = [pool.submit(jm.fit, model, data) for _ in range(3)]
+        assert jm.fit(model, data).converged and all(each.result().converged for each in others)
     assert before.items() <= threads().items()

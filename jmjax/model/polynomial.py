@@ -35,6 +35,11 @@ class HeldPolynomial(Polynomial):
 
     columns: ClassVar[Sequence[str]] = (HELD_FROM, FADE)
     looks_ahead: ClassVar[bool] = True
+    reads_trajectory: ClassVar[bool] = False
+
+    @property
+    def linear(self) -> bool:
+        return True
 
     def __call__(self, params: Params, marker: Trajectory, t: Array) -> Array:
         values = marker.covariates.at(t)

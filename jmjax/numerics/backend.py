@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -118,31 +118,19 @@ def one_thread() -> Iterator[None]:
         _thread.busy = before
 
 
-class _QuietBlas:
-    """While any verb runs, keep NumPy's BLAS to one thread. Its products here are small, and after
-    each its threads would spin on the cores that the likelihood needs."""
-
-    def __init__(self) -> None:
-        self.lock, self.users, self.limit = threading.Lock(), 0, ExitStack()
-
-    @cached_property
-    def pools(self) -> ThreadpoolController:
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limit.enter_context(self.pools.limit(limits=1))
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.close()
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-quiet_blas = _QuietBlas()
+def quiet_blas() -> AbstractContextManager[Any]:
+    """Keep NumPy's BLAS to one thread. Its products here are small, and after each its threads
+    would spin on the cores that the likelihood needs.
+
+    The limit is the whole process's, so only the main thread can be sure to undo it.
+    """
+    main = threading.current_thread() is threading.main_thread()
+    return _blas().limit(limits=1) if main else nullcontext()
 
 
 @contextmanager

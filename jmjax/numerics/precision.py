@@ -21,7 +21,7 @@ def float_type(dtype: Any) -> np.dtype:
 @contextmanager
 def on_host(dtype: Any = np.float64) -> Iterator[None]:
     """For the table-level verbs. A rejected step may overflow, so NumPy keeps quiet."""
-    with all_digits(dtype == np.float64), np.errstate(all="ignore"), quiet_blas:
+    with all_digits(dtype == np.float64), np.errstate(all="ignore"), quiet_blas():
         yield
 
 
