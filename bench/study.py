@@ -19,6 +19,7 @@ import pandas as pd
 import jmjax as jm
 
 TIMES = [2, 4, 6, 8, 10]
+NAIVE = 30  # replicates that ignore misclassification: plenty for so large a bias
 
 
 def log_sigma(params: Any, problem: jm.Problem) -> dict[str, Any]:
@@ -64,19 +65,18 @@ def run(
 
 
 def thomadakis(replicates: int, bayesian: int, folder: Path | None) -> pd.DataFrame:
-    """Each scenario under the right link; with `bayesian`, also the wrong link and causes."""
+    """Each scenario with and without misclassification; with `bayesian`, also the wrong link."""
     tables = {}
     for c in (0, 1):
         scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
         study = run(name, scenario, replicates, folder, derived=incidences)
         tables[name, "maximum likelihood"] = study.table
-        if not bayesian:
-            continue
         naive = designs.incidence_model(c, misclassified=False)
-        tables[name, "ignoring misclassification"] = run(
-            f"{name} naive", scenario, bayesian, folder, model=naive
-        ).table
-        options = dict(method="sample", priors=designs.cif_priors(), chains=1, draws=275, warmup=25)
+        study = run(f"{name} naive", scenario, min(replicates, NAIVE), folder, model=naive)
+        tables[name, "ignoring misclassification"] = study.table
+    for c in (0, 1) if bayesian else ():
+        scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
+        options = dict(method="sample", priors=designs.cif_priors(), chains=1, draws=600, warmup=50)
         right = run(f"{name} Bayesian", scenario, bayesian, folder, derived=incidences, **options)
         wrong = run(
             f"{name} wrong link",

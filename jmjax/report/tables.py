@@ -1,5 +1,6 @@
 """Tables of parameters, and the parts of a summary that fits and posteriors share."""
 
+import math
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 
@@ -44,13 +45,12 @@ def wald_intervals(
 
 def wald_table(layout: Layout, estimate: Array, se: Array, level: float = 0.95) -> pd.DataFrame:
     """A p value tests for 0, so a parameter that cannot be 0 has none."""
-    from scipy.special import ndtr
-
     check_level(level)
     kinds = np.array(layout.kinds)
     lower, upper = wald_intervals(kinds, estimate, se, NormalDist().inv_cdf((1 + level) / 2))
     testable = ~np.isin(kinds, [Kind.POSITIVE, Kind.VARIANCE, Kind.PROBABILITY]) & (se > 0)
-    p = np.where(testable, 2 * ndtr(-np.abs(estimate) / np.where(testable, se, 1)), np.nan)
+    z = np.abs(estimate) / np.where(testable, se, np.nan)
+    p = [math.erfc(each / math.sqrt(2)) for each in z]
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": p}
     return pd.DataFrame(columns, parameter_index(layout.names))
 
