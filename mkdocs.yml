@@ -21,4 +21,5 @@ nav:
       - API: api.md
       - Limits: limits.md
       - Performance and validation: performance.md
+      - The papers' studies: papers.md
       - Architecture: architecture.md
