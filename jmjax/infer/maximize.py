@@ -127,6 +127,7 @@ def maximize(
     target = (slack / 10) ** 2 if objective.dtype == np.float64 else (slack / 3) ** 2
 
     patience = 3 if ascend is bfgs else MOST_ROUNDS
+    ragged = objective.ladder.finest > 0 and not objective.problem.density.steady
 
     def one_round(state: _Round) -> _Round:
         # There is no use in climbing more finely than the rule is known to be right.
@@ -187,8 +188,10 @@ def maximize(
             _, gradient = newton_step(objective, climb.point, inverse)
             distance = xp.sqrt(xp.abs(gradient @ seen @ gradient))
             stuck = (climb.steps == state.climb.steps) & xp.isfinite(state.distance)
+            # More rounds at the dearest rules would not make a fit with this error a sound one.
             done = (
-                (distance <= _allowed(xp, slack, error))
+                (error.estimates > MATERIAL.estimates) & ragged
+                | (distance <= _allowed(xp, slack, error))
                 | last
                 | stuck
                 | (state.measured >= patience)

@@ -87,7 +87,7 @@ def _sum(
     # The log hazards are (1, x) · moved, where z = centre + scale' x.
     top = affine[0] + weigh(centre, affine[1:])
     moved = [weigh(row, affine[1:]) for row in scale]
-    weighted = jnp.stack([top + jnp.maximum(jnp.log(nodes.weight), -1e30), *moved])
+    weighted = jnp.stack([top + jnp.log(nodes.weight), *moved])
     count = 1 if causes is None else causes.count
     own = (nodes.transition == np.arange(count)[:, None, None, None]).astype(top.dtype)
 
@@ -95,7 +95,7 @@ def _sum(
         """The means of (1, x) times the slope in the events' η, and times minus it in the rest."""
         x, extended = points.T[..., None], jnp.pad(points, ((0, 0), (1, 0)), constant_values=1)
         z = peak.locate(x)
-        rates = capped_exp(extended @ weighted.reshape(len(weighted), -1)).reshape(-1, *top.shape)
+        rates = capped_exp(weighted[0] + weigh(x[..., None], weighted[1:]))
         if causes is None:
             terms = weigh(z, observed[1:, None] - z / 2) - jnp.sum(rates, 1)
             total, by_event = normalise(log_weights[:, None] + terms)
@@ -112,7 +112,7 @@ def _sum(
             # Negated by a matrix product, or XLA would redo the pullback at each node over time.
             by_total = jnp.tensordot(-np.eye(count, dtype=top.dtype), by_total, 1)
             pulls = weigh(own, by_total[:, :, None])
-        by_rate = jnp.tensordot(extended.T, pulls * rates, 1)
+        by_rate = weigh(extended[:, :, None, None] * pulls[:, None], rates)
         return total, (jnp.tensordot(extended.T, by_event, 1), by_rate)
 
     total, (means, rates) = ladder.stream(block, level)

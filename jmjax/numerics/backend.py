@@ -178,7 +178,8 @@ def kernel_options() -> dict[str, Any]:
     """
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
+        # None: its reductions are slow at these sizes, and its fused products have given `nan`.
+        "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
