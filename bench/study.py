@@ -64,37 +64,41 @@ def run(
     return study
 
 
+def by_likelihood(c: int, replicates: int, folder: Path | None) -> dict[str, pd.DataFrame]:
+    """A scenario of Thomadakis et al., with and without the model for misclassification."""
+    scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
+    study = run(name, scenario, replicates, folder, derived=incidences)
+    model = designs.incidence_model(c, misclassified=False)
+    naive = run(f"{name} naive", scenario, min(replicates, NAIVE), folder, model=model)
+    return {"maximum likelihood": study.table, "ignoring misclassification": naive.table}
+
+
+def by_sampling(c: int, replicates: int, folder: Path | None) -> dict[str, pd.DataFrame]:
+    """The same scenario's posteriors, under the right and the wrong link."""
+    scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
+    options = dict(method="sample", priors=designs.cif_priors(), chains=1, draws=500, warmup=50)
+    right = run(f"{name} Bayesian", scenario, replicates, folder, derived=incidences, **options)
+    model = designs.incidence_model(1 - c)
+    wrong = run(f"{name} wrong link", scenario, replicates, folder, model=model, **options)
+    both = right.replicates["converged"] & wrong.replicates["converged"]
+    gap = (right.replicates["dic"] - wrong.replicates["dic"])[both]
+    print(
+        f"{name}: DIC picks the right link in {(gap < 0).sum()} of {len(gap)}; "
+        f"right less wrong has mean {gap.mean():.1f} and SD {gap.std():.1f}",
+        file=sys.stderr,
+    )
+    # Under the wrong link, the events' coefficients have no true values.
+    shared = wrong.table[~wrong.table.index.str.match("[12]:")]
+    return {"Bayesian": right.table, "Bayesian with the wrong link": shared}
+
+
 def thomadakis(replicates: int, bayesian: int, folder: Path | None) -> pd.DataFrame:
-    """Each scenario with and without misclassification; with `bayesian`, also the wrong link."""
-    tables = {}
-    for c in (0, 1):
-        scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
-        study = run(name, scenario, replicates, folder, derived=incidences)
-        tables[name, "maximum likelihood"] = study.table
-        naive = designs.incidence_model(c, misclassified=False)
-        study = run(f"{name} naive", scenario, min(replicates, NAIVE), folder, model=naive)
-        tables[name, "ignoring misclassification"] = study.table
-    for c in (0, 1) if bayesian else ():
-        scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
-        options = dict(method="sample", priors=designs.cif_priors(), chains=1, draws=600, warmup=50)
-        right = run(f"{name} Bayesian", scenario, bayesian, folder, derived=incidences, **options)
-        wrong = run(
-            f"{name} wrong link",
-            scenario,
-            bayesian,
-            folder,
-            model=designs.incidence_model(1 - c),
-            **options,
-        )
-        tables[name, "Bayesian"] = right.table
-        tables[name, "Bayesian with the wrong link"] = wrong.table.drop(
-            wrong.table.filter(regex="^[12]:", axis=0).index
-        )
-        both = right.replicates["converged"] & wrong.replicates["converged"]
-        picked = (right.replicates["dic"] < wrong.replicates["dic"])[both]
-        print(
-            f"{name}: DIC picks the right link in {picked.sum()} of {len(picked)}", file=sys.stderr
-        )
+    tables = {
+        (f"SPM-{c + 1}", fit): table
+        for part, count in ((by_likelihood, replicates), (by_sampling, bayesian))
+        for c in ((0, 1) if count else ())
+        for fit, table in part(c, count, folder).items()
+    }
     table = pd.concat(tables, names=["scenario", "fit"]).reset_index(["scenario", "fit"])
     return table[~table.index.str.contains(r"baseline|sigma|var\(|cov\(")]
 

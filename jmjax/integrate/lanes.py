@@ -91,7 +91,7 @@ def _sum(
     count = 1 if causes is None else causes.count
     own = (nodes.transition == np.arange(count)[:, None, None, None]).astype(top.dtype)
 
-    def block(points: Array, log_weights: Array) -> tuple[Array, tuple[Array, Array]]:
+    def block(points: Array, log_weights: Array) -> tuple[Array, tuple[Array, ...]]:
         """The means of (1, x) times the slope in the events' η, and times minus it in the rest."""
         x, extended = points.T[..., None], jnp.pad(points, ((0, 0), (1, 0)), constant_values=1)
         z = peak.locate(x)
@@ -112,8 +112,7 @@ def _sum(
             # Negated by a matrix product, or XLA would redo the pullback at each node over time.
             by_total = jnp.tensordot(-np.eye(count, dtype=top.dtype), by_total, 1)
             pulls = weigh(own, by_total[:, :, None])
-        by_rate = weigh(extended[:, :, None, None] * pulls[:, None], rates)
-        return total, (jnp.tensordot(extended.T, by_event, 1), by_rate)
+        return total, tuple(jnp.tensordot(extended.T, y, 1) for y in (by_event, pulls * rates))
 
     total, (means, rates) = ladder.stream(block, level)
     if causes is None:
