@@ -61,6 +61,13 @@ class Slab(NamedTuple):
         return cls(design, slice(start, stop), size, min(CHUNK, size))
 
 
+Finish = Callable[[Slab, Array], Array]
+
+
+def as_it_is(slab: Slab, results: Array) -> Array:
+    return results
+
+
 def score(
     density: Density, ladder: Ladder, params: Array, designs: PyTree, guesses: Array, level: Array
 ) -> Array:
@@ -244,9 +251,12 @@ class Objective:
             (len(self.weight), len(self.problem.effects) + self.problem.density.walled), self.dtype
         )
 
-    def run(self, task: Task, params: Array, levels: Array, modes: Array) -> Array:
+    def run(
+        self, task: Task, params: Array, levels: Array, modes: Array, finish: Finish = as_it_is
+    ) -> Array:
         """A task's result for each row, at that row's level or the highest in its chunk.
 
+        Each slab's results go through `finish` while they are still in the cache.
         Rows at level -1 are not wanted, and their results mean nothing.
         """
         xp = self.xp
@@ -266,25 +276,30 @@ class Objective:
             results = (
                 _share(sweep, guesses, plan, slab.size, ways) if host else sweep(guesses, plan)
             )
-            return results.reshape(-1, *results.shape[2:])[xp.argsort(order)]
+            return finish(slab, results.reshape(-1, *results.shape[2:])[xp.argsort(order)])
 
         if not host:
             return xp.concatenate([one(slab) for slab in self.slabs])
         if len(self.slabs) >= 2 * cores():
-            return np.concatenate(in_threads(one, self.slabs))
+            return _fill(one, self.slabs)
         ways = cores() if self.work(levels) > WORTH_SHARING else 1
         return np.concatenate([one(slab, ways) for slab in self.slabs])
 
     def __call__(self, free: Array, levels: Array, modes: Array) -> Evaluation:
         xp = self.xp
         params, jacobian = self.problem.coordinates.linearise(free)
-        results = self.run(score, params, levels, modes)
-        signed, weight = results[:, : 1 + len(params)], self.weight[:, None]
-        if self.backend is not HOST or np.any(weight != 1):
-            signed = xp.where(weight == 0, 0, signed) * weight
-        # A coordinate outside its range, such as an impossible held covariance, has no likelihood.
-        values = signed[:, 0] + 0 * xp.sum(params)
-        return Evaluation(values, signed[:, 1:] @ jacobian, results[:, 1 + len(params) :])
+
+        def finish(slab: Slab, results: Array) -> Array:
+            signed, found = results[:, : 1 + len(params)], results[:, 1 + len(params) :]
+            weight = self.weight[slab.rows, None]
+            if self.backend is not HOST or np.any(weight != 1):
+                signed = xp.where(weight == 0, 0, signed) * weight
+            # A coordinate out of range, such as an impossible held covariance, has no likelihood.
+            values = signed[:, :1] + 0 * xp.sum(params)
+            return xp.concatenate([values, signed[:, 1:] @ jacobian, found], 1)
+
+        rows = self.run(score, params, levels, modes, finish)
+        return Evaluation(rows[:, 0], rows[:, 1 : 1 + len(free)], rows[:, 1 + len(free) :])
 
     def by_subject(self, rows: Array) -> Array:
         """Add up each subject's rows, and put the subjects in the cohort's order."""
@@ -324,6 +339,15 @@ class Objective:
             lambda h: self._prior(start + h)[1], np.vstack([step, 0 * step[0]])
         )
         return self.xp.diag(self.xp.abs(self.xp.diagonal(slopes[:-1] - slopes[-1]))) / 1e-3
+
+
+def _fill(results_of: Callable[[Slab], Array], slabs: list[Slab]) -> Array:
+    """Many slabs' results, written in place: fresh memory is a large part of a large pass."""
+    first = results_of(slabs[0])
+    whole = np.empty((slabs[-1].rows.stop, *first.shape[1:]))
+    whole[slabs[0].rows] = first
+    in_threads(lambda slab: np.copyto(whole[slab.rows], results_of(slab)), slabs[1:])
+    return whole
 
 
 def _share(sweep: Callable[..., Array], guesses: Array, plan: Array, size: int, ways: int) -> Array:

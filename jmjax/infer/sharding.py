@@ -12,9 +12,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmjax.infer.objective import (
+    Finish,
     Objective,
     Slab,
     Task,
+    as_it_is,
     grow,
     padded_plan,
     plan_chunks,
@@ -102,7 +104,9 @@ class Sharded(Objective):
             self.slabs += [slab for slab in slabs if slab.rows.stop > slab.rows.start]
             self.bundles.append((slabs, jax.tree.map(join, *local)))
 
-    def run(self, task: Task, params: Array, levels: Array, modes: Array) -> Array:
+    def run(
+        self, task: Task, params: Array, levels: Array, modes: Array, finish: Finish = as_it_is
+    ) -> Array:
         kernel, found = _kernel(task, self.structure, self.mesh), []
         for slabs, design in self.bundles:
             plans, orders = zip(*(plan_chunks(slab, levels) for slab in slabs), strict=True)
@@ -111,5 +115,8 @@ class Sharded(Objective):
             inputs = self.place(params), scatter(self.mesh, guesses), scatter(self.mesh, plan)
             results = gathered(kernel(self.arrays, design, *inputs))
             shares = results.reshape(len(slabs), -1, *results.shape[2:]).astype(float)
-            found += [share[np.argsort(order)] for share, order in zip(shares, orders, strict=True)]
+            found += [
+                finish(slab, share[np.argsort(order)])
+                for slab, share, order in zip(slabs, shares, orders, strict=True)
+            ]
         return np.concatenate(found)
