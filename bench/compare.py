@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -124,22 +125,24 @@ def peer(case: str) -> Run | None:
     return measure(command, OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1") if PEERS[case] else None
 
 
-def middle(runs: list[Run]) -> Run:
+def middle(runs: Sequence[Run]) -> Run:
     return Run(*(statistics.median(x) for x in list(zip(*runs, strict=True))[:4]), runs[0].note)
 
 
 def compare(case: str, repeats: int) -> str:
     ours = [sys.executable, __file__, case, "--warm"]
-    pairs = [(measure([*ours, "0"]), peer(case)) for _ in range(repeats)]
-    cold = middle([run for run, _ in pairs])
-    warm = (
-        cold if case == "cif-posterior" else measure([*ours, "1" if "posterior" in case else "9"])
-    )
+    rounds = []
+    for _ in range(repeats):  # in turn, so that a slow spell of the machine falls on both sides
+        cold, other = measure([*ours, "0"]), peer(case)
+        more = "1" if "posterior" in case else "9"
+        rounds.append((cold, other, cold if case == "cif-posterior" else measure([*ours, more])))
+    colds, others, warms = zip(*rounds, strict=True)
+    cold, warm = middle(colds), middle(warms)
     cells = [case, f"{warm.inner:.3g} s", f"{cold.whole:.1f} s", f"{cold.megabytes:.0f} MB"]
-    if pairs[0][1] is None:
+    if others[0] is None:
         cells += [f"{PEERS[case]} is not installed" if PEERS[case] else "none", "", ""]
     else:
-        other = middle([run for _, run in pairs])
+        other = middle(others)
         sampled = other.ess == other.ess
         gains = (warm.ess / other.ess, cold.ess / other.ess) if sampled else (1, 1)
         size = f"{other.megabytes:.0f} MB" if other.note != "quoted" else "quoted"
@@ -163,7 +166,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(PEERS))
-    parser.add_argument("--repeats", type=int, default=1, help="whole processes on each side")
+    parser.add_argument("--repeats", type=int, default=1, help="runs on each side")
     parser.add_argument("--warm", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if "JMJAX_DATA" not in os.environ or set(options.cases) - set(PEERS):

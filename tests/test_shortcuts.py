@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jmjax as jm
-from jmjax.infer import mcmc, objective, replicates
+from jmjax.infer import mcmc, objective, replicates, settings
 from jmjax.infer.refine import time_error
 from jmjax.infer.settings import Settings
 from jmjax.numerics.backend import HOST, one_thread
@@ -119,3 +119,22 @@ def test_a_subclass_does_not_inherit_a_shortcut_that_it_breaks():
     np.testing.assert_allclose(
         ours.table.estimate.to_numpy() + shift, plain.table.estimate, atol=1e-3
     )
+
+
+@pytest.mark.parametrize("rare", [False, True])
+def test_a_large_cohort_starts_from_part_of_itself_if_that_part_has_a_maximum(monkeypatch, rare):
+    visits, events = cohorts.tables(2000)
+    model, data = cohorts.model(), cohorts.data(visits, events)
+    if rare:  # a covariate that is 0 for every subject of the pilot
+        pilot = jm.prepare(model, data).thinned(120).groups[0].subjects
+        outside = ~np.isin(events["x"], pilot.covariates.constant["x"])
+        events = events.assign(rare=1.0 * (outside & (np.arange(2000) % 3 == 0)))
+        model, data = cohorts.model("~ x + rare"), cohorts.data(visits, events)
+    plain = jm.fit(model, data)
+    monkeypatch.setattr(settings, "PILOT", 120)
+    piloted = jm.fit(model, data)
+    assert piloted.converged
+    assert piloted.history.iloc[0].equals(plain.history.iloc[0]) == rare
+    assert np.max(np.abs(piloted.table.estimate - plain.table.estimate) / plain.table.se) < 0.01
+    np.testing.assert_allclose(piloted.table.se, plain.table.se, rtol=0.005)
+    assert piloted.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.01)

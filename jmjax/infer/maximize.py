@@ -105,8 +105,12 @@ def maximize(
     report: Report | None = None,
     slack: float = 0.01,
     tolerance: float = TOLERANCE,
+    doubt_time: bool = True,
 ) -> Maximum:
-    """Fit. It has converged if it ends within `slack` standard errors of a proper maximum."""
+    """Fit. It has converged if it ends within `slack` standard errors of a proper maximum.
+
+    The rule over time is checked at the end, and with `doubt_time` also near the start.
+    """
     backend, xp = objective.backend, objective.xp
     levels = objective.first_levels()
     point = visit(objective, objective.problem.initial, levels, objective.first_modes())
@@ -224,7 +228,7 @@ def maximize(
             climb=climb, distance=unknown, count=np.int32(1), measured=np.int32(0), done=np.False_
         )
 
-    if backend is HOST and finite:
+    if backend is HOST and finite and doubt_time:
         # Mend a poor time rule early, where it is cheap, so the curvature is measured only once.
         state, rough = one_round(state), objective.first_levels()
         while True:

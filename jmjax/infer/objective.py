@@ -37,6 +37,7 @@ CHUNK = 32
 SLAB = 2048
 SLAB_BYTES = 2**25
 KEPT_SLABS = 4
+SMALL = 512  # rows
 WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
 
 Task = Callable[[Density, Ladder, Array, PyTree, Array, Array], PyTree]
@@ -195,22 +196,27 @@ class Objective:
             design = self.problem.density.prepare(rows, self.rule._replace(capacity=group.capacity))
             self.slabs.append(Slab.of(design, first, first + count, count))
             return
-        size = self._slab_size(group, rows)
+        # A design gives the slabs' size. For a small group it is the whole one, made only once.
+        sample = self._design(group, rows, 0, count if count <= SMALL else 1)
+        size = self._slab_size(sample)
+
+        def design(start: int) -> PyTree:
+            made = sample if count <= min(SMALL, size) else self._design(group, rows, start, size)
+            return jax.tree.map(partial(grow, size=size), made)
 
         def slab(start: int) -> Slab:
-            design = partial(self._design, group, rows, start, size)
-            design = self.place(design()) if self.keep else design
-            return Slab.of(design, first + start, first + min(start + size, count), size)
+            own = self.place(design(start)) if self.keep else partial(design, start)
+            return Slab.of(own, first + start, first + min(start + size, count), size)
 
         self.slabs += in_threads(slab, range(0, count, size))
 
     def _design(self, group: Group, rows: PyTree, start: int, size: int) -> PyTree:
         rule = self.rule._replace(capacity=group.capacity)
         design = self.problem.density.prepare(take(rows, slice(start, start + size)), rule)
-        return jax.tree.map(lambda x: grow(np.asarray(x), size), design)
+        return jax.tree.map(np.asarray, design)
 
-    def _slab_size(self, group: Group, rows: PyTree) -> int:
-        row_bytes = max(sum(x.nbytes for x in jax.tree.leaves(self._design(group, rows, 0, 1))), 1)
+    def _slab_size(self, sample: PyTree) -> int:
+        row_bytes = max(sum(x[:1].nbytes for x in jax.tree.leaves(sample)), 1)
         self._row_bytes = max(self._row_bytes, row_bytes)
         return min(SLAB, 1 << max(SLAB_BYTES // row_bytes, 1).bit_length() - 1)
 

@@ -84,6 +84,17 @@ class Problem(Record):
                 return take(group.subjects, rows[0])
         raise IndexError(f"There is no subject {index} among {self.size}.")
 
+    def thinned(self, size: int) -> "Problem":
+        """The same problem on about `size` of its subjects, always the same ones."""
+        rng, groups, count = np.random.default_rng(0), [], 0
+        for group in self.groups:
+            (rows,) = np.nonzero(rng.random(len(group)) < size / self.size)
+            if len(rows):
+                index, count = count + np.arange(len(rows)), count + len(rows)
+                subjects = take(group.subjects, rows)
+                groups.append(Group(subjects, index, group.weight[rows], group.capacity))
+        return replace(self, groups=tuple(groups))
+
     def log_density(self, params: Mapping[str, Any], effects: Array, subject: PyTree) -> Array:
         """The log of the joint density of one subject's data and effects.
 

@@ -1,19 +1,24 @@
 """A fit's options, checked, and the one way from a problem to its maximum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from jmjax.infer.ascent import Report, bfgs
-from jmjax.infer.maximize import FINEST_TIME, Maximum, maximize
+from jmjax.infer.maximize import FINEST_TIME, Maximum, Status, maximize
 from jmjax.infer.objective import Objective
 from jmjax.infer.optimizers import Optax
 from jmjax.infer.problem import Problem
+from jmjax.infer.refine import TOLERANCE
 from jmjax.infer.sharding import Sharded
 from jmjax.infer.stochastic import SLACK, StochasticGradient
 from jmjax.integrate.integrators import Integrator, ladder_for
 from jmjax.model.density import TimeRule
 from jmjax.model.spec import choose
-from jmjax.numerics.backend import Backend
+from jmjax.numerics.backend import HOST, Backend
+
+PILOT = 2**14  # subjects, whose own fit is the start for a far larger cohort
 
 
 @dataclass(frozen=True)
@@ -60,9 +65,18 @@ class Settings:
                 "Every parameter is held, so there is nothing to fit. For the log-likelihood "
                 "alone, use jm.marginal_log_likelihood."
             )
-        objective = self.objective(problem, backend)
         default = 500 if self.optimizer is None else 5000
         steps = default if self.max_steps is None else self.max_steps
+        plain = backend is HOST and self.optimizer is None and self.max_steps is None
+        if plain and problem.size >= 16 * PILOT:
+            pilot = self.solve(problem.thinned(PILOT), backend)
+            if pilot.status == Status.CONVERGED:
+                later = replace(self, time_level=int(pilot.time_level))
+                objective = later.objective(replace(problem, initial=pilot.free), backend)
+                # At worst, the subjects' errors all add up.
+                doubt = pilot.time_error.size(np) * problem.size / PILOT > TOLERANCE
+                return maximize(objective, steps, report=report, doubt_time=doubt)
+        objective = self.objective(problem, backend)
         if isinstance(self.optimizer, StochasticGradient):
             return maximize(objective, steps, self.optimizer, report, slack=SLACK)
         ascend: Any = bfgs if self.optimizer is None else Optax(self.optimizer)

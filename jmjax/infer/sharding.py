@@ -81,8 +81,13 @@ class Sharded(Objective):
 
     def _add(self, group: Group, rows: PyTree, count: int) -> None:
         devices = self.mesh.devices.tolist()
-        size = min(self._slab_size(group, rows), 1 << (-(-count // len(devices)) - 1).bit_length())
+        most = self._slab_size(self._design(group, rows, 0, 1))
+        size = min(most, 1 << (-(-count // len(devices)) - 1).bit_length())
         first = self.slabs[-1].rows.stop if self.slabs else 0
+
+        def design(start: int) -> PyTree:
+            return jax.tree.map(partial(grow, size=size), self._design(group, rows, start, size))
+
         for start in range(0, count, size * len(devices)):
             ends = np.minimum(start + size * np.arange(len(devices) + 1), count).tolist()
             slabs = [
@@ -90,7 +95,7 @@ class Sharded(Objective):
                 for a, b in zip(ends, ends[1:], strict=False)
             ]
             local = [
-                jax.device_put(self._design(group, rows, min(ends[k], count - 1), size), device)
+                jax.device_put(design(min(ends[k], count - 1)), device)
                 for k, device in enumerate(devices)
                 if device.process_index == jax.process_index()
             ]
