@@ -193,8 +193,8 @@ class Objective:
     def _add(self, group: Group, rows: PyTree, count: int) -> None:
         first = self.slabs[-1].rows.stop if self.slabs else 0
         if self.backend is not HOST:
-            design = self.problem.density.prepare(rows, self.rule._replace(capacity=group.capacity))
-            self.slabs.append(Slab.of(design, first, first + count, count))
+            whole = self.problem.density.prepare(rows, self.rule._replace(capacity=group.capacity))
+            self.slabs.append(Slab.of(whole, first, first + count, count))
             return
         # A design gives the slabs' size. For a small group it is the whole one, made only once.
         sample = self._design(group, rows, 0, count if count <= SMALL else 1)
