@@ -8,6 +8,13 @@ import jmjax as jm
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "bench"))  # the papers' designs and cases
 
+SLOWEST = ("test_incidence", "test_study", "test_likelihood", "test_every_model", "test_predict")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that neither worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in SLOWEST)
+
 
 @pytest.fixture
 def x64():

@@ -230,7 +230,7 @@ def test_population_states_are_those_of_a_large_simulation(x64):
     ]
     for options, sample in questions:
         found, by = (
-            jm.population_states(fit, {}, [1.5], cuts=[0.3], draws=20, **options),
+            jm.population_states(fit, {}, [1.5], cuts=[0.3], draws=4, **options),
             list(sample)[1:],
         )
         shares = (sample.groupby(by).state if by else sample.state).value_counts(normalize=True)

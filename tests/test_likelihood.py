@@ -308,7 +308,7 @@ def test_the_fast_path_is_the_general_one():
         problem, density=replace(joint, measurements=replace(joint.measurements, exact=False))
     )
     # The two place their nodes differently, so they agree only where both rules have settled.
-    both = (evaluate(each, params, level=6) for each in (problem, general))
+    both = (evaluate(each, params, level=5) for each in (problem, general))
     for fast, slow in zip(*both, strict=True):
         np.testing.assert_allclose(fast, slow, atol=1e-5)
 

@@ -62,7 +62,7 @@ class Slab(NamedTuple):
         return cls(design, slice(start, stop), size, min(CHUNK, size))
 
 
-Finish = Callable[[Slab, Array], Array]
+Finish = Callable[[Slab, Array], PyTree]
 
 
 def as_it_is(slab: Slab, results: Array) -> Array:
@@ -259,7 +259,7 @@ class Objective:
 
     def run(
         self, task: Task, params: Array, levels: Array, modes: Array, finish: Finish = as_it_is
-    ) -> Array:
+    ) -> PyTree:
         """A task's result for each row, at that row's level or the highest in its chunk.
 
         Each slab's results go through `finish` while they are still in the cache.
@@ -268,7 +268,7 @@ class Objective:
         xp = self.xp
         host = self.backend is HOST
 
-        def one(slab: Slab, ways: int = 1) -> Array:
+        def one(slab: Slab, ways: int = 1) -> PyTree:
             plan, order = plan_chunks(slab, levels, self.dear(modes) if task is score else None)
             sweep = partial(
                 sweep_kernel.on(self.backend),
@@ -285,27 +285,25 @@ class Objective:
             return finish(slab, results.reshape(-1, *results.shape[2:])[xp.argsort(order)])
 
         if not host:
-            return xp.concatenate([one(slab) for slab in self.slabs])
+            return concatenate([one(slab) for slab in self.slabs])
         if len(self.slabs) >= 2 * cores():
             return _fill(one, self.slabs)
         ways = cores() if self.work(levels) > WORTH_SHARING else 1
-        return np.concatenate([one(slab, ways) for slab in self.slabs])
+        return concatenate([one(slab, ways) for slab in self.slabs])
 
     def __call__(self, free: Array, levels: Array, modes: Array) -> Evaluation:
         xp = self.xp
         params, jacobian = self.problem.coordinates.linearise(free)
 
-        def finish(slab: Slab, results: Array) -> Array:
+        def finish(slab: Slab, results: Array) -> Evaluation:
             signed, found = results[:, : 1 + len(params)], results[:, 1 + len(params) :]
             weight = self.weight[slab.rows, None]
             if self.backend is not HOST or np.any(weight != 1):
                 signed = xp.where(weight == 0, 0, signed) * weight
             # A coordinate out of range, such as an impossible held covariance, has no likelihood.
-            values = signed[:, :1] + 0 * xp.sum(params)
-            return xp.concatenate([values, signed[:, 1:] @ jacobian, found], 1)
+            return Evaluation(signed[:, 0] + 0 * xp.sum(params), signed[:, 1:] @ jacobian, found)
 
-        rows = self.run(score, params, levels, modes, finish)
-        return Evaluation(rows[:, 0], rows[:, 1 : 1 + len(free)], rows[:, 1 + len(free) :])
+        return self.run(score, params, levels, modes, finish)
 
     def by_subject(self, rows: Array) -> Array:
         """Add up each subject's rows, and put the subjects in the cohort's order."""
@@ -347,12 +345,16 @@ class Objective:
         return self.xp.diag(self.xp.abs(self.xp.diagonal(slopes[:-1] - slopes[-1]))) / 1e-3
 
 
-def _fill(results_of: Callable[[Slab], Array], slabs: list[Slab]) -> Array:
+def _fill(results_of: Callable[[Slab], PyTree], slabs: list[Slab]) -> PyTree:
     """Many slabs' results, written in place: fresh memory is a large part of a large pass."""
+
+    def write(slab: Slab, results: PyTree) -> None:
+        jax.tree.map(lambda to, own: np.copyto(to[slab.rows], own), whole, results)
+
     first = results_of(slabs[0])
-    whole = np.empty((slabs[-1].rows.stop, *first.shape[1:]))
-    whole[slabs[0].rows] = first
-    in_threads(lambda slab: np.copyto(whole[slab.rows], results_of(slab)), slabs[1:])
+    whole = jax.tree.map(lambda x: np.empty((slabs[-1].rows.stop, *x.shape[1:])), first)
+    write(slabs[0], first)
+    in_threads(lambda slab: write(slab, results_of(slab)), slabs[1:])
     return whole
 
 

@@ -25,7 +25,7 @@ from jmjax.infer.objective import (
 from jmjax.infer.problem import Group, Problem
 from jmjax.integrate.quadrature import Ladder
 from jmjax.model.density import TimeRule
-from jmjax.numerics.backend import HOST, Array, PyTree
+from jmjax.numerics.backend import HOST, Array, PyTree, concatenate
 
 SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
 
@@ -111,7 +111,7 @@ class Sharded(Objective):
 
     def run(
         self, task: Task, params: Array, levels: Array, modes: Array, finish: Finish = as_it_is
-    ) -> Array:
+    ) -> PyTree:
         kernel, found = _kernel(task, self.structure, self.mesh), []
         for slabs, design in self.bundles:
             plans, orders = zip(*(plan_chunks(slab, levels) for slab in slabs), strict=True)
@@ -124,4 +124,4 @@ class Sharded(Objective):
                 finish(slab, share[np.argsort(order)])
                 for slab, share, order in zip(slabs, shares, orders, strict=True)
             ]
-        return np.concatenate(found)
+        return concatenate(found)
