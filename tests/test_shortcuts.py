@@ -126,7 +126,7 @@ def test_a_large_cohort_starts_from_part_of_itself_if_that_part_has_a_maximum(mo
     visits, events = cohorts.tables(2000)
     model, data = cohorts.model(), cohorts.data(visits, events)
     if rare:  # a covariate that is 0 for every subject of the pilot
-        pilot = jm.prepare(model, data).thinned(120).groups[0].subjects
+        pilot = jm.prepare(model, data)._thinned(120).groups[0].subjects
         outside = ~np.isin(events["x"], pilot.covariates.constant["x"])
         events = events.assign(rare=1.0 * (outside & (np.arange(2000) % 3 == 0)))
         model, data = cohorts.model("~ x + rare"), cohorts.data(visits, events)

@@ -84,7 +84,7 @@ class Problem(Record):
                 return take(group.subjects, rows[0])
         raise IndexError(f"There is no subject {index} among {self.size}.")
 
-    def thinned(self, size: int) -> "Problem":
+    def _thinned(self, size: int) -> "Problem":
         """The same problem on about `size` of its subjects, always the same ones."""
         rng, groups, count = np.random.default_rng(0), [], 0
         for group in self.groups:

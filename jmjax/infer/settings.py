@@ -69,7 +69,7 @@ class Settings:
         steps = default if self.max_steps is None else self.max_steps
         plain = backend is HOST and self.optimizer is None and self.max_steps is None
         if plain and problem.size >= 16 * PILOT:
-            pilot = self.solve(problem.thinned(PILOT), backend)
+            pilot = self.solve(problem._thinned(PILOT), backend)
             if pilot.status == Status.CONVERGED:
                 later = replace(self, time_level=int(pilot.time_level))
                 objective = later.objective(replace(problem, initial=pilot.free), backend)
