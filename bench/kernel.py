@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmjax as jm
+from jmjax.infer.problem import with_start
 from jmjax.infer.settings import Settings
 from jmjax.numerics.backend import HOST, kernel_options, one_thread
 
@@ -37,7 +38,7 @@ def exponential() -> float:
 
 def profile(name: str) -> None:
     model, data = getattr(cases, name.replace("-", "_"))()
-    problem = jm.prepare(model, data()).starting_at(jm.fit(model, data()).params)
+    problem = with_start(jm.prepare(model, data()), jm.fit(model, data()).params)
     objective = Settings().objective(problem, HOST)
     times = sum(np.count_nonzero(slab.design.nodes.weight) for slab in objective.slabs)
     first = objective.first_levels()

@@ -11,7 +11,7 @@ import numpy as np
 
 from jmjax.infer.ascent import rough_inverse, visit
 from jmjax.infer.estimate import Estimate, estimate
-from jmjax.infer.problem import Problem, stack
+from jmjax.infer.problem import Problem, in_precision, stack, with_start
 from jmjax.infer.refine import TOLERANCE, refine
 from jmjax.infer.settings import Settings
 from jmjax.integrate.integrators import Integrator, ladder_for
@@ -47,7 +47,7 @@ def prepare(model: Model | Likelihood, data: Any, *, dtype: Any = "float64") -> 
                 for each, own in zip(bound, records, strict=True)
             ]
         )
-    return problem.cast(float_type(dtype))
+    return in_precision(problem, float_type(dtype))
 
 
 def maximize(
@@ -71,7 +71,7 @@ def maximize(
 
 @partial(jax.jit, static_argnums=2)
 def _maximize(problem: Problem, start: Any, settings: Settings) -> Estimate:
-    problem = problem if start is None else problem.starting_at(start)
+    problem = problem if start is None else with_start(problem, start)
     return estimate(problem, settings.solve(problem, TRACED), settings.se)
 
 

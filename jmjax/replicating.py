@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jmjax.errors import few, suggest
 from jmjax.infer import mcmc, replicates
 from jmjax.infer.maximize import FINEST_TIME, Status
-from jmjax.infer.problem import room_for
+from jmjax.infer.problem import in_precision, room_for
 from jmjax.infer.replicates import Derived
 from jmjax.infer.settings import Settings
 from jmjax.infer.sharding import SPLIT, gathered, mapped, scatter
@@ -41,8 +41,10 @@ OUTCOMES = (
     "a path passed max_transitions",
     "could not be simulated",
     "chains did not mix",
+    "draws diverged",
 )
-CAPPED, UNSIMULATED, UNMIXED = 7, 8, 9
+CAPPED, UNSIMULATED, UNMIXED, DIVERGED = 7, 8, 9, 10
+RHAT, ESS = 1.05, 100  # looser than for one posterior: sampling errors average out over replicates
 PILOT = 2**31 - 1  # the index of the pilot cohort
 CHAINS = dict(draws=500, chains=2, warmup=100, target_accept=0.8)
 OPTIONS = {
@@ -96,7 +98,7 @@ class Program:
         if found.status == Status.CONVERGED:
             problem = replace(problem, initial=found.free)
         self.capacity = room_for(problem.groups)
-        self.problem = replace(problem, groups=()).cast(simulator._dtype)
+        self.problem = in_precision(replace(problem, groups=()), simulator._dtype)
         self.settings = replace(settings, time_level=int(found.time_level))
         # The derived quantities at an arbitrary point: their names, and a mark of their function.
         elsewhere = bound.problem.initial + np.linspace(0.05, 0.1, problem.coordinates.size)
@@ -273,7 +275,8 @@ class Program:
             [diagnose(each[..., free].astype(float)) for each in draws]
         ).swapaxes(0, 1)
         outcome[np.isin(outcome, [Status.STEP_LIMIT, Status.STALLED, Status.FLAT])] = 0
-        outcome[(outcome == 0) & ~((rhat.max(1) < 1.05) & (ess.min(1) > 100))] = UNMIXED
+        outcome[(outcome == 0) & ~((rhat.max(1) < RHAT) & (ess.min(1) > ESS))] = UNMIXED
+        outcome[(outcome == 0) & (found["divergences"] > 0)] = DIVERGED
         tails = [(1 - self.level) / 2, (1 + self.level) / 2]
         parts = [
             (x.mean(1), x.std(1, ddof=1), *np.quantile(x, tails, 1))

@@ -73,7 +73,8 @@ class Result:
 
     @property
     def knots(self) -> dict[str, list[float]]:
-        """Each transition's cuts, or its spline's knots with the boundary first and last."""
+        """Each baseline's cuts, or its spline's knots with the boundary first and last. The keys
+        are the owners in the parameters' names, so they are strings."""
         return self._bound.knots
 
     @cached_property

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.errors import few
+from jmjax.infer.problem import in_precision
 from jmjax.model.coordinates import check_range
 from jmjax.model.joint import Joint
 from jmjax.model.spec import Model, choose
@@ -95,7 +96,7 @@ class Simulator:
             read_records(bound.schema, pilot)  # only to check the design's covariates
         bound = bound or bind(self._model, pilot, outcomes=False)
         require_levels(bound, self._levels)
-        self.problem = replace(bound.problem, groups=()).cast(self._dtype)
+        self.problem = in_precision(replace(bound.problem, groups=()), self._dtype)
         joint = self.problem.density
         assert isinstance(joint, Joint)
         cap = transition_cap(self._model.graph.depth, max_transitions)

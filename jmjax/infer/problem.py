@@ -42,6 +42,7 @@ class Problem(Record):
     Attributes:
         names: the parameters' names.
         effects: the effects' names.
+        size: the number of subjects.
         start: the starting values, by name.
     """
 
@@ -68,11 +69,6 @@ class Problem(Record):
     @property
     def start(self) -> dict[str, Array]:
         return self.density.layout.unpack(self.coordinates.natural(self.initial))
-
-    def cast(self, dtype: np.dtype) -> "Problem":
-        """The problem in another precision."""
-        arrays = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, self)
-        return replace(arrays, dtype=dtype)
 
     def subject(self, index: int) -> PyTree:
         """One subject's arrays. Subjects are in the order of `Data.ids`."""
@@ -106,10 +102,16 @@ class Problem(Record):
             vector = jnp.asarray(self.density.layout.pack(params))
             return self.density.log_density(vector, jnp.asarray(effects), design)
 
-    def starting_at(self, start: Mapping[str, Any]) -> "Problem":
-        """The same problem with some starting values replaced."""
-        values = self.start | self.coordinates.with_ties(start)
-        return replace(self, initial=self.coordinates.free(self.density.layout.pack(values)))
+
+def in_precision(problem: Problem, dtype: np.dtype) -> Problem:
+    arrays = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, problem)
+    return replace(arrays, dtype=dtype)
+
+
+def with_start(problem: Problem, start: Mapping[str, Any]) -> Problem:
+    """The same problem with some starting values replaced."""
+    values = problem.start | problem.coordinates.with_ties(start)
+    return replace(problem, initial=problem.coordinates.free(problem.density.layout.pack(values)))
 
 
 def room_for(groups: Sequence[Any]) -> tuple[int, int]:

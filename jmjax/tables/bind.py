@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError, DataWarning
-from jmjax.infer.problem import Group, Problem
+from jmjax.infer.problem import Group, Problem, with_start
 from jmjax.model import penalties
 from jmjax.model.coordinates import Coordinates, check_range
 from jmjax.model.custom import Custom
@@ -260,7 +260,7 @@ def starting_at(problem: Problem, start: Mapping[str, float] | None) -> Problem:
         if start is not None:
             start = {name: float(value) for name, value in dict(start).items()}
             check_range(problem.density.layout, problem.density.layout.pack(problem.start | start))
-            problem = problem.starting_at(start)
+            problem = with_start(problem, start)
         if not np.all(np.isfinite(problem.coordinates.natural(problem.initial))):
             raise ValueError(
                 "The starting and held values do not make a positive-definite covariance matrix. "
