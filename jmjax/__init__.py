@@ -44,7 +44,7 @@ from jmjax.sampling import sample
 from jmjax.saving import load
 from jmjax.scoring import calibration, cross_predict, score, state_accuracy
 from jmjax.simulating import Simulator, simulate
-from jmjax.simulation.cohort import Design
+from jmjax.simulation.design import Design
 from jmjax.studies import Study, study
 from jmjax.tables.data import Data
 from jmjax.tables.reshape import spells_from_visits, spells_from_wide, transition_table

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from jmjax.errors import few, suggest
 from jmjax.infer import mcmc, replicates
+from jmjax.infer.ascent import visit
 from jmjax.infer.maximize import FINEST_TIME, Status
 from jmjax.infer.problem import in_precision, room_for
 from jmjax.infer.replicates import Derived
@@ -26,9 +27,12 @@ from jmjax.numerics.backend import HOST, Array, Compiled, concatenate, in_thread
 from jmjax.numerics.chains import diagnose
 from jmjax.posteriors import plan_chains
 from jmjax.report.tables import check_level, wald_intervals
-from jmjax.simulating import Simulator, require_levels
+from jmjax.simulating import Simulator, allowed_values, require_columns, require_levels
+from jmjax.simulation.cohort import with_lasts
+from jmjax.simulation.design import unknown_levels
 from jmjax.storage.specs import encode
 from jmjax.tables.bind import bind
+from jmjax.tables.schema import describe
 
 OUTCOMES = (
     "converged",
@@ -42,8 +46,9 @@ OUTCOMES = (
     "could not be simulated",
     "chains did not mix",
     "draws diverged",
+    "had a level that the pilot lacks, or no value for last()",
 )
-CAPPED, UNSIMULATED, UNMIXED, DIVERGED = 7, 8, 9, 10
+CAPPED, UNSIMULATED, UNMIXED, DIVERGED, UNREADABLE = range(7, 12)
 RHAT, ESS = 1.05, 100  # looser than for one posterior: sampling errors average out over replicates
 PILOT = 2**31 - 1  # the index of the pilot cohort
 CHAINS = dict(draws=500, chains=2, warmup=100, target_accept=0.8)
@@ -85,8 +90,18 @@ class Program:
         self.pilot = jax.tree.map(
             np.asarray, simulator._draw.outermost(self._key(PILOT), self.true, simulator._generator)
         )
-        bound = bind(self.model, simulator.data(self.pilot))
+        require_columns(describe(self.model, simulator._time), self.pilot.subjects)
+        bound = bind(self.model, simulator.data(self.pilot), like=simulator._learnt)
         require_levels(bound, simulator._levels)
+        assert bound.schema is not None
+        given = {*take(self.pilot.subjects, 0).at_visits(), *bound.schema.lasts}
+        if drawn := set(bound.schema.covariates) - given:
+            raise ValueError(
+                f"The fitted model's covariates must come from the design, and {few(drawn)} does "
+                "not. Model it as a marker, or fit each cohort's tables with jm.fit."
+            )
+        self.allowed = allowed_values(bound)
+        self.lasts = tuple(bound.schema.lasts.items())
         problem = replace(bound.problem, dtype=simulator._dtype)
         objective = settings.objective(problem, HOST)
         if self.chains:
@@ -100,9 +115,11 @@ class Program:
         self.capacity = room_for(problem.groups)
         self.problem = in_precision(replace(problem, groups=()), simulator._dtype)
         self.settings = replace(settings, time_level=int(found.time_level))
-        # The derived quantities at an arbitrary point: their names, and a mark of their function.
-        elsewhere = bound.problem.initial + np.linspace(0.05, 0.1, problem.coordinates.size)
-        self.extra = self._derive(self.problem, problem.coordinates.natural(elsewhere))
+        self.priors, self.point = options.get("priors"), np.asarray(problem.initial, float)
+        self._objective, self._found = objective, found
+        self.extra = list(self._derive(self.problem, problem.coordinates.natural(self.point)))
+        if clash := set(self.extra) & {*problem.names, *simulator.names}:
+            raise ValueError(f"derived uses the parameters' names {few(clash)}. Choose others.")
         self._compiled: dict[bool, Any] = {}
 
     def _key(self, index: Array) -> Array:
@@ -171,38 +188,41 @@ class Program:
         return pd.Series(known | dict(given), dtype=float).reindex(names)
 
     def identity(self) -> Any:
-        """What must be the same for a checkpoint to be resumed."""
-        sums = [f"{np.sum(x, dtype=float):.5g}" for x in jax.tree.leaves(self.pilot)]
-        prior, settings = self.problem.prior, self.settings
-        described = prior and prior.assigned.describe(self.problem.density.layout)
-        options = [
-            settings.integrator,
-            settings.se,
-            settings.max_steps,
-            type(settings.optimizer).__name__,
-            self.chains,
-        ]
-        return [
-            encode(x)
-            for x in (
-                self.words,
-                self.true,
-                self.model,
-                sums,
-                described,
-                options,
-                [f"{name} {value:.4g}" for name, value in self.extra.items()],
-                self.level,
-            )
-        ]
+        """What must be the same, to the letter, for a checkpoint to be resumed."""
+        settings = self.settings
+        optimizer = type(settings.optimizer).__name__
+        options = settings.integrator, settings.se, settings.max_steps, optimizer, self.chains
+        names = *self.problem.names, *self.extra
+        return encode([self.words, self.true, self.model, self.priors, options, names, self.level])
 
-    def _subjects(self, subjects: Subject) -> Subject:
-        return subjects._replace(
+    def marks(self, point: Array) -> tuple[Array, Array]:
+        """Numbers that tell the user's functions apart, and how far rounding could move each.
+
+        They are the pilot's log-likelihood and derived quantities at `point`, and its sums.
+        """
+        found, dtype = self._found, self.problem.dtype
+        objective = self._objective.with_rule(
+            self._objective.rule._replace(level=int(found.time_level))
+        )
+        value = visit(objective, point.astype(dtype), found.levels, found.modes).value
+        derived = self._derive(self.problem, self.problem.coordinates.natural(point))
+        leaves = [np.asarray(x, float) for x in jax.tree.leaves(self.pilot)]
+        sums = [np.sum(np.abs(x), where=np.isfinite(x)) for x in leaves]
+        marks = np.array([value, *derived.values(), *sums], float)
+        slack = 1e-4 * np.abs(np.nan_to_num(marks))
+        slack[0] = 0.05 + 1e5 * np.finfo(dtype).eps * slack[0]
+        return marks, slack
+
+    def _subjects(self, subjects: Subject) -> tuple[Subject, Array]:
+        """The cohort as the fitted model reads it, and whether there is any subject it cannot."""
+        subjects = subjects._replace(
             values={name: subjects.values[source] for name, source in self.markers.items()},
             observed={name: subjects.observed[source] for name, source in self.markers.items()},
             state=jnp.asarray(self.states)[subjects.state],
             status=jnp.asarray(self.states)[subjects.status],
         )
+        subjects, lacking = jax.vmap(partial(with_lasts, lasts=self.lasts))(subjects)
+        return subjects, jnp.any(lacking | unknown_levels(subjects, self.allowed))
 
     def _one(self, roomy: bool, index: Array) -> dict[str, Array]:
         key = self._key(index)
@@ -210,7 +230,8 @@ class Program:
             key, jnp.asarray(self.true), jax.tree.map(jnp.asarray, self.simulator._generator)
         )
         capacity: Any = None if roomy else self.capacity
-        problem = replicates.with_cohort(self.problem, self._subjects(drawn.subjects), capacity)
+        subjects, unreadable = self._subjects(drawn.subjects)
+        problem = replicates.with_cohort(self.problem, subjects, capacity)
         settings = replace(
             self.settings, time_level=min(self.settings.time_level + 2 * roomy, FINEST_TIME)
         )
@@ -220,8 +241,9 @@ class Program:
             )
         else:
             found = replicates.by_likelihood(problem, settings, self.derived)
-        faults = [jnp.any(drawn.capped), jnp.any(drawn.failed)]
-        return found | {"status": jnp.select(faults, [CAPPED, UNSIMULATED], found["status"])}
+        faults = [jnp.any(drawn.failed), jnp.any(drawn.capped), unreadable]
+        status = jnp.select(faults, [UNSIMULATED, CAPPED, UNREADABLE], found["status"])
+        return found | {"status": status}
 
     def _many(self, roomy: bool, indices: Array) -> dict[str, Array]:
         one = partial(self._one, roomy)

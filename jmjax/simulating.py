@@ -10,18 +10,21 @@ import numpy as np
 
 from jmjax.errors import few
 from jmjax.infer.problem import in_precision
+from jmjax.model import expression
 from jmjax.model.coordinates import check_range
 from jmjax.model.joint import Joint
+from jmjax.model.parameters import Layout
 from jmjax.model.spec import Model, choose
 from jmjax.model.subject import Subject
 from jmjax.numerics.backend import Array, Compiled
-from jmjax.numerics.precision import float_type, on_host, precision
-from jmjax.simulation.cohort import VISITS, Design, Generator, Plan, Simulated, complete_design
+from jmjax.numerics.precision import check_key, float_type, on_host, precision
+from jmjax.simulation.cohort import VISITS, Generator, Simulated
+from jmjax.simulation.design import Allowed, Design, Plan, complete_design, refuse_faults
 from jmjax.simulation.paths import transition_cap
 from jmjax.tables.bind import Bound, bind
 from jmjax.tables.data import Data
 from jmjax.tables.export import to_data
-from jmjax.tables.records import read_records
+from jmjax.tables.schema import Schema, describe
 
 
 def generative(model: Any, purpose: str) -> Model:
@@ -75,6 +78,8 @@ class Simulator:
         dtype: Any = "float64",
     ) -> None:
         choose("visits", visits, VISITS)
+        if not callable(design):
+            raise TypeError("design must be a function of a key, as in lambda key: jm.Design(...).")
         bound: Bound | None = getattr(model, "_bound", None)
         self._model = generative(bound.model if bound else model, "simulate")
         self._defaults: dict[str, float] = dict(model.params) if bound else {}
@@ -88,27 +93,32 @@ class Simulator:
             raise ValueError("Say what the formulas call time, as in time='year'.")
         self._time, self._levels = time, dict(levels or {})
         with on_host():
-            blank = jax.tree.map(
-                np.asarray, Compiled(self._plan).outermost(jax.random.key(0)).subjects
-            )
-            pilot = self._to_data(blank)
-        if bound and bound.schema:
-            read_records(bound.schema, pilot)  # only to check the design's covariates
+            plan = jax.tree.map(np.asarray, Compiled(self._plan).outermost(jax.random.key(0)))
+            require_columns(describe(self._model, time), plan.subjects)
+            refuse_faults(plan.fault)
+            for name in () if bound else self._levels:
+                known = [*plan.subjects.at_visits(), *self._responses.values()]
+                choose("A name in levels", name, known)
+            pilot = self._to_data(_with_stand_ins(plan.subjects, self._model))
+        if bound:
+            bound.read(pilot)  # only to check the design's covariates
         bound = bound or bind(self._model, pilot, outcomes=False)
         require_levels(bound, self._levels)
+        self._learnt = bound.learnt
         self.problem = in_precision(replace(bound.problem, groups=()), self._dtype)
         joint = self.problem.density
         assert isinstance(joint, Joint)
         cap = transition_cap(self._model.graph.depth, max_transitions)
-        self._generator = Generator(joint, tuple(self._responses.values()), cap, visits)
+        assert bound.schema is not None
+        lasts = tuple(bound.schema.lasts.items())
+        self._generator = Generator(joint, lasts, allowed_values(bound), cap, visits)
         self._draw = Compiled(self._sample)
         self.names, self.states = joint.layout.names, self._model.graph.states
 
     def _plan(self, key: Array) -> Plan:
         model = self._model
-        design = self._design(key)
         return complete_design(
-            design, list(self._responses), model.carry_forward, model.graph.initial
+            self._design(key), list(self._responses), model.carry_forward, model.graph
         )
 
     def _sample(self, key: Array, params: Array, generator: Generator) -> Simulated:
@@ -121,35 +131,29 @@ class Simulator:
         values = {
             n: coordinates.held[k] for k, n in enumerate(layout.names) if coordinates.source[k] < 0
         }
-        values |= self._defaults | coordinates.with_ties(params or {})
-        vector = layout.pack(values | dict(params or {}))
-        if isinstance(vector, np.ndarray):
-            check_range(layout, vector)
-            for square in layout.matrices:
-                matrix = np.where(
-                    np.array(square) < 0, np.eye(len(square)), vector[np.array(square)]
-                )
-                if not np.linalg.eigvalsh(matrix)[0] > 0:
-                    entries = few(layout.names[k] for row in square for k in row if k >= 0)
-                    raise ValueError(f"The values of {entries} are not a positive-definite matrix.")
-        return vector
+        given = {} if params is None else {k: _number(k, x) for k, x in dict(params).items()}
+        values |= self._defaults | coordinates.with_ties(given) | given
+        traced = {k: np.nan for k, x in values.items() if isinstance(x, jax.core.Tracer)}
+        _check_truth(layout, np.asarray(layout.pack(values | traced)))
+        return layout.pack(values)
 
     def __call__(self, key: Array, params: Mapping[str, Any] | None = None) -> Simulated:
         with precision(self._dtype, params):
-            return self._draw.nested(key, jnp.asarray(self._vector(params)), self._generator)
+            vector = jnp.asarray(self._vector(params))
+            return self._draw.nested(check_key(key), vector, self._generator)
 
     def data(self, simulated: Simulated) -> Data:
         """One cohort as `Data`, whose `.visits` and `.events` are the tables."""
         simulated = jax.tree.map(np.asarray, simulated)
+        if simulated.capped.ndim > 1:
+            raise ValueError(
+                "These are several cohorts. Take one, as in jax.tree.map(lambda x: x[0], cohorts)."
+            )
+        refuse_faults(simulated.fault)
         if count := int(simulated.capped.sum()):
             raise ValueError(
                 f"{count} paths have more than {self._generator.cap} transitions, and would be cut "
                 "short. Raise max_transitions."
-            )
-        if count := int(simulated.failed.sum()):
-            raise ValueError(
-                f"{count} subjects could not be simulated. Check that their censoring times are "
-                "finite, that the model is finite throughout, and that they can survive to entry."
             )
         return self._to_data(simulated.subjects)
 
@@ -159,6 +163,75 @@ class Simulator:
         return to_data(
             subjects, self._model.graph, self._time, self._responses, self._levels, verified
         )
+
+
+def _with_stand_ins(subjects: Subject, model: Model) -> Subject:
+    """A design as data, with values that each marker's family can take."""
+    values, candidates = {}, np.array([0, 1, 0.5, 2])
+    for marker in model.markers:
+        fit = candidates[np.asarray(marker.family.supports(candidates))]
+        seen = subjects.observed[marker.name]
+        values[marker.name] = np.resize(fit, seen.size + 1)[np.cumsum(seen)].reshape(seen.shape)
+    return subjects._replace(values=values)
+
+
+def _number(name: str, value: Any) -> Array:
+    if isinstance(value, jax.core.Tracer) and not value.shape:
+        return value
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isnan(value):
+        raise ValueError(f"The true value of {name!r} must be one number, not {value!r}.")
+    return float(value)
+
+
+def _check_truth(layout: Layout, vector: Array) -> None:
+    """A `nan` stands for a traced value, which the draw checks."""
+    check_range(layout, vector)
+    for places in layout.simplexes:
+        if np.sum(vector[list(places)]) >= 1:
+            entries = few(layout.names[k] for k in places)
+            raise ValueError(f"The values of {entries} must add up to less than 1.")
+    for square in map(np.array, layout.matrices):
+        matrix = np.where(square < 0, np.eye(len(square)), vector[square])
+        if not np.isnan(matrix).any() and np.linalg.eigvalsh(matrix)[0] <= 0:
+            entries = few(layout.names[k] for k in square[square >= 0])
+            raise ValueError(f"The values of {entries} are not a positive-definite matrix.")
+
+
+def require_columns(schema: Schema, subjects: Subject) -> None:
+    """The design must give what the model reads, and nothing that it draws."""
+    constant, steps = subjects.covariates
+    given = {*constant, *steps, *subjects.visits}
+    for each in schema.responses.values():
+        raw = expression.columns(each.tree)
+        if each.text in given or raw <= given or raw - given <= set(schema.covariates):
+            raise ValueError(
+                f"The simulator draws {each.text!r}, so that cannot also be a covariate. To relate "
+                "two markers, correlate their effects or their errors."
+            )
+    if schema.time in given:
+        raise ValueError(f"{schema.time!r} is time, so it cannot be a covariate of the design.")
+    if needed := (schema.at_any_time | schema.at_event) & set(subjects.visits) - set(steps):
+        raise ValueError(
+            f"The design gives {few(sorted(needed))} at the visits, but the events need it at "
+            "every time. Give one value for each subject or a Step, or use carry_forward=."
+        )
+    for name, source in schema.lasts.items():
+        if source not in schema.responses and source not in subjects.visits:
+            raise ValueError(
+                f"To simulate, {name} must name a covariate given at the visits, or a response as "
+                f"it is written: {few(f'last({r.text})' for r in schema.responses.values())}."
+            )
+
+
+def allowed_values(bound: Bound) -> Allowed:
+    """The values that each factor among the covariates may take."""
+    assert bound.schema is not None
+    levels = bound.schema.levels
+    found = {k: set(range(len(x))) for k in bound.schema.covariates if (x := levels.get(k))}
+    for tree in (tree for terms in bound.learnt.terms.values() for tree in terms.factors):
+        if tree[0] == "levels" and tree[1][0] == "column" and tree[1][1] not in bound.schema.lasts:
+            found[tree[1][1]] = found.get(tree[1][1], set(tree[2])) & set(tree[2])
+    return tuple((name, tuple(sorted(map(float, known)))) for name, known in found.items())
 
 
 def require_levels(bound: Bound, levels: Mapping[str, Sequence[Hashable]]) -> None:
@@ -181,5 +254,5 @@ def simulate(
     """Draw one data set. `params` are the true values by name; `options` go to `Simulator`."""
     simulator = Simulator(model, design, **options)
     with on_host(simulator._dtype):
-        vector = simulator._vector(params)
+        vector, key = simulator._vector(params), check_key(key)
         return simulator.data(simulator._draw.outermost(key, vector, simulator._generator))

@@ -1,9 +1,6 @@
 """The verb `study`: simulate and fit many replicates with one compiled program."""
 
-import hashlib
-import json
 import os
-import time
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jmjax.errors import ConvergenceWarning
+from jmjax.checkpoints import Checkpoint
+from jmjax.errors import ConvergenceWarning, few
 from jmjax.infer.replicates import Derived
 from jmjax.infer.sharding import mesh_of
 from jmjax.model.spec import Model
@@ -24,9 +22,7 @@ from jmjax.report.performance import performance
 from jmjax.report.progress import bar
 from jmjax.report.summary import Section, Summary
 from jmjax.simulating import Simulator
-from jmjax.storage import archive
 
-SAVE_EVERY = 2.0  # seconds
 PARTS = ("estimate", "se", "lower", "upper")
 
 
@@ -37,7 +33,8 @@ class Study:
         table: for each parameter and derived quantity: `truth`, `mean`, `bias`, `empirical_sd`,
             `mean_se`, `rmse`, `coverage` and `power`, and each one's Monte Carlo error as
             `..._mcse`. It is over the replicates that converged. `power` is how often the interval
-            leaves out 0. A posterior's estimate is its mean.
+            leaves out 0. A posterior's estimate is its mean. `undefined` counts those replicates
+            with no estimate or no interval for the row, which the measures that need one leave out.
         replicates: for each, its `outcome`, whether it `converged`, and its criteria.
         estimate, se, lower, upper: for each replicate, failed ones too, by parameter.
         failures: how many replicates had each outcome other than convergence.
@@ -56,6 +53,8 @@ class Study:
         self.failures: dict[str, int] = self.replicates["outcome"][~good].value_counts().to_dict()
         self.table = performance(truth, *(frame[good] for frame in frames))
         self._level = level
+        missing = self.table["undefined"]
+        self._undefined = [f"{name} in {count:,}" for name, count in missing[missing > 0].items()]
 
     def __repr__(self) -> str:
         return f"Study({len(self.replicates)} replicates, {sum(self.failures.values())} failed)"
@@ -74,6 +73,9 @@ class Study:
             Section("Performance", table[["truth", *errors]]),
             Section("Monte Carlo errors", errors),
         ]
+        if self._undefined:
+            title = "NO ESTIMATE OR NO INTERVAL, AND LEFT OUT OF THAT ROW"
+            sections.insert(0, Section(title, lines=self._undefined, alarm=True))
         if failed:
             lines = [f"{outcome}: {count:,}" for outcome, count in self.failures.items()]
             sections.insert(0, Section(f"{failed:,} FAILED, AND LEFT OUT", lines=lines, alarm=True))
@@ -100,7 +102,8 @@ def study(
     """Simulate and fit many replicates.
 
     Replicate k is the cohort `simulator(jax.random.fold_in(key, k), params)`. One further cohort, a
-    pilot, fixes the fitted model's knots, starting values and default priors for all of them.
+    pilot, fixes the fitted model's knots, starting values and default priors for all of them. A
+    term such as `ns(t, 2)` that the simulator's model also has keeps its basis from there.
 
     Args:
         params: the true values by name; None for the estimates of a simulator made from a fit.
@@ -131,8 +134,8 @@ def study(
         program = Program(
             key, simulator, params, model, method, derived, level, options, mesh, batch
         )
-        known = program.truth(truth or {})
-        store = _Checkpoint(checkpoint, program.identity(), mesh)
+        known = program.truth({} if truth is None else dict(truth))
+        store = Checkpoint(checkpoint, program, mesh)
         rows = store.read()
         done = len(rows["outcome"]) if rows else 0
         # One processor device leaves the other cores to threads.
@@ -153,47 +156,7 @@ def study(
         failed = sum(result.failures.values())
         message = f"{failed} of {replicates} replicates failed, and are left out of the table"
         warnings.warn(f"{message}: {result.failures}.", ConvergenceWarning, stacklevel=2)
+    if result._undefined:
+        message = "Some replicates have no estimate or no interval, and are left out of that row"
+        warnings.warn(f"{message}: {few(result._undefined)}.", ConvergenceWarning, stacklevel=2)
     return result
-
-
-class _Checkpoint:
-    """The first process keeps the file, and tells the others what is in it."""
-
-    def __init__(self, path: Any, identity: Any, mesh: Any) -> None:
-        self.path, self.saved = path, -np.inf
-        self.identity = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
-        self.shared = len({device.process_index for device in mesh.devices}) > 1
-        self.leads = not self.shared or jax.process_index() == 0
-
-    def read(self) -> dict[str, Array]:
-        if self.path is None:
-            return {}
-        content: dict[str, Any] = {"identity": self.identity, "rows": {}}
-        if self.leads and os.path.exists(self.path):
-            content = archive.read(self.path, "study")
-        identity, rows = content["identity"], content["rows"]
-        if self.shared:
-            identity, rows = _broadcast([identity, {name: x.tolist() for name, x in rows.items()}])
-        if identity != self.identity:
-            raise ValueError(
-                f"{os.fspath(self.path)!r} is the checkpoint of a study with another key, design, "
-                "model or options. Choose another file, or delete that one."
-            )
-        return {name: np.asarray(x) for name, x in rows.items()}
-
-    def write(self, rows: dict[str, Array], last: bool) -> None:
-        if (
-            self.path is not None
-            and self.leads
-            and (last or time.monotonic() > self.saved + SAVE_EVERY)
-        ):
-            archive.write(self.path, "study", {"identity": self.identity, "rows": rows})
-            self.saved = time.monotonic()
-
-
-def _broadcast(value: Any) -> Any:
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    text = np.frombuffer(json.dumps(value).encode(), np.uint8)
-    size = int(broadcast_one_to_all(np.int32(len(text))))
-    return json.loads(np.asarray(broadcast_one_to_all(np.resize(text, size)), np.uint8).tobytes())

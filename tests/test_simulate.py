@@ -4,9 +4,11 @@ import designs
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 from scipy.linalg import expm
+from scipy.special import expit
 
 import jmjax as jm
 
@@ -45,6 +47,63 @@ def test_event_times_follow_a_gompertz_law_given_the_effects(x64):
     uniform(np.exp(-cumulative))
     uniform(stats.norm.cdf(b[:, 1] / 0.1))
     uniform(stats.norm.cdf((drawn.subjects.values["y"][:, 2] - b[:, 0] - 2 * (1 + b[:, 1])) / 0.5))
+
+
+def test_event_times_are_right_however_rough_the_hazard_or_far_the_censoring(x64):
+    model = jm.Model(None, jm.Hazard("~ t + sin(6 * t)", link=None))
+    simulator = jm.Simulator(model, lambda key: jm.Design(None, np.full(SIZE, 1e6)), time="t")
+    u = np.linspace(0, 1, 200_001)
+    for level, shape, trend, season in [(-1, 1, -1, 0), (-3, 1, 0, 2), (0, 0.1, 0, 0)]:
+        params = {"Intercept": level, "shape": shape, "t": trend, "sin(6 * t)": season}
+        drawn = simulator(KEY, {f"event:{name}": x for name, x in params.items()}).subjects
+        clock = u * min(200, 1e6**shape)  # t^shape
+        t = clock ** (1 / shape)
+        hazard = np.exp(level + trend * t + season * np.sin(6 * t))
+        law = -np.expm1(-integrate.cumulative_trapezoid(hazard, clock, initial=0))
+        times = np.asarray(drawn.stop[drawn.status >= 0])
+        assert stats.binomtest(len(times), SIZE, law[-1]).pvalue > 1e-3
+        exposure = np.interp(times**shape, clock, -np.log1p(-law))
+        uniform(-np.expm1(-exposure) / law[-1])
+        # The same key gives the same exponential draws, whatever the hazard.
+        plain = simulator(KEY, dict.fromkeys(simulator.names, 0) | {"event:shape": 1}).subjects
+        np.testing.assert_allclose(exposure, plain.stop[drawn.status >= 0], atol=5e-4)
+
+
+def test_the_tables_keep_a_carried_covariate_between_measurements(x64):
+    z = np.random.default_rng(0).integers(0, 2, (200, 6)).astype(float)
+    z[:, 3], times = np.nan, np.where(np.arange(200)[:, None] % 7 == range(6), np.nan, range(6))
+    design = jm.Design(times, 6.0, {"z": z}, observed={"y": np.arange(6) == 2})
+    model = jm.Model(
+        jm.Marker("y ~ z", None), jm.Hazard("~ z", jm.Exponential(), None), carry_forward=["z"]
+    )
+    simulator = jm.Simulator(model, lambda key: design, time="t")
+    drawn = simulator(KEY, dict.fromkeys(simulator.names, 1.0) | {"event:Intercept": -2.0})
+    data = simulator.data(drawn)
+    path = pd.DataFrame(z + 0 * times).ffill(axis=1).bfill(axis=1).to_numpy()
+    exposure = np.clip(data.events.stop.to_numpy()[:, None] - np.arange(6), 0, 1)
+    model = jm.Model(None, model.events, carry_forward=["z"])
+    rates = np.exp(np.cumsum(jm.fit(model, data).table.estimate))
+    last = path[np.arange(200), np.ceil(data.events.stop).astype(int) - 1]
+    for value, rate in enumerate(rates):
+        events = data.events.status[last == value].sum()
+        assert rate == pytest.approx(events / exposure[path == value].sum(), rel=1e-3)
+
+
+def test_a_binary_response_keeps_its_labels_and_a_report_reads_the_last_response(x64):
+    markers = [jm.Marker("log(y) ~ t", None), jm.Marker("ill ~ 1", None, family="bernoulli")]
+    wrong = jm.Misclassification("true", "~ 0 + last( log(y) )")
+    causes = dict.fromkeys("ab", jm.Hazard("~ 1", jm.Exponential(), None))
+    design = jm.Design([2.0, 0, 1], np.full(SIZE, 9.0), verified=True)
+    model = jm.Model(markers, causes, misclassification=wrong)
+    simulator = jm.Simulator(model, lambda key: design, time="t", levels={"ill": ["No", "Yes"]})
+    params = {name: -1.0 if "Intercept" in name else 1.0 for name in simulator.names}
+    data = simulator.data(simulator(KEY, params))
+    assert stats.binomtest(sum(data.visits.ill == "Yes"), len(data.visits), expit(-1)).pvalue > 1e-3
+    last = data.visits.groupby("id")["log(y)"].last().to_numpy()
+    made = data.events.true.notna().to_numpy()
+    residual = ((data.events.true != data.events.status) - expit(last))[made]
+    assert abs(stats.ttest_1samp(residual * last[made], 0).statistic) < 3.3
+    assert jm.prepare(model, data).subject(0)["last(log(y))"] == last[0]
 
 
 def test_recurrent_events_on_a_reset_clock_and_the_cap():
@@ -158,18 +217,3 @@ def test_a_fit_simulates_data_that_it_recovers(pbc_fit):
 
     again = jm.fit(pbc_fit.model, jm.simulate(KEY, pbc_fit, design))
     assert np.all(np.abs(again.table.estimate - pbc_fit.table.estimate) < 3.5 * again.table.se)
-
-
-def test_faults_in_the_truth_or_the_design_are_named():
-    model, design = (
-        jm.Model(jm.Marker("y ~ t", "~ t"), jm.Hazard("~ x")),
-        jm.Design([0.0, 1], np.ones(9), {"x": np.arange(9)}),
-    )
-    with pytest.raises(ValueError, match="No value was given for 'y:Intercept'"):
-        jm.simulate(KEY, model, lambda key: design, {}, time="t")
-    with pytest.raises(jm.DataError, match="'x'"):
-        jm.Simulator(model, lambda key: design._replace(covariates={}), time="t")
-    with pytest.raises(ValueError, match="needs knots"):
-        jm.Simulator(
-            jm.Model(None, jm.Hazard("~ 1", jm.BSpline(), None)), lambda key: design, time="t"
-        )

@@ -1,3 +1,5 @@
+import json
+import shutil
 import socket
 import subprocess
 import sys
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import study_worker as worker
+from fixtures import make
 
 import jmjax as jm
 from jmjax.replicating import Program
@@ -108,6 +111,40 @@ def test_a_posterior_that_diverged_or_did_not_mix_is_a_failure(simulator, monkey
         study = jm.study(worker.KEY, simulator, worker.TRUTH, 3, method="sample", batch_size=3)
     assert list(study.replicates.outcome) == ["converged", "draws diverged", "chains did not mix"]
     np.testing.assert_allclose(study.table["mean"], study.estimate.loc[0])
+
+
+def test_a_basis_is_the_simulators_and_an_undefined_quantity_spoils_no_other():
+    model = jm.Model(jm.Marker("y ~ ns(t, 2) + scale(x)", None), None)
+
+    def design(key):
+        x = 3 * jax.random.normal(key, (30,))
+        return jm.Design(np.arange(11.0), np.linspace(1, 8, 30), {"x": x})
+
+    def derived(p, _):
+        return {"copy": p["y:Intercept"], "root": p["y:Intercept"] ** 0.5}
+
+    simulator = jm.Simulator(model, design, time="t")
+    truth = dict.fromkeys(simulator.names, 1.0) | {"y:Intercept": 0.0, "y:sigma": 0.1}
+    with pytest.warns(jm.ConvergenceWarning, match="no interval.*root in"):
+        study = jm.study(worker.KEY, simulator, truth, 40, derived=derived)
+    table, negative = study.table, study.estimate["copy"] < 0
+    assert np.all(np.abs(table.bias[:4]) < 3.5 * table.bias_mcse[:4])
+    assert table.rmse[:5].max() < 0.1 and "root in" in study.summary()
+    np.testing.assert_allclose(table.loc["copy"], table.loc["y:Intercept"], atol=1e-12)
+    assert table.undefined["root"] == negative.sum() > 0
+    assert table.coverage["root"] == (study.lower["root"][~negative] < 0).mean()
+    with pytest.raises(ValueError, match="parameters' names 'y:sigma'"):
+        jm.study(worker.KEY, simulator, truth, 1, derived=lambda p, _: {"y:sigma": 1.0})
+
+
+def test_a_saved_checkpoint_resumes_only_with_the_same_functions(tmp_path):
+    path = shutil.copy(Path(make.__file__).with_name("study-v1.jm"), tmp_path)
+    expected = json.loads(Path(make.__file__).with_name("study-v1.json").read_text())
+    before = Path(path).read_bytes()
+    np.testing.assert_allclose(make.study(path).estimate, expected, rtol=1e-12)
+    with pytest.raises(ValueError, match="another key"):
+        make.study(path, lambda t, p: p["a"] + p["b"] * t / 2)
+    assert Path(path).read_bytes() == before
 
 
 def test_monte_carlo_errors_match_the_spread_of_many_studies():

@@ -15,9 +15,9 @@ from jmjax.model.graph import Graph
 from jmjax.model.intensities import Intensities
 from jmjax.numerics.backend import Array
 from jmjax.numerics.record import Record
-from jmjax.simulation.paths import accrued
 
 POINTS = 2  # in each cell
+PAST_POINTS = 20  # on each panel before the landmark
 
 
 class Grid(Record):
@@ -94,7 +94,9 @@ class Grid(Record):
         """Each incidence stops where they add up to 1, and is then rescaled to the survivors."""
         causes = self.rates.joint.causes
         assert causes is not None
-        before = accrued(self.rates, params, b, jnp.int32(0), 0 * self.edges[0], self.edges[0])
+        every, zero = jnp.arange(len(parts)), 0 * self.edges[0]
+        past = self.rates.edges(every, zero, zero, self.edges[0])
+        before = jnp.sum(self.rates.integrals(params, every, zero, past, PAST_POINTS)(b), 1)
         totals = before[:, None] + jnp.cumsum(jnp.pad(parts, ((0, 0), (1, 0))), 1)
         incidence = causes.incidence(totals)
         inside = jnp.sum(incidence, 0) < 1

@@ -56,8 +56,9 @@ def by_likelihood(
     params, se = (
         jnp.stack([each[name] for name in problem.names]) for each in (found.params, found.se)
     )
-    extra, pullback = jax.vjp(lambda p: _vector(derived, problem, p), params)
-    (slopes,) = jax.lax.map(pullback, jnp.eye(len(extra), dtype=extra.dtype))
+    # Forwards, since in reverse one undefined quantity would spread its nan to the others' slopes.
+    extra, change = jax.linearize(lambda p: _vector(derived, problem, p), params)
+    slopes = jax.lax.map(change, jnp.eye(len(params), dtype=params.dtype)).T
     return {
         "estimate": jnp.concatenate([params, extra]),
         "se": jnp.concatenate(

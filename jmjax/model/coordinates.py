@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jmjax.errors import few
-from jmjax.model.parameters import Kind, Layout, Place
+from jmjax.model.parameters import RANGES, Kind, Layout, Place
 from jmjax.numerics.backend import Array, namespace
 from jmjax.numerics.record import Record, static
 
@@ -174,14 +174,8 @@ def _masks(layout: Layout, source: tuple[int, ...]) -> tuple[Array, ...]:
 
 def check_range(layout: Layout, values: Array) -> None:
     """Refuse values outside their parameter's range. A `nan` stands for no value."""
-    ranges = {
-        Kind.POSITIVE: (0, np.inf),
-        Kind.VARIANCE: (0, np.inf),
-        Kind.PROBABILITY: (0, 1),
-        Kind.CORRELATION: (-1, 1),
-    }
     for name, kind, value in zip(layout.names, layout.kinds, values, strict=True):
-        low, high = ranges.get(kind, (-np.inf, np.inf))
+        low, high = RANGES[kind]
         if value <= low or value >= high:
             remedy = " To have no variance, drop the effect." if kind is Kind.VARIANCE else ""
             raise ValueError(

@@ -90,6 +90,12 @@ def columns(tree: Tree) -> set[str]:
     return {node[1] for node in walk(tree) if node[0] == "column"}
 
 
+def slots(tree: Tree) -> list[int]:
+    """Where in the state the tree keeps what it learnt from the data."""
+    places = {"state": (1,), "poly": (2,), "bs": (2,), "ns": (2, 3)}
+    return [node[k] for node in walk(tree) for k in places.get(node[0], ())]
+
+
 def has_time(tree: Tree) -> bool:
     return ("time",) in walk(tree)
 

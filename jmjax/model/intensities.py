@@ -57,15 +57,23 @@ class Intensities(Record):
         self, params: Array, transitions: Array, since: Array, edges: Array, points: int
     ) -> OfEffects:
         """[K, panels]: each hazard's integral between consecutive edges."""
+        unit = timegrid.unit_rule(points, TimeRule(), edges)
+        terms = self.summands(params, transitions, since, edges, unit)
+        return lambda b: jnp.sum(terms(b), -1)
+
+    def summands(
+        self, params: Array, transitions: Array, since: Array, edges: Array, unit: tuple[Array, ...]
+    ) -> OfEffects:
+        """[K, panels, nodes]: the weighted hazards, given nodes and weights for [0, 1]."""
         panels = self._panels(transitions, since, edges[:-1], edges[1:])
         panels = panels._replace(
             transition=jnp.where(panels.stop > panels.start, panels.transition, -1)
         )
         clocks = self.joint.hazards.clocks(edges)
-        nodes = timegrid.spread(panels, clocks, points, TimeRule(), self.joint.safe)
+        nodes = timegrid.place(panels, clocks, unit, 0, self.joint.safe)
         eta = self.joint.log_hazard(params, nodes, self.context)
-        shape = len(transitions), -1, points
-        return lambda b: jnp.sum((nodes.weight * capped_exp(eta(b))).reshape(shape), -1)
+        shape = len(transitions), -1, len(unit[0])
+        return lambda b: (nodes.weight * capped_exp(eta(b))).reshape(shape)
 
     def lost(self, cumulative: Array) -> Array:
         """-log of the chance of no transition, given each one's integral on the first axis."""

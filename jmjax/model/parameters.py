@@ -22,6 +22,14 @@ class Kind(enum.IntEnum):
     CORRELATION = 5
 
 
+RANGES = dict.fromkeys(Kind, (-np.inf, np.inf)) | {
+    Kind.POSITIVE: (0, np.inf),
+    Kind.VARIANCE: (0, np.inf),
+    Kind.PROBABILITY: (0, 1),
+    Kind.CORRELATION: (-1, 1),
+}
+
+
 @dataclass(frozen=True)
 class Real:
     """An unbounded parameter, or a vector of them, with its starting value."""

@@ -197,8 +197,8 @@ class Misclassification:
     Args:
         verified: the events table's column of true causes, empty where there was no check.
         formula: "~ 1" gives constant probabilities. Anything else is a multinomial logit against
-            a correct report, in covariates, the time of the event and `last(column)`, the last
-            value of a column of the visits table.
+            a correct report, in covariates, the time of the event and `last(x)`, the last
+            value of a marker's response or of a column of the visits table.
         impossible: (true, reported) pairs that cannot occur.
     """
 

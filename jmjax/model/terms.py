@@ -1,6 +1,7 @@
 """A formula's right-hand side as a traceable function of time and covariates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +27,16 @@ class Terms(Record):
     @property
     def columns(self) -> set[str]:
         return set().union(*map(expression.columns, self.factors))
+
+    def coded_like(self, other: "Terms") -> "Terms":
+        """These terms, with the other's knots and scales in each column that has the same name."""
+        state, theirs = list(self.state), dict(zip(other.names, other.products, strict=True))
+        for name, parts in zip(self.names, self.products, strict=True):
+            for (own, _), (same, _) in zip(parts, theirs.get(name, ()), strict=False):
+                slots = map(expression.slots, (self.factors[own], other.factors[same]))
+                for to, source in zip(*slots, strict=True):
+                    state[to] = other.state[source]
+        return replace(self, state=tuple(state))
 
     def __call__(self, t: Array, values: Mapping[str, Array], slope: bool = False) -> Array:
         """The columns, or their slopes in time, as [columns, *t.shape]."""

@@ -106,15 +106,21 @@ def unit_rule(points: int, rule: TimeRule, like: Array) -> tuple[Array, Array]:
 
 def spread(at_risk: Panels, clocks: Clocks, points: int, rule: TimeRule, safe: Array) -> Nodes:
     """Quadrature nodes on each panel. Padding sits at the time `safe`."""
-    xp = namespace(at_risk, clocks)
-    x, w = unit_rule(points, rule, at_risk.start)
+    return place(at_risk, clocks, unit_rule(points, rule, at_risk.start), rule.level, safe)
+
+
+def place(
+    at_risk: Panels, clocks: Clocks, unit: tuple[Array, ...], level: int, safe: Array
+) -> Nodes:
+    """Any rule for [0, 1] on each panel."""
+    xp, (x, w) = namespace(at_risk, clocks), unit
     start, stop, origin, transition = (field[..., None] for field in at_risk)
     active = transition >= 0
     low, high = xp.where(active, start - origin, 1), xp.where(active, stop - origin, 2)
     clock, weight = low + (high - low) * x, (high - low) * w
     if np.any(clocks.singular):
         # In u = t^(1/m), t^(shape - 1) dt is u^(m shape - 1) du, smooth enough at 0.
-        power = 3 + rule.level
+        power = 3 + level
         bent = xp.asarray(clocks.singular)[transition]
         low, high = (xp.where(bent, end, 1) ** (1 / power) for end in (low, high))
         u = low + (high - low) * x

@@ -19,12 +19,15 @@ def performance(
         "mean": (estimate.mean(), sd / np.sqrt(count)),
         "bias": (estimate.mean() - truth, known * sd / np.sqrt(count)),
         "empirical_sd": (sd, sd / np.sqrt(2 * (count - 1).clip(lower=0))),
-        "mean_se": (se.mean(), se.std() / np.sqrt(count)),
+        "mean_se": (se.mean(), se.std() / np.sqrt(se.count())),
         "rmse": (rmse, (squared.std() / np.sqrt(count) / (2 * rmse)).where(rmse != 0, 0)),
     }
-    covered = known * (lower.le(truth) & upper.ge(truth)).mean()
-    for name, share in {"coverage": covered, "power": ((lower > 0) | (upper < 0)).mean()}.items():
-        measures[name] = (share, np.sqrt(share * (1 - share) / count))
+    formed = lower.notna() & upper.notna()
+    covered = known * (lower.le(truth) & upper.ge(truth)).sum() / formed.sum()
+    power = (((lower > 0) | (upper < 0)) & formed).sum() / formed.sum()
+    for name, share in {"coverage": covered, "power": power}.items():
+        measures[name] = (share, (share * (1 - share) / formed.sum()) ** 0.5)
     values = {name: value for name, (value, _) in measures.items()}
     errors = {f"{name}_mcse": error for name, (_, error) in measures.items()}
-    return pd.DataFrame({"truth": truth, **values, **errors}).astype(float).rename_axis("parameter")
+    table = pd.DataFrame({"truth": truth, **values, **errors}).astype(float)
+    return table.assign(undefined=(~formed | estimate.isna()).sum()).rename_axis("parameter")

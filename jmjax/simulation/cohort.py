@@ -1,7 +1,6 @@
 """A whole cohort drawn from a joint model, as the arrays that the likelihood takes."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,42 +9,18 @@ import numpy as np
 from jmjax.model.causes import VERIFIED
 from jmjax.model.intensities import Intensities
 from jmjax.model.joint import Joint
-from jmjax.model.subject import Covariates, Step, Subject
+from jmjax.model.parameters import RANGES, Layout
+from jmjax.model.subject import Subject
 from jmjax.numerics.backend import Array, take
 from jmjax.numerics.record import Record, static
-from jmjax.simulation.paths import Path, accrued, draw_path
+from jmjax.simulation.design import Allowed, Fault, Plan, first_fault, unknown_levels
+from jmjax.simulation.paths import Path, draw_path, march
+
+Lasts = tuple[tuple[str, str], ...]  # each last(...), and the marker or covariate that it reads
 
 VISITS = ("end", "first", "censoring", "all")
 BLOCK = 256  # subjects at a time
 MOST_TRIES = 10_000  # at drawing a subject who survives to entry
-
-
-class Design(NamedTuple):
-    """What a study fixes before any outcome is drawn. Each array may also be shared by all.
-
-    Attributes:
-        times: [subjects, visits], in increasing order; `nan` where there is no visit.
-        stop: [subjects], the censoring times, which must be finite.
-        covariates: by name: [subjects] if constant, [subjects, visits] if measured at the visits,
-            or a `Step`. A factor is its level's index.
-        start: [subjects], the entry times.
-        state: [subjects], the index of the state at entry, in the order of `Simulator.states`.
-            The default is the one state that nothing enters.
-        since: [subjects], when that state was entered, for a reset clock. The default is `start`.
-        survived: [subjects], a time before which there is known to be no transition.
-        observed: for any marker, [subjects, visits]: which visits measure it.
-        verified: [subjects], whether an event's true cause will be checked.
-    """
-
-    times: Any
-    stop: Any
-    covariates: Mapping[str, Any] | None = None
-    start: Any = 0.0
-    state: Any = None
-    since: Any = None
-    survived: Any = None
-    observed: Mapping[str, Any] | None = None
-    verified: Any = False
 
 
 class Simulated(NamedTuple):
@@ -56,32 +31,63 @@ class Simulated(NamedTuple):
         effects: the true random effects.
         cause: under misclassification, the index of the true state entered, or -1.
         capped: whether a path had more than `max_transitions`, and so is cut short.
-        failed: whether the model gave `nan`, or no draw of the effects survived to entry.
+        failed: whether the subject could not be simulated. `Simulator.data` says why.
     """
 
     subjects: Subject
     effects: Array
     cause: Array
     capped: Array
-    failed: Array
+    fault: Array
+
+    @property
+    def failed(self) -> Array:
+        return self.fault > 0
 
 
-class Plan(NamedTuple):
-    """A design with every default filled in and every array at full size."""
+def admissible(layout: Layout, params: Array) -> Array:
+    """Whether traced parameters are in their ranges."""
+    low, high = np.array([RANGES[kind] for kind in layout.kinds]).T
+    sound = [jnp.all((params > low) & (params < high))]
+    sound += [jnp.sum(params[np.array(each)]) < 1 for each in layout.simplexes]
+    for square in map(np.array, layout.matrices):
+        matrix = jnp.where(square < 0, jnp.eye(len(square), dtype=params.dtype), params[square])
+        sound.append(jnp.all(jnp.isfinite(jnp.linalg.cholesky(matrix))))
+    return jnp.all(jnp.stack(sound))
 
-    subjects: Subject  # with one spell and no outcomes
-    survived: Array
-    verified: Array
+
+def with_lasts(subject: Subject, lasts: Lasts) -> tuple[Subject, Array]:
+    """Add each last value up to the end of follow-up, and say whether an event lacks one."""
+    known, lacking = dict(subject.covariates.constant), jnp.asarray(False)
+    end = subject.stop[:1]
+    for name, source in lasts:
+        if source in subject.covariates.steps:
+            known[name] = subject.covariates.at(end)[source][0]
+            continue
+        if source in subject.values:
+            values, seen = subject.values[source], subject.observed[source]
+        else:
+            values, seen = subject.visits[source], jnp.stack([*subject.observed.values()]).any(0)
+        seen &= subject.times <= end
+        known[name] = values[jnp.argmax(jnp.where(seen, subject.times, -jnp.inf))]
+        lacking |= ~jnp.any(seen) & (subject.status[0] >= 0)
+    return subject._replace(covariates=subject.covariates._replace(constant=known)), lacking
 
 
 class Generator(Record):
     joint: Joint
-    responses: tuple[str, ...] = static()  # each marker's response, as written
+    lasts: Lasts = static()
+    allowed: Allowed = static()
     cap: int = static()
     visits: str = static()
 
     def __call__(self, key: Array, params: Array, plan: Plan) -> Simulated:
         size = len(plan.survived)
+        faults = {
+            Fault.TRUTH: jnp.full(size, ~admissible(self.joint.layout, params)),
+            Fault.LEVEL: unknown_levels(plan.subjects, self.allowed),
+        }
+        plan = plan._replace(fault=first_fault(faults, plan.fault))
         blocks = -(-size // BLOCK)
         index = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
 
@@ -102,8 +108,9 @@ class Generator(Record):
             b = root @ jax.random.normal(first, (len(root),))
             if not self.joint.truncated:
                 return carry[0] + 1, b, jnp.asarray(True)
-            lost = rates.lost(accrued(rates, params, b, jnp.int32(0), 0 * entry, entry))
-            return carry[0] + 1, b, lost < jax.random.exponential(second)
+            zero, goal = 0 * entry, jax.random.exponential(second)
+            found = march(rates, params, b, jnp.int32(0), zero, zero, entry, zero, goal)
+            return carry[0] + 1, b, ~found.happens
 
         start = 0, jnp.zeros(len(root), root.dtype), jnp.asarray(False)
         return jax.lax.while_loop(lambda c: ~c[2] & (c[0] < MOST_TRIES), draw, start)[1:]
@@ -131,12 +138,14 @@ class Generator(Record):
         }
         subject = subject._replace(values=values, observed=observed)
         cause = path.states[0]
+        subject, lacking = with_lasts(subject, self.lasts)
+        total = sum(map(jnp.sum, values.values()), 0.0)
+        broken = jnp.isnan(jnp.sum(path.times)) | ~jnp.isfinite(total)
         if joint.confusion is not None:
-            subject = self._misreport(keys[3], params, subject, plan.verified)
-        broken = jnp.isnan(jnp.sum(path.times)) | ~jnp.isfinite(
-            sum(map(jnp.sum, values.values()), 0.0)
-        )
-        return Simulated(subject, b, cause, path.capped, broken | ~entered | ~jnp.isfinite(stop))
+            subject, undefined = self._misreport(keys[3], params, subject, plan.verified)
+            broken |= undefined & ~lacking
+        faults = {Fault.ENTRY: ~entered, Fault.MODEL: broken, Fault.LAST: lacking}
+        return Simulated(subject, b, cause, path.capped, first_fault(faults, plan.fault))
 
     def _spells(self, blank: Subject, path: Path) -> Subject:
         graph = self.joint.hazards.graph
@@ -153,77 +162,17 @@ class Generator(Record):
             start=start, stop=stop, since=since, state=jnp.where(real, state, -1), status=status
         )
 
-    def _misreport(self, key: Array, params: Array, subject: Subject, checked: Array) -> Subject:
+    def _misreport(
+        self, key: Array, params: Array, subject: Subject, checked: Array
+    ) -> tuple[Subject, Array]:
+        """The subject with a reported cause, and whether its chances were not finite."""
         confusion, true = self.joint.confusion, subject.status[0] - 1
         assert confusion is not None
         known = dict(subject.covariates.constant)
-        for text, (name, y) in zip(self.responses, self._measured(subject), strict=True):
-            seen = subject.observed[name] & (subject.times <= subject.stop[0])
-            known[f"last({text})"] = y[jnp.argmax(jnp.cumsum(seen))]
         known[VERIFIED] = jnp.where(checked & (true >= 0), true, -1).astype(subject.stop.dtype)
         subject = subject._replace(covariates=subject.covariates._replace(constant=known))
         logs = confusion.log_matrix(params, confusion.report(subject).columns)
         logs = jnp.where(np.array(confusion.possible), logs, -jnp.inf)[jnp.maximum(true, 0)]
         reported = jnp.where(true >= 0, jax.random.categorical(key, logs) + 1, -1)
-        return subject._replace(status=subject.status.at[0].set(reported.astype(jnp.int32)))
-
-    def _measured(self, subject: Subject) -> list[tuple[str, Array]]:
-        return [(m.name, subject.values[m.name]) for m in self.joint.measurements.markers]
-
-
-def complete_design(design: Design, markers: list[str], carried: Any, initial: list[int]) -> Plan:
-    """Check a design's shapes, and fill in its defaults."""
-    if not isinstance(design, Design):
-        raise TypeError(f"design(key) must return a jm.Design, not {type(design).__name__}.")
-    given = dict(design.covariates or {})
-    times = jnp.atleast_1d(jnp.asarray(design.times, float))
-    leading = [jnp.asarray(x.values)[..., 0] if isinstance(x, Step) else x for x in given.values()]
-    leading += [design.stop, design.start, design.state, times[..., 0]]
-    sizes = {np.shape(x)[0] for x in leading if np.ndim(x)}
-    if len(sizes) != 1:
-        raise ValueError(
-            "The design's arrays must agree on the number of subjects, and at least one must have "
-            f"them on its first axis; their lengths are {sorted(sizes)}."
-        )
-    (size,) = sizes
-    if unknown := set(design.observed or {}) - set(markers):
-        raise ValueError(f"observed names {sorted(unknown)}, but the markers are {markers}.")
-    if design.state is None and len(initial) != 1:
-        raise ValueError("The model has no single state that nothing enters: give Design a state.")
-
-    def full(x: Any, *shape: int, dtype: Any = float) -> Array:
-        return jnp.broadcast_to(jnp.asarray(x, dtype), (size, *shape))
-
-    width = times.shape[-1]
-    held = full(~jnp.isnan(times), width, dtype=bool)
-    times = full(times, width)
-    filled = jnp.where(held, times, jnp.nanmax(times))
-    constant, steps, by_visit = {}, {}, {}
-    for name, x in given.items():
-        if isinstance(x, Step):
-            steps[name] = Step(*(full(part, np.shape(part)[-1]) for part in x))
-        elif np.ndim(x) < 2:
-            constant[name] = full(x)
-        else:
-            by_visit[name] = jnp.nan_to_num(full(x, width))
-            if name in carried:
-                order = jnp.argsort(jnp.where(held, times, jnp.inf), 1)
-                changes = jnp.take_along_axis(jnp.where(held, times, jnp.inf), order, 1)
-                steps[name] = Step(changes[:, 1:], jnp.take_along_axis(by_visit[name], order, 1))
-    masks = design.observed or {}
-    start = full(design.start)
-    state = full(initial[0] if design.state is None else design.state, dtype=jnp.int32)
-    subjects = Subject(
-        filled,
-        {name: 0 * filled for name in markers},
-        {name: held & full(masks.get(name, True), width, dtype=bool) for name in markers},
-        by_visit,
-        start[:, None],
-        full(design.stop)[:, None],
-        (start if design.since is None else full(design.since))[:, None],
-        state[:, None],
-        jnp.full((size, 1), -1, jnp.int32),
-        Covariates(constant, steps),
-    )
-    survived = start if design.survived is None else jnp.maximum(start, full(design.survived))
-    return Plan(subjects, survived, full(design.verified, dtype=bool))
+        status = subject.status.at[0].set(reported.astype(jnp.int32))
+        return subject._replace(status=status), jnp.any(jnp.isnan(logs))

@@ -8,8 +8,11 @@ import numpy as np
 
 from jmjax.model.intensities import Intensities
 from jmjax.numerics.backend import Array
+from jmjax.numerics.rules import legendre
 
 POINTS = 20  # on each panel
+TOLERANCE = 1e-5  # in a panel's share of the cumulative hazard
+MOST_WINDOWS = 5000
 DEFAULT_CAP = 20  # transitions, on a graph with a cycle
 
 
@@ -27,14 +30,62 @@ def leaving(rates: Intensities, state: Array) -> Array:
     return jnp.asarray(graph.leaving)[state]
 
 
-def accrued(
-    rates: Intensities, params: Array, b: Array, state: Array, low: Array, high: Array
-) -> Array:
-    """Each hazard out of the state, integrated from its entry at `low` to `high`."""
-    ways = leaving(rates, state)
-    return jnp.sum(
-        rates.integrals(params, ways, low, rates.edges(ways, low, low, high), POINTS)(b), 1
+class Reached(NamedTuple):
+    """The panel in which the next transition falls, or else the end of follow-up."""
+
+    left: Array
+    width: Array
+    base: Array  # each hazard's integral up to `left`
+    after: Array  # what is lost by the panel's end
+    happens: Array
+
+
+def march(
+    rates: Intensities,
+    params: Array,
+    b: Array,
+    state: Array,
+    since: Array,
+    now: Array,
+    stop: Array,
+    base: Array,
+    goal: Array,
+) -> Reached:
+    """Add the hazards' integrals to `base`, from `now`, until `goal` is lost or `stop` is reached.
+
+    A second rule checks each panel. Its nodes crowd towards the left, so that it sees an early
+    risk however far off `stop` is. The window of time shrinks where they differ, and then grows.
+    """
+    ways, stop = leaving(rates, state), jnp.maximum(stop, now)
+    x, w = legendre(POINTS)
+    unit = tuple(np.append(*pair).astype(stop.dtype) for pair in ((x, x**3), (w, 3 * w * x**2)))
+    rounding = 64 * jnp.finfo(stop.dtype).eps
+
+    def window(carry: tuple[Array, Reached]) -> tuple[Array, Reached]:
+        count, at = carry
+        edges = rates.edges(ways, since, at.left, jnp.minimum(at.left + at.width, stop))
+        terms = rates.summands(params, ways, since, edges, unit)(b)
+        parts, check = jnp.sum(terms[..., :POINTS], -1), jnp.sum(terms[..., POINTS:], -1)
+        totals = at.base[:, None] + jnp.cumsum(jnp.pad(parts, ((0, 0), (1, 0))), 1)
+        lost, widths = rates.lost(totals)[1:], jnp.diff(edges)
+        rough = jnp.sum(jnp.abs(parts - check), 0) > TOLERANCE * (1 + jnp.sum(totals[:, :-1], 0))
+        rough &= widths > rounding * jnp.abs(edges[1:])
+        halts = rough | ~(lost <= goal)
+        halted, k = jnp.any(halts), jnp.argmax(halts)
+        width = jnp.where(halted, widths[k] / jnp.where(rough[k], 4, 1), 3 * at.width)
+        start = jnp.where(halted, k, len(widths))
+        return count + 1, Reached(
+            edges[start], width, totals[:, start], lost[k], halted & ~rough[k]
+        )
+
+    def unfinished(at: Reached) -> Array:
+        return ~at.happens & (at.left < stop)
+
+    start = Reached(now, jnp.inf + stop, base + jnp.zeros(len(ways)), 0 * stop, jnp.asarray(False))
+    _, at = jax.lax.while_loop(
+        lambda carry: unfinished(carry[1]) & (carry[0] < MOST_WINDOWS), window, (0, start)
     )
+    return at._replace(after=jnp.where(unfinished(at), jnp.nan, at.after))
 
 
 def _next(
@@ -50,19 +101,15 @@ def _next(
     """The time and the target of the next transition after `now`; infinity and -1 if none."""
     joint, ways = rates.joint, leaving(rates, state)
     first, second = jax.random.split(key)
-    # An incidence remembers all that came before; a hazard does not.
-    before = (
-        accrued(rates, params, b, state, 0 * now, now) if joint.walled else jnp.zeros(len(ways))
-    )
+    before = jnp.zeros(len(ways))
+    if joint.walled:  # an incidence remembers all that came before; a hazard does not
+        before = march(rates, params, b, state, 0 * now, 0 * now, now, before, jnp.inf).base
     goal = rates.lost(before) + jax.random.exponential(first)
-    edges = rates.edges(ways, since, now, jnp.maximum(stop, now))
-    parts = rates.integrals(params, ways, since, edges, POINTS)(b)
-    totals = before[:, None] + jnp.cumsum(jnp.pad(parts, ((0, 0), (1, 0))), 1)
-    lost = rates.lost(totals)
-    happens = lost[-1] > goal
-    panel = jnp.clip(jnp.sum(lost <= goal) - 1, 0, len(edges) - 2)
-    left, base = edges[panel], totals[:, panel]
-    needed = goal - lost[panel]
+    left, width, base, after, happens = march(
+        rates, params, b, state, since, now, stop, before, goal
+    )
+    already = rates.lost(base)
+    needed, sound = goal - already, ~jnp.isnan(after)
 
     def at(length: Array) -> tuple[Array, Array]:
         ends = jnp.stack([left, left + length])
@@ -74,7 +121,7 @@ def _next(
         count, _, length, low, high, _ = state
         cumulative, log_rates = at(length)
         value, slope = jax.jvp(rates.lost, (cumulative,), (jnp.exp(log_rates),))
-        gained = value - lost[panel]
+        gained = value - already
         low, high = (
             jnp.where(gained < needed, length, low),
             jnp.where(gained < needed, high, length),
@@ -85,11 +132,10 @@ def _next(
             log_rates += joint.causes.log_damping(cumulative)
         return count + 1, jnp.abs(new / length - 1), new, low, high, log_rates
 
-    width = edges[panel + 1] - left
-    guess = width * jnp.clip(needed / (lost[panel + 1] - lost[panel]), 1e-3, 1)
+    guess = width * jnp.clip(needed / (after - already), 1e-3, 1)
     tolerance = jnp.finfo(width.dtype).eps ** 0.55
     *_, length, _, _, log_rates = jax.lax.while_loop(
-        lambda s: happens & (s[0] < 100) & (s[1] > tolerance),
+        lambda s: happens & sound & (s[0] < 100) & (s[1] > tolerance),
         newton,
         (0, jnp.ones_like(width), guess, 0 * width, width, 0 * base),
     )
@@ -97,8 +143,8 @@ def _next(
     target = jnp.asarray([edge[1] for edge in joint.hazards.graph.edges], jnp.int32)[way]
     # A huge hazard can put the event within rounding of `now`, but a spell must have some length.
     time = jnp.maximum(left + length, now + 8 * jnp.finfo(width.dtype).eps * jnp.abs(now))
-    time = jnp.where(jnp.isnan(lost[-1]), jnp.nan, jnp.where(happens, time, jnp.inf))
-    return time, jnp.where(happens, target, -1)
+    time = jnp.where(sound, jnp.where(happens, time, jnp.inf), jnp.nan)
+    return time, jnp.where(happens & sound, target, -1)
 
 
 def draw_path(

@@ -115,8 +115,17 @@ class Bound:
         return self
 
 
-def bind(model: Model | Likelihood, data: Any, outcomes: bool = True, check: bool = True) -> Bound:
-    """Without `outcomes`, nothing is estimated from the data, and they need hold no events."""
+def bind(
+    model: Model | Likelihood,
+    data: Any,
+    outcomes: bool = True,
+    check: bool = True,
+    like: Learnt | None = None,
+) -> Bound:
+    """Without `outcomes`, nothing is estimated from the data, and they need hold no events.
+
+    The formulas' terms that are also in `like` keep its knots and scales.
+    """
     if not isinstance(model, Model | Likelihood):
         raise TypeError(f"model must be a jm.Model or a jm.Likelihood, not {type(model).__name__}.")
     if isinstance(model, Likelihood) and not isinstance(data, Data):
@@ -130,7 +139,7 @@ def bind(model: Model | Likelihood, data: Any, outcomes: bool = True, check: boo
             checks.check_times(model, records)
             if outcomes:
                 checks.refuse_unmade(records)
-            learnt = learn(model, records, outcomes)
+            learnt = learn(model, records, outcomes, like.terms if like else {})
         problem = unfitted(model, learnt)
         density = problem.density
         if isinstance(density, Joint) and check:

@@ -1,6 +1,7 @@
 """From a cohort's arrays back to the tables that `Data` takes."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,36 @@ from jmjax.model.subject import Subject
 from jmjax.numerics.backend import Array
 from jmjax.tables.data import Data
 from jmjax.tables.reshape import CENSORED, MADE
+
+
+def _column(levels: Mapping[str, Sequence[Hashable]], name: Any, values: Array) -> Any:
+    if name not in levels:
+        return values
+    known = ~np.isnan(values)
+    if not np.all(np.isin(values[known], np.arange(len(levels[name])))):
+        raise ValueError(f"The design must give {name!r} as indices into {list(levels[name])}.")
+    return pd.Categorical.from_codes(np.where(known, values, -1).astype(int), list(levels[name]))
+
+
+def _visits(subjects: Subject, time: str, responses: Mapping[str, str]) -> pd.DataFrame:
+    """A row for each visit that measures a marker, or that sets a carried covariate."""
+    measured = np.any([np.zeros(subjects.times.shape, bool), *subjects.observed.values()], 0)
+    times, end = subjects.times, np.max(subjects.stop, 1, keepdims=True)
+    carried = {k: step for k, step in subjects.covariates.steps.items() if k in subjects.visits}
+    sets = np.zeros_like(measured)
+    for step in carried.values():
+        sets |= np.any(times[..., None] == step.changes[:, None], -1) & (times <= end)
+        sets[np.arange(len(times)), np.argmin(times, 1)] = True
+    columns = {"id": np.indices(times.shape)[0] + 1, time: times}
+    for name, text in responses.items():
+        columns[text] = np.where(subjects.observed[name], subjects.values[name], np.nan)
+    for name, x in subjects.visits.items():
+        columns[name] = np.where(measured | (name in carried), x, np.nan)
+    rows = np.concatenate([np.flatnonzero(measured), np.flatnonzero(sets & ~measured)])
+    frame = pd.DataFrame({name: x.ravel()[rows] for name, x in columns.items()})
+    # Padding shares its time with the last visit, and with other padding.
+    keep = measured.ravel()[rows] | ~frame.duplicated(["id", time])
+    return frame[keep].sort_values(["id", time], kind="stable", ignore_index=True)
 
 
 def to_data(
@@ -29,20 +60,9 @@ def to_data(
             f"The simulated tables use the names {sorted(clash)}. Rename those columns."
         )
 
-    def column(name: str, values: Array) -> Any:
-        if name not in levels:
-            return values
-        if not np.all(np.isin(values, np.arange(len(levels[name])))):
-            raise ValueError(f"The design must give {name!r} as indices into {list(levels[name])}.")
-        return pd.Categorical.from_codes(values.astype(int), list(levels[name]))
-
-    who, slot = np.nonzero(
-        np.any([np.zeros(subjects.times.shape, bool), *subjects.observed.values()], 0)
-    )
-    visits = {"id": who + 1, time: subjects.times[who, slot]}
-    for name, text in responses.items():
-        visits[text] = np.where(subjects.observed[name], subjects.values[name], np.nan)[who, slot]
-    visits |= {name: column(name, x[who, slot]) for name, x in subjects.visits.items()}
+    column = partial(_column, levels)
+    visits = _visits(subjects, time, responses)
+    visits = visits.assign(**{name: column(name, x.to_numpy()) for name, x in visits.items()})
 
     # Each spell is split where a covariate changes.
     steps = {k: step for k, step in subjects.covariates.steps.items() if k not in subjects.visits}
@@ -71,7 +91,7 @@ def to_data(
         events[verified] = labels[true + 1].astype(object)
         events[verified][(true < 0) | (status < 0)] = None
     return Data(
-        pd.DataFrame(visits),
+        visits,
         pd.DataFrame(events),
         id="id",
         time=time,

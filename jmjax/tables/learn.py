@@ -1,6 +1,6 @@
 """All that a model takes from its data before it is fitted: coding, knots and first guesses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -51,15 +51,28 @@ def leaders(model: Model) -> list[int]:
     ]
 
 
-def learn(model: Model, records: Records, outcomes: bool) -> Learnt:
-    """Without `outcomes`, the data give only the coding of the covariates."""
+def learn(model: Model, records: Records, outcomes: bool, like: Mapping[str, Terms]) -> Learnt:
+    """Without `outcomes`, the data give only the coding of the covariates.
+
+    A term that is also in `like`, another model's, keeps its knots and scales from there.
+    """
     learnt = Learnt(safe_time(records))
-    _markers(model, records, outcomes, learnt)
+    _markers(model, records, outcomes, learnt, like)
     _events(model, records, outcomes, learnt)
+    learnt.terms = {key: _recoded(key, terms, like) for key, terms in learnt.terms.items()}
     return learnt
 
 
-def _markers(model: Model, records: Records, outcomes: bool, learnt: Learnt) -> None:
+def _recoded(key: str, terms: Terms, like: Mapping[str, Terms]) -> Terms:
+    for other, theirs in like.items():
+        if other == key or other[:3] == key[:3] == "by ":
+            terms = terms.coded_like(theirs)
+    return terms
+
+
+def _markers(
+    model: Model, records: Records, outcomes: bool, learnt: Learnt, like: Mapping[str, Terms]
+) -> None:
     visits = records.at_visits()
     for spec in model.markers:
         y = records.responses[spec.name]
@@ -74,11 +87,10 @@ def _markers(model: Model, records: Records, outcomes: bool, learnt: Learnt) -> 
             if outcomes:
                 learnt.guessers[spec.name] = partial(start.curved_marker, sample=sample, y=y)
             continue
-        fixed, random = (
-            bind_terms(f, sample, records.levels)
-            for f in marker_formulas(spec, records.schema.time)
-        )
-        learnt.terms |= {f"fixed {spec.name}": fixed, f"random {spec.name}": random}
+        keys = f"fixed {spec.name}", f"random {spec.name}"
+        for key, formula in zip(keys, marker_formulas(spec, records.schema.time), strict=True):
+            learnt.terms[key] = _recoded(key, bind_terms(formula, sample, records.levels), like)
+        fixed, random = (learnt.terms[key] for key in keys)
         learnt.centres[spec.name] = np.zeros(len(fixed))
         if outcomes:
             designs = checked_columns(fixed, sample), checked_columns(random, sample)

@@ -110,8 +110,10 @@ class _Reader:
             data, schema, spells, rows, {n: y[rows] for n, y in responses.items()}
         )
         for name in schema.covariates:
-            if name.startswith("last(") and name in schema.at_event - schema.at_any_time:
-                self.last(name)
+            if source := schema.lasts.get(name):
+                inner = name[5:-1]
+                own = source in responses and inner not in data._visits
+                self.last(name, responses[source] if own else data._visits.numbers(inner))
             elif name in data._events and name not in schema.carried:
                 self.from_events(name)
             elif name in data._visits or name in schema.carried and name not in data._events:
@@ -133,10 +135,9 @@ class _Reader:
             )
         return self.records
 
-    def last(self, name: str) -> None:
+    def last(self, name: str, values: Array) -> None:
         """A column's last value up to the end of follow-up. Only those with an event need one."""
         data, visits, spells = self.data, self.data._visits, self.records.spells
-        values = visits.numbers(name[5:-1])
         known = ~np.isnan(values) & (data._time <= data._end[visits.subject] + data._rounding)
         last = np.full(self.records.size, np.nan)
         last[visits.subject[known]] = values[known]

@@ -1,6 +1,7 @@
 """Which columns a model reads, and where in time it reads them."""
 
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from jmjax.model import expression
@@ -37,6 +38,18 @@ class Schema:
     def covariates(self) -> list[str]:
         at_visits = (response.columns for response in self.responses.values())
         return sorted(self.at_any_time.union(self.loose, self.at_event, *at_visits))
+
+    @property
+    def lasts(self) -> dict[str, str]:
+        """For each last(...), the marker whose response it reads, or else the column."""
+        found = {}
+        for name in sorted(self.at_event - self.at_any_time):
+            if name.startswith("last("):
+                trees: list[Tree] = [("column", text := name[5:-1])]
+                with suppress(ValueError):  # a column's name need not be an expression
+                    trees.append(parse_expression(text, self.time))
+                found[name] = next((k for k, r in self.responses.items() if r.tree in trees), text)
+        return found
 
 
 def marker_formulas(marker: Marker, time: str) -> tuple[Formula, Formula]:

@@ -169,7 +169,12 @@ class _Reader(NamedTuple):
             match [self.tree(argument) for argument in node.args]:
                 case [("column", column)]:
                     return ("column", f"last({column})")
-            raise ValueError(f"In {self.text!r}, last() takes a column, as in log(last(cd4)).")
+                case [_]:
+                    text = re.sub(
+                        r"\bn\d+\b", lambda n: self.names[n[0]], ast.unparse(node.args[0])
+                    )
+                    return ("column", f"last({text})")
+            raise ValueError(f"In {self.text!r}, last() takes a column or a marker's response.")
         if name == "strata":
             raise ValueError(f"Take {self.text!r} out of the formula and pass strata= to Hazard.")
         if name not in SETTINGS:

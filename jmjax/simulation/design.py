@@ -1,0 +1,227 @@
+"""What a study fixes before any outcome is drawn, and the checks on it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from enum import Enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.model.graph import Graph
+from jmjax.model.subject import Covariates, Step, Subject
+from jmjax.numerics.backend import Array
+
+Allowed = tuple[tuple[str, tuple[float, ...]], ...]  # each factor's values
+
+
+class Design(NamedTuple):
+    """What a study fixes before any outcome is drawn. Each array may also be shared by all.
+
+    Attributes:
+        times: [subjects, visits]; `nan` where there is no visit, and None if there are none.
+        stop: [subjects], the censoring times, which must be finite.
+        covariates: by name: [subjects] if constant, [subjects, visits] if measured at the visits,
+            or a `Step`. A factor with labels is its level's index; a numeric one is its value.
+        start: [subjects], the entry times.
+        state: [subjects], the index of the state at entry, in the order of `Simulator.states`.
+            The default is the one state that nothing enters.
+        since: [subjects], when that state was entered, for a reset clock. The default is `start`.
+        survived: [subjects], a time before which there is known to be no transition. It
+            conditions the path given the effects, and does not select the effects.
+        observed: for any marker, [subjects, visits]: which visits measure it.
+        verified: [subjects], whether an event's true cause will be checked.
+    """
+
+    times: Any
+    stop: Any
+    covariates: Mapping[str, Any] | None = None
+    start: Any = 0.0
+    state: Any = None
+    since: Any = None
+    survived: Any = None
+    observed: Mapping[str, Any] | None = None
+    verified: Any = False
+
+
+class Fault(Enum):
+    """Why a subject could not be simulated. Traced code holds one as its `code`, and none as 0."""
+
+    TRUTH = "A true value is outside its range, or a covariance matrix is not positive definite."
+    STOP = "The design's stop must be finite, and no earlier than its start."
+    SINCE = "The design's since must be finite, and no later than its start."
+    SURVIVED = "The design's survived is nan. Where nothing is known, give the entry time."
+    STATE = "The design's state must be an index into Simulator.states."
+    STEP = "A Step's changes must not decrease. Pad them with infinity, not nan."
+    COVARIATE = "A covariate is not finite where it is needed. Give it a value, or drop the visit."
+    LEVEL = (
+        "A factor has a level that the model never saw. Give one with labels as indices into its "
+        "levels, and a numeric one as its own values."
+    )
+    ENTRY = "No draw of the effects survived to entry. Lower the hazards, or enter earlier."
+    MODEL = "A marker or a hazard is not finite, or a hazard is too rough to integrate."
+    LAST = "An event has no measurement before it, for last(). Give everyone a visit at entry."
+
+    @property
+    def code(self) -> int:
+        return 1 + list(Fault).index(self)
+
+
+def first_fault(found: Mapping[Fault, Array], earlier: Array = 0) -> Array:
+    codes = jnp.select(list(map(jnp.asarray, found.values())), [fault.code for fault in found])
+    return jnp.where(earlier > 0, earlier, codes).astype(jnp.int32)
+
+
+def refuse_faults(codes: Array) -> None:
+    for fault in Fault:
+        if count := int(np.sum(codes == fault.code)):
+            raise ValueError(f"{count} of the subjects could not be simulated. {fault.value}")
+
+
+class Plan(NamedTuple):
+    """A design with every default filled in and every array at full size."""
+
+    subjects: Subject  # with one spell and no outcomes
+    survived: Array
+    verified: Array
+    fault: Array
+
+
+class _Shapes(NamedTuple):
+    size: int
+
+    def full(self, name: str, x: Any, *shape: int, dtype: Any = float) -> Array:
+        array, wanted = _numbers(name, x, dtype), (self.size, *shape)
+        if array.shape not in ((), shape, wanted):
+            raise ValueError(
+                f"The design's {name} has shape {list(array.shape)}. It needs {list(wanted)}, or "
+                f"{list(shape) or 'one number'} if it is the same for every subject."
+            )
+        return jnp.broadcast_to(array, wanted)
+
+    def step(self, name: str, step: Step) -> Step:
+        changes = jnp.atleast_1d(_numbers(name, step.changes))
+        count = changes.shape[-1]
+        if _numbers(name, step.values).shape[-1:] != (count + 1,):
+            raise ValueError(
+                f"The Step for {name} has {count} changes on its last axis, so it needs "
+                f"{count + 1} values. For one change each, give the times as [subjects, 1]."
+            )
+        return Step(self.full(name, changes, count), self.full(name, step.values, count + 1))
+
+
+def _numbers(name: str, x: Any, dtype: Any = float) -> Array:
+    try:
+        return jnp.asarray(x, dtype)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"The design's {name} must be an array of numbers. Give a factor as indices, with its "
+            "labels in levels=, and a state as its index in Simulator.states."
+        ) from None
+
+
+def _size(design: Design, times: Array) -> int:
+    lists = [times]
+    each = [design.stop, design.start, design.state, design.since, design.survived, design.verified]
+    for x in (design.covariates or {}).values():
+        lists += list(x) if isinstance(x, Step) else []
+        each += [] if isinstance(x, Step) else [x]
+    shapes = [np.shape(x) for x in each] + [jnp.asarray(x).shape[:-1] for x in lists]
+    sizes = {shape[0] for shape in shapes if shape}
+    if len(sizes) != 1:
+        raise ValueError(
+            "The design's arrays must agree on the number of subjects, and at least one must have "
+            f"them on its first axis; their lengths are {sorted(sizes)}."
+        )
+    return sizes.pop()
+
+
+def _carried(times: Array, values: Array) -> Step:
+    """Each value holds until the next that is known, and the first also before its own time."""
+    when = jnp.where(jnp.isnan(times + values), jnp.inf, times)
+    order = jnp.argsort(when, 1)
+    when, values = (jnp.take_along_axis(x, order, 1) for x in (when, values))
+    first = jnp.where(when[:, :1] < jnp.inf, values[:, :1], jnp.nan)
+    return Step(when[:, 1:], jnp.where(when < jnp.inf, values, first))
+
+
+def complete_design(
+    design: Design, markers: Sequence[str], carried: Collection[str], graph: Graph
+) -> Plan:
+    """Check a design, and fill in its defaults."""
+    if not isinstance(design, Design):
+        raise TypeError(f"design(key) must return a jm.Design, not {type(design).__name__}.")
+    masks = design.observed or {}
+    if unknown := set(masks) - set(markers):
+        raise ValueError(f"observed names {sorted(unknown)}, but the markers are {markers}.")
+    if design.state is None and len(graph.initial) != 1:
+        raise ValueError("The model has no single state that nothing enters: give Design a state.")
+    times = jnp.atleast_1d(_numbers("times", [] if design.times is None else design.times))
+    times = times if times.size else jnp.full(1, jnp.nan)
+    shapes, width = _Shapes(_size(design, times)), times.shape[-1]
+    full = shapes.full
+    times, start = full("times", times, width), full("start", design.start)
+    held = ~jnp.isnan(times)
+    filled = jnp.where(held, times, jnp.nan_to_num(jnp.nanmax(times)))
+    observed = {k: held & full("observed", masks.get(k, True), width, dtype=bool) for k in markers}
+    used = jnp.any(jnp.stack([held & False, *observed.values()]), 0)
+
+    constant, steps, by_visit = {}, {}, {}
+    for name, x in (design.covariates or {}).items():
+        if isinstance(x, Step):
+            steps[name] = shapes.step(repr(name), x)
+        elif np.ndim(x) < 2:
+            constant[name] = full(repr(name), x)
+        elif name in carried:
+            steps[name] = step = _carried(times, full(repr(name), x, width))
+            piece = jnp.sum(step.changes[:, None] <= filled[..., None], -1)
+            by_visit[name] = jnp.take_along_axis(step.values, piece, 1)
+        else:
+            x = full(repr(name), x, width)
+            # Where nothing is measured, a value that is known to be sound stands in.
+            by_visit[name] = jnp.where(used, x, jnp.nan_to_num(x.ravel()[jnp.argmax(used)]))
+
+    stop = full("stop", design.stop)
+    since = start if design.since is None else full("since", design.since)
+    survived = start if design.survived is None else full("survived", design.survived)
+    state = full("state", graph.initial[0] if design.state is None else design.state)
+    subjects = Subject(
+        filled,
+        {name: 0 * filled for name in markers},
+        observed,
+        by_visit,
+        start[:, None],
+        stop[:, None],
+        since[:, None],
+        state[:, None].astype(jnp.int32),
+        jnp.full((shapes.size, 1), -1, jnp.int32),
+        Covariates(constant, steps),
+    )
+    orderly = [jnp.pad(s.changes, ((0, 0), (1, 0)), "edge") for s in steps.values() if s[0].size]
+    faults = {
+        Fault.STOP: ~(jnp.isfinite(stop - start) & (stop >= start)),
+        Fault.SINCE: ~(jnp.isfinite(since) & (since <= start)),
+        Fault.SURVIVED: jnp.isnan(survived),
+        Fault.STATE: ~jnp.isin(state, np.arange(len(graph.states))),
+        Fault.STEP: _any(subjects, [~(x[:, 1:] >= x[:, :-1]) for x in orderly]),
+        Fault.COVARIATE: _any(subjects, [~jnp.isfinite(x) for x in _values(subjects).values()]),
+    }
+    verified = full("verified", design.verified, dtype=bool)
+    return Plan(subjects, jnp.maximum(start, survived), verified, first_fault(faults))
+
+
+def _values(subjects: Subject) -> dict[str, Array]:
+    """[subjects, ...]: every value that each covariate takes."""
+    constant, steps = subjects.covariates
+    found = subjects.visits | {name: step.values for name, step in steps.items()}
+    return found | {name: x[:, None] for name, x in constant.items()}
+
+
+def _any(subjects: Subject, flags: list[Array]) -> Array:
+    return jnp.any(jnp.concatenate([jnp.zeros_like(subjects.stop, bool), *flags], 1), 1)
+
+
+def unknown_levels(subjects: Subject, allowed: Allowed) -> Array:
+    """[subjects]: whether a factor has a value that its coding would take for the reference."""
+    values = _values(subjects)
+    strange = [~jnp.isin(values[name], jnp.array(known)) for name, known in allowed]
+    return _any(subjects, strange)
