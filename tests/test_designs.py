@@ -26,6 +26,7 @@ def having(**covariates):
         (dict(since=1.0), "since must be"),
         (dict(survived=np.nan), "survived is nan"),
         (dict(state=5), "index into Simulator.states"),
+        (dict(state=1), "that can be left"),
         (dict(observed={"y": np.ones(6)}), "observed has shape"),
         (dict(covariates={"dose": X}), "'x'"),
         (having(x=np.array(list("ababab"))), "array of numbers"),

@@ -50,7 +50,7 @@ class Fault(Enum):
     STOP = "The design's stop must be finite, and no earlier than its start."
     SINCE = "The design's since must be finite, and no later than its start."
     SURVIVED = "The design's survived is nan. Where nothing is known, give the entry time."
-    STATE = "The design's state must be an index into Simulator.states."
+    STATE = "The design's state must be an index into Simulator.states, of one that can be left."
     STEP = "A Step's changes must not decrease. Pad them with infinity, not nan."
     COVARIATE = "A covariate is not finite where it is needed. Give it a value, or drop the visit."
     LEVEL = (
@@ -201,7 +201,7 @@ def complete_design(
         Fault.STOP: ~(jnp.isfinite(stop - start) & (stop >= start)),
         Fault.SINCE: ~(jnp.isfinite(since) & (since <= start)),
         Fault.SURVIVED: jnp.isnan(survived),
-        Fault.STATE: ~jnp.isin(state, np.arange(len(graph.states))),
+        Fault.STATE: ~jnp.isin(state, np.array([source for source, _ in graph.edges] or [0])),
         Fault.STEP: _any(subjects, [~(x[:, 1:] >= x[:, :-1]) for x in orderly]),
         Fault.COVARIATE: _any(subjects, [~jnp.isfinite(x) for x in _values(subjects).values()]),
     }
