@@ -1,5 +1,6 @@
 """Paths on a state graph, by inverting each spell's survival: Algorithm 1 of Laplante et al."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jmjax.numerics.rules import legendre
 
 POINTS = 20  # on each panel
 TOLERANCE = 1e-5  # in a panel's share of the cumulative hazard
-MOST_WINDOWS = 5000
+MOST_PANELS = 5000
 DEFAULT_CAP = 20  # transitions, on a graph with a cycle
 
 
@@ -54,36 +55,32 @@ def march(
     """Add the hazards' integrals to `base`, from `now`, until `goal` is lost or `stop` is reached.
 
     A second rule checks each panel. Its nodes crowd towards the left, so that it sees an early
-    risk however far off `stop` is. The window of time shrinks where they differ, and then grows.
+    risk however far off `stop` is. Panels shrink where the two differ, and then grow again.
     """
     ways, stop = leaving(rates, state), jnp.maximum(stop, now)
     x, w = legendre(POINTS)
     unit = tuple(np.append(*pair).astype(stop.dtype) for pair in ((x, x**3), (w, 3 * w * x**2)))
     rounding = 64 * jnp.finfo(stop.dtype).eps
+    edges = rates.edges(ways, since, now, stop)
 
-    def window(carry: tuple[Array, Reached]) -> tuple[Array, Reached]:
+    def panel(carry: tuple[Array, Reached]) -> tuple[Array, Reached]:
         count, at = carry
-        edges = rates.edges(ways, since, at.left, jnp.minimum(at.left + at.width, stop))
-        terms = rates.summands(params, ways, since, edges, unit)(b)
-        parts, check = jnp.sum(terms[..., :POINTS], -1), jnp.sum(terms[..., POINTS:], -1)
-        totals = at.base[:, None] + jnp.cumsum(jnp.pad(parts, ((0, 0), (1, 0))), 1)
-        lost, widths = rates.lost(totals)[1:], jnp.diff(edges)
-        rough = jnp.sum(jnp.abs(parts - check), 0) > TOLERANCE * (1 + jnp.sum(totals[:, :-1], 0))
-        rough &= widths > rounding * jnp.abs(edges[1:])
-        halts = rough | ~(lost <= goal)
-        halted, k = jnp.any(halts), jnp.argmax(halts)
-        width = jnp.where(halted, widths[k] / jnp.where(rough[k], 4, 1), 3 * at.width)
-        start = jnp.where(halted, k, len(widths))
-        return count + 1, Reached(
-            edges[start], width, totals[:, start], lost[k], halted & ~rough[k]
-        )
+        right = jnp.minimum(at.left + at.width, jnp.min(jnp.where(edges > at.left, edges, stop)))
+        terms = rates.summands(params, ways, since, jnp.stack([at.left, right]), unit)(b)[:, 0]
+        parts, check = jnp.sum(terms[:, :POINTS], 1), jnp.sum(terms[:, POINTS:], 1)
+        width, lost = right - at.left, rates.lost(at.base + parts)
+        rough = jnp.sum(jnp.abs(parts - check)) > TOLERANCE * (1 + jnp.sum(at.base))
+        rough &= width > rounding * jnp.abs(right)
+        stays = Reached(at.left, width / jnp.where(rough, 4, 1), at.base, lost, ~rough)
+        moves = Reached(right, 3 * at.width, at.base + parts, lost, False)
+        return count + 1, jax.tree.map(partial(jnp.where, rough | ~(lost <= goal)), stays, moves)
 
     def unfinished(at: Reached) -> Array:
         return ~at.happens & (at.left < stop)
 
     start = Reached(now, jnp.inf + stop, base + jnp.zeros(len(ways)), 0 * stop, jnp.asarray(False))
     _, at = jax.lax.while_loop(
-        lambda carry: unfinished(carry[1]) & (carry[0] < MOST_WINDOWS), window, (0, start)
+        lambda carry: unfinished(carry[1]) & (carry[0] < MOST_PANELS), panel, (0, start)
     )
     return at._replace(after=jnp.where(unfinished(at), jnp.nan, at.after))
 
