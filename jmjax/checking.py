@@ -1,5 +1,6 @@
 """Goodness of fit, after section 5.4 and Appendix B of Ferrer et al."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jmjax.errors import DataWarning
 from jmjax.forecast import empirical
+from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.occupancy import Grid
 from jmjax.forecast.population import normal_points
 from jmjax.infer.objective import Objective
@@ -18,13 +21,14 @@ from jmjax.infer.problem import Group
 from jmjax.model.graph import Graph
 from jmjax.model.intensities import Intensities
 from jmjax.model.joint import Design, Joint
+from jmjax.model.markers import LinearMarker
 from jmjax.model.parameters import read
 from jmjax.model.spec import Model
 from jmjax.model.subject import Subject
 from jmjax.numerics.backend import Array
 from jmjax.numerics.linalg import capped_exp
 from jmjax.numerics.precision import on_host
-from jmjax.predicting import bound_model, check_times
+from jmjax.predicting import bound_model, check_count, check_times, report_error
 from jmjax.results import Result
 from jmjax.tables.data import Data
 from jmjax.tables.reshape import observed_graph
@@ -54,25 +58,27 @@ def _each(function: Any, groups: Sequence[Group], *by_subject: Array) -> list[An
 def _fitted(joint: Joint, params: Array, subject: Subject, b: Array) -> Array:
     """[markers, 4, visits]: the mean and variance given the effects, and then over their prior."""
     root, values = joint.measurements.prior_root(params)[0], subject.at_visits()
-    z = normal_points(256, len(b))[0]
-    z = np.concatenate([z, -z])
-    z = z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T  # exact for a linear marker
 
-    def moments(marker: Any, b: Array) -> Array:
-        predictor = marker.predictor(params, b, subject.times, values)
-        return jnp.stack(
-            [
-                marker.mean(params, predictor),
-                marker.family.variance(read(marker.noise, params), predictor),
-            ]
-        )
+    def predict(marker: Any, b: Array) -> Array:
+        return marker.predictor(params, b, subject.times, values)
 
     rows = []
     for marker in joint.measurements.markers:
-        means, variances = jax.vmap(partial(moments, marker), out_axes=1)(z @ root.T)
-        rows.append(
-            jnp.vstack([moments(marker, b), means.mean(0), variances.mean(0) + means.var(0)])
-        )
+        at = jax.vmap(partial(predict, marker))
+        if isinstance(marker, LinearMarker) or not len(b):  # normal, whatever the effects' number
+            z, weights = np.polynomial.hermite_e.hermegauss(60)
+            z, weights = z[:, None], weights / weights.sum()
+            centre = predict(marker, 0 * b)
+            predictors = centre + z * jnp.linalg.norm(at(root.T) - centre, axis=0)
+        else:
+            predictors = at(normal_points(2048, len(b)).reshape(-1, len(b)) @ root.T)
+            weights = np.full(len(predictors), 1 / len(predictors))
+        predictors = jnp.vstack([predict(marker, b), predictors])
+        means = marker.mean(params, predictors)
+        variances = marker.family.variance(read(marker.noise, params), predictors) + 0 * means
+        mean = weights @ means[1:]
+        variance = weights @ (variances[1:] + (means[1:] - mean) ** 2)
+        rows.append(jnp.stack([means[0], variances[0], mean, variance]))
     return jnp.stack(rows)
 
 
@@ -117,6 +123,7 @@ def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10) -> 
     The frame has `marker`, the mean `time`, `visits`, `observed` with its 95% interval `lower` and
     `upper` (which allows for repeated visits of a subject), `fitted` and `marginal_fitted`.
     """
+    check_count("groups", groups)
     rows = []
     for marker, own in residuals(fit, data).groupby("marker", sort=False):
         cuts = np.unique(np.quantile(own["time"], np.arange(1, groups) / groups))
@@ -192,6 +199,12 @@ def _empirical(
         spells.start, spells.stop, spells.state, spells.status, len(graph.states), origin
     )
     times = steps if times is None else check_times(times, origin)
+    if times.max() > spells.stop.max() + data._rounding:
+        message = (
+            f"Nobody is followed beyond time {spells.stop.max():g}, so Aalen-Johansen's estimate "
+            "is only carried forward from there."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
     at = np.searchsorted(steps, times, "right") - 1
     p, se = matrix[at], np.sqrt(variance[at])
     factor = np.exp(Z * se / np.where(p > 0, p, np.inf))
@@ -214,6 +227,8 @@ def aalen_johansen(
     scale, `lower` and `upper`. With no `times`, it has every time of a transition. The model only
     names the states and transitions.
     """
+    if not isinstance(data, Data) or not isinstance(model, Model | None):
+        raise TypeError("Call aalen_johansen(data, model, times=...), with a jm.Model or None.")
     graph = observed_graph(data) if model is None else model.graph
     _, times, columns = _empirical(data, graph, times, origin)
     return _long(graph, times, **columns)
@@ -228,7 +243,8 @@ def transition_check(
     """`aalen_johansen` with the column `model`: the mean of the subjects' own fitted probabilities.
 
     Each subject is taken at the posterior mean of their effects. A row's mean is over the subjects
-    who were ever in its `from` state, as if each had entered it at `origin`.
+    who are in its `from` state at some time after `origin`. Those who enter it later are taken to
+    have done so at `origin`.
     """
     bound_model(fit, "check its transition probabilities")
     with on_host():
@@ -243,23 +259,31 @@ def transition_check(
         origin, times, columns = _empirical(records.data, graph, times, origin)
         sources = np.flatnonzero(~graph.absorbing)
 
-        def own(subject: Subject, b: Array) -> Array:
+        def own(splits: int, subject: Subject, b: Array) -> Array:
             start, horizon = jnp.asarray(origin), jnp.asarray(times)
             rates = Intensities.over(
                 joint, subject.covariates, jnp.minimum(start, subject.start[0]), horizon.max()
             )
 
             def row(state: Array) -> Array:
-                grid = Grid.lay(rates, state, start, start, horizon, 64)
+                there = (subject.state == state) & (subject.start <= start) & (start < subject.stop)
+                since = jnp.min(jnp.where(there, subject.since, start))
+                grid = Grid.lay(rates, state, since, start, horizon, splits)
                 return grid.occupancy(jnp.asarray(fit._vector))(b)[grid.horizons]
 
             return jax.vmap(row, out_axes=1)(sources)
 
         groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
-        found = np.concatenate(_each(own, groups, effects))
-    visited = np.concatenate([np.any(g.subjects.state[..., None] == sources, 1) for g in groups])[
-        :, None, :, None
-    ]
+        states = [np.where(g.subjects.stop > origin, g.subjects.state, -1) for g in groups]
+        among = np.concatenate([np.any(x[..., None] == sources, 1) for x in states])
+        among = among[:, None, :, None]
+
+        def mean(splits: int) -> Array:
+            found = np.concatenate(_each(partial(own, splits), groups, effects))
+            return np.sum(found, 0, where=among) / np.maximum(among.sum(0), 1)
+
+        _, means, error = settle_cells(mean, joint, len(times))
+    report_error(error)
     model = np.zeros_like(columns["se"])
-    model[:, sources] = np.sum(found, 0, where=visited) / np.maximum(visited.sum(0), 1)
+    model[:, sources] = np.where(among.any(0), means[-1], np.nan)
     return _long(graph, times, **columns, model=model)

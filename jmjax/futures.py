@@ -13,7 +13,7 @@ from jmjax.forecast import dynamic
 from jmjax.model.spec import listed
 from jmjax.numerics.backend import Array
 from jmjax.numerics.precision import check_key, on_host
-from jmjax.predicting import Forecast, check_times
+from jmjax.predicting import Forecast, check_count, check_times
 from jmjax.results import Result
 from jmjax.simulation.paths import transition_cap
 from jmjax.tables.data import Data
@@ -95,6 +95,7 @@ def predict_paths(
     Each path has its own effects, drawn given the history, and with `uncertainty` its own
     parameters. The other arguments are those of `predict_states` and `Simulator`.
     """
+    check_count("draws", draws)
     with on_host():
         forecast = Forecast(fit, data, landmark, check_key(key), "predict")
         times = check_times([horizon], forecast.landmarks.max())

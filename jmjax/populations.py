@@ -10,18 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jmjax.errors import few
+from jmjax.errors import DataError, few
 from jmjax.fitting import fit as fit_model
+from jmjax.forecast.dynamic import settle_cells
+from jmjax.forecast.occupancy import CELLS
 from jmjax.forecast.population import Population, Profile, normal_points
 from jmjax.infer.problem import Problem
 from jmjax.model.families import Gaussian
 from jmjax.model.joint import Joint
 from jmjax.model.spec import Model, choose
 from jmjax.model.subject import Covariates
+from jmjax.model.terms import Terms
 from jmjax.numerics.backend import Array, Compiled, in_threads, take
 from jmjax.numerics.precision import check_key, on_host, precision
+from jmjax.posteriors import Posterior
 from jmjax.predicting import (
     bound_model,
+    check_count,
     check_times,
     new_records,
     report_error,
@@ -34,7 +39,6 @@ from jmjax.sampling import sample
 from jmjax.tables.data import Data
 from jmjax.tables.frames import to_pandas
 
-CELLS = 48
 FINE, ROUGH = 2**16, 2**11  # points over the effects: for the estimate, and for each draw
 
 _average = Compiled(Population.__call__)
@@ -61,23 +65,48 @@ def marginal_states(
     *,
     state: Any = None,
     points: int = 4096,
+    splits: int = 3,
 ) -> Array:
     """The pure form of `population_states`: probabilities [times, states], differentiable.
 
     `covariates` are numbers, with a factor as its level's index. The effects are averaged over
-    `points` quasi-random draws, a power of 2.
+    `points` quasi-random draws, a power of 2. Time is cut into 12 cells and at `times`, and each
+    part into `splits`. That rule is not checked here, so see that doubling it changes nothing.
     """
     joint = problem.density
     if not isinstance(joint, Joint) or not joint.hazards.transitions:
         raise ValueError("marginal_states needs a jm.Model with events.")
+    check_count("splits", splits)
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times)):
+        check_times(times, 0)
     with precision(problem.dtype, params):
+        known = _check_profile(joint, covariates or {})
         values = {name: jnp.asarray(x, float) for name, x in (covariates or {}).items()}
-        population = Population(joint, jnp.asarray(times, float), None, None, 0, None, False, CELLS)
+        horizons = jnp.atleast_1d(jnp.asarray(times, float))
+        population = Population(joint, horizons, None, None, 0, None, False, splits)
         profile = Profile(Covariates(values, {}), jnp.asarray(_first_state(joint, state)))
         vector = jnp.asarray(joint.layout.pack(params))
-        return _average.nested(
-            population, vector, profile, normal_points(points, len(joint.effects))
-        )[0]
+        draws = normal_points(points, len(joint.effects))
+        try:
+            return jnp.where(known, _average.nested(population, vector, profile, draws)[0], jnp.nan)
+        except KeyError as error:
+            raise ValueError(f"The model reads {error}. Give it among the covariates.") from error
+
+
+def _check_profile(joint: Joint, covariates: Mapping[str, Any]) -> Array:
+    """Refuse what is not a number or not a factor's level. Say whether traced values are levels."""
+    traced = {name for name, x in covariates.items() if isinstance(x, jax.core.Tracer)}
+    for name, x in covariates.items():
+        if np.ndim(x) or name not in traced and np.asarray(x).dtype.kind not in "biuf":
+            raise ValueError(f"{name!r} must be one number, or a level's index, not {x!r}.")
+    parts = jax.tree.leaves(joint, is_leaf=lambda x: isinstance(x, Terms))
+    known = jnp.asarray(True)
+    for name, levels in (x for part in parts if isinstance(part, Terms) for x in part.levels):
+        if name in traced:
+            known &= jnp.isin(covariates[name], jnp.array(levels))
+        elif name in covariates and float(np.asarray(covariates[name])) not in levels:
+            raise ValueError(f"{name!r} is a factor, so it must be one of {few(levels, 20)}.")
+    return known
 
 
 def population_states(
@@ -91,7 +120,7 @@ def population_states(
     landmark: float | None = None,
     reported: bool = False,
     state: Any = None,
-    level: float = 0.95,
+    level: float | None = 0.95,
     draws: int = 200,
     key: Any = None,
 ) -> pd.DataFrame:
@@ -111,7 +140,8 @@ def population_states(
             on the interval of the marker measured then.
         reported: under misclassification, give the causes as they would be reported.
         state: the starting state, if there are several.
-        level, draws, key: the bands, and the draws of the parameters behind them.
+        level, draws, key: the bands, and the draws of the parameters behind them. A level of
+            None leaves them out.
 
     Returns:
         A frame with the covariates, `baseline` and `at_landmark` where they apply, `time`, `state`,
@@ -119,6 +149,8 @@ def population_states(
     """
     joint = bound_model(fit, "describe a population")
     times = check_times(times, landmark or 0)
+    check_count("draws", draws)
+    cuts = None if cuts is None else np.atleast_1d(cuts).tolist()
     index, intervals = _marker_states(joint, cuts, marker, given, landmark)
     schema = fit._bound.schema
     assert schema is not None
@@ -137,6 +169,10 @@ def population_states(
         if isinstance(covariates, Mapping | None)
         else to_pandas(covariates, "covariates")
     )
+    if isinstance(covariates, Mapping) and any(map(np.ndim, covariates.values())):
+        raise ValueError("A dict gives one value for each covariate. For several, pass a frame.")
+    if absent := plain._bound.schema and plain._bound.schema.at_any_time - set(rows):
+        raise DataError(f"The covariates must include {few(sorted(absent), 20)}.")
     events = rows.assign(
         **{"(id)": np.arange(len(rows)), "(stop)": times.max() or 1.0, "(status)": None}
     )
@@ -150,25 +186,33 @@ def population_states(
         raise ValueError(f"The marker's states need the covariates {few(records.unknown)} too.")
     edges = None if cuts is None else np.asarray(cuts, float)
     mark = None if landmark is None else np.array(float(landmark))
-    population = Population(joint, times, edges, mark, index, given, reported, CELLS)
+    population = Population(joint, times, edges, mark, index, given, reported, 1)
     with on_host():
         vectors = fit._parameter_draws(draws, check_key(key, default=True))
 
         def one(k: int) -> dict[str, Array]:
             profile = Profile(Covariates(take(records.constant, k), {}), np.array(first))
 
-            def at(vector: Array, count: int, cells: int = CELLS) -> Array:
+            def at(vector: Array, count: int, splits: int) -> Array:
                 points = normal_points(
                     count * (4 if given and count < FINE else 1), len(joint.effects)
                 )
                 return np.asarray(
-                    _average.outermost(replace(population, cells=cells), vector, profile, points)
+                    _average.outermost(replace(population, splits=splits), vector, profile, points)
                 )
 
-            point, rough = at(fit._vector, FINE), at(fit._vector, ROUGH)
-            finer = np.nan_to_num(at(fit._vector, ROUGH, 2 * CELLS) - rough)
-            report_error(float(np.abs(finer).max()) / 3)
-            summary = spread(level)(np.stack(in_threads(lambda v: at(v, ROUGH), vectors)))
+            splits, by_cells, error = settle_cells(
+                lambda k: np.nan_to_num(at(fit._vector, ROUGH, k)),
+                joint,
+                len(times),
+                max(48 // (CELLS + len(times)), 1),
+            )
+            report_error(error)
+            point, rough = at(fit._vector, FINE, splits[-2]), by_cells[-2]
+            finer, summary = by_cells[-1] - rough, None
+            if level is not None or isinstance(fit, Posterior):
+                each = in_threads(lambda v: at(v, ROUGH, splits[-2]), vectors)
+                summary = spread(level or 0.95)(np.stack(each))
             point = np.maximum(point + finer, 0)
             return with_interval(fit, point / point.sum(-1, keepdims=True), rough, summary)
 
@@ -181,10 +225,9 @@ def population_states(
         "state": states,
     }
     frame = pd.DataFrame(itertools.product(*axes.values()), columns=list(axes))
-    frame = frame.assign(
-        **{name: found[name].ravel() for name in ("probability", "lower", "upper")}
-    )
-    if (empty := frame["probability"].isna() | frame["lower"].isna()).any():
+    shown = ["probability", "lower", "upper"] if level else ["probability"]
+    frame = frame.assign(**{name: found[name].ravel() for name in shown})
+    if (empty := frame[shown].isna().any(axis=1)).any():
         raise ValueError(
             "Hardly anyone in the population is in "
             f"{few(frame.get('baseline', frame['state'])[empty])}, so "

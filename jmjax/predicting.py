@@ -13,7 +13,7 @@ import pandas as pd
 
 from jmjax.errors import ConvergenceWarning, DataError, DataWarning, few
 from jmjax.forecast import dynamic
-from jmjax.forecast.dynamic import Question, answer, settle
+from jmjax.forecast.dynamic import Question, answer, settle, settle_cells
 from jmjax.integrate.integrators import ladder_for
 from jmjax.model.joint import Joint
 from jmjax.numerics.backend import Array
@@ -24,11 +24,9 @@ from jmjax.results import Result
 from jmjax.simulating import generative
 from jmjax.tables.bind import groups
 from jmjax.tables.data import Data
-from jmjax.tables.landmark import until
+from jmjax.tables.landmark import check_landmark, later_visits, until
 from jmjax.tables.records import Records
 from jmjax.tables.spells import key as label_key
-
-CELLS = 12  # at the coarsest; each refinement doubles them
 
 
 def bound_model(fit: Any, purpose: str, events: bool = True) -> Joint:
@@ -59,7 +57,13 @@ def new_records(fit: Result, data: Data) -> Records:
     return records
 
 
+def check_count(name: str, count: Any) -> None:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise ValueError(f"{name} must be a positive whole number, not {count!r}.")
+
+
 def check_times(times: Any, earliest: float | None) -> Array:
+    check_landmark(earliest)
     times = np.atleast_1d(np.asarray(times, float))
     if times.ndim != 1 or not len(times) or not np.all(np.isfinite(times)):
         raise ValueError("times must be a list of finite times, on the data's scale.")
@@ -106,6 +110,14 @@ class Forecast:
         self.joint = joint
         self.records = new_records(self.fit, until(data, landmark, self.joint.hazards.graph))
         cut = self.records.data
+        if landmark is None:
+            late = data._visits.subject[later_visits(data, data._end)]
+            if len(late := pd.Index(data.ids[np.unique(late)]).intersection(cut.ids)):
+                message = (
+                    f"Visits after the end of follow-up were left out (ids {few(late.tolist())}). "
+                    f"To use them, extend {data._columns.stop!r} to the last visit."
+                )
+                warnings.warn(message, DataWarning, stacklevel=3)
         self.ids, self.landmarks = (
             cut.ids,
             cut._end if landmark is None else np.full(len(cut.ids), landmark),
@@ -220,7 +232,8 @@ def predict_states(
         data: known or new subjects. Only what it holds up to the landmark is used, and only for
             those still followed then and not in an absorbing state.
         times: on the data's scale.
-        landmark: None predicts each subject from the end of their own follow-up.
+        landmark: None predicts each subject from the end of their own follow-up, and leaves out
+            their rows for earlier times.
         level: of the intervals, which carry the parameters' uncertainty. None leaves them out.
         draws, key: the draws of the parameters behind the intervals.
 
@@ -228,26 +241,25 @@ def predict_states(
         A frame with `id`, `time`, `state`, `probability`, `lower` and `upper`.
     """
     times = check_times(times, landmark)
+    check_count("draws", draws)
     with on_host():
         forecast = Forecast(fit, data, landmark, key, "predict")
+        check_times([times.max()], forecast.landmarks.min())
         padded = np.resize(times, -(-len(times) // 4) * 4)  # so that like requests share a kernel
         at = partial(forecast.ask, dynamic.states, times=padded)
-        renewing = any(each.reset for each in forecast.joint.hazards.transitions)
-        steps = range(5 if renewing else 7)
-        by_cells, gap = settle(
-            lambda k: at(CELLS << k, level=0, vectors=fit._vector[None])[0], steps
+        splits, by_cells, error = settle_cells(
+            lambda k: at(k, level=0, vectors=fit._vector[None])[0], forecast.joint, len(padded)
         )
-        cells = CELLS << len(by_cells) - 2
-        point, good, other = forecast.refine(dynamic.states, cells, padded)
+        point, good, other = forecast.refine(dynamic.states, splits[-2], padded)
         point = np.maximum(point + by_cells[-1] - by_cells[-2], 0)
         point /= point.sum(-1, keepdims=True)
-        report_error(max(gap / 3, other))
+        report_error(max(error, other))
         rough = summary = None
         if level is not None or isinstance(fit, Posterior):
             near = [
                 np.max(np.abs(each - by_cells[-1])) <= 10 * dynamic.TOLERANCE for each in by_cells
             ]
-            cells = CELLS << int(np.argmax(near))
+            cells = splits[int(np.argmax(near))]
             rough = at(cells, level=good, vectors=fit._vector[None])[0]
             vectors = fit._parameter_draws(draws, forecast.key)
             summary = at(cells, level=good, vectors=vectors, reduce=spread(level or 0.95))
@@ -265,7 +277,7 @@ def predict_markers(
     landmark: float | None = None,
     *,
     measurement: bool = False,
-    level: float = 0.95,
+    level: float | None = 0.95,
     draws: int = 1000,
     key: Any = None,
 ) -> pd.DataFrame:
@@ -279,9 +291,11 @@ def predict_markers(
         A frame with `id`, `time`, `marker`, `mean`, `lower` and `upper`.
     """
     times = check_times(times, None)
+    check_count("draws", draws)
     with on_host():
         forecast = Forecast(fit, data, landmark, key, "predict its markers", events=False)
-        if changing := sorted(fit._bound.cohort.only_at_visits):
+        moving = set(forecast.records.by_visit) - set(forecast.records.steps)
+        if changing := sorted(moving.union(fit._bound.cohort.only_at_visits)):
             raise ValueError(
                 f"The markers depend on {few(changing)}, known only at the visits, so they have no "
                 "value at other times. Fit with carry_forward= to keep the last value."
@@ -297,9 +311,11 @@ def predict_markers(
             mean = forecast.ask(
                 dynamic.marker_means, None, times, good, fit._posterior_vectors(), average
             )[0]
-        vectors = fit._parameter_draws(draws, forecast.key)
-        _, lower, upper = forecast.ask(
-            dynamic.marker_draws, bool(measurement), times, 0, vectors, spread(level)
-        )
+        columns = {"mean": mean}
+        if level is not None:
+            vectors = fit._parameter_draws(draws, forecast.key)
+            _, columns["lower"], columns["upper"] = forecast.ask(
+                dynamic.marker_draws, bool(measurement), times, 0, vectors, spread(level)
+            )
     names = [marker.name for marker in forecast.joint.measurements.markers]
-    return forecast.frame(times, "marker", names, {"mean": mean, "lower": lower, "upper": upper})
+    return forecast.frame(times, "marker", names, columns)

@@ -15,7 +15,7 @@ from jmjax.model.graph import Graph
 from jmjax.model.spec import Model, choose
 from jmjax.numerics.backend import Array
 from jmjax.numerics.precision import check_key
-from jmjax.predicting import check_times, predict_states
+from jmjax.predicting import check_count, check_times, predict_states
 from jmjax.results import Result
 from jmjax.sampling import sample
 from jmjax.simulating import generative
@@ -45,7 +45,8 @@ def _outcomes(
     times = check_times(times, landmark)
     if predictions is None and not isinstance(fit, Result):
         raise TypeError("A model makes no forecasts. Pass a fit, or give predictions=.")
-    if predictions is None:
+    given = predictions is not None
+    if not given:
         predictions = predict_states(fit, data, times.tolist(), landmark, level=None)
     if model.misclassification:
         warnings.warn(VERIFIED_NOTE, DataWarning, stacklevel=3)
@@ -55,11 +56,18 @@ def _outcomes(
     place = pd.Index([label_key(each) for each in data.ids.tolist()]).get_indexer(
         table.index.map(label_key)
     )
-    if np.any(place < 0) or np.any(data._end[place] < landmark - data._rounding):
+    at_risk = pd.Index(data.ids).isin(until(data, landmark, graph).ids)
+    if np.any(place < 0) or not at_risk[place].all():
         raise DataError(
-            "The predictions are for subjects whom the events table does not follow at "
-            "the landmark."
+            "The predictions are for subjects whom the events table does not have at risk at "
+            "the landmark. Check that they were made from the same landmark."
         )
+    if given and len(place) < at_risk.sum():
+        message = (
+            f"Only {len(place):,} of the {at_risk.sum():,} subjects at risk have predictions. "
+            "Check that they are from this landmark. To score a subgroup, pass data.subset(...)."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
     last = np.flatnonzero(np.roll(data._first, -1))
     after = np.where(spells.status >= 0, spells.status, spells.state)
     absorbed = graph.absorbing[after[last]]
@@ -85,9 +93,16 @@ def _wide(predictions: pd.DataFrame, graph: Graph, times: Array) -> pd.DataFrame
             f"The predictions have no column {few(sorted(missing))}. "
             "Use the layout of predict_states."
         )
-    rows = predictions.assign(state=predictions["state"].map(label_key)).drop_duplicates(
-        ["id", "time", "state"]
-    )
+    keys = ["id", "time", "state"]
+    rows = predictions.assign(state=predictions["state"].map(label_key))
+    rows = rows.drop_duplicates([*keys, "probability"])
+    if rows.duplicated(keys).any():
+        raise DataError(
+            "The predictions give a subject two probabilities for one time and state. Keep those "
+            "of one model and one landmark."
+        )
+    if ((rows["probability"] - 0.5).abs() > 0.5 + 1e-6).any():
+        raise DataError("The predictions' probabilities must be from 0 to 1, not percentages.")
     table = rows.pivot(index="id", columns=["time", "state"], values="probability")
     wanted = pd.MultiIndex.from_product([np.unique(times), [label_key(s) for s in graph.states]])
     table = table.reindex(columns=wanted)
@@ -144,6 +159,8 @@ def score(
 def state_accuracy(fit: Result, data: Data, times: Sequence[float], landmark: float) -> pd.Series:
     """Laplante et al.'s measure: how often the likeliest state is the true one at each time, or at
     the subject's censoring if that is sooner. It needs no weights, but uses censoring times."""
+    if not isinstance(fit, Result) or landmark is None:
+        raise TypeError("state_accuracy needs a fit or a posterior, and one landmark for everyone.")
     times = check_times(times, landmark)
     graph = generative(fit.model, "be scored").graph
     # The forecast at each censoring time is interpolated from a fine grid.
@@ -178,6 +195,13 @@ def states_at(data: Data, spells: Any, time: float) -> Array:
     return np.where(done > 0, after[first + done - 1], spells.state[first])
 
 
+def _by_risk(risk: Array, groups: int) -> list[Array]:
+    """The members of groups that are as equal in size as ties allow."""
+    _, tie, counts = np.unique(risk.round(10), return_inverse=True, return_counts=True)
+    group = ((np.cumsum(counts) - counts / 2) * groups // len(risk))[tie]
+    return [np.flatnonzero(group == k) for k in np.unique(group)]
+
+
 def calibration(
     fit: Result | Model,
     data: Data,
@@ -189,17 +213,16 @@ def calibration(
 ) -> pd.DataFrame:
     """Observed against predicted probabilities, in groups of equal size by predicted risk.
 
-    The arguments are those of `score`. The frame has `time`, `state`, `group`, `subjects`,
-    `predicted`, `observed`, and a 95% Wilson interval for that, `lower` and `upper`.
+    Equal risks stay in one group. The arguments are those of `score`. The frame has `time`,
+    `state`, `group`, `subjects`, `predicted`, `observed`, and a 95% Wilson interval for that,
+    `lower` and `upper`.
     """
-    if not isinstance(groups, int) or groups < 1:
-        raise ValueError(f"groups must be a positive whole number, not {groups!r}.")
+    check_count("groups", groups)
     graph, outcomes = _outcomes(fit, data, times, landmark, predictions)
     rows = []
     for time, risk, state, weights in outcomes:
         for k, label in enumerate(graph.states):
-            parts = np.array_split(np.argsort(risk[:, k], kind="stable"), min(groups, len(risk)))
-            for number, part in enumerate(parts, 1):
+            for number, part in enumerate(_by_risk(risk[:, k], groups), 1):
                 w = weights[part]
                 with np.errstate(invalid="ignore", divide="ignore"):  # a wholly censored group
                     seen, z2 = w @ (state[part] == k) / w.sum(), 1.96**2 * (w @ w) / w.sum() ** 2
@@ -231,7 +254,7 @@ def cross_predict(
     """
     graph, key = generative(model, "be cross-validated").graph, check_key(key)
     choose("method", method, ["fit", "sample"])
-    if not isinstance(folds, int) or not 2 <= folds <= len(data.ids):
+    if not isinstance(folds, int | np.integer) or not 2 <= folds <= len(data.ids):
         raise ValueError(
             f"folds must be a whole number from 2 to the number of subjects, not {folds!r}."
         )
@@ -244,10 +267,17 @@ def cross_predict(
         if not np.any(at_risk & (fold == k)):
             continue
         train, test = data.subset(data.ids[fold != k]), data.subset(data.ids[fold == k])
-        fitted: Result = (
-            sample(jax.random.fold_in(key, k), model, train, **options)
-            if method == "sample"
-            else fit_model(model, train, **options)
-        )
-        parts.append(predict_states(fitted, test, times, landmark, level=None).assign(fold=k + 1))
+        try:
+            fitted: Result = (
+                sample(jax.random.fold_in(key, k), model, train, **options)
+                if method == "sample"
+                else fit_model(model, train, **options)
+            )
+            found = predict_states(fitted, test, times, landmark, level=None)
+        except DataError as error:
+            raise DataError(
+                f"With fold {k + 1} held out: {error} A rare level or event can fall wholly in one "
+                "fold; if so, merge it with another."
+            ) from error
+        parts.append(found.assign(fold=k + 1))
     return pd.concat(parts, ignore_index=True)

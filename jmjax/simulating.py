@@ -228,9 +228,9 @@ def allowed_values(bound: Bound) -> Allowed:
     assert bound.schema is not None
     levels = bound.schema.levels
     found = {k: set(range(len(x))) for k in bound.schema.covariates if (x := levels.get(k))}
-    for tree in (tree for terms in bound.learnt.terms.values() for tree in terms.factors):
-        if tree[0] == "levels" and tree[1][0] == "column" and tree[1][1] not in bound.schema.lasts:
-            found[tree[1][1]] = found.get(tree[1][1], set(tree[2])) & set(tree[2])
+    for name, known in (each for terms in bound.learnt.terms.values() for each in terms.levels):
+        if name not in bound.schema.lasts:
+            found[name] = found.get(name, set(known)) & set(known)
     return tuple((name, tuple(sorted(map(float, known)))) for name, known in found.items())
 
 

@@ -32,6 +32,21 @@ def regular(effects):
     )
 
 
+@pytest.mark.parametrize("random, rare", [("~ 1", "a"), ("~ 1", "z"), (None, "z")])
+def test_a_level_that_one_subject_holds(random, rare):
+    events = E.assign(site=np.where(E.id == 3, rare, np.where(E.id % 2, "m", "n")))
+    fit = jm.fit(jm.Model(jm.Marker("y ~ site", random), None), cohorts.data(V, events))
+    rows = V.merge(events[["id", "site"]])
+    x = np.column_stack([np.ones(len(rows)), *(rows.site == k for k in np.unique(rows.site)[1:])])
+    covariance = fit.params["y:sigma"] ** 2 * np.eye(len(rows))
+    covariance += fit.params.get("y:var(Intercept)", 0) * np.equal.outer(*[rows.id.to_numpy()] * 2)
+    weighted = np.linalg.solve(covariance, x).T
+    se = np.sqrt(np.diagonal(np.linalg.inv(weighted @ x)))
+    best = np.linalg.solve(weighted @ x, weighted @ rows.y)
+    np.testing.assert_allclose((fit.table.estimate[:3] - best) / se, 0, atol=0.01)
+    np.testing.assert_allclose(fit.table.se[:3], se, rtol=0.01)
+
+
 def test_a_variance_at_zero():
     model = jm.Model(jm.Marker("y ~ t", "~ t", covariance="diagonal"), jm.Hazard("~ group"))
     fit = diagnosed(model, cohorts.data(regular(lambda x, t: x), E), "y:var(t)", "at 0")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.forecast.occupancy import Grid
+from jmjax.forecast.occupancy import CELLS, Grid
 from jmjax.infer.problem import Group
 from jmjax.integrate.metropolis import draw
 from jmjax.integrate.quadrature import Ladder
@@ -83,10 +83,10 @@ def _draw(question: Question, case: Case, params: Array, index: Array) -> tuple[
     return draw(first, integrand, question.ladder, jnp.zeros(len(question.joint.effects))), second
 
 
-def states(cells: int, question: Question, case: Case, params: Array, index: Array) -> Array:
+def states(splits: int, question: Question, case: Case, params: Array, index: Array) -> Array:
     """[times, states]"""
     times = jnp.maximum(question.times, case.landmark)
-    grid = Grid.lay(_rates(question, case), case.state, case.since, case.landmark, times, cells)
+    grid = Grid.lay(_rates(question, case), case.state, case.since, case.landmark, times, splits)
     occupancy = grid.occupancy(params)
     return _mean(question, case, params, occupancy)[grid.horizons]
 
@@ -195,3 +195,19 @@ def settle(
         if (gap := float(np.max(np.abs(answers[-1] - answers[-2]) / scale))) <= TOLERANCE:
             break
     return answers, gap
+
+
+def settle_cells(
+    ask: Callable[[int], Array], joint: Joint, horizons: int, first: int = 1
+) -> tuple[list[int], list[Array], float]:
+    """Ever finer `splits` until two agree: those, their answers, and the last one's error."""
+    renewing = (
+        any(each.reset for each in joint.hazards.transitions) and joint.hazards.graph.depth != 1
+    )
+    most = (256 if renewing else 2048) // (CELLS + horizons)
+    splits = [first << k for k in range(max(most // first, 2).bit_length())]
+    answers, gap = settle(lambda k: ask(splits[k]), range(len(splits)))
+    # The gaps shrink fourfold once the cells are fine enough, and more slowly until then.
+    before = np.max(np.abs(answers[-2] - answers[-3])) if len(answers) > 2 else 4 * gap
+    ratio = np.clip(gap / max(before, 1e-300), 0.25, 0.95)
+    return splits[: len(answers)], answers, gap * ratio / (1 - ratio)

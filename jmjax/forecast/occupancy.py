@@ -2,7 +2,8 @@
 
 Time is cut into cells. Within one, mass leaves a state by the exact integral of its hazards, and
 is shared among the targets in proportion. That conserves mass, is exact for one event, and is
-otherwise of second order in the cell's width.
+otherwise of second order in the cell's width. On a cycle with forward clocks, where a cell may hold
+any number of moves, it is crossed by a matrix exponential.
 """
 
 from collections.abc import Callable
@@ -16,8 +17,10 @@ from jmjax.model.intensities import Intensities
 from jmjax.numerics.backend import Array
 from jmjax.numerics.record import Record
 
+CELLS = 12  # at the coarsest, besides those that the horizons and the kinks make
 POINTS = 2  # in each cell
 PAST_POINTS = 20  # on each panel before the landmark
+SQUARINGS = 14
 
 
 class Grid(Record):
@@ -37,14 +40,18 @@ class Grid(Record):
         since: Array,
         landmark: Array,
         times: Array,
-        cells: int,
+        splits: int,
     ) -> "Grid":
+        """Every coarse cell is cut into `splits`, so doubling that checks each horizon."""
         every = jnp.arange(len(rates.joint.hazards.transitions))
         last = jnp.max(times)
         # The cells start narrow: a hazard may be singular there, and least is known of what
         # follows.
-        even = landmark + (last - landmark) * (np.arange(1, cells) / cells) ** 1.5
-        edges = jnp.sort(jnp.concatenate([rates.edges(every, since, landmark, last), even, times]))
+        even = landmark + (last - landmark) * (np.arange(CELLS) / CELLS) ** 1.5
+        coarse = jnp.sort(jnp.concatenate([even, times]))
+        fine = coarse[:-1, None] + jnp.diff(coarse)[:, None] * (np.arange(splits) / splits)
+        kinks = rates.edges(every, since, landmark, last)[1:]
+        edges = jnp.sort(jnp.concatenate([kinks, fine.ravel()]))
         return cls(rates, state, since, edges, jnp.sum(edges < times[:, None], 1))
 
     def occupancy(self, params: Array) -> Callable[[Array], Array]:
@@ -58,6 +65,8 @@ class Grid(Record):
             return lambda b: _one_move(graph, self.state, integrals(b))
         reset = [k for k, each in enumerate(joint.hazards.transitions) if each.reset]
         later = [k for k in reset if graph.edges[k][0] in {target for _, target in graph.edges}]
+        if not later and graph.depth is None:
+            return lambda b: _cycles(graph, self.state, integrals(b))
         if not later:
             return lambda b: _many_moves(graph, self.state, integrals(b), None)
         renewed = self._renewed(params, later)
@@ -140,16 +149,44 @@ def _running(parts: Array) -> Array:
     return parts @ np.triu(np.ones((count, count + 1), parts.dtype), 1)
 
 
+def _cycles(graph: Graph, state: Array, parts: Array) -> Array:
+    sources, targets = _ends(graph, parts.dtype)
+    here = (state == np.arange(len(graph.states))).astype(parts.dtype)
+
+    def square(x: Array) -> Array:
+        return jnp.sum(x[:, :, None] * x, 1)
+
+    # exp(Q) - I by scaling and squaring, with the cells last. The cap keeps exp(Q) positive.
+    total = sources @ (sources.T @ parts)
+    parts = parts / jnp.maximum(2.0**SQUARINGS, 8 * total)
+    small = jnp.tensordot(sources[:, :, None] * (targets - sources)[:, None], parts, (0, 0))
+    change = jax.lax.fori_loop(
+        0, SQUARINGS, lambda _, x: 2 * x + square(x), small + square(small) / 2
+    )
+
+    def step(mass: Array, change: Array) -> tuple[Array, Array]:
+        return (mass + mass @ change,) * 2
+
+    later = jax.lax.scan(step, here, jnp.moveaxis(change, -1, 0))[1]
+    return jnp.maximum(jnp.concatenate([here[None], later]), 0)
+
+
 def _many_moves(graph: Graph, state: Array, first: Array, renewed: Array | None) -> Array:
     """With `renewed`, the mass is kept apart by the cell in which it entered its state."""
     sources, targets = _ends(graph, first.dtype)
     here = (state == np.arange(len(graph.states))).astype(first.dtype)
     cells = first.shape[1]
 
-    def flow(mass: Array, parts: Array) -> tuple[Array, Array]:
-        """What stays of `mass` [..., states], and what arrives in each state."""
+    def flow(mass: Array, parts: Array, arriving: bool = False) -> tuple[Array, Array]:
+        """What stays of `mass` [..., states], and what arrives in each state.
+
+        Mass that is `arriving` does so evenly over the cell, which matters if stays are short.
+        """
         total = parts @ sources
-        leaving = mass * -jnp.expm1(-total)
+        share = -jnp.expm1(-total)
+        if arriving:
+            share = jnp.where(total > 1e-3, 1 - share / jnp.maximum(total, 1e-3), total / 2)
+        leaving = mass * share
         moving = parts * ((leaving / jnp.where(total > 0, total, 1)) @ sources.T)
         return mass - leaving, jnp.sum(jnp.atleast_2d(moving), 0) @ targets
 
@@ -158,10 +195,9 @@ def _many_moves(graph: Graph, state: Array, first: Array, renewed: Array | None)
         parts = first[:, cell]
         original, arrived = flow(original, parts)
         entered, more = flow(entered, parts if renewed is None else renewed[:, :, cell])
-        # Those who arrive have half the cell left on average, and then a third.
-        rest = parts / 2 if renewed is None else renewed[cell, :, cell]
-        settled, again = flow(arrived + more, rest)
-        settled += sum(flow(again, rest * 2 / 3))
+        rest = parts if renewed is None else 2 * renewed[cell, :, cell]
+        settled, again = flow(arrived + more, rest, True)
+        settled += sum(flow(again, rest, True))
         entered = entered + settled if renewed is None else entered.at[cell].add(settled)
         return (original, entered), original + jnp.sum(jnp.atleast_2d(entered), 0)
 

@@ -47,14 +47,14 @@ class Population(Record):
     marker: int = static()
     given: str | None = static()  # "latent" or "observed": the marker's state at time 0
     reported: bool = static()
-    cells: int = static()
+    splits: int = static()  # as in `Grid.lay`
 
     def __call__(self, params: Array, profile: Profile, points: Array) -> Array:
         """[groups, times, states]. The marker's states, if any, replace the first state."""
         joint, zero = self.joint, jnp.zeros((), params.dtype)
         times = self.times if self.landmark is None else jnp.append(self.times, self.landmark)
         rates = Intensities.over(joint, profile.covariates, zero, jnp.max(times))
-        grid = Grid.lay(rates, profile.state, zero, zero, times, self.cells)
+        grid = Grid.lay(rates, profile.state, zero, zero, times, self.splits)
         occupancy, root = grid.occupancy(params), joint.measurements.prior_root(params)[0]
         mixing = self._confusion(params, profile.covariates, grid.edges) if self.reported else None
 

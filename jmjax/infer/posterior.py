@@ -76,7 +76,9 @@ def effect_moments(objective: Objective, vectors: Array) -> tuple[Array, Array]:
     def scale(powers: Array) -> Array:
         return np.stack([sd(powers), 2 * sd(powers) * np.sqrt(powers[:, 1])], 1)
 
-    powers = average(objective, vectors, _powers, scale)
+    powers = np.zeros((objective.problem.size, 2, 0))
+    if objective.problem.effects:
+        powers = average(objective, vectors, _powers, scale)
     return powers[:, 0], sd(powers)
 
 
@@ -92,6 +94,8 @@ def _drawing(
 
 def draw_effects(objective: Objective, vectors: Array, key: Array) -> Array:
     """[vectors, subjects, effects]: one draw of each subject's effects at each vector."""
+    if not objective.problem.effects:
+        return np.zeros((len(vectors), objective.problem.size, 0))
     seeds = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     levels = objective.first_levels()
     words = (seeds.integers(2**32, size=(len(levels), 2)).astype(float) for _ in vectors)

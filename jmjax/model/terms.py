@@ -28,6 +28,11 @@ class Terms(Record):
     def columns(self) -> set[str]:
         return set().union(*map(expression.columns, self.factors))
 
+    @property
+    def levels(self) -> list[tuple[str, tuple[float, ...]]]:
+        """Each column that is coded as a factor, with the values that it may take."""
+        return [(x[1][1], x[2]) for x in self.factors if x[0] == "levels" and x[1][0] == "column"]
+
     def coded_like(self, other: "Terms") -> "Terms":
         """These terms, with the other's knots and scales in each column that has the same name."""
         state, theirs = list(self.state), dict(zip(other.names, other.products, strict=True))

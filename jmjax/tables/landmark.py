@@ -1,6 +1,7 @@
 """The tables as they stood at a landmark."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,12 @@ from jmjax.tables.data import Data
 from jmjax.tables.spells import code_spells
 
 
+def check_landmark(landmark: Any) -> None:
+    number = np.ndim(landmark) == 0 and np.asarray(landmark).dtype.kind in "iuf"
+    if landmark is not None and not (number and np.isfinite(landmark)):
+        raise ValueError(f"landmark must be one finite time, or None, not {landmark!r}.")
+
+
 def until(data: Data, landmark: float | None, graph: Graph) -> Data:
     """The histories of those still followed at the landmark.
 
@@ -19,8 +26,7 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
     """
     if not isinstance(data, Data):
         raise TypeError(f"data must be a jm.Data, not {type(data).__name__}.")
-    if landmark is not None and not np.isfinite(landmark):
-        raise ValueError(f"landmark must be a finite time, or None, not {landmark!r}.")
+    check_landmark(landmark)
     marks = data._end if landmark is None else np.full(len(data.ids), float(landmark))
     followed = (data._start[data._first] <= marks) & (data._end >= marks - data._rounding)
     if followed.any():
@@ -41,17 +47,24 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
     return cut if len(cut.ids) == followed.sum() else _cut(data, marks, followed)
 
 
+def later_visits(data: Data, marks: Array) -> Array:
+    """Which visits are after their subject's landmark, by more than single precision's rounding."""
+    slack = data._rounding + 2e-7 * np.abs(marks)
+    return data._time > (marks + slack)[data._visits.subject]
+
+
 def _cut(data: Data, marks: Array, followed: Array) -> Data:
     names, events, visits = data._columns, data._events, data._visits
     mark = marks[events.subject]
-    rows = np.flatnonzero((data._start < mark) | data._first)
+    # A row that starts at the landmark has no time at risk yet, but its covariates hold from then.
+    rows = np.flatnonzero((data._start <= mark + data._rounding) | data._first)
     cut = copy.copy(data)
     cut._events = events.rows(rows)
-    frame, open_ended = cut._events.frame, (data._stop > mark)[rows]
+    frame, open_ended = cut._events.frame, (data._stop > mark + data._rounding)[rows]
     status = frame[names.status].astype(object).where(~open_ended, data._censored)
-    changes = {names.stop: np.minimum(data._stop, mark)[rows], names.status: status}
+    changes = {names.stop: np.clip(mark, data._start, data._stop)[rows], names.status: status}
     cut._events.frame = frame.assign(**changes)
-    cut._visits = visits.rows(np.flatnonzero(~(data._time > marks[visits.subject])))
+    cut._visits = visits.rows(np.flatnonzero(~later_visits(data, marks)))
     cut = cut._keep(followed)
     cut._read()
     return cut

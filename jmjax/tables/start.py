@@ -8,6 +8,7 @@ import numpy as np
 from jmjax.model.markers import CurvedMarker
 from jmjax.model.parameters import Kind
 from jmjax.numerics.backend import Array
+from jmjax.numerics.linalg import inverse_root
 from jmjax.tables.formula import Sample
 
 MOST_VISITS = 50_000  # plenty for a first guess
@@ -26,6 +27,21 @@ def _solve(matrix: Array, right: Array) -> Array:
     return (scale[:, None] * inverse * scale) @ right
 
 
+def _off_centre(scores: Array, information: Array, fixed: Array, firsts: Array) -> Array:
+    """A standard error along each direction that rests on a subject or two, whose scores vanish.
+
+    That is so at the best fit of a level that one subject holds, and the climb takes its units
+    from the scores at the start.
+    """
+    root = inverse_root(information)
+    values, vectors = np.linalg.eigh(root.T @ scores @ scores.T @ root)
+    axes = root @ vectors[:, values < 0.01]
+    axes = axes[:, np.sum(axes * (information @ axes), 0) > 0.5]
+    shares = np.add.reduceat((axes.T @ fixed) ** 2, firsts, 1)
+    subjects = np.sum(shares, 1) ** 2 / np.sum(shares**2, 1)  # in effect
+    return axes @ (subjects <= 3 * len(shares))
+
+
 def mixed_model(fixed: Array, random: Array, y: Array, subject: Array) -> Guess:
     """A few rounds of generalised least squares and EM on the linear mixed model alone."""
     beta = _solve(fixed @ fixed.T, fixed @ y)
@@ -33,6 +49,9 @@ def mixed_model(fixed: Array, random: Array, y: Array, subject: Array) -> Guess:
     variance = float(np.mean(residual**2)) or 1.0
     p, q = len(fixed), len(random)
     if not q:
+        firsts = np.flatnonzero(np.diff(subject, prepend=-1))
+        scores = np.add.reduceat(fixed * residual, firsts, 1)
+        beta += _off_centre(scores / variance, fixed @ fixed.T / variance, fixed, firsts)
         return Guess(beta, np.zeros((0, 0)), np.sqrt(variance))
     variance /= 2
     prior = variance / q * _solve(random @ random.T / len(y), np.eye(q))
@@ -57,6 +76,9 @@ def mixed_model(fixed: Array, random: Array, y: Array, subject: Array) -> Guess:
         squares = contrast @ total @ contrast - 2 * np.sum(mean * (cross[..., q:] @ contrast))
         variance = max((squares + np.sum(cross[..., :q] * second)) / keep.sum(), 1e-6 * variance)
         covariance = (second.sum(0) + 0.1 * prior) / (len(second) + 0.1)
+    scores = np.add.reduceat(columns[q:-1] * (contrast @ columns[q:]), firsts, 1)
+    scores -= np.einsum("nqa,nq->an", cross[..., q:-1], mean)
+    shift += _off_centre(scores / variance, weighted[:p, :p] / variance, columns[q:-1], firsts)
     return Guess(beta + shift, (covariance + covariance.T) / 2, np.sqrt(variance))
 
 
