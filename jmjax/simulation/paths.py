@@ -11,7 +11,6 @@ from jmjax.model.intensities import Intensities
 from jmjax.numerics.backend import Array
 from jmjax.numerics.rules import legendre
 
-POINTS = 20  # on each panel
 TOLERANCE = 1e-5  # in a panel's share of the cumulative hazard
 MOST_PANELS = 5000
 DEFAULT_CAP = 20  # transitions, on a graph with a cycle
@@ -29,6 +28,11 @@ def leaving(rates: Intensities, state: Array) -> Array:
     if rates.joint.walled:
         return jnp.where(state == 0, np.arange(len(graph.edges)), -1)
     return jnp.asarray(graph.leaving)[state]
+
+
+def _points(rates: Intensities) -> int:
+    """On each panel: a third more than the likelihood starts with."""
+    return -(-4 * rates.joint.points // 3)
 
 
 class Reached(NamedTuple):
@@ -58,7 +62,7 @@ def march(
     risk however far off `stop` is. Panels shrink where the two differ, and then grow again.
     """
     ways, stop = leaving(rates, state), jnp.maximum(stop, now)
-    x, w = legendre(POINTS)
+    x, w = legendre(points := _points(rates))
     unit = tuple(np.append(*pair).astype(stop.dtype) for pair in ((x, x**3), (w, 3 * w * x**2)))
     rounding = 64 * jnp.finfo(stop.dtype).eps
     edges = rates.edges(ways, since, now, stop)
@@ -67,7 +71,7 @@ def march(
         count, at = carry
         right = jnp.minimum(at.left + at.width, jnp.min(jnp.where(edges > at.left, edges, stop)))
         terms = rates.summands(params, ways, since, jnp.stack([at.left, right]), unit)(b)[:, 0]
-        parts, check = jnp.sum(terms[:, :POINTS], 1), jnp.sum(terms[:, POINTS:], 1)
+        parts, check = jnp.sum(terms[:, :points], 1), jnp.sum(terms[:, points:], 1)
         width, lost = right - at.left, rates.lost(at.base + parts)
         rough = jnp.sum(jnp.abs(parts - check)) > TOLERANCE * (1 + jnp.sum(at.base))
         rough &= width > rounding * jnp.abs(right)
@@ -110,7 +114,7 @@ def _next(
 
     def at(length: Array) -> tuple[Array, Array]:
         ends = jnp.stack([left, left + length])
-        cumulative = base + rates.integrals(params, ways, since, ends, POINTS)(b)[:, 0]
+        cumulative = base + rates.integrals(params, ways, since, ends, _points(rates))(b)[:, 0]
         return cumulative, rates.log_rates(params, ways, since, ends[1:])(b)[:, 0]
 
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
