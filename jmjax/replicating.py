@@ -94,8 +94,8 @@ class Program:
         bound = bind(self.model, simulator.data(self.pilot), like=simulator._learnt)
         require_levels(bound, simulator._levels)
         assert bound.schema is not None
-        given = {*take(self.pilot.subjects, 0).at_visits(), *bound.schema.lasts}
-        if drawn := set(bound.schema.covariates) - given:
+        designed = {*take(self.pilot.subjects, 0).at_visits(), *bound.schema.lasts}
+        if drawn := set(bound.schema.covariates) - designed:
             raise ValueError(
                 f"The fitted model's covariates must come from the design, and {few(drawn)} does "
                 "not. Model it as a marker, or fit each cohort's tables with jm.fit."

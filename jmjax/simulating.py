@@ -227,7 +227,9 @@ def allowed_values(bound: Bound) -> Allowed:
     """The values that each factor among the covariates may take."""
     assert bound.schema is not None
     levels = bound.schema.levels
-    found = {k: set(range(len(x))) for k in bound.schema.covariates if (x := levels.get(k))}
+    found: dict[str, set[float]] = {
+        k: set(range(len(x))) for k in bound.schema.covariates if (x := levels.get(k))
+    }
     for name, known in (each for terms in bound.learnt.terms.values() for each in terms.levels):
         if name not in bound.schema.lasts:
             found[name] = found.get(name, set(known)) & set(known)
