@@ -69,6 +69,24 @@ def test_event_times_are_right_however_rough_the_hazard_or_far_the_censoring(x64
         np.testing.assert_allclose(exposure, plain.stop[drawn.status >= 0], atol=5e-4)
 
 
+def test_single_precision_inverts_dying_and_soaring_hazards_or_refuses():
+    stop = np.geomspace(0.1, 1e6, 3 * SIZE)
+    model = jm.Model(None, jm.Hazard("~ t", link=None))
+    simulator = jm.Simulator(model, lambda key: jm.Design(None, stop), time="t", dtype="float32")
+
+    def draw(level, shape, trend):
+        return simulator(KEY, {"event:Intercept": level, "event:shape": shape, "event:t": trend})
+
+    goal = 1e4 * np.asarray(draw(np.log(1e4), 1, 0).subjects.stop[:, 0], float)
+    for level, shape, trend in [(1, 1, -3), (0, 1, -0.2), (-30, 1, 10), (-3, 30, 0), (0, 0.25, 0)]:
+        drawn = draw(level, shape, trend)
+        t, event = np.asarray(drawn.subjects.stop[:, 0], float), drawn.subjects.status[:, 0] >= 0
+        gap = np.exp(level) * (np.expm1(trend * t) / trend if trend else t**shape) - goal
+        assert not drawn.failed.any() and np.where(event, np.abs(gap), gap).max() < 5e-4
+    with pytest.raises(ValueError, match="too rough"):  # much of this law underflows
+        simulator.data(draw(0, 0.03, 0))
+
+
 def test_the_tables_keep_a_carried_covariate_between_measurements(x64):
     z = np.random.default_rng(0).integers(0, 2, (200, 6)).astype(float)
     z[:, 3], times = np.nan, np.where(np.arange(200)[:, None] % 7 == range(6), np.nan, range(6))

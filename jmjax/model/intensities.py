@@ -73,7 +73,10 @@ class Intensities(Record):
         nodes = timegrid.place(panels, clocks, unit, 0, self.joint.safe)
         eta = self.joint.log_hazard(params, nodes, self.context)
         shape = len(transitions), -1, len(unit[0])
-        return lambda b: (nodes.weight * capped_exp(eta(b))).reshape(shape)
+        # The cap is on the product, as a singular hazard is huge where its weight is tiny.
+        empty = nodes.weight == 0
+        logs = jnp.log(jnp.where(empty, 1, nodes.weight))
+        return lambda b: jnp.where(empty, 0, capped_exp(eta(b) + logs)).reshape(shape)
 
     def lost(self, cumulative: Array) -> Array:
         """-log of the chance of no transition, given each one's integral on the first axis."""

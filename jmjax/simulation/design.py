@@ -67,8 +67,10 @@ class Fault(Enum):
 
 
 def first_fault(found: Mapping[Fault, Array], earlier: Array = 0) -> Array:
-    codes = jnp.select(list(map(jnp.asarray, found.values())), [fault.code for fault in found])
-    return jnp.where(earlier > 0, earlier, codes).astype(jnp.int32)
+    codes = jnp.asarray(earlier, jnp.int32)
+    for fault, flags in found.items():  # XLA takes seconds to fold a `select` of constants
+        codes = jnp.where((codes == 0) & flags, fault.code, codes)
+    return codes
 
 
 def refuse_faults(codes: Array) -> None:

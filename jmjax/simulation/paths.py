@@ -13,6 +13,7 @@ from jmjax.numerics.rules import legendre
 
 TOLERANCE = 1e-5  # in a panel's share of the cumulative hazard
 MOST_PANELS = 5000
+TRUSTED_STEPS = 10  # of Newton's; after them, every other step halves the bracket
 DEFAULT_CAP = 20  # transitions, on a graph with a cycle
 
 
@@ -33,6 +34,11 @@ def leaving(rates: Intensities, state: Array) -> Array:
 def _points(rates: Intensities) -> int:
     """On each panel: a third more than the likelihood starts with."""
     return -(-4 * rates.joint.points // 3)
+
+
+def _narrowest(like: Array) -> float:
+    """A panel narrower than this has nodes that underflow."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.75
 
 
 class Reached(NamedTuple):
@@ -84,7 +90,9 @@ def march(
 
     start = Reached(now, jnp.inf + stop, base + jnp.zeros(len(ways)), 0 * stop, jnp.asarray(False))
     _, at = jax.lax.while_loop(
-        lambda carry: unfinished(carry[1]) & (carry[0] < MOST_PANELS), panel, (0, start)
+        lambda c: unfinished(c[1]) & (c[0] < MOST_PANELS) & (c[1].width > _narrowest(stop)),
+        panel,
+        (0, start),
     )
     return at._replace(after=jnp.where(unfinished(at), jnp.nan, at.after))
 
@@ -117,6 +125,9 @@ def _next(
         cumulative = base + rates.integrals(params, ways, since, ends, _points(rates))(b)[:, 0]
         return cumulative, rates.log_rates(params, ways, since, ends[1:])(b)[:, 0]
 
+    eps = jnp.finfo(width.dtype).eps
+    tolerance = eps**0.55
+
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # On log scales a power of t is a line, and an exponential is convex.
         count, _, length, low, high, _ = state
@@ -127,23 +138,28 @@ def _next(
             jnp.where(gained < needed, length, low),
             jnp.where(gained < needed, high, length),
         )
+        # A short step proves nothing: where a hazard dies away, a step can land on no gain at all.
+        found = jnp.abs(gained - needed) <= tolerance * needed + 8 * eps * goal
+        found |= high - low <= 4 * eps * (jnp.abs(left) + high)
         new = length * (needed / gained) ** (gained / (slope * length))
-        new = jnp.where((new >= low) & (new <= high) & (new > 0), new, (low + high) / 2)
+        trusted = (new > low) & (new < high) & ((count < TRUSTED_STEPS) | (count % 2 == 0))
+        new = jnp.where(trusted, new, jnp.where(found, length, (low + high) / 2))
         if joint.causes is not None:
             log_rates += joint.causes.log_damping(cumulative)
-        return count + 1, jnp.abs(new / length - 1), new, low, high, log_rates
+        broken = jnp.isnan(gained)
+        return count + 1, found | broken, jnp.where(broken, jnp.nan, new), low, high, log_rates
 
     guess = width * jnp.clip(needed / (after - already), 1e-3, 1)
-    tolerance = jnp.finfo(width.dtype).eps ** 0.55
     *_, length, _, _, log_rates = jax.lax.while_loop(
-        lambda s: happens & sound & (s[0] < 100) & (s[1] > tolerance),
+        lambda s: happens & sound & (s[0] < TRUSTED_STEPS + 100) & ~s[1],
         newton,
-        (0, jnp.ones_like(width), guess, 0 * width, width, 0 * base),
+        (0, jnp.asarray(False), guess, 0 * width + _narrowest(width), width, 0 * base),
     )
+    sound &= ~(happens & jnp.isnan(length))
     way = ways[jax.random.categorical(second, log_rates)]
     target = jnp.asarray([edge[1] for edge in joint.hazards.graph.edges], jnp.int32)[way]
     # A huge hazard can put the event within rounding of `now`, but a spell must have some length.
-    time = jnp.maximum(left + length, now + 8 * jnp.finfo(width.dtype).eps * jnp.abs(now))
+    time = jnp.maximum(left + length, now + 8 * eps * jnp.abs(now))
     time = jnp.where(sound, jnp.where(happens, time, jnp.inf), jnp.nan)
     return time, jnp.where(happens & sound, target, -1)
 
