@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +31,7 @@ from jmjax.numerics.backend import (
     segment_sum,
     take,
 )
+from jmjax.numerics.static import Static, arrays_of
 
 CHUNK = 32
 SLAB = 2048
@@ -90,31 +90,9 @@ def score(
     return jnp.concatenate([jax.vmap(row)(designs, guesses), rest], 1)
 
 
-class _Static:
-    """The structure of a model, hashed once and not at each call."""
-
-    def __init__(self, tree: PyTree) -> None:
-        leaves, self.structure = jax.tree.flatten(tree)
-        self.others = tuple(None if eqx.is_array(x) else x for x in leaves)
-        self.key = (self.structure, self.others)
-        self.hash = hash(self.key)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or isinstance(other, _Static) and self.key == other.key
-
-    def combine(self, arrays: list[Array]) -> PyTree:
-        rest = iter(arrays)
-        return jax.tree.unflatten(
-            self.structure, [next(rest) if x is None else x for x in self.others]
-        )
-
-
 def _sweep(
     task: Task,
-    static: _Static,
+    static: Static,
     arrays: list[Array],
     design: PyTree,
     params: Array,
@@ -174,8 +152,8 @@ class Objective:
         self.xp = xp = backend.xp
         self.dtype = problem.dtype
         model = (problem.density, ladder)
-        self.structure = _Static(model)
-        self.arrays = self.place([x for x in jax.tree.leaves(model) if eqx.is_array(x)])
+        self.structure = Static(model)
+        self.arrays = self.place(arrays_of(model))
         self.slabs: list[Slab] = []
         self._row_bytes = 0
         weights, owners = [], []

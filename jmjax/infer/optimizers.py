@@ -1,21 +1,59 @@
 """Climbing the likelihood with any optax optimiser."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jmjax.infer.ascent import Climb, Report, guarded, record, rough_inverse, visit, within_reach
+from jmjax.infer.ascent import (
+    Climb,
+    Report,
+    guarded,
+    record,
+    rough_inverse,
+    visit,
+    within_reach,
+)
 from jmjax.infer.objective import Objective
-from jmjax.numerics.backend import TRACED, Array
+from jmjax.model.density import TimeRule
+from jmjax.numerics.backend import TRACED, Array, Compiled
 from jmjax.numerics.linalg import inverse_root
+from jmjax.numerics.static import Static, arrays_of
 
 
 def refuse_lasso(objective: Objective) -> None:
     if objective.problem.penalties.lasso is not None:
         raise ValueError("Only the default optimiser can solve a lasso. Leave out optimizer=.")
+
+
+def _update(
+    optimizer: Any,
+    rule: TimeRule,
+    static: Static,
+    arrays: list[Array],
+    state: Any,
+    u: Array,
+    value: Array,
+    slope: Array,
+) -> tuple[Array, Any]:
+    """One move. The problem is an argument, so that a fit's rounds share one compilation."""
+    import optax
+
+    problem, ladder, origin, scale, levels = static.combine(arrays)
+
+    def loss_and_slope(u: Array) -> tuple[Array, Array]:
+        """For an optimiser that searches along a line; the others never trace it."""
+        objective = Objective(problem, ladder, TRACED, rule)
+        point = visit(objective, origin.free + scale @ u, levels, origin.modes)
+        return (origin.value - point.value) / problem.size, -point.gradient @ scale / problem.size
+
+    loss = jax.custom_jvp(lambda u: loss_and_slope(u)[0])
+    loss.defjvp(lambda u, du: (lambda value, slope: (value, slope @ du[0]))(*loss_and_slope(*u)))
+    return optax.with_extra_args_support(optimizer).update(
+        slope, state, u, value=value, grad=slope, value_fn=loss
+    )
 
 
 @dataclass(frozen=True)
@@ -24,6 +62,10 @@ class Optax:
     about 1. So a learning rate means the same for every model and in any units."""
 
     optimizer: Any
+
+    @cached_property
+    def _kernel(self) -> Compiled:
+        return Compiled(partial(_update, self.optimizer), static_argnums=(0, 1))
 
     def __call__(
         self,
@@ -34,31 +76,15 @@ class Optax:
         tolerance: Array,
         report: Report | None,
     ) -> Climb:
-        import optax
-
         refuse_lasso(objective)
         backend, xp, size = objective.backend, objective.xp, objective.problem.size
-        optimizer = optax.with_extra_args_support(self.optimizer)
         origin = climb.point
         root = inverse_root(guarded(objective, origin, reference))
         scale = root * size**0.5
         inverse = climb.inverse
 
-        def loss_and_slope(u: Array) -> tuple[Array, Array]:
-            """For an optimiser that searches along a line; the others never trace it."""
-            problem, free = jax.tree.map(jnp.asarray, (objective.problem, origin.free + scale @ u))
-            traced = Objective(problem, objective.ladder, TRACED, objective.rule)
-            point = visit(traced, free, jnp.asarray(levels), jnp.asarray(origin.modes))
-            return (origin.value - point.value) / size, -point.gradient @ scale / size
-
-        loss = jax.custom_jvp(lambda u: loss_and_slope(u)[0])
-        loss.defjvp(
-            lambda u, du: (lambda value, slope: (value, slope @ du[0]))(*loss_and_slope(*u))
-        )
-
-        @jax.jit
-        def update(state: Any, u: Array, value: Array, slope: Array) -> tuple[Array, Any]:
-            return optimizer.update(slope, state, u, value=value, grad=slope, value_fn=loss)
+        fixed = objective.problem, objective.ladder, origin, scale, levels
+        update = partial(self._kernel.on(backend), objective.rule, Static(fixed), arrays_of(fixed))
 
         def distance(climb: Climb) -> Array:
             return climb.point.gradient @ inverse @ climb.point.gradient
@@ -86,6 +112,6 @@ class Optax:
             return more & (distance(climb) > xp.maximum(tolerance, 2e-5))
 
         u = np.zeros(len(root), objective.dtype)
-        first = climb._replace(stalled=xp.asarray(False)), u, optimizer.init(u)
+        first = climb._replace(stalled=xp.asarray(False)), u, self.optimizer.init(u)
         climb = backend.while_loop(going, step, first)[0]
         return climb._replace(inverse=rough_inverse(objective, climb.point, reference))
