@@ -1,3 +1,4 @@
+import gc
 import sys
 from pathlib import Path
 
@@ -9,6 +10,12 @@ import jmjax as jm
 sys.path.insert(0, str(Path(__file__).parents[1] / "bench"))  # the papers' designs and cases
 
 SLOWEST = ("test_incidence", "test_study", "test_likelihood", "test_every_model", "test_predict")
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and the collector would spend a twentieth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 def pytest_collection_modifyitems(items):
@@ -25,11 +32,10 @@ def x64():
 @pytest.fixture(autouse=True, scope="module")
 def compile_quickly(request):
     """Most tests are nearly all compilation, so only a module that asks gets optimised code."""
-    jax.config.update(
-        "jax_disable_most_optimizations", not getattr(request.module, "OPTIMISED", False)
-    )
-    yield
-    jax.clear_caches()
+    quickly = not getattr(request.module, "OPTIMISED", False)
+    if quickly != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", quickly)
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")
