@@ -23,19 +23,19 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem not in SLOWEST)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests are nearly all compilation, so only those that ask get optimised code."""
+    quickly = item.get_closest_marker("optimised") is None
+    if quickly != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", quickly)
+        jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(autouse=True, scope="module")
-def compile_quickly(request):
-    """Most tests are nearly all compilation, so only a module that asks gets optimised code."""
-    quickly = not getattr(request.module, "OPTIMISED", False)
-    if quickly != jax.config.read("jax_disable_most_optimizations"):
-        jax.config.update("jax_disable_most_optimizations", quickly)
-        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,6 @@ from test_likelihood import LINEAR, MASS, agrees, evaluate, level, measured
 
 import jmjax as jm
 
-OPTIMISED = True
 KEY = jax.random.key(0)
 # Two causes with constant rates exp(a + alpha b), and so steep that many subjects near the bound.
 HELD = {
@@ -85,22 +84,6 @@ def test_the_bound_under_fit(walled):
     assert fit.converged and fit.log_likelihood == pytest.approx(-best.fun, abs=0.01)
     np.testing.assert_allclose((table.estimate - best.x) / se, 0, atol=0.02)
     np.testing.assert_allclose(table.se, se, rtol=0.02)
-
-
-def test_the_bound_under_sample(walled):
-    priors = {"1:Intercept": jm.Normal(-1, 1), "1:value(y)": jm.Normal(0.8, 0.2)}
-    table = jm.sample(KEY, MODEL, walled, priors=priors).table.loc[list(priors)]
-    grid = np.stack(
-        np.meshgrid(np.linspace(-1.8, 0.3, 29), np.linspace(0.05, 1.7, 29)), -1
-    ).reshape(-1, 2)
-    logs = np.array([by_brute_force(walled, *x)[0].sum() for x in grid]) + stats.norm(
-        [-1, 0.8], [1, 0.2]
-    ).logpdf(grid).sum(1)
-    weights = np.exp(logs - logs.max())
-    mean = np.average(grid, 0, weights)
-    sd = np.sqrt(np.average((grid - mean) ** 2, 0, weights))
-    np.testing.assert_allclose((table["mean"] - mean) / sd, 0, atol=0.08)
-    np.testing.assert_allclose(table["sd"], sd, rtol=0.06)
 
 
 def test_the_bound_on_the_general_path(walled, x64):
@@ -255,3 +238,20 @@ def test_what_the_bound_rules_out_is_refused(walled):
         jm.fit(MODEL, walled, integrator=jm.Laplace())
     with pytest.raises(jm.DataError, match="truncated"):
         jm.fit(MODEL, cohorts.data(*cohorts.tables(entry=True, causes=2), start="start"))
+
+
+@pytest.mark.optimised
+def test_the_bound_under_sample(walled):
+    priors = {"1:Intercept": jm.Normal(-1, 1), "1:value(y)": jm.Normal(0.8, 0.2)}
+    table = jm.sample(KEY, MODEL, walled, priors=priors).table.loc[list(priors)]
+    grid = np.stack(
+        np.meshgrid(np.linspace(-1.8, 0.3, 29), np.linspace(0.05, 1.7, 29)), -1
+    ).reshape(-1, 2)
+    logs = np.array([by_brute_force(walled, *x)[0].sum() for x in grid]) + stats.norm(
+        [-1, 0.8], [1, 0.2]
+    ).logpdf(grid).sum(1)
+    weights = np.exp(logs - logs.max())
+    mean = np.average(grid, 0, weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, 0, weights))
+    np.testing.assert_allclose((table["mean"] - mean) / sd, 0, atol=0.08)
+    np.testing.assert_allclose(table["sd"], sd, rtol=0.06)

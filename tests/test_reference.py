@@ -5,7 +5,7 @@ import pytest
 
 import jmjax as jm
 
-OPTIMISED = True
+pytestmark = pytest.mark.optimised
 CASES = ["pbc-weibull", "aids-piecewise", "pbc-slope", "pbc-competing", "illness-death", "affine"]
 
 

@@ -13,7 +13,7 @@ from jmjax.infer import mcmc
 from jmjax.infer.settings import Settings
 from jmjax.numerics.backend import HOST
 
-OPTIMISED = True
+pytestmark = pytest.mark.optimised
 KEY = jax.random.key(0)
 V, E = cohorts.tables(60)
 DATA = cohorts.data(V, E)
