@@ -133,20 +133,23 @@ class Forecast:
         self.groups = [
             dynamic.cases(self.joint, group, self.landmarks * 1.0, seeds, level) for group in parts
         ]
-        self.order = np.argsort(np.concatenate([group.index for group in parts]))
+        self.members = [group.index for group in parts]
+        self.order = np.argsort(np.concatenate(self.members))
         self.ladder = ladder_for(None, len(self.joint.effects), np.dtype(float))
 
     def ask(
-        self, kind: Any, option: Any, times: Array, level: int, vectors: Array, reduce: Any = None
+        self, kind: Any, option: Any, times: Array, level: Array, vectors: Array, reduce: Any = None
     ) -> Any:
-        question = Question(self.joint, self.ladder, times, np.int32(level))
-        found = answer(kind, option, question, self.groups, vectors, reduce)
+        """`level` is one for all, or one for each subject."""
+        question = Question(self.joint, self.ladder, times, None)
+        levels = [np.broadcast_to(level, len(self.ids))[each] for each in self.members]
+        found = answer(kind, option, question, self.groups, levels, vectors, reduce)
         return jax.tree.map(lambda x: x[:, self.order], found)
 
     def refine(
         self, kind: Any, option: Any, times: Array, relative: bool = False
-    ) -> tuple[Array, int, float]:
-        """The answer at the estimate, a level that is good enough for its spread, and its error."""
+    ) -> tuple[Array, Array, float]:
+        """The answer at the estimate, each subject's level for its spread, and its error."""
         costs = self.ladder.cost(np.arange(self.ladder.finest + 2))
         levels = range(max(int(np.sum(costs <= 20_000)), 2))
         first = self.ask(kind, option, times, 0, self.fit._vector[None])[0]
@@ -156,10 +159,10 @@ class Forecast:
             levels,
             scale,
         )
-        near = [
-            np.max(np.abs(each - answers[-1]) / scale) <= 4 * dynamic.TOLERANCE for each in answers
-        ]
-        return answers[-1], int(np.argmax(near)) if any(near) else 0, gap
+        gaps = np.max(np.abs(np.array(answers) - answers[-1]) / scale, (2, 3))
+        # A coarse rule can agree by chance, so every finer one must agree too.
+        near = np.logical_and.accumulate(gaps[::-1] <= 4 * dynamic.TOLERANCE)[::-1]
+        return answers[-1], np.argmax(near, 0), gap
 
     def frame(
         self, times: Array, name: str, labels: Sequence[Hashable], columns: dict[str, Array]

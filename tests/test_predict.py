@@ -49,10 +49,10 @@ def test_nothing_after_the_landmark_leaks_in(pbc, pbc_fit, risks):
 
 
 def test_one_new_subject_and_one_with_no_measurements(pbc, pbc_fit, risks):
-    alone = jm.predict_states(pbc_fit, pbc.subset([9]), [5, 7, 10], landmark=4)
-    np.testing.assert_allclose(
-        alone[["probability", "lower"]], risks[risks.id == 9][["probability", "lower"]], atol=4e-3
-    )
+    for subject in [9, *risks.id.unique()[::20]]:
+        alone = jm.predict_states(pbc_fit, pbc.subset([subject]), [5, 7, 10], landmark=4)
+        columns = ["probability", "lower"]
+        np.testing.assert_allclose(alone[columns], risks[risks.id == subject][columns], atol=4e-3)
     profile = dict(drug="placebo", age=50)
     new = jm.Data(None, pd.DataFrame([dict(id="new", years=0, died=0, **profile)]), **PBC)
     found = jm.predict_states(pbc_fit, new, [5, 7, 10])

@@ -157,32 +157,43 @@ def answer(
     option: Any,
     question: Question,
     groups: list[Case],
+    levels: list[Array],
     vectors: Array,
     reduce: Any = None,
 ) -> Any:
     """`kind` for each vector of parameters and each subject, [vectors, subjects, ...].
 
-    `reduce` shrinks the first axis a chunk of subjects at a time, which bounds the memory.
+    Each subject's rule is at least of their level in `levels`. `reduce` shrinks the first axis a
+    chunk of subjects at a time, which bounds the memory.
     """
     question = jax.device_put(question)
 
-    def run(job: tuple[Case, int]) -> Any:
-        group, start = job
-        size = min(CHUNK, len(group.state) - start)
-        chunk = jax.device_put(take(group, start + np.minimum(np.arange(CHUNK), size - 1)))
+    def run(job: tuple[int, Array]) -> Any:
+        k, rows = job
+        size, asked = len(rows), question._replace(level=np.int32(levels[k][rows].max()))
+        chunk = jax.device_put(take(groups[k], np.resize(rows, CHUNK)))
         parts = []
         for first in range(0, len(vectors), DRAWS):
             count = min(DRAWS, len(vectors) - first)
             own = vectors[first + np.minimum(np.arange(DRAWS), count - 1)]
             found = _kernel.outermost(
-                kind, option, question, chunk, own, np.int64(first), np.int64(count)
+                kind, option, asked, chunk, own, np.int64(first), np.int64(count)
             )
             parts.append(take(jax.tree.map(np.asarray, found), (slice(count), slice(size))))
         whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
         return whole if reduce is None else reduce(whole)
 
-    jobs = [(group, start) for group in groups for start in range(0, len(group.state), CHUNK)]
-    return jax.tree.map(lambda *x: np.concatenate(x, 1), run(jobs[0]), *in_threads(run, jobs[1:]))
+    orders = [np.argsort(each, stable=True) for each in levels]
+    jobs = [
+        (k, order[start : start + CHUNK])
+        for k, order in enumerate(orders)
+        for start in range(0, len(order), CHUNK)
+    ]
+    firsts = np.cumsum([0, *map(len, orders)])
+    back = np.argsort(np.concatenate([firsts[k] + rows for k, rows in jobs]))
+    # The first compiles. Of the rest, the dearest go first, so that the cores finish together.
+    found = [run(jobs[0]), *in_threads(run, jobs[:0:-1])[::-1]]
+    return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, back], *found)
 
 
 def settle(
