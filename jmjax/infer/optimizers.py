@@ -7,15 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmjax.infer.ascent import (
-    Climb,
-    Report,
-    guarded,
-    record,
-    rough_inverse,
-    visit,
-    within_reach,
-)
+from jmjax.infer.ascent import Climb, Report, guarded, record, rough_inverse, visit, within_reach
 from jmjax.infer.objective import Objective
 from jmjax.model.density import TimeRule
 from jmjax.numerics.backend import TRACED, Array, Compiled
