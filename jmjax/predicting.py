@@ -141,10 +141,8 @@ class Forecast:
         self, kind: Any, option: Any, times: Array, level: Array, vectors: Array, reduce: Any = None
     ) -> Any:
         """`level` is one for all, or one for each subject."""
-        question = Question(self.joint, self.ladder, times, None)
-        levels = [np.broadcast_to(level, len(self.ids))[each] for each in self.members]
-        found = answer(kind, option, question, self.groups, levels, vectors, reduce)
-        return jax.tree.map(lambda x: x[:, self.order], found)
+        question = Question(self.joint, self.ladder, times, level)
+        return answer(kind, option, question, self.groups, self.members, vectors, reduce)
 
     def refine(
         self, kind: Any, option: Any, times: Array, relative: bool = False

@@ -157,15 +157,17 @@ def answer(
     option: Any,
     question: Question,
     groups: list[Case],
-    levels: list[Array],
+    members: list[Array],
     vectors: Array,
     reduce: Any = None,
 ) -> Any:
     """`kind` for each vector of parameters and each subject, [vectors, subjects, ...].
 
-    Each subject's rule is at least of their level in `levels`. `reduce` shrinks the first axis a
-    chunk of subjects at a time, which bounds the memory.
+    `members` are each group's subjects. The question may have a level for each, which their rule
+    at least reaches. `reduce` shrinks the first axis a chunk at a time, which bounds the memory.
     """
+    every = np.broadcast_to(question.level, sum(map(len, members)))
+    levels = [every[each] for each in members]
     question = jax.device_put(question)
 
     def run(job: tuple[int, Array]) -> Any:
@@ -189,8 +191,7 @@ def answer(
         for k, order in enumerate(orders)
         for start in range(0, len(order), CHUNK)
     ]
-    firsts = np.cumsum([0, *map(len, orders)])
-    back = np.argsort(np.concatenate([firsts[k] + rows for k, rows in jobs]))
+    back = np.argsort(np.concatenate([members[k][rows] for k, rows in jobs]))
     # The first compiles. Of the rest, the dearest go first, so that the cores finish together.
     found = [run(jobs[0]), *in_threads(run, jobs[:0:-1])[::-1]]
     return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, back], *found)
