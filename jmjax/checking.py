@@ -18,6 +18,7 @@ from jmjax.forecast.population import normal_points
 from jmjax.infer.objective import Objective
 from jmjax.infer.posterior import average, effect_moments
 from jmjax.infer.problem import Group
+from jmjax.model import moments
 from jmjax.model.graph import Graph
 from jmjax.model.intensities import Intensities
 from jmjax.model.joint import Design, Joint
@@ -31,6 +32,7 @@ from jmjax.numerics.precision import on_host
 from jmjax.predicting import bound_model, check_count, check_times, report_error
 from jmjax.results import Result
 from jmjax.tables.data import Data
+from jmjax.tables.landmark import check_landmark
 from jmjax.tables.reshape import observed_graph
 from jmjax.tables.spells import code_spells
 
@@ -94,10 +96,12 @@ def residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
         fit, joint, objective = _on(fit, data, "residuals")
         if not joint.measurements.markers:
             raise ValueError("This model has no marker. Use martingale_residuals.")
+        for marker in joint.measurements.markers:
+            moments.require(marker.family, "give residuals", "mean", "variance")
         groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
         found = _each(partial(_fitted, joint, jnp.asarray(fit._vector)), groups, effects)
     parts = []
-    for group, moments in zip(groups, found, strict=True):
+    for group, fitted in zip(groups, found, strict=True):
         for k, marker in enumerate(joint.measurements.markers):
             row, visit = np.nonzero(group.subjects.observed[marker.name])
             y = group.subjects.values[marker.name][row, visit]
@@ -108,7 +112,7 @@ def residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
                 "observed": y,
             }
             for prefix, (mean, variance) in zip(
-                ("", "marginal_"), np.split(moments[row, k, :, visit].T, 2), strict=True
+                ("", "marginal_"), np.split(fitted[row, k, :, visit].T, 2), strict=True
             ):
                 columns |= {f"{prefix}fitted": mean, f"{prefix}residual": y - mean}
                 columns[f"{prefix}standardised"] = (y - mean) / np.sqrt(variance)
@@ -194,18 +198,23 @@ def _empirical(
     data: Data, graph: Graph, times: Any, origin: float | None
 ) -> tuple[float, Array, dict[str, Array]]:
     spells = code_spells(data, graph)
-    origin = float(spells.start.min() if origin is None else origin)
+    check_landmark(origin)
+    origin = float(spells.start.min() if origin is None else data._known(origin))
     steps, matrix, variance = empirical.aalen_johansen(
         spells.start, spells.stop, spells.state, spells.status, len(graph.states), origin
     )
-    times = steps if times is None else check_times(times, origin)
-    if times.max() > spells.stop.max() + data._rounding:
+    known = steps
+    if times is not None:
+        check_times(times, origin)
+        known = np.maximum(data._known(np.atleast_1d(times)), origin)
+    times = steps if times is None else check_times(times, None)
+    if known.max() > spells.stop.max():
         message = (
             f"Nobody is followed beyond time {spells.stop.max():g}, so Aalen-Johansen's estimate "
             "is only carried forward from there."
         )
         warnings.warn(message, DataWarning, stacklevel=3)
-    at = np.searchsorted(steps, times, "right") - 1
+    at = np.searchsorted(steps, known, "right") - 1
     p, se = matrix[at], np.sqrt(variance[at])
     factor = np.exp(Z * se / np.where(p > 0, p, np.inf))
     return (
@@ -260,7 +269,7 @@ def transition_check(
         sources = np.flatnonzero(~graph.absorbing)
 
         def own(splits: int, subject: Subject, b: Array) -> Array:
-            start, horizon = jnp.asarray(origin), jnp.asarray(times)
+            start, horizon = jnp.asarray(origin), jnp.maximum(times, origin)
             rates = Intensities.over(
                 joint, subject.covariates, jnp.minimum(start, subject.start[0]), horizon.max()
             )

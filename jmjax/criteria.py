@@ -12,7 +12,6 @@ from jmjax.model.joint import Joint
 from jmjax.model.spec import Model
 from jmjax.numerics.backend import HOST, Array
 from jmjax.tables.bind import Bound, bind
-from jmjax.tables.schema import describe
 
 
 def split_parameters(bound: Bound) -> tuple[Model, Joint, int, int]:
@@ -71,11 +70,11 @@ def events_alone(bound: Bound, model: Model, joint: Joint) -> Bound:
         next(iter(hazards.values())) if model.graph.form == "single" else hazards,
         misclassification=model.misclassification,
     )
-    used = set(describe(alone, bound.records.schema.time).covariates)
+    used = set(bound.schema_for(alone).covariates)
     alone = replace(alone, carry_forward=[name for name in model.carry_forward if name in used])
     # Keep those ties and holds that do not concern the markers.
     layout, coordinates = joint.layout, bound.problem.coordinates
-    kept = set(bind(alone, bound.records.data, check=False).problem.names)
+    kept = set(bind(alone, bound.records.data, check=False, part_of=bound).problem.names)
     source = {n: k for n, k in zip(layout.names, coordinates.source, strict=True) if n in kept}
     hold = {
         name: float(coordinates.held[layout.position(name)]) for name, k in source.items() if k < 0
@@ -84,7 +83,7 @@ def events_alone(bound: Bound, model: Model, joint: Joint) -> Bound:
         [name for name in source if source[name] == k] for k in sorted(set(source.values()) - {-1})
     ]
     alone = replace(alone, hold=hold, tie=[names for names in ties if len(names) > 1])
-    return bind(alone, bound.records.data)
+    return bind(alone, bound.records.data, part_of=bound)
 
 
 def statistics(

@@ -1,6 +1,7 @@
 """The exceptions and warnings that jmjax raises."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -20,8 +21,11 @@ def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the known name nearest to `name`, or else lists them."""
     names = list(known)
     folded = {str(each).strip().casefold(): each for each in names}
-    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
-    if close:
+    wanted = str(name).strip().casefold()
+    # A name that lacks only its owner or its level is nearer than one that is spelt alike.
+    whole = re.compile(rf"(.*:)?{re.escape(wanted)}([\[(].*)?")
+    close = sorted(filter(whole.fullmatch, folded), key=len)
+    if close := close or difflib.get_close_matches(wanted, folded, n=1):
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from: {few(names, 20)}."
 

@@ -18,6 +18,7 @@ from jmjax.numerics.backend import HOST, Array
 from jmjax.numerics.linalg import symmetric_root
 from jmjax.numerics.precision import on_host
 from jmjax.report import tables
+from jmjax.report.named import ByName
 from jmjax.report.summary import Summary
 from jmjax.results import Result
 from jmjax.tables.bind import Bound
@@ -54,11 +55,14 @@ class Fit(Result):
             `log_likelihood`, and any of the `estimates` in standard errors.
     """
 
-    def __init__(self, bound: Bound, settings: Settings, maximum: Maximum) -> None:
+    def __init__(
+        self, bound: Bound, settings: Settings, maximum: Maximum, separated: Array = False
+    ) -> None:
         super().__init__(bound, settings, maximum)
+        self._separated = np.broadcast_to(separated, maximum.flat.shape)
         problem, layout = bound.problem, self._layout
         found = estimate(problem, maximum, settings.se)
-        self.params = {name: float(value) for name, value in found.params.items()}
+        self.params = ByName({name: float(value) for name, value in found.params.items()})
         self._vector = np.array(list(self.params.values()))
         self._se = np.array(list(found.se.values()))
         self.table = self.intervals()
@@ -70,7 +74,8 @@ class Fit(Result):
         self.df = float(maximum.degrees)
         self.aic = -2 * self.log_likelihood + 2 * self.df
         self.bic = -2 * self.log_likelihood + float(np.log(bound.cohort.size)) * self.df
-        self._warnings = diagnosis.faults(problem, maximum) + diagnosis.cautions(maximum)
+        self._warnings = diagnosis.faults(problem, maximum, self._separated)
+        self._warnings += diagnosis.cautions(maximum)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -85,7 +90,7 @@ class Fit(Result):
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """exp of each covariate's and link's coefficient, with its interval."""
         ratios = tables.hazard_ratios(self._layout, self.intervals(level), "estimate")
-        return ratios.assign(p=self.table["p"])
+        return ratios.assign(p=self.table["p"][ratios.index])
 
     def _parameter_draws(self, count: int, key: Array) -> Array:
         """From the estimate's normal approximation, in opposite pairs."""
@@ -95,6 +100,10 @@ class Fit(Result):
         noise = rng.normal(size=(-(-count // 2), len(root)))
         noise = np.stack([noise, -noise], 1).reshape(-1, len(root))[:count]
         return coordinates.natural(maximum.free + noise @ root.T)
+
+    def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
+        kind, content = super()._saved(data)
+        return kind, content | {"separated": self._separated}
 
     def _posterior_vectors(self) -> Array:
         return self._vector[None]
@@ -115,6 +124,7 @@ class Fit(Result):
         `aic_surv_given_long`, says how much the markers add to it; likewise for BIC.
         """
         bound = self._bound.with_data("the split of AIC and BIC")
+        bound.problem.density.check_unchanged()
         model, joint, *_ = criteria.split_parameters(bound)
         alone, settings = criteria.events_alone(bound, model, joint), Settings()
         with on_host():

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jmjax import diagnosis
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.fits import Fit
 from jmjax.infer.maximize import Status
@@ -18,7 +19,7 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import float_type, on_host
 from jmjax.report.progress import bar
-from jmjax.tables.bind import Bound, bind, starting_at, warn_of_doubts
+from jmjax.tables.bind import Bound, bind, warn_of_doubts
 
 
 def fit(
@@ -54,7 +55,7 @@ def fit(
     )
     bound = bind(model, data)
     warn_of_doubts(bound)
-    problem = replace(starting_at(bound.problem, start), dtype=float_type(dtype))
+    problem = replace(bound.starting_at(start).problem, dtype=float_type(dtype))
     return warn_of_faults(fit_bound(replace(bound, problem=problem), settings, progress))
 
 
@@ -73,7 +74,7 @@ def fit_bound(bound: Bound, settings: Settings, progress: bool | None = False) -
         settings = replace(settings, mesh=None)
         if maximum.status == Status.NOT_FINITE:
             refuse_start(bound, settings)
-        return Fit(bound, settings, maximum)
+        return Fit(bound, settings, maximum, diagnosis.separated(bound.problem, maximum))
 
 
 def refuse_start(bound: Bound, settings: Settings) -> None:

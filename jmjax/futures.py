@@ -11,13 +11,15 @@ import pandas as pd
 from jmjax.errors import suggest
 from jmjax.forecast import dynamic
 from jmjax.model.spec import listed
+from jmjax.numerics import ties
 from jmjax.numerics.backend import Array
-from jmjax.numerics.precision import check_key, on_host
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host
 from jmjax.predicting import Forecast, check_count, check_times
 from jmjax.results import Result
 from jmjax.simulation.paths import transition_cap
 from jmjax.tables.data import Data
-from jmjax.tables.spells import key as label_key
+from jmjax.tables.labels import label_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,20 +41,21 @@ class Paths:
     effects: Array
 
     def _among(self, states: Any) -> Array:
-        known = [label_key(each) for each in self.labels]
+        known = [label_text(each) for each in self.labels]
         wanted = listed(sorted(states, key=str) if isinstance(states, set) else states)
         for state in wanted:
-            if label_key(state) not in known:
+            if label_text(state) not in known:
                 raise ValueError(f"There is no state {state!r}. {suggest(state, self.labels)}")
-        return np.isin(self.states, [known.index(label_key(state)) for state in wanted])
+        return np.isin(self.states, [known.index(label_text(state)) for state in wanted])
 
     def state_at(self, time: float) -> pd.DataFrame:
         """The last state entered at or before `time`."""
-        if not self.times[:, 0, 0].max() <= time <= self.horizon:
+        first = self.times[:, 0, 0].max()
+        if ties.before(time, first) or ties.before(self.horizon, time) or np.isnan(time):
             raise ValueError(
                 f"The paths run from the landmark to {self.horizon:g}, not to {time!r}."
             )
-        step = np.sum(self.times <= time, -1, keepdims=True) - 1
+        step = np.sum(self.times <= max(time, first), -1, keepdims=True) - 1
         return pd.DataFrame(
             np.array(self.labels, object)[np.take_along_axis(self.states, step, -1)[..., 0]],
             self.ids,
@@ -98,7 +101,8 @@ def predict_paths(
     check_count("draws", draws)
     with on_host():
         forecast = Forecast(fit, data, landmark, check_key(key), "predict")
-        times = check_times([horizon], forecast.landmarks.max())
+        check_times([horizon], forecast.landmarks.max())
+        times = np.maximum(float(horizon), forecast.landmarks.max(keepdims=True))
         graph = forecast.joint.hazards.graph
         cap = transition_cap(graph.depth, max_transitions)
         vectors = (

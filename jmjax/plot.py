@@ -14,7 +14,8 @@ from jmjax.fits import Fit
 from jmjax.model.joint import Joint
 from jmjax.model.parameters import read
 from jmjax.model.spec import Model, choose
-from jmjax.numerics.precision import check_key, on_host
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host
 from jmjax.posteriors import Posterior
 from jmjax.predicting import predict_markers, predict_states, without_reports
 from jmjax.report import charts
@@ -22,9 +23,8 @@ from jmjax.report.charts import GREY, canvas, colour, finish, plain
 from jmjax.results import Result
 from jmjax.tables.data import Data
 from jmjax.tables.landmark import until
-from jmjax.tables.records import read_records
+from jmjax.tables.records import first_records, read_records
 from jmjax.tables.reshape import observed_graph, transition_table
-from jmjax.tables.schema import describe
 
 __all__ = [
     "baselines", "calibration", "forest", "graph", "history", "marker_check", "patient",
@@ -127,7 +127,7 @@ def trajectories(
     """A marker's measurements by the state in which follow-up ends, for `most` subjects each."""
     model = _model(model)
     name = _marker(model, marker)
-    records = read_records(describe(model, data._columns.time), data)
+    records = first_records(model, data)
     spells, y = records.spells, records.responses[name]
     final = np.where(spells.status >= 0, spells.status, spells.state)[
         np.roll(records.data._first, -1)
@@ -154,6 +154,7 @@ def baselines(fit: Result, times: Sequence[float] | None = None, *, ax: Any = No
     joint, cohort, schema = fit._bound.problem.density, fit._bound.cohort, fit._bound.schema
     if not isinstance(joint, Joint) or not joint.hazards.transitions or schema is None:
         raise ValueError("This model has no baseline hazards.")
+    joint.check_unchanged()
     axes = canvas(ax, len(joint.hazards.transitions))
     vectors = np.vstack([fit._vector, fit._parameter_draws(400, check_key(None, default=True))])
     for each, owner, transition in zip(
@@ -173,7 +174,7 @@ def baselines(fit: Result, times: Sequence[float] | None = None, *, ax: Any = No
                 )
                 hazard = np.exp(logs + (0 if level is None else vectors[:, level, None]))
             lower, upper = np.quantile(hazard[1:], [0.025, 0.975], 0)
-            label = transition.strata and transition.strata.names[k].partition(")[")[2][:-1]
+            label = transition.strata and transition.strata.names[k]
             charts.band(
                 each,
                 pd.DataFrame({"time": t, "y": hazard[0], "lower": lower, "upper": upper}),

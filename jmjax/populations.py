@@ -22,7 +22,8 @@ from jmjax.model.spec import Model, choose
 from jmjax.model.subject import Covariates
 from jmjax.model.terms import Terms
 from jmjax.numerics.backend import Array, Compiled, in_threads, take
-from jmjax.numerics.precision import check_key, on_host, precision
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host, precision
 from jmjax.posteriors import Posterior
 from jmjax.predicting import (
     bound_model,
@@ -38,6 +39,7 @@ from jmjax.results import Result
 from jmjax.sampling import sample
 from jmjax.tables.data import Data
 from jmjax.tables.frames import to_pandas
+from jmjax.tables.headers import respelt
 
 FINE, ROUGH = 2**16, 2**11  # points over the effects: for the estimate, and for each draw
 
@@ -83,7 +85,7 @@ def marginal_states(
         known = _check_profile(joint, covariates or {})
         values = {name: jnp.asarray(x, float) for name, x in (covariates or {}).items()}
         horizons = jnp.atleast_1d(jnp.asarray(times, float))
-        population = Population(joint, horizons, None, None, 0, None, False, splits)
+        population = Population(joint.as_it_is_now(), horizons, None, None, 0, None, False, splits)
         profile = Profile(Covariates(values, {}), jnp.asarray(_first_state(joint, state)))
         vector = jnp.asarray(joint.layout.pack(params))
         draws = normal_points(points, len(joint.effects))
@@ -148,7 +150,8 @@ def population_states(
         `probability`, `lower` and `upper`. Within a group, the states add up to 1.
     """
     joint = bound_model(fit, "describe a population")
-    times = check_times(times, landmark or 0)
+    asked = check_times(times, landmark or 0)
+    times = np.maximum(asked, landmark or 0)
     check_count("draws", draws)
     cuts = None if cuts is None else np.atleast_1d(cuts).tolist()
     index, intervals = _marker_states(joint, cuts, marker, given, landmark)
@@ -171,7 +174,8 @@ def population_states(
     )
     if isinstance(covariates, Mapping) and any(map(np.ndim, covariates.values())):
         raise ValueError("A dict gives one value for each covariate. For several, pass a frame.")
-    if absent := plain._bound.schema and plain._bound.schema.at_any_time - set(rows):
+    needed = plain._bound.schema.at_any_time if plain._bound.schema else ()
+    if absent := [x for x in needed if x not in rows and not respelt(x, rows.columns, needed)]:
         raise DataError(f"The covariates must include {few(sorted(absent), 20)}.")
     events = rows.assign(
         **{"(id)": np.arange(len(rows)), "(stop)": times.max() or 1.0, "(status)": None}
@@ -221,7 +225,7 @@ def population_states(
     states[:1] = intervals or states[:1]
     axes = {"row": range(len(rows))} | ({"baseline": intervals} if given else {})
     axes |= ({} if landmark is None else {"at_landmark": intervals}) | {
-        "time": times,
+        "time": asked,
         "state": states,
     }
     frame = pd.DataFrame(itertools.product(*axes.values()), columns=list(axes))

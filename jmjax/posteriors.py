@@ -22,11 +22,16 @@ from jmjax.infer.target import Target
 from jmjax.model.priors import Function
 from jmjax.numerics.backend import HOST, Array, take
 from jmjax.numerics.chains import diagnose
-from jmjax.numerics.precision import check_key, on_host
+from jmjax.numerics.keys import check_key, from_words
+from jmjax.numerics.precision import on_host
 from jmjax.report import tables
+from jmjax.report.files import check_writable
+from jmjax.report.named import ByName
 from jmjax.report.progress import bar
 from jmjax.report.summary import Section, Summary
 from jmjax.results import Result, evenly
+from jmjax.storage import archive
+from jmjax.storage.bound import encode_bound
 from jmjax.storage.specs import encode
 from jmjax.tables.bind import Bound
 
@@ -88,7 +93,7 @@ class Sampler(NamedTuple):
             objective = objective or settings.objective(bound.problem, HOST)
             modes = objective(self.mode.free, self.mode.levels, objective.first_modes()).modes
             target = Target.around(objective, self.mode.levels, modes, self.mode.free, self.root)
-            key = jax.random.wrap_key_data(self.seed)
+            key = from_words(self.seed)
             chains = len(self.state.chains.position)
             # A cheap model gets a long run, which costs only seconds.
             goal = wanted or -(
@@ -104,7 +109,7 @@ class Sampler(NamedTuple):
                     sampler = sampler._replace(state=state, blocks=sampler.blocks + 1)
                     shown.update(sampler.blocks * BLOCK - shown.n)
                     if checkpoint and parts and time.monotonic() > saved + SAVE_EVERY:
-                        result().save(checkpoint)
+                        archive.write_or_warn(checkpoint, *result()._saved(False))
                         saved = time.monotonic()
                 posterior = result(wanted)
                 table, count = posterior.table, posterior._count
@@ -116,10 +121,17 @@ class Sampler(NamedTuple):
                     break
                 goal = min(count + max(count // 3, BLOCK), MOST_DRAWS)
         if checkpoint:
-            posterior.save(checkpoint)
+            archive.write_or_warn(checkpoint, *posterior._saved(False))
         if posterior._warnings:
             warnings.warn(" ".join(posterior._warnings), ConvergenceWarning, stacklevel=3)
         return posterior
+
+
+def check_checkpoint(path: Path, bound: Bound) -> None:
+    """Refuse a run that could not be saved, before any time is spent on it."""
+    if path:
+        check_writable(path)
+        archive.encode({"bound": encode_bound(bound)})
 
 
 class Posterior(Result):
@@ -145,9 +157,9 @@ class Posterior(Result):
         coordinates, layout = bound.problem.coordinates, self._layout
         natural = coordinates.natural(kept.free)
         self._natural = natural.reshape(-1, natural.shape[-1])
-        self.draws: dict[str, Array] = layout.unpack(natural)
+        self.draws: dict[str, Array] = ByName(layout.unpack(natural))
         self._vector = self._natural.mean(0)
-        self.params = dict(zip(layout.names, self._vector.tolist(), strict=True))
+        self.params = ByName(zip(layout.names, self._vector.tolist(), strict=True))
         self._diagnostics = diagnose(natural)
         self.table = self.intervals()
         self.divergences = int(kept.divergent.sum())
@@ -157,7 +169,10 @@ class Posterior(Result):
         self._warnings += diagnosis.cautions(sampler.mode, 2 * mcmc.TOLERANCE)
 
     def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
-        sampler, prior = self._sampler, self._bound.with_priors().problem.prior
+        sampler, prior = (
+            self._sampler,
+            self._bound.problem.prior or self._bound.with_priors().problem.prior,
+        )
         assert prior is not None
         parts = prior.assigned.parts
         run = {
@@ -229,6 +244,8 @@ class Posterior(Result):
         """The run with `draws` more from each chain; by default, with as many as it needs."""
         check_counts(draws=draws)
         bound = self._bound.with_data("continuing a run").with_priors()
+        bound.problem.density.check_unchanged()
+        check_checkpoint(checkpoint, bound)
         total = None if draws is None else self._count + draws
         return self._sampler.run(bound, self._settings, self._made, total, checkpoint, progress)
 
@@ -277,18 +294,23 @@ class Posterior(Result):
         It gives `elpd` with its `se`, `looic` (-2 elpd), the effective `parameters`, and
         `pointwise`, a frame of each subject's `elpd` and `pareto_k`.
         """
+        count, effective = len(self._pointwise), np.nanmean(self._diagnostics[1])
+        # A thinned run loses effective draws only once those that are left are independent.
+        efficiency = effective / count if count == len(self._natural) else min(effective / count, 1)
         with on_host():
-            found, elpd, shape = information.loo(self._pointwise)
+            found, elpd, shape = information.loo(self._pointwise, float(efficiency))
+        limit = information.pareto_limit(count)
         pointwise = pd.DataFrame({"elpd": elpd, "pareto_k": shape}, self._bound.index)
-        if len(bad := pointwise.index[pointwise["pareto_k"] > 0.7]):
+        if len(bad := pointwise.index[pointwise["pareto_k"] > limit]):
             message = (
-                f"Pareto k is above 0.7 for subjects {few(bad)}, so their terms are unreliable."
+                f"Pareto k is above {limit:.2g} for subjects {few(bad)}, so their terms are "
+                "unreliable."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return {**found, "pointwise": pointwise}
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
-        """The draws for ArviZ; with `log_likelihood`, also each subject's at every draw."""
+        """The draws for ArviZ; with `log_likelihood`, also each subject's at every draw, by `id`."""
         try:
             import arviz
         except ImportError:
@@ -305,11 +327,11 @@ class Posterior(Result):
         if log_likelihood:
             values = self._log_likelihoods(kept.free.reshape(len(self._natural), -1))
             groups["log_likelihood"] = {"subjects": values.reshape(*kept.divergent.shape, -1)}
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )
+        labels = {"dims": {"subjects": ["id"]}, "coords": {"id": self._bound.index.to_numpy()}}
+        labels = labels if log_likelihood else {}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
 
     def summary(self) -> Summary:
         """The posterior at a glance: print it, or leave it last in a notebook's cell."""

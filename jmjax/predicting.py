@@ -15,18 +15,24 @@ from jmjax.errors import ConvergenceWarning, DataError, DataWarning, few
 from jmjax.forecast import dynamic
 from jmjax.forecast.dynamic import Question, answer, settle, settle_cells
 from jmjax.integrate.integrators import ladder_for
+from jmjax.model import moments
 from jmjax.model.joint import Joint
+from jmjax.numerics import ties
 from jmjax.numerics.backend import Array
-from jmjax.numerics.precision import check_key, on_host
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host
 from jmjax.posteriors import Posterior
 from jmjax.report.tables import check_level
 from jmjax.results import Result
 from jmjax.simulating import generative
 from jmjax.tables.bind import groups
 from jmjax.tables.data import Data
-from jmjax.tables.landmark import check_landmark, later_visits, until
+from jmjax.tables.labels import label_text
+from jmjax.tables.landmark import check_landmark, until
 from jmjax.tables.records import Records
-from jmjax.tables.spells import key as label_key
+from jmjax.tables.thresholds import thresholds
+
+NUMBERS = ("integer", "floating", "mixed-integer-float")  # as pandas calls them
 
 
 def bound_model(fit: Any, purpose: str, events: bool = True) -> Joint:
@@ -41,6 +47,7 @@ def bound_model(fit: Any, purpose: str, events: bool = True) -> Joint:
         raise ValueError(
             f"This model has no {'events' if events else 'marker'}, so it cannot {purpose}."
         )
+    joint.check_unchanged()
     if not fit.converged:
         message = "This rests on a fit that has not converged; see its summary."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
@@ -64,10 +71,12 @@ def check_count(name: str, count: Any) -> None:
 
 def check_times(times: Any, earliest: float | None) -> Array:
     check_landmark(earliest)
-    times = np.atleast_1d(np.asarray(times, float))
-    if times.ndim != 1 or not len(times) or not np.all(np.isfinite(times)):
-        raise ValueError("times must be a list of finite times, on the data's scale.")
-    if earliest is not None and times.min() < earliest:
+    given = np.atleast_1d(np.asarray(times))
+    numbers = given.dtype.kind in "biuf" or pd.api.types.infer_dtype(given) in NUMBERS
+    if given.ndim != 1 or not len(given) or not numbers or not np.isfinite(1.0 * given.sum()):
+        raise ValueError("times must be a list of finite numbers, on the data's scale.")
+    times = given.astype(float)
+    if earliest is not None and np.any(ties.before(given, earliest)):
         raise ValueError(
             "times are on the data's scale, so none can be before the landmark, "
             f"{earliest:g}. For a "
@@ -111,7 +120,7 @@ class Forecast:
         self.records = new_records(self.fit, until(data, landmark, self.joint.hazards.graph))
         cut = self.records.data
         if landmark is None:
-            late = data._visits.subject[later_visits(data, data._end)]
+            late = data._visits.subject[data._late]
             if len(late := pd.Index(data.ids[np.unique(late)]).intersection(cut.ids)):
                 message = (
                     f"Visits after the end of follow-up were left out (ids {few(late.tolist())}). "
@@ -120,15 +129,16 @@ class Forecast:
                 warnings.warn(message, DataWarning, stacklevel=3)
         self.ids, self.landmarks = (
             cut.ids,
-            cut._end if landmark is None else np.full(len(cut.ids), landmark),
+            cut._end if landmark is None else np.full(len(cut.ids), data._known(landmark)),
         )
         # A subject's random numbers depend on the key and the id, not on who else is predicted.
         words = np.array(
-            [zlib.crc32(label_key(each).encode()) for each in self.ids.tolist()], np.uint32
+            [zlib.crc32(label_text(each).encode()) for each in self.ids.tolist()], np.uint32
         )
         mixed = words[:, None] * np.array([1, 2654435761], np.uint32)
         seeds = np.asarray(jax.random.key_data(self.key))[-2:] ^ mixed
-        parts = groups(self.joint, self.records)
+        self.data, parts = data, groups(self.joint, self.records)
+        self.thresholds = thresholds(self.joint, parts[0].subjects)[0]
         level = max(int(fit._maximum.time_level), 0) + 1  # one finer than the fit found enough
         self.groups = [
             dynamic.cases(self.joint, group, self.landmarks * 1.0, seeds, level) for group in parts
@@ -136,6 +146,13 @@ class Forecast:
         self.members = [group.index for group in parts]
         self.order = np.argsort(np.concatenate(self.members))
         self.ladder = ladder_for(None, len(self.joint.effects), np.dtype(float))
+
+    def known(self, times: Any) -> Array:
+        """A caller's times, each as the data or the model has it if they differ only by rounding."""
+        found = self.data._known(np.atleast_1d(times))
+        rounding = self.data._rounding
+        found = ties.onto(found, self.thresholds, rounding.at(found))
+        return ties.onto(found, np.unique(self.landmarks), rounding.at(found))
 
     def ask(
         self, kind: Any, option: Any, times: Array, level: Array, vectors: Array, reduce: Any = None
@@ -241,10 +258,11 @@ def predict_states(
     Returns:
         A frame with `id`, `time`, `state`, `probability`, `lower` and `upper`.
     """
-    times = check_times(times, landmark)
+    asked = check_times(times, landmark)
     check_count("draws", draws)
     with on_host():
         forecast = Forecast(fit, data, landmark, key, "predict")
+        times = forecast.known(times)
         check_times([times.max()], forecast.landmarks.min())
         padded = np.resize(times, -(-len(times) // 4) * 4)  # so that like requests share a kernel
         at = partial(forecast.ask, dynamic.states, times=padded)
@@ -266,9 +284,10 @@ def predict_states(
             summary = at(cells, level=good, vectors=vectors, reduce=spread(level or 0.95))
         columns = with_interval(fit, point, rough, summary)
     columns = {k: x[:, : len(times)] for k, x in columns.items() if level or k == "probability"}
-    frame = forecast.frame(times, "state", forecast.joint.hazards.graph.states, columns)
-    past = np.repeat(forecast.landmarks, len(frame) // len(forecast.ids)) > frame["time"]
-    return frame[~past].reset_index(drop=True)
+    states = forecast.joint.hazards.graph.states
+    past = (forecast.landmarks[:, None] > times) & (landmark is None)
+    frame = forecast.frame(asked, "state", states, columns)
+    return frame[~np.repeat(past, len(states))].reset_index(drop=True)
 
 
 def predict_markers(
@@ -291,10 +310,13 @@ def predict_markers(
     Returns:
         A frame with `id`, `time`, `marker`, `mean`, `lower` and `upper`.
     """
-    times = check_times(times, None)
+    asked = check_times(times, None)
     check_count("draws", draws)
     with on_host():
         forecast = Forecast(fit, data, landmark, key, "predict its markers", events=False)
+        times = forecast.known(times)
+        for marker in forecast.joint.measurements.markers:
+            moments.require(marker.family, "predict", "mean", *["sample"] * bool(measurement))
         moving = set(forecast.records.by_visit) - set(forecast.records.steps)
         if changing := sorted(moving.union(fit._bound.cohort.only_at_visits)):
             raise ValueError(
@@ -319,4 +341,4 @@ def predict_markers(
                 dynamic.marker_draws, bool(measurement), times, 0, vectors, spread(level)
             )
     names = [marker.name for marker in forecast.joint.measurements.markers]
-    return forecast.frame(times, "marker", names, columns)
+    return forecast.frame(asked, "marker", names, columns)

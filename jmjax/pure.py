@@ -11,7 +11,7 @@ import numpy as np
 
 from jmjax.infer.ascent import rough_inverse, visit
 from jmjax.infer.estimate import Estimate, estimate
-from jmjax.infer.problem import Problem, in_precision, stack, with_start
+from jmjax.infer.problem import Problem, as_it_is_now, in_precision, stack, with_start
 from jmjax.infer.refine import TOLERANCE, refine
 from jmjax.infer.settings import Settings
 from jmjax.integrate.integrators import Integrator, ladder_for
@@ -66,7 +66,8 @@ def maximize(
     checked but cannot be refined; each `time_level` adds half as many nodes again.
     """
     with precision(problem.dtype, problem, start):
-        return _maximize(problem, start, Settings(integrator, optimizer, se, max_steps, time_level))
+        settings = Settings(integrator, optimizer, se, max_steps, time_level)
+        return _maximize(as_it_is_now(problem), start, settings)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -90,7 +91,7 @@ def marginal_log_likelihood(
     """
     with precision(problem.dtype, problem, params):
         settings = Settings(integrator, time_level=time_level)
-        values = _marginal(problem.density.layout.pack(params), problem, settings)
+        values = _marginal(problem.density.layout.pack(params), as_it_is_now(problem), settings)
         return values if by_subject else jnp.sum(values)
 
 
@@ -131,7 +132,8 @@ def log_integral(
     """
     guess = jnp.atleast_1d(guess) * 1.0
     ladder = ladder_for(integrator, len(guess), np.dtype(guess.dtype))
-    function, captured = jax.closure_convert(log_density, guess)
+    # A new function at each call, as JAX would keep its trace of one that it had seen.
+    function, captured = jax.closure_convert(lambda z: log_density(z), guess)
     integrand = Closure(lambda values, z, _: function(z, *values), captured, None)
 
     def at(level: Array) -> Array:

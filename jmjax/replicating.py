@@ -25,6 +25,7 @@ from jmjax.model.spec import Model, choose
 from jmjax.model.subject import Subject
 from jmjax.numerics.backend import HOST, Array, Compiled, concatenate, in_threads, take
 from jmjax.numerics.chains import diagnose
+from jmjax.numerics.keys import check_key
 from jmjax.posteriors import plan_chains
 from jmjax.report.tables import check_level, wald_intervals
 from jmjax.simulating import Simulator, allowed_values, require_columns, require_levels
@@ -32,7 +33,6 @@ from jmjax.simulation.cohort import with_lasts
 from jmjax.simulation.design import unknown_levels
 from jmjax.storage.specs import encode
 from jmjax.tables.bind import bind
-from jmjax.tables.schema import describe
 
 OUTCOMES = (
     "converged",
@@ -71,12 +71,15 @@ class Program:
         options: dict[str, Any],
         mesh: Mesh,
         batch: int,
+        crude_start: bool = False,
     ) -> None:
         choose("method", method, OPTIONS)
         check_level(level)
         for name in options:
             choose(f"With method={method!r}, an option", name, OPTIONS[method])
-        self.words, self.simulator = np.asarray(jax.random.key_data(key)), simulator
+        self.words, self.impl = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
+        self.simulator, self.crude_start = simulator, crude_start
+        simulator._refresh()
         self.derived, self.level, self.mesh, self.batch = derived, level, mesh, batch
         self.true = np.asarray(simulator._vector(params), simulator._dtype)
         self.model = simulator._model if model is None else model
@@ -90,8 +93,14 @@ class Program:
         self.pilot = jax.tree.map(
             np.asarray, simulator._draw.outermost(self._key(PILOT), self.true, simulator._generator)
         )
-        require_columns(describe(self.model, simulator._time), self.pilot.subjects)
-        bound = bind(self.model, simulator.data(self.pilot), like=simulator._learnt)
+        require_columns(simulator._schema(self.model, self.pilot.subjects), self.pilot.subjects)
+        bound = bind(
+            self.model,
+            simulator.data(self.pilot),
+            like=simulator._learnt,
+            part_of=simulator._fit if self.model is simulator._model else None,
+            crude_start=crude_start,
+        )
         require_levels(bound, simulator._levels)
         assert bound.schema is not None
         designed = {*take(self.pilot.subjects, 0).at_visits(), *bound.schema.lasts}
@@ -123,7 +132,8 @@ class Program:
         self._compiled: dict[bool, Any] = {}
 
     def _key(self, index: Array) -> Array:
-        return jax.random.fold_in(jax.random.wrap_key_data(jax.numpy.asarray(self.words)), index)
+        key = jax.random.wrap_key_data(jnp.asarray(self.words), impl=self.impl)
+        return check_key(jax.random.fold_in(key, index))
 
     def _derive(self, problem: Any, params: Array) -> dict[str, float]:
         found = replicates.quantities(self.derived, problem, jnp.asarray(params, problem.dtype))

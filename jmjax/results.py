@@ -15,6 +15,7 @@ from jmjax.infer.objective import Objective
 from jmjax.infer.posterior import average, effect_moments
 from jmjax.infer.settings import Settings
 from jmjax.integrate.integrators import ladder_for
+from jmjax.model.families import Bernoulli
 from jmjax.model.joint import Joint
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import HOST, Array
@@ -23,6 +24,7 @@ from jmjax.report import tables
 from jmjax.report.summary import Section, Summary
 from jmjax.storage import archive
 from jmjax.storage import bound as stored
+from jmjax.storage.data import encode_data
 from jmjax.storage.specs import encode
 from jmjax.tables.bind import Bound
 
@@ -67,6 +69,7 @@ class Result:
         return self._with(self._bound.on(data))
 
     def _objective(self, purpose: str, **changes: Any) -> Objective:
+        self._bound.problem.density.check_unchanged()
         settings = replace(self._settings, time_level=int(self._maximum.time_level), **changes)
         problem = replace(self._bound.with_data(purpose).problem, prior=None, dtype=np.dtype(float))
         return settings.objective(problem, HOST)
@@ -124,7 +127,7 @@ class Result:
             "maximum": stored.encode_maximum(self._maximum),
             "integrator": encode(self._settings.integrator),
             "se": self._settings.se,
-            "data": stored.encode_data(bound.with_data("saving the data")) if data else None,
+            "data": encode_data(bound.with_data("saving the data")) if data else None,
         }
 
     def _summary(
@@ -167,7 +170,8 @@ class Result:
             np.array(self._layout.names),
             np.array(self._bound.problem.coordinates.source),
         )
-        lines = [
+        lines = [*self._bound.cohort.remarks, *self._conventions()]
+        lines += [
             f"Knots of {owner}: " + ", ".join(f"{knot:.4g}" for knot in knots)
             for owner, knots in self.knots.items()
             if knots
@@ -176,4 +180,26 @@ class Result:
             lines.append("Held, so with no standard error: " + ", ".join(names[source < 0]))
         for k in np.flatnonzero(np.bincount(source[source >= 0]) > 1):
             lines.append("Tied: " + " = ".join(names[source == k]))
+        return lines
+
+    def _conventions(self) -> list[str]:
+        """What a reader must know to interpret the estimates, and cannot see in their names."""
+        model, schema, lines = self.model, self._bound.schema, []
+        if not isinstance(model, Model) or schema is None:
+            return []
+        for name, response in schema.responses.items():
+            if isinstance(response.family, Bernoulli) and response.tree[0] == "column":
+                logical = (False, True) * (response.tree[1] in schema.coding.logical)
+                if labels := schema.coding.factors.get(response.tree[1], logical):
+                    lines.append(f"In {name}, {labels[1]!r} counts as 1 and {labels[0]!r} as 0.")
+        if model.entry == "truncated":
+            lines.append(
+                "Delayed entry: the likelihood is 'truncated', so it conditions on survival from "
+                "time 0 to entry, and the effects describe the population at time 0."
+            )
+        elif "subjects with delayed entry" in self._bound.cohort.notes:
+            lines.append(
+                "Delayed entry: the likelihood is 'conditional', so each hazard starts at entry, "
+                "and any effects describe those who enter."
+            )
         return lines

@@ -15,9 +15,10 @@ from jmjax.infer.settings import Settings
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import HOST, Array
-from jmjax.numerics.precision import check_key, on_host
-from jmjax.posteriors import Posterior, Sampler, plan_chains
-from jmjax.tables.bind import bind, starting_at, warn_of_doubts
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host
+from jmjax.posteriors import Posterior, Sampler, check_checkpoint, plan_chains
+from jmjax.tables.bind import bind, warn_of_doubts
 
 
 def sample(
@@ -54,11 +55,12 @@ def sample(
     plan = plan_chains(draws, chains, warmup, target_accept)
     bound = bind(model, data)
     warn_of_doubts(bound)
+    check_checkpoint(checkpoint, bound)
     settings = Settings(integrator)
     with on_host():
         objective = settings.objective(bound.problem, HOST)
-        problem = starting_at(mcmc.with_priors(objective, priors), start)
-        bound, objective = replace(bound, problem=problem), objective.with_problem(problem)
+        bound = replace(bound, problem=mcmc.with_priors(objective, priors)).starting_at(start)
+        problem, objective = bound.problem, objective.with_problem(bound.problem)
         mode, root = mcmc.find_mode(objective)
         if mode.status == Status.NOT_FINITE:
             refuse_start(bound, settings)

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from jmjax.fits import Fit
-from jmjax.infer.mcmc import Chain, Draws, Run
+from jmjax.infer.mcmc import BLOCK, Chain, Draws, Run
 from jmjax.infer.settings import Settings
 from jmjax.model.priors import Assignment, Function, LogPrior
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.precision import on_host
 from jmjax.posteriors import Posterior, Sampler
-from jmjax.storage import archive
+from jmjax.storage import archive, migrations
 from jmjax.storage import bound as stored
+from jmjax.storage.data import decode_data
 from jmjax.storage.specs import decode
 from jmjax.tables.bind import Bound
+from jmjax.tables.data import Data
 
 
 def load(
@@ -37,29 +39,28 @@ def load(
     content = archive.read(path, "fit", "posterior")
     with archive.intact(path), on_host():
         try:
+            content = migrations.upgrade(content)
             bound = stored.decode_bound(content["bound"], model)
-            maximum = stored.decode_maximum(content["maximum"])
+            maximum = stored.decode_maximum(content["maximum"], bound)
             settings = Settings(
                 decode(content["integrator"]), None, content["se"], None, int(maximum.time_level)
             )
         except TypeError as error:
             raise archive.damaged(path, error) from error
-        if data is not None or content["data"] is not None:
-            own = bound.on(stored.decode_data(content["data"]) if data is None else data)
-            if (
-                len({(each.cohort.fingerprint, each.cohort.covariates) for each in (own, bound)})
-                > 1
-            ):
-                raise ValueError(
-                    "These are not the data that were fitted. Load without data=, and pass other "
-                    "subjects to the function that needs them."
-                )
+        if data is not None:
+            bound = _with_data(bound, data)
+        elif content["data"] is not None:
+            own = bound.on(decode_data(content["data"], bound.cohort.settled))
             bound = replace(own, cohort=bound.cohort)
+        if content["version"] == 1 and bound.records and bound.index.dtype == np.uint64:
+            # Version 1 put ids above 2^63 first, so its rules for each subject are in another order.
+            maximum = maximum._replace(levels=np.full_like(maximum.levels, maximum.levels.max()))
         if content["kind"] == "fit":
             if priors is not None:
                 raise ValueError("This is a maximum-likelihood fit, so it has no priors.")
-            return Fit(bound, settings, maximum)
+            return Fit(bound, settings, maximum, content["separated"])
         run = content["run"]
+        _check_run(run, len(maximum.free))
         state = Run(Chain(**run["chains"]), run["metric"], run["moments"])
         sampler = Sampler(
             run["seed"].astype(np.uint32),
@@ -77,6 +78,29 @@ def load(
             Draws(**run["draws"]),
             run["count"],
         )
+
+
+def _with_data(bound: Bound, data: Any) -> Bound:
+    if isinstance(data, Data) and data._settles and not bound.cohort.settled:
+        data = data._as_written()
+    own = bound.on(data)
+    if len({(each.cohort.fingerprint, each.cohort.covariates) for each in (own, bound)}) > 1:
+        raise ValueError(
+            "These are not the data that were fitted. Load without data=, and pass other "
+            "subjects to the function that needs them."
+        )
+    return replace(own, cohort=bound.cohort)
+
+
+def _check_run(run: dict[str, Any], size: int) -> None:
+    chains, draws = run["draws"]["log_density"].shape
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(Draws._fields, (chains, draws))
+    stored.check_shapes(run["draws"], shapes | {"free": (chains, draws, size)})
+    stored.check_shapes(run, {"metric": (size, size), "root": (size, size)})
+    if not (
+        chains and 0 < run["count"] <= draws and (run["blocks"] - run["warm"]) * BLOCK == draws
+    ):
+        raise archive.Absurd(f"it claims {run['count']:,} draws in {run['blocks']:,} blocks")
 
 
 def _with_priors(bound: Bound, run: dict[str, Any], given: Mapping[str, Any]) -> Bound:

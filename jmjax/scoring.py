@@ -13,16 +13,18 @@ from jmjax.fitting import fit as fit_model
 from jmjax.forecast.empirical import auc, censoring_weights
 from jmjax.model.graph import Graph
 from jmjax.model.spec import Model, choose
+from jmjax.numerics import ties
 from jmjax.numerics.backend import Array
-from jmjax.numerics.precision import check_key
+from jmjax.numerics.keys import check_key
 from jmjax.predicting import check_count, check_times, predict_states
 from jmjax.results import Result
 from jmjax.sampling import sample
 from jmjax.simulating import generative
 from jmjax.tables.data import Data
+from jmjax.tables.frames import to_pandas
+from jmjax.tables.labels import label_text
 from jmjax.tables.landmark import until
 from jmjax.tables.spells import code_spells
-from jmjax.tables.spells import key as label_key
 
 VERIFIED_NOTE = "The causes may be misclassified, and these scores take them as reported."
 
@@ -42,19 +44,19 @@ def _outcomes(
     model = generative(fit.model if isinstance(fit, Result) else fit, "be scored")
     if landmark is None:
         raise ValueError("Scores need one landmark for everyone. Pass landmark=.")
-    times = check_times(times, landmark)
+    asked, times = times, check_times(times, landmark)
     if predictions is None and not isinstance(fit, Result):
         raise TypeError("A model makes no forecasts. Pass a fit, or give predictions=.")
     given = predictions is not None
     if not given:
-        predictions = predict_states(fit, data, times.tolist(), landmark, level=None)
+        predictions = predict_states(fit, data, asked, landmark, level=None)
     if model.misclassification:
         warnings.warn(VERIFIED_NOTE, DataWarning, stacklevel=3)
     graph = model.graph
     spells = code_spells(data, graph)
-    table = _wide(predictions, graph, times)
-    place = pd.Index([label_key(each) for each in data.ids.tolist()]).get_indexer(
-        table.index.map(label_key)
+    table = _wide(predictions, graph, times, ties.is_single(np.asarray(asked)))
+    place = pd.Index([label_text(each) for each in data.ids.tolist()]).get_indexer(
+        table.index.map(label_text)
     )
     at_risk = pd.Index(data.ids).isin(until(data, landmark, graph).ids)
     if np.any(place < 0) or not at_risk[place].all():
@@ -72,29 +74,32 @@ def _outcomes(
     after = np.where(spells.status >= 0, spells.status, spells.state)
     absorbed = graph.absorbing[after[last]]
 
-    def at(time: float) -> Outcome:
-        state = states_at(data, spells, time)
-        weights = censoring_weights(data._end[place], absorbed[place], time)
-        if not np.any(data._end[place] > time) and not np.all(
-            absorbed[place][data._end[place] == data._end[place].max()]
-        ):
+    def at(time: float, known: float) -> Outcome:
+        state, end = states_at(data, spells, known), data._end[place]
+        if known > end.max() and not np.all(absorbed[place][end == end.max()]):
             raise DataError(
-                f"Nobody is followed beyond time {time:g}, so it cannot be scored. "
-                "Choose an earlier time."
+                f"Nobody is followed beyond time {end.max():g}, so {time:g} cannot be scored. "
+                "Choose that time or an earlier one."
             )
+        weights = censoring_weights(end, absorbed[place], known)
         return Outcome(time, table[time].to_numpy(), state[place], weights)
 
-    return graph, map(at, times.tolist())
+    return graph, map(at, times.tolist(), data._known(np.atleast_1d(asked)))
 
 
-def _wide(predictions: pd.DataFrame, graph: Graph, times: Array) -> pd.DataFrame:
+def _wide(predictions: pd.DataFrame, graph: Graph, times: Array, single: bool) -> pd.DataFrame:
+    if not isinstance(predictions, pd.DataFrame):
+        predictions = to_pandas(predictions, "predictions")
     if missing := {"id", "time", "state", "probability"} - set(predictions.columns):
         raise DataError(
             f"The predictions have no column {few(sorted(missing))}. "
             "Use the layout of predict_states."
         )
     keys = ["id", "time", "state"]
-    rows = predictions.assign(state=predictions["state"].map(label_key))
+    when = predictions["time"].to_numpy(float)
+    relative = ties.SINGLE if single or ties.is_single(predictions["time"]) else ties.DOUBLE
+    when = ties.onto(when, np.unique(times), relative * np.max(np.abs(times)))
+    rows = predictions.assign(state=predictions["state"].map(label_text), time=when)
     rows = rows.drop_duplicates([*keys, "probability"])
     if rows.duplicated(keys).any():
         raise DataError(
@@ -104,7 +109,7 @@ def _wide(predictions: pd.DataFrame, graph: Graph, times: Array) -> pd.DataFrame
     if ((rows["probability"] - 0.5).abs() > 0.5 + 1e-6).any():
         raise DataError("The predictions' probabilities must be from 0 to 1, not percentages.")
     table = rows.pivot(index="id", columns=["time", "state"], values="probability")
-    wanted = pd.MultiIndex.from_product([np.unique(times), [label_key(s) for s in graph.states]])
+    wanted = pd.MultiIndex.from_product([np.unique(times), [label_text(s) for s in graph.states]])
     table = table.reindex(columns=wanted)
     if table.isna().any().any():
         raise DataError(
@@ -161,8 +166,9 @@ def state_accuracy(fit: Result, data: Data, times: Sequence[float], landmark: fl
     the subject's censoring if that is sooner. It needs no weights, but uses censoring times."""
     if not isinstance(fit, Result) or landmark is None:
         raise TypeError("state_accuracy needs a fit or a posterior, and one landmark for everyone.")
-    times = check_times(times, landmark)
-    graph = generative(fit.model, "be scored").graph
+    asked, graph = check_times(times, landmark), generative(fit.model, "be scored").graph
+    landmark = float(data._known(landmark))
+    times = np.maximum(data._known(np.atleast_1d(times)), landmark)
     # The forecast at each censoring time is interpolated from a fine grid.
     grid = np.unique(np.concatenate([np.linspace(landmark, times.max(), 41), times]))
     forecast = predict_states(fit, data, grid.tolist(), landmark, level=None)
@@ -173,7 +179,7 @@ def state_accuracy(fit: Result, data: Data, times: Sequence[float], landmark: fl
     limit = np.where(censored, data._end, np.inf)[place]
     chances = forecast["probability"].to_numpy().reshape(len(ids), len(grid), -1)
     found, rows = {}, np.arange(len(ids))
-    for time in times.tolist():
+    for name, time in zip(asked.tolist(), times, strict=True):
         position = np.interp(np.minimum(time, limit), grid, np.arange(len(grid)))
         low, part = position.astype(int), (position % 1)[:, None]
         likeliest = np.argmax(
@@ -181,7 +187,7 @@ def state_accuracy(fit: Result, data: Data, times: Sequence[float], landmark: fl
             + part * chances[rows, np.minimum(low + 1, len(grid) - 1)],
             1,
         )
-        found[time] = np.mean(likeliest == states_at(data, spells, time)[place])
+        found[name] = np.mean(likeliest == states_at(data, spells, time)[place])
     return pd.Series(found, name="accuracy").rename_axis("time")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,21 +11,25 @@ import numpy as np
 
 from jmjax.errors import few
 from jmjax.infer.problem import in_precision
-from jmjax.model import expression
+from jmjax.model import expression, moments
 from jmjax.model.coordinates import check_range
+from jmjax.model.families import Family
 from jmjax.model.joint import Joint
 from jmjax.model.parameters import Layout
 from jmjax.model.spec import Model, choose
 from jmjax.model.subject import Subject
-from jmjax.numerics.backend import Array, Compiled
-from jmjax.numerics.precision import check_key, float_type, on_host, precision
+from jmjax.numerics import tracing
+from jmjax.numerics.backend import Array, Compiled, all_digits
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import float_type, on_host, precision
 from jmjax.simulation.cohort import VISITS, Generator, Simulated
 from jmjax.simulation.design import Allowed, Design, Plan, complete_design, refuse_faults
 from jmjax.simulation.paths import transition_cap
 from jmjax.tables.bind import Bound, bind
+from jmjax.tables.coding import Coding
 from jmjax.tables.data import Data
 from jmjax.tables.export import to_data
-from jmjax.tables.schema import Schema, describe
+from jmjax.tables.schema import Schema, describe, scope_of
 
 
 def generative(model: Any, purpose: str) -> Model:
@@ -85,16 +90,23 @@ class Simulator:
         self._defaults: dict[str, float] = dict(model.params) if bound else {}
         self._design, self._dtype = design, float_type(dtype)
         self._responses = {marker.name: marker.response for marker in self._model.markers}
+        coding = Coding({name: tuple(known) for name, known in (levels or {}).items()})
         if bound and bound.schema:
             if levels or time not in (None, bound.schema.time):
                 raise ValueError("A fit brings its own time and levels; leave those arguments out.")
-            time, levels = bound.schema.time, {k: v for k, v in bound.schema.levels.items() if v}
+            time, coding = bound.schema.time, bound.schema.coding
+            bound.problem.density.check_unchanged()
         if time is None:
             raise ValueError("Say what the formulas call time, as in time='year'.")
-        self._time, self._levels = time, dict(levels or {})
+        self._time, self._coding, self._levels, self._fit = time, coding, coding.factors, bound
         with on_host():
-            plan = jax.tree.map(np.asarray, Compiled(self._plan).outermost(jax.random.key(0)))
-            require_columns(describe(self._model, time), plan.subjects)
+            for marker in self._model.markers:
+                if type(marker.family).sample is not Family.sample:  # that one refuses by itself
+                    moments.require(marker.family, "simulate", "sample")
+            plan = jax.tree.map(
+                np.asarray, Compiled(self._plan).outermost(check_key(None, default=True))
+            )
+            require_columns(self._schema(self._model, plan.subjects), plan.subjects)
             refuse_faults(plan.fault)
             for name in () if bound else self._levels:
                 known = [*plan.subjects.at_visits(), *self._responses.values()]
@@ -112,8 +124,30 @@ class Simulator:
         assert bound.schema is not None
         lasts = tuple(bound.schema.lasts.items())
         self._generator = Generator(joint, lasts, allowed_values(bound), cap, visits)
-        self._draw = Compiled(self._sample)
+        self._draw, self._code = Compiled(self._sample), self._digest()
         self.names, self.states = joint.layout.names, self._model.graph.states
+
+    def _schema(self, model: Model, subjects: Subject) -> Schema:
+        """What a model reads of the cohorts that this simulator draws."""
+        if self._fit is not None and model is self._model:
+            return self._fit.schema_for(model)
+        constant, steps = subjects.covariates
+        headers = [*constant, *steps, *subjects.visits, *self._responses.values()]
+        return describe(model, scope_of(model, self._time, headers))
+
+    def _digest(self) -> str:
+        """Of what the user's design and parts compute, which may depend on globals."""
+        code = self._generator.joint.as_it_is_now().code
+        with all_digits(True):
+            design = tracing.digest(self._design, check_key(None, default=True))
+        return design + (code.digest if code else "")
+
+    def _refresh(self) -> None:
+        """Compile again if that has changed. A fit's own parts must not have."""
+        if tracing.has_changed(self._code, self._digest):
+            if self._fit is not None:
+                self._fit.problem.density.check_unchanged()
+            self._draw, self._code = Compiled(partial(self._sample)), self._digest()
 
     def _plan(self, key: Array) -> Plan:
         model = self._model
@@ -139,6 +173,7 @@ class Simulator:
 
     def __call__(self, key: Array, params: Mapping[str, Any] | None = None) -> Simulated:
         with precision(self._dtype, params):
+            self._refresh()
             vector = jnp.asarray(self._vector(params))
             return self._draw.nested(check_key(key), vector, self._generator)
 
@@ -161,7 +196,7 @@ class Simulator:
         wrong = self._model.misclassification
         verified = wrong.verified if wrong else None
         return to_data(
-            subjects, self._model.graph, self._time, self._responses, self._levels, verified
+            subjects, self._model.graph, self._time, self._responses, self._coding, verified
         )
 
 
@@ -226,7 +261,7 @@ def require_columns(schema: Schema, subjects: Subject) -> None:
 def allowed_values(bound: Bound) -> Allowed:
     """The values that each factor among the covariates may take."""
     assert bound.schema is not None
-    levels = bound.schema.levels
+    levels = bound.schema.coding.levels
     found: dict[str, set[float]] = {
         k: set(range(len(x))) for k in bound.schema.covariates if (x := levels.get(k))
     }
@@ -238,7 +273,7 @@ def allowed_values(bound: Bound) -> Allowed:
 
 def require_levels(bound: Bound, levels: Mapping[str, Sequence[Hashable]]) -> None:
     """Simulated factors are indices, so a model must know every level, in the same order."""
-    for name, known in bound.schema.levels.items() if bound.schema else ():
+    for name, known in bound.schema.coding.levels.items() if bound.schema else ():
         if known is not None and name in levels and len(known) != len(levels[name]):
             raise ValueError(
                 f"A pilot draw of the design has only the levels {list(known)} of {name!r}. Use "

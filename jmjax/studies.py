@@ -15,7 +15,8 @@ from jmjax.infer.replicates import Derived
 from jmjax.infer.sharding import mesh_of
 from jmjax.model.spec import Model
 from jmjax.numerics.backend import Array, cores
-from jmjax.numerics.precision import check_key, on_host
+from jmjax.numerics.keys import typed_key
+from jmjax.numerics.precision import on_host
 from jmjax.posteriors import check_counts
 from jmjax.replicating import OUTCOMES, Program
 from jmjax.report.performance import performance
@@ -121,7 +122,7 @@ def study(
         options: `integrator`; for "fit", `optimizer`, `se` and `max_steps`; for "sample", `priors`,
             `draws` (500), `chains` (2), `warmup` (100) and `target_accept`.
     """
-    key = check_key(key)
+    key = typed_key(key)
     if not isinstance(simulator, Simulator):
         raise TypeError(
             f"study needs a jm.Simulator(model, design, ...), not {type(simulator).__name__}."
@@ -131,12 +132,11 @@ def study(
     processor = mesh.devices[0].platform == "cpu"
     batch = batch_size or (1 if processor else 16)
     with on_host(simulator._dtype):
-        program = Program(
-            key, simulator, params, model, method, derived, level, options, mesh, batch
-        )
+        store = Checkpoint(checkpoint, mesh)
+        choices = params, model, method, derived, level, options
+        program = Program(key, simulator, *choices, mesh, batch, store.crude_start)
         known = program.truth({} if truth is None else dict(truth))
-        store = Checkpoint(checkpoint, program, mesh)
-        rows = store.read()
+        rows = store.resume(program, replicates)
         done = len(rows["outcome"]) if rows else 0
         # One processor device leaves the other cores to threads.
         step = batch * (mesh.size if mesh.size > 1 or not processor else 2 * cores())

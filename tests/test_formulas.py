@@ -1,14 +1,20 @@
+import json
+
 import cohorts
+import formulaic
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from fixtures import r_designs
 
 import jmjax as jm
 from jmjax.model.subject import Covariates
+from jmjax.tables.algebra import parse_formula
+from jmjax.tables.coding import Coding
 from jmjax.tables.formula import Sample, bind_terms
-from jmjax.tables.frames import Table
-from jmjax.tables.syntax import parse_formula
+from jmjax.tables.syntax import CONSTANTS, Scope
+from jmjax.tables.table import Table
 
 T = np.array([0, 0.5, 1.3, 2, 3.7, 4, 6, 9])
 VALUES = {
@@ -22,11 +28,10 @@ VALUES = {
 LEVELS = {"f": ("u", "v", "w"), "g": ("no", "yes")}
 
 
-def terms(formula, intercept="keep"):
+def terms(formula, intercept=True):
     table = Table("visits", pd.DataFrame(index=range(8)), np.arange(8), np.arange(8))
-    return bind_terms(
-        parse_formula(formula, "t"), Sample(table, np.arange(8), T, VALUES), LEVELS, intercept
-    )
+    sample = Sample(table, np.arange(8), T, VALUES)
+    return bind_terms(parse_formula(formula, Scope("t")), sample, Coding(LEVELS), intercept)
 
 
 @pytest.mark.parametrize(
@@ -35,6 +40,9 @@ def terms(formula, intercept="keep"):
         ("t * g", "Intercept t g[T.yes] t:g[T.yes]"),
         ("t + t:g", "Intercept t t:g[T.yes]"),
         ("t:g + t:f", "Intercept t:g[no] t:g[yes] t:f[T.v] t:f[T.w]"),
+        ("t * I(x>2)", "Intercept t I(x>2) t:I(x>2)"),
+        ("t:I(x>2)", "Intercept t:I(x>2)[False] t:I(x>2)[True]"),
+        ("0 + x + x:g", "x x:g[T.yes]"),
         ("0 + g + f", "g[no] g[yes] f[T.v] f[T.w]"),
         ("g / x - 1", "g[no] g[yes] g[no]:x g[yes]:x"),
         ("(t + x + g)^2 - x:g", "Intercept t x g[T.yes] t:x t:g[T.yes]"),
@@ -60,7 +68,7 @@ def test_terms_and_contrasts_follow_r(formula, names):
 )
 def test_values(formula, expected):
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(terms(formula, "implied")(T, VALUES)[0], expected)
+        np.testing.assert_allclose(terms(formula, False)(T, VALUES)[0], expected)
 
 
 FROM_R = {
@@ -85,7 +93,7 @@ FROM_R = {
 @pytest.mark.parametrize("formula", FROM_R)
 def test_bases_match_rs_at_new_times(formula):
     np.testing.assert_allclose(
-        terms(formula, "implied")(np.array([1.0, 5, 11]), {}).T, FROM_R[formula], atol=1e-8
+        terms(formula, False)(np.array([1.0, 5, 11]), {}).T, FROM_R[formula], atol=1e-8
     )
 
 
@@ -125,8 +133,63 @@ def test_kinks_are_found():
         ("I(group == 'c')", "never has the label"),
         ("strata(group)", "strata="),
         ("log(ns(t, 2))", "term of its own"),
+        ("x:offset(x)", "term of its own"),
+        ("x - offset(x)", "term of its own"),
+        ("I(x %% 2)", "%% is not supported"),
+        ("I(group > 'a')", "no order"),
+        (".", "Name each column"),
+        ("I(x > 0):group", r"write a \* b"),
+        ("cluster(group)", "not supported"),
     ],
 )
 def test_a_bad_formula_says_why(formula, message):
     with pytest.raises(ValueError, match=message):
         jm.prepare(cohorts.model(formula), cohorts.data(*cohorts.tables(20)))
+
+
+def test_generated_formulas_give_the_designs_that_r_made():
+    rows = r_designs.rows()
+    table = Table("events", rows, np.arange(len(rows)), np.arange(len(rows)))
+    columns = {name: table.read(name) for name in rows}
+    coding = Coding(
+        {name: each.levels for name, each in columns.items()},
+        {name for name, each in columns.items() if each.logical},
+        {name: each.order for name, each in columns.items() if each.order},
+    )
+    values = {name: each.values for name, each in columns.items()}
+    sample = Sample(table, table.subject, np.zeros(len(rows)), values)
+    scope, weight, compared = Scope("t", constants=frozenset(CONSTANTS)), values["weight"], 0
+    for case in json.loads(r_designs.FILE.read_text()):
+        formula = parse_formula(case["formula"], scope)
+        design = bind_terms(formula, sample, coding)(sample.time, values)
+        if case["rank"] == len(case["columns"]):
+            found, compared = np.sort(design @ weight), compared + 1
+            assert found == pytest.approx(np.sort(case["columns"]), abs=1e-6), case["formula"]
+        else:  # R leaves it to lm to drop the columns that repeat others
+            assert np.linalg.matrix_rank(design) == case["rank"], case["formula"]
+        offset = [
+            bind_terms(parse_formula(f"0 + {x.text[6:]}", scope), sample, coding)
+            for x in formula.offsets
+        ]
+        total = sum(each(sample.time, values)[0] @ weight for each in offset)
+        assert total == pytest.approx(case["offset"], abs=1e-6)
+    assert compared > 400
+
+
+def test_terms_are_named_and_ordered_as_formulaic_has_them():
+    """Parameters' names and their order are public, and the first release took them from it."""
+    rng = np.random.default_rng(0)
+
+    def formula(depth):
+        if not depth:
+            return rng.choice(list("abcde"))
+        join = rng.choice([" + ", " + ", ":", " * ", " * ", " / "])
+        text = f"{formula(depth - 1)}{join}{formula(rng.integers(depth))}"
+        return rng.choice([text, text, f"({text})", f"({text})^2", f"({text})^3"])
+
+    for text in (formula(3) + rng.choice(["", " - 1", " - a:b"]) for _ in range(300)):
+        ours = [[each.text for each in term] for term in parse_formula(text, Scope("t")).terms]
+        theirs = [
+            [x.expr for x in term.factors if x.expr != "1"] for term in formulaic.Formula(text)
+        ]
+        assert ours == theirs, text

@@ -217,12 +217,12 @@ def at(frame, column, value, subject=3):
 
 SPLIT = pd.concat([E.assign(stop=E.stop / 2, status=0), E.assign(start=E.stop / 2)])
 FAULTS = {
-    "events table has no column 'stop'. Did you mean 'Stop '": (
+    "events table has no column 'stop'. Did you mean 'stopp'": (
         V,
-        E.rename(columns={"stop": "Stop "}),
+        E.rename(columns={"stop": "stopp"}),
         {},
     ),
-    "has a column 'x'. Did you mean 'X'": (V, E.rename(columns={"x": "X"}), {}),
+    "has a column 'x'. Did you mean": (V, E.rename(columns={"x": "X"}).assign(**{"x ": 1.0}), {}),
     "visits table, column 'y' has numbers stored as text, such as '1,5' .ids 3": (
         at(V, "y", "1,5"),
         E,

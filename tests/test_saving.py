@@ -63,7 +63,7 @@ def test_a_damaged_or_newer_file_gets_a_clear_error(saved):
         with pytest.raises(ValueError, match="truncated or damaged"):
             jm.load(saved)
     saved.write_bytes(whole)
-    rewrite(saved, lambda text: text.replace('"version": 1', '"version": 99'))
+    rewrite(saved, lambda text: text.replace('"version": 2', '"version": 99'))
     with pytest.raises(ValueError, match="version 99, from a newer jmjax"):
         jm.load(saved)
 

@@ -16,6 +16,7 @@ from jmjax.model.intensities import Intensities
 from jmjax.model.joint import Design, Joint
 from jmjax.model.subject import Covariates
 from jmjax.numerics.backend import Array, Compiled, in_threads, take
+from jmjax.numerics.keys import from_words
 from jmjax.simulation.paths import draw_path
 
 CHUNK = 16
@@ -78,7 +79,7 @@ def _mean(
 
 def _draw(question: Question, case: Case, params: Array, index: Array) -> tuple[Array, Array]:
     """The effects, and a key for what follows."""
-    first, second = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(case.seed), index))
+    first, second = jax.random.split(jax.random.fold_in(from_words(case.seed), index))
     integrand = question.joint.integrand(params, case.design)
     return draw(first, integrand, question.ladder, jnp.zeros(len(question.joint.effects))), second
 

@@ -42,17 +42,12 @@ def censoring_weights(end: Array, absorbed: Array, time: float) -> Array:
     """One over the chance of being uncensored, for those whose state at `time` is known; else 0.
 
     The chance is the reverse Kaplan-Meier estimate, with an event put before a tied censoring.
+    So someone who is censored at that very time is known to have had no event by then.
     """
     times, counts = np.unique(end[~absorbed], return_counts=True)
     at_risk = len(end) - np.searchsorted(np.sort(end), times, "right") + counts
     staying = np.append(1, np.cumprod(1 - counts / at_risk))
-    finished = absorbed & (end <= time)
-    chance = np.where(
-        finished,
-        staying[np.searchsorted(times, end)],
-        staying[np.searchsorted(times, time, "right")],
-    )
-    known = finished | (end > time)
+    chance, known = staying[np.searchsorted(times, np.minimum(end, time))], absorbed | (end >= time)
     return np.where(known, 1 / np.where(known, chance, 1), 0)
 
 

@@ -100,10 +100,6 @@ class Population(Record):
         """[cells, true, reported]"""
         confusion, middles = self.joint.confusion, (edges[1:] + edges[:-1]) / 2
         assert confusion is not None
-        columns = (
-            middles[None]
-            if confusion.terms is None
-            else confusion.terms(middles, covariates.at(middles))
-        )
+        columns = confusion.columns(middles, covariates.at(middles))
         logs = jax.vmap(confusion.log_matrix, (None, 1))(params, columns)
         return jnp.exp(logs) * np.array(confusion.possible)

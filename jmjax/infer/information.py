@@ -1,5 +1,7 @@
 """Information criteria from each subject's marginal log-likelihood, [draws, subjects]."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -34,11 +36,20 @@ def waic(values: Array) -> dict[str, float]:
     return {"waic": float(terms.sum()), "se": _se(terms), "parameters": float(penalty.sum())}
 
 
-def loo(values: Array) -> tuple[dict[str, float], Array, Array]:
-    """The totals, and each subject's term and Pareto shape (Vehtari, Gelman and Gabry, 2017)."""
+def pareto_limit(draws: int) -> float:
+    """The largest Pareto shape at which that many draws are reliable (Vehtari et al., 2024)."""
+    return min(1 - 1 / np.log10(draws), 0.7)
+
+
+def loo(values: Array, efficiency: float) -> tuple[dict[str, float], Array, Array]:
+    """The totals, and each subject's term and Pareto shape (Vehtari, Gelman and Gabry, 2017).
+
+    `efficiency` is the draws' effective sample size over their number.
+    """
     from blackjax.diagnostics import psis_weights
 
-    smoothed = jax.jit(lambda x: jax.lax.map(psis_weights, x, batch_size=64))(-values.T)
+    smooth = partial(psis_weights, r_eff=efficiency)
+    smoothed = jax.jit(lambda x: jax.lax.map(smooth, x, batch_size=64))(-values.T)
     weights, shape = np.asarray(smoothed[0]).T, np.asarray(smoothed[1])
     terms = _log_mean(weights + values) - _log_mean(weights)
     elpd = float(terms.sum())

@@ -21,11 +21,15 @@ from jmjax.infer.ascent import (
 from jmjax.infer.curvature import Curvature
 from jmjax.infer.objective import Evaluation, Objective
 from jmjax.infer.refine import MATERIAL, TOLERANCE, Error, refine, time_error
+from jmjax.model.density import TimeRule
 from jmjax.numerics.backend import HOST, Array
 from jmjax.numerics.linalg import inverse_root
 
 MOST_ROUNDS = 20
 FINEST_TIME = 6
+GROSS = (
+    5.0  # an error over time, in the log-likelihood, that no other diagnosis can be trusted past
+)
 
 Ascent = Callable[[Objective, Climb, Array, Array, Array, Report | None], Climb]
 
@@ -220,8 +224,7 @@ def maximize(
         level = objective.rule.level
         if backend is not HOST or not error.size(xp) > bound or level >= finest:
             return None
-        level = min(level + 1 + (level > 0), finest)  # each is a compilation, so then take strides
-        objective = objective.with_rule(objective.rule._replace(level=level))
+        objective = objective.with_rule(_next_rule(objective.rule, finest))
         old = state.climb.point
         climb = state.climb._replace(point=visit(objective, old.free, state.levels, old.modes))
         return state._replace(
@@ -229,8 +232,11 @@ def maximize(
         )
 
     if backend is HOST and finite and doubt_time:
-        # Mend a poor time rule early, where it is cheap, so the curvature is measured only once.
         state, rough = one_round(state), objective.first_levels()
+        if objective.rule.level < FINEST_TIME and _climbed_the_error(objective, state.climb):
+            again = objective.with_rule(_next_rule(objective.rule, FINEST_TIME))
+            return maximize(again, max_steps, ascend, report, slack, tolerance)
+        # Mend a poor time rule early, where it is cheap, so the curvature is measured only once.
         while True:
             free, modes = state.climb.point.free, state.climb.point.modes
             inverse = rough_inverse(objective, state.climb.point, reference)
@@ -250,6 +256,22 @@ def maximize(
         ):
             return result
         state = moved
+
+
+def _next_rule(rule: TimeRule, finest: int) -> TimeRule:
+    """Each rule is a compilation, so after the first they go up two levels at a time."""
+    return rule._replace(level=min(rule.level + 1 + (rule.level > 0), finest))
+
+
+def _climbed_the_error(objective: Objective, climb: Climb) -> bool:
+    """Whether much of what the climb has gained is gone under another rule over time."""
+    if not any(group.timed for group in objective.problem.groups):
+        return False
+    end, levels = climb.point, objective.first_levels()
+    own, other = (
+        visit(each, end.free, levels, end.modes) for each in (objective, objective.checker)
+    )
+    return not own.value - other.value < max(GROSS, (end.value - climb.history[0, 0]) / 10)
 
 
 def _allowed(xp: Any, slack: float, error: Error) -> Array:
@@ -288,11 +310,12 @@ def _judge(
 
     refinable = objective.backend is not HOST and objective.rule.level < FINEST_TIME
     strict = Error(*(min(4 * tolerance, bound) for bound in MATERIAL))
+    trusted = ~(over_time.log_likelihood > GROSS)
     faults = {
         Status.NOT_FINITE: ~finite,
-        Status.FLAT: xp.any(axes) & (state.distance <= max(slack, 0.3)),
-        Status.STEP_LIMIT: ~near & (state.climb.steps >= most),
-        Status.STALLED: ~near,
+        Status.FLAT: trusted & xp.any(axes) & (state.distance <= max(slack, 0.3)),
+        Status.STEP_LIMIT: trusted & ~near & (state.climb.steps >= most),
+        Status.STALLED: trusted & ~near,
         # A rule that the user fixed is reported on, not overruled.
         Status.EFFECTS_ERROR: spoilt(state.error, MATERIAL) & (objective.ladder.finest > 0),
         Status.TIME_ERROR: spoilt(over_time, strict if refinable else MATERIAL),

@@ -5,12 +5,14 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jmjax.infer.ascent import Climb, Report, guarded, record, rough_inverse, visit, within_reach
 from jmjax.infer.objective import Objective
 from jmjax.model.density import TimeRule
-from jmjax.numerics.backend import TRACED, Array, Compiled
+from jmjax.numerics.backend import TRACED, Array, Compiled, all_digits
+from jmjax.numerics.keys import check_key
 from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.static import Static, arrays_of
 
@@ -107,3 +109,42 @@ class Optax:
         first = climb._replace(stalled=xp.asarray(False)), u, self.optimizer.init(u)
         climb = backend.while_loop(going, step, first)[0]
         return climb._replace(inverse=rough_inverse(objective, climb.point, reference))
+
+
+def characteristic_moves(optimizer: Any) -> Array:
+    """Numbers that tell optimisers apart, as all of optax's are of one class.
+
+    They are the sizes of its moves on a bowl whose bottom wanders, over a fit's most steps. For a
+    `StochasticGradient`, its settings come first.
+    """
+    if optimizer is None:
+        return np.zeros(0)
+    if not hasattr(optimizer, "update"):
+        words = np.asarray(jax.random.key_data(check_key(optimizer.key, default=True)))
+        own = (
+            optimizer.batch_size or 0,
+            optimizer.draws,
+            optimizer.precondition,
+            optimizer.tolerance,
+        )
+        finish = len(optimizer.finish or ""), optimizer.finish_steps
+        return np.hstack(
+            [own, finish, words.view(np.uint8), characteristic_moves(optimizer.optimizer)]
+        )
+    import optax
+
+    def move(state: tuple[Array, Any], step: Array) -> tuple[tuple[Array, Any], Array]:
+        def loss(u: Array) -> Array:
+            return jnp.sum(jnp.array([0.5, 2.0, 30.0]) * (u - jnp.sin(step + jnp.arange(3))) ** 2)
+
+        # It is put back after each move, so that no rounding error grows.
+        u, memory = state
+        value, slope = jax.value_and_grad(loss)(u)
+        extended = optax.with_extra_args_support(optimizer)
+        change, memory = extended.update(slope, memory, u, value=value, grad=slope, value_fn=loss)
+        return (u, memory), jnp.abs(change)
+
+    with all_digits(True):
+        start = jnp.full(3, 0.3)
+        _, sizes = jax.lax.scan(move, (start, optimizer.init(start)), jnp.arange(5000.0))
+    return np.cumsum(np.asarray(sizes), 0)[[0, 9, 99, 999, -1]].ravel()

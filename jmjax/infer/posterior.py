@@ -13,6 +13,7 @@ from jmjax.integrate.metropolis import draw
 from jmjax.integrate.quadrature import Ladder
 from jmjax.model.density import Density
 from jmjax.numerics.backend import Array, PyTree
+from jmjax.numerics.keys import from_words
 
 OfEffects = Callable[[Any, Array, Array, PyTree], Array]  # of density, params, effects, design
 
@@ -86,7 +87,7 @@ def _drawing(
     density: Density, ladder: Ladder, params: Array, designs: PyTree, rows: Array, level: Array
 ) -> Array:
     def row(design: PyTree, words: Array) -> Array:
-        key = jax.random.wrap_key_data(words.astype(jnp.uint32))
+        key = from_words(words.astype(jnp.uint32))
         return draw(key, density.integrand(params, design), ladder, jnp.zeros(len(density.effects)))
 
     return jax.vmap(row)(designs, rows)

@@ -103,6 +103,11 @@ class Problem(Record):
             return self.density.log_density(vector, jnp.asarray(effects), design)
 
 
+def as_it_is_now(problem: Problem) -> Problem:
+    """The problem, so marked that no compilation of the user's earlier code is used for it."""
+    return replace(problem, density=problem.density.as_it_is_now())
+
+
 def in_precision(problem: Problem, dtype: np.dtype) -> Problem:
     arrays = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, problem)
     return replace(arrays, dtype=dtype)

@@ -1,5 +1,6 @@
 """Stochastic-gradient fitting by Fisher's identity: Algorithm 2 of Laplante et al."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from jmjax.integrate.mode import Peak, find_peak, frozen
 from jmjax.integrate.quadrature import Ladder
 from jmjax.model.density import Density
 from jmjax.numerics.backend import Array, PyTree
+from jmjax.numerics.keys import check_key
 from jmjax.numerics.linalg import inverse_root, product
 
 SLACK = 0.3  # a stochastic fit has converged within this many standard errors of the maximum
@@ -68,6 +70,24 @@ def _draw(key: Array, step: Array, size: int, batch: int, shape: tuple[int, int]
     return chosen, jax.random.normal(second, shape)
 
 
+def _updater(optimizer: Any, like: Array) -> Callable[[Array, Any, Array], tuple[Array, Any]]:
+    """The optimiser's move, given the gradient, its memory and a noisy value of the loss."""
+    import optax
+
+    def update(slope: Array, memory: Any, loss: Array) -> tuple[Array, Any]:
+        extended = optax.with_extra_args_support(optimizer)
+        return extended.update(slope, memory, 0 * slope, value=loss, grad=slope)
+
+    try:
+        jax.eval_shape(update, like, optimizer.init(0 * like), like[0])
+    except TypeError as error:
+        raise ValueError(
+            "This optimiser needs more than a gradient and a noisy value, as a line search does, "
+            "so it cannot follow stochastic gradients. Pass it to jm.fit as optimizer= itself."
+        ) from error
+    return jax.jit(update)
+
+
 class _State(NamedTuple):
     climb: Climb
     chains: Array
@@ -87,8 +107,8 @@ class StochasticGradient:
     integrator at the end. While that distance is above 0.3 standard errors, it runs again.
 
     Args:
-        optimizer: any optax optimiser. The default is `sgd(0.5)` with preconditioning, which is
-            damped Fisher scoring, and `adam(0.05)` without.
+        optimizer: any optax optimiser that has no line search. The default is `sgd(0.5)` with
+            preconditioning, which is damped Fisher scoring, and `adam(0.05)` without.
         batch_size: subjects at each step. The default is all.
         draws: MCMC steps for each subject at each step.
         precondition: work in coordinates whitened by a running Fisher information.
@@ -109,6 +129,8 @@ class StochasticGradient:
     key: Any = None
 
     def __post_init__(self) -> None:
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise TypeError(f"optimizer must be like optax.adam(0.05), not {self.optimizer!r}.")
         if self.finish not in ("average", "decay", None):
             raise ValueError(f"finish must be 'average', 'decay' or None, not {self.finish!r}.")
         counts = (self.draws, self.finish_steps, 1 if self.batch_size is None else self.batch_size)
@@ -141,8 +163,7 @@ class StochasticGradient:
         size, q, rows = problem.size, len(problem.effects), len(objective.weight)
         batch = min(self.batch_size or size, size)
         optimizer = self.optimizer or (optax.sgd(0.5) if self.precondition else optax.adam(0.05))
-        update = jax.jit(optimizer.update)
-        key = jax.random.key(0) if self.key is None else self.key
+        update, key = _updater(optimizer, climb.point.free), check_key(self.key, default=True)
         whiten = inverse_root(reference)
         # A run that has to be repeated goes on for as long again as all before it.
         finish_steps = 0 if self.finish is None else xp.maximum(self.finish_steps, climb.steps)
@@ -167,7 +188,8 @@ class StochasticGradient:
             if self.precondition:
                 inner = whiten.T @ guarded(objective, old._replace(outer=state.fisher), reference)
                 scale = whiten @ xp.linalg.inv(xp.linalg.cholesky(inner @ whiten)).T * size**0.5
-            move, memory = update(-gradient @ scale / size, state.memory, 0 * gradient)
+            loss = -xp.sum(xp.where(sound[:, 0], results[:, 0], 0) * objective.weight) / batch
+            move, memory = update(-gradient @ scale / size, state.memory, loss)
             move = scale @ xp.asarray(move)
             move = move * within_reach(objective, move)
             if self.finish == "decay":

@@ -10,8 +10,12 @@ from jmjax.errors import DataError
 from jmjax.infer.settings import Settings
 from jmjax.integrate.integrators import GaussHermite
 from jmjax.model.polynomial import FADE, HELD_FROM
-from jmjax.tables.data import Data
-from jmjax.tables.frames import Table, match_ids, to_pandas
+from jmjax.numerics import ties
+from jmjax.tables.data import Data, ExactData
+from jmjax.tables.frames import to_pandas
+from jmjax.tables.headers import misread
+from jmjax.tables.ids import match_ids
+from jmjax.tables.table import Table
 
 
 class Inputs(NamedTuple):
@@ -28,7 +32,9 @@ class Inputs(NamedTuple):
             self.visits if visits is None else visits,
             self.events if events is None else events,
         )
-        return Data(visits, events, id=id, time=self.visits.columns[2], stop=stop, status=status)
+        return ExactData(
+            visits, events, id=id, time=self.visits.columns[2], stop=stop, status=status
+        )
 
     def with_t_max(self, tmaxi: int, weight: float) -> pd.DataFrame:
         """The events table, with the time at which each trajectory is held and how it fades."""
@@ -50,7 +56,9 @@ def read_inputs(long: Any, surv: Any) -> Inputs:
     }
     for name, frame in frames.items():
         if frame.shape[1] < 3:
-            raise DataError(f"The {name} table's first three columns must be {order[name]}.")
+            raise DataError(
+                f"The {name} table's first three columns must be {order[name]}. {misread(frame, name)}".strip()
+            )
         # A backtick would end a name in a formula, and a tilde a response.
         frames[name] = frame.rename(columns=lambda c: str(c).replace("`", "'").replace("~", "-"))
     visits, events = frames.values()
@@ -71,12 +79,11 @@ def read_inputs(long: Any, surv: Any) -> Inputs:
     second.refuse(
         ~np.isin(flags, (0, 1)), status, "is not 0 or 1", "Code an event as 1 and censoring as 0."
     )
-    visits = first.frame.assign(
-        **{id: ids[first.subject], y: first.numbers(y), time: first.numbers(time)}
-    )
-    events = second.frame.assign(
-        **{id: ids[second.subject], stop: second.numbers(stop), status: flags}
-    )
+    times = [second.times(stop), first.times(time)]
+    single = [ties.is_single(events[stop]), ties.is_single(visits[time])]
+    times = ties.settle(times, single, ties.typical_size(*times))
+    visits = first.frame.assign(**{id: ids[first.subject], y: first.numbers(y), time: times[1]})
+    events = second.frame.assign(**{id: ids[second.subject], stop: times[0], status: flags})
     end = np.zeros(len(ids))
     end[second.subject] = events[stop]
     late = int(np.sum((visits[time] > end[first.subject]) & visits[y].notna()))

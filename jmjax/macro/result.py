@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.fits import Fit
-from jmjax.report.files import atomic
+from jmjax.report.files import atomic, check_writable
 from jmjax.report.rtf import as_rtf
 from jmjax.report.summary import Section, Summary, as_html
 from jmjax.report.tables import in_roles
@@ -144,4 +144,5 @@ class JMFit:
 def check_output(path: str | os.PathLike[str]) -> Path:
     if Path(path).suffix.lower() not in (".rtf", ".html", ".txt"):
         raise ValueError(f"The report's name must end in .rtf, .html or .txt, not {str(path)!r}.")
+    check_writable(path)
     return Path(path)

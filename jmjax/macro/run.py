@@ -22,7 +22,7 @@ from jmjax.model.links import Effects, Link
 from jmjax.model.partitions import partition_name
 from jmjax.model.polynomial import FADE, HELD_FROM, HeldPolynomial, Polynomial
 from jmjax.model.spec import Hazard, Marker, Model, choose, listed
-from jmjax.tables.bind import bind, starting_at
+from jmjax.tables.bind import bind
 from jmjax.tables.data import Data
 
 MODELS = ("SPM1L", "SPM1Q", "SPM2L", "SPM2Q", "TVC")
@@ -137,11 +137,9 @@ class _Run:
     def fit(self, model: Model, data: Data) -> Fit:
         bound = bind(model, data)
         start = {name: x for name, x in self.given.items() if name in bound.problem.names}
-        problem = starting_at(bound.problem, start or None)
-        self.used |= {name: float(x) for name, x in problem.start.items()}
-        return fit_bound(
-            replace(bound, problem=problem), self.settings if model.markers else self.plain
-        )
+        bound = bound.starting_at(start or None)
+        self.used |= {name: float(x) for name, x in bound.problem.start.items()}
+        return fit_bound(bound, self.settings if model.markers else self.plain)
 
     def hazard(self, *terms: str, link: Link | None = None) -> Hazard:
         covariates = [f"`{name}`" for name in self.inputs.events.columns[3:]]

@@ -5,6 +5,7 @@ The last nodes of a subject's row are then one for each cause, at the event's ti
 `event` flags say which causes it could have been.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -87,12 +88,20 @@ class Confusion(Record):
     # [true][reported] -> a probability, or with `terms` a row of coefficients. Of the possible
     # reports, the one at -1 takes what is left, or is the logit's reference.
     places: Place = static()
+    offset: Terms | None  # one column, which adds to the log odds of every wrong report
+
+    def columns(self, t: Array, values: Mapping[str, Array]) -> Array:
+        """Those of the multinomial logit, and last the offset."""
+        xp, blank = namespace(t, dict(values), self), (0 * t)[None]
+        offset = blank if self.offset is None else self.offset(t, values)
+        return xp.concatenate([blank[:0] if self.terms is None else self.terms(t, values), offset])
 
     def log_matrix(self, params: Array, columns: Array) -> Array:
         """[true, reported]; 0 where that report is impossible."""
         possible, values = np.array(self.possible), pick(params, self.places)
         if self.terms is not None:
-            logs = jax.nn.log_softmax(jnp.where(possible, values @ columns, -1e30), 1)
+            odds = values @ columns[:-1] + ~np.eye(len(possible), dtype=bool) * columns[-1]
+            logs = jax.nn.log_softmax(jnp.where(possible, odds, -1e30), 1)
             return jnp.where(possible, logs, 0)
         rest = 1 - jnp.sum(values, 1, keepdims=True)
         return jnp.log(jnp.where(possible, jnp.where(np.array(self.places) < 0, rest, values), 1))
@@ -121,11 +130,8 @@ class Confusion(Record):
         xp = namespace(subjects, self)
         time = xp.max(subjects.stop, -1, keepdims=True)
         cause = xp.max(subjects.status, -1) - 1
-        columns = xp.zeros((0, *time.shape), time.dtype)
-        if self.terms is not None:
-            columns = xp.where(
-                cause[..., None] >= 0, self.terms(time, subjects.covariates.at(time)), 0
-            )
+        columns = self.columns(time, subjects.covariates.at(time))
+        columns = xp.where(cause[..., None] >= 0, columns, 0)
         return Report(xp.moveaxis(columns[..., 0], 0, -1), cause)
 
 

@@ -28,6 +28,9 @@ class Custom(Density):
             )
         return value
 
+    def own_code(self) -> list[Callable[[Array, Array, PyTree], PyTree]]:
+        return [lambda params, b, subject: self(params, b, self.prepare(subject, TimeRule()))]
+
     def capacity(self, subjects: Subject) -> tuple[int, int]:
         return subjects.stop.shape[-1], 0
 

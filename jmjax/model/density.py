@@ -1,14 +1,17 @@
 """What every integrator, optimiser and sampler asks of a model."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 
 from jmjax.model.parameters import Layout
 from jmjax.model.subject import Subject
-from jmjax.numerics.backend import Array, PyTree
+from jmjax.numerics import tracing
+from jmjax.numerics.backend import Array, PyTree, all_digits
 from jmjax.numerics.record import Record, static
+from jmjax.numerics.static import Static, arrays_of, shapes_of
 
 
 class TimeRule(NamedTuple):
@@ -83,6 +86,15 @@ class Lanes(NamedTuple):
     finish: Callable[[Array, Array], tuple[Array, Array]]
 
 
+@dataclass(frozen=True)
+class OwnCode:
+    """What the user's functions in a model computed when it was bound. Being part of the model's
+    structure, it keeps a compilation from outliving a change in a global that they read."""
+
+    digest: str
+    example: PyTree = field(compare=False)  # the shapes of a subject, to trace them with
+
+
 class Density(Record):
     """A model bound to its parameters' layout: `log_density(params, effects, subject)`, staged.
 
@@ -92,6 +104,38 @@ class Density(Record):
 
     layout: Layout = static()
     effects: tuple[str, ...] = static()
+    code: OwnCode | None = static(default=None, kw_only=True)
+
+    def own_code(self) -> list[Callable[[Array, Array, PyTree], PyTree]]:
+        """Functions of the parameters, effects and subject that run all of the user's code."""
+        return []
+
+    def as_it_is_now(self, example: PyTree = None) -> Self:
+        """The density, marked with what the user's code in it computes at this moment."""
+        if not self.own_code():
+            return self
+        example = self.code.example if self.code and example is None else example
+        shapes = (jax.ShapeDtypeStruct((len(x),), float) for x in (self.layout.names, self.effects))
+        structure = Static(self)
+
+        def run(arrays: list[Array], *inputs: PyTree) -> PyTree:
+            return [each(*inputs) for each in structure.combine(arrays).own_code()]
+
+        with all_digits(True):
+            found = tracing.digest(run, shapes_of(arrays_of(self)), *shapes, example)
+        return replace(self, code=OwnCode(found, example))
+
+    def check_unchanged(self) -> None:
+        def measure() -> str:
+            now = self.as_it_is_now().code
+            return now.digest if now else ""
+
+        if self.code and tracing.has_changed(self.code.digest, measure):
+            raise ValueError(
+                "A function or class of your own in this model no longer computes what it did when "
+                "the model was fitted, so a global that it reads must have changed. Set that back, "
+                "or fit again. To keep several fits, make the value a field of your class."
+            )
 
     @property
     def walled(self) -> bool:

@@ -72,7 +72,7 @@ TESTS = {
     "|": "logical_or",
 }
 # (basis, argument, settings...): the settings are not trees
-BASES = ("levels", "powers", "poly", "bs", "ns")
+BASES = ("levels", "position", "powers", "poly", "bs", "ns")
 LEAVES = ("number", "column", "time", "state")
 
 
@@ -116,7 +116,9 @@ def switches(tree: Tree, state: Sequence[Array]) -> Iterator[Tree]:
     for node in walk(tree):
         if not has_time(node):
             continue
-        if node[0] in ("minimum", "maximum", "<", "<=", ">", ">="):
+        if node[0] in ("minimum", "maximum", "<", "<=", ">", ">=", "==", "!="):
+            if node[1][0] in TESTS:  # the negation of a test changes where that test does
+                continue
             yield ("-", node[1], node[2])
         elif node[0] == "abs":
             yield node[1]
@@ -173,6 +175,8 @@ def _basis(tree: Tree, x: Array, state: Sequence[Array], xp: Any, derivative: in
     head, _, *settings = tree
     if head == "levels":
         return xp.stack([xp.where(x == level, 1.0 - derivative, 0.0) for level in settings[0]])
+    if head == "position":  # of the level, counted from 1
+        return sum(xp.where(x == level, k + 1.0, 0.0) for k, level in enumerate(settings[0]))
     if head == "powers":
         degrees = np.arange(1, settings[0] + 1).tolist()
         return xp.stack([k * x ** (k - 1) if derivative else x**k for k in degrees])

@@ -18,7 +18,8 @@ Params = Mapping[str, Array]
 class Family(eqx.Module):
     """Subclass this for a new kind of measurement. Only `log_density` is needed to fit.
 
-    Every method works element by element.
+    Every method works element by element. Forecasts need `mean`, residuals `variance` too, and
+    simulation `sample`. One that is inherited is used only if it matches `log_density`.
     """
 
     def parameters(self, spread: float) -> Parameters:
@@ -59,6 +60,9 @@ class Gaussian(Family):
     def sample(self, key: Array, params: Params, predictor: Array) -> Array:
         return predictor + params["sigma"] * jax.random.normal(key, predictor.shape)
 
+    def mean(self, params: Params, predictor: Array) -> Array:
+        return predictor
+
     def variance(self, params: Params, predictor: Array) -> Array:
         return params["sigma"] ** 2 + 0 * predictor
 
@@ -76,6 +80,9 @@ class StudentT(Family):
 
     def sample(self, key: Array, params: Params, predictor: Array) -> Array:
         return predictor + params["sigma"] * jax.random.t(key, params["df"], predictor.shape)
+
+    def mean(self, params: Params, predictor: Array) -> Array:
+        return predictor
 
     def variance(self, params: Params, predictor: Array) -> Array:
         df = params["df"]
@@ -142,6 +149,9 @@ class NegativeBinomial(Poisson):
         first, second = jax.random.split(key)
         frailty = jax.random.gamma(first, params["size"], predictor.shape) / params["size"]
         return super().sample(second, params, predictor + jnp.log(frailty))
+
+    def mean(self, params: Params, predictor: Array) -> Array:
+        return jnp.exp(predictor)
 
     def variance(self, params: Params, predictor: Array) -> Array:
         return jnp.exp(predictor) + jnp.exp(2 * predictor) / params["size"]

@@ -54,6 +54,7 @@ class Feature(Record):
 class Transition(Record):
     terms: Terms
     places: tuple[int, ...] = static()  # of the terms' coefficients
+    offset: Terms | None  # one column
     baseline: Baseline
     blocks: tuple[Block, ...] = static()  # the baseline's, for each stratum
     strata: Terms | None  # an indicator for each stratum
@@ -61,12 +62,18 @@ class Transition(Record):
 
     def columns(self, nodes: Nodes, values: Any) -> Array:
         xp = namespace(nodes, self)
-        parts = [self.terms(nodes.time, values)]
+        parts = [terms(nodes.time, values) for terms in (self.terms, self.offset) if terms]
         if is_linear(self.baseline):
             basis = self.baseline.basis(nodes.clock)
-            strata = [1] if self.strata is None else self.strata(nodes.time, values)
-            parts += [basis * stratum for stratum in strata]
-        return xp.concatenate(parts)
+            parts += [basis * stratum for stratum in self.indicators(nodes.time, values)]
+        return xp.concatenate([xp.zeros((0, *nodes.time.shape), nodes.time.dtype), *parts])
+
+    def indicators(self, t: Array, values: Any) -> Array:
+        """One for each stratum. A stratum that the fit never saw has no baseline, so gets `nan`."""
+        if self.strata is None:
+            return [1]
+        found = self.strata(t, values)
+        return namespace(found).where(found.sum(0) > 0, found, np.nan)
 
 
 class HazardDesign(NamedTuple):
@@ -88,6 +95,13 @@ class Hazards(Record):
     def custom(self) -> bool:
         return not all(is_linear(each.baseline) for each in self.transitions)
 
+    @property
+    def formulas(self) -> list[Terms]:
+        """Every design in the hazards. One that transitions share comes once."""
+        every = [t for each in self.transitions for t in (each.terms, each.offset, each.strata)]
+        every += [feature.by for feature in self.features]
+        return list({id(terms): terms for terms in every if terms is not None}.values())
+
     def clocks(self, like: Array) -> Clocks:
         xp = namespace(self, like)
         rows = [xp.asarray(each.baseline.breaks(), like.dtype) for each in self.transitions]
@@ -101,10 +115,7 @@ class Hazards(Record):
 
     def kinks(self, markers: Sequence[Array], covariates: Covariates, span: Array) -> Array:
         """The times at which any covariate or feature is not smooth, given the markers' kinks."""
-        formulas = [t for each in self.transitions for t in (each.terms, each.strata)]
-        formulas += [feature.by for feature in self.features]
-        distinct = {id(terms): terms for terms in formulas if terms is not None}
-        found = [k for terms in distinct.values() for k in terms.kinks(covariates, span)]
+        found = [k for terms in self.formulas for k in terms.kinks(covariates, span)]
         for feature in self.features:
             found += feature.link.kinks(markers[feature.marker], covariates)
             steps = set(feature.link.columns) & set(covariates.steps)
@@ -143,6 +154,9 @@ class Hazards(Record):
         derived, rows = [params], []
         for each in self.transitions:
             row = list(each.places)
+            if each.offset is not None:
+                row.append(sum(map(len, derived)))
+                derived.append(jnp.ones(1, params.dtype))
             baseline: Any = each.baseline
             for block in each.blocks if is_linear(baseline) else ():
                 if (coefficients := baseline.coefficients(read(block, params))) is None:
@@ -161,7 +175,9 @@ class Hazards(Record):
                 if not is_linear(each.baseline):
                     here = nodes.transition == k
                     if each.strata is not None:
-                        here &= each.strata(nodes.time, values)[stratum] > 0
+                        inside = each.indicators(nodes.time, values)[stratum]
+                        total += jnp.where(here, 0 * inside, 0)
+                        here &= inside > 0
                     clock = jnp.where(here, nodes.clock, nodes.clock[jnp.argmax(here)])
                     total += jnp.where(
                         here, each.baseline.log_hazard(read(block, params), clock), 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,10 +12,10 @@ import numpy as np
 from jmjax.model import timegrid
 from jmjax.model.causes import Causes, Confusion, possible_causes
 from jmjax.model.density import Density, Integrand, Lanes, TimeRule
-from jmjax.model.hazards import HazardDesign, Hazards
+from jmjax.model.hazards import Feature, HazardDesign, Hazards, Transition
 from jmjax.model.lanes import in_lanes
 from jmjax.model.links import Trajectory
-from jmjax.model.markers import LinearMarker
+from jmjax.model.markers import BoundMarker, LinearMarker
 from jmjax.model.measurements import LOG_TWO_PI, Conditional, CrossProducts, Measurements
 from jmjax.model.parameters import Block, read
 from jmjax.model.spec import Term
@@ -22,7 +23,7 @@ from jmjax.model.subject import Covariates, Subject
 from jmjax.model.timegrid import Nodes, Panels
 from jmjax.numerics.backend import Array, PyTree, namespace
 from jmjax.numerics.linalg import capped_exp, cholesky, product
-from jmjax.numerics.record import static
+from jmjax.numerics.record import is_users, static
 
 
 class Context(NamedTuple):
@@ -65,6 +66,42 @@ class Joint(Density):
     @property
     def steady(self) -> bool:
         return not self.measurements.open and not self.extra
+
+    def own_code(self) -> list[Callable[[Array, Array, PyTree], PyTree]]:
+        def run(part: Any, params: Array, b: Array, subject: Subject) -> PyTree:
+            t = jnp.resize(subject.stop, (3,))
+            context = self.context(subject.covariates, t[:2], TimeRule())
+            markers = self.trajectories(params, b, context)
+            if isinstance(part, Feature):
+                kinks = part.link.kinks(context.kinks[part.marker], context.covariates)
+                return part(params, markers[part.marker], t), kinks
+            if isinstance(part, Transition):
+                own = read(part.blocks[0], params)
+                return part.baseline.log_hazard(own, t), part.baseline.breaks()
+            if isinstance(part, BoundMarker):
+                values = {name: x[:1] for name, x in subject.at_visits().items()}
+                return part.everything(params, part.predictor(params, b, t, values))
+            term, block = part
+            names = (marker.name for marker in self.measurements.markers)
+            return term.log_density(
+                read(block, params), dict(zip(names, markers, strict=True)), subject
+            )
+
+        parts: list[Any] = [
+            each
+            for each in self.hazards.features
+            if is_users(each.link) or callable(getattr(each.link, "transform", None))
+        ]
+        parts += [each for each in self.hazards.transitions if is_users(each.baseline)]
+        parts += [
+            each
+            for each in self.measurements.markers
+            if is_users(each.family) or not isinstance(each, LinearMarker)
+        ]
+        return [
+            partial(run, each)
+            for each in (*parts, *zip(self.extra, self.extra_blocks, strict=True))
+        ]
 
     def context(self, covariates: Covariates, span: Array, rule: TimeRule) -> Context:
         xp = namespace(covariates, span, self)

@@ -12,6 +12,7 @@ from jmjax.model.expression import UNARY
 from jmjax.model.parameters import Parameters
 from jmjax.model.subject import Covariates
 from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.record import describes
 
 Params = Mapping[str, Array]
 
@@ -54,7 +55,8 @@ class Trajectory:
 class Link(eqx.Module):
     """Subclass this for a new link: define `__call__`, and `parameters` if it has its own.
 
-    The hazard gets one coefficient for each feature that the link returns.
+    The hazard gets one coefficient for each feature that the link returns. If the features
+    never change with time, set `fixed_in_time = True`, and the integral over time is cheaper.
 
     Args:
         marker: the marker's name. Left out, the link applies to every marker.
@@ -66,12 +68,13 @@ class Link(eqx.Module):
     columns: ClassVar[Sequence[str]] = ()  # the covariates that the link reads
     looks_ahead: ClassVar[bool] = False  # True if it reads the future, and so cannot forecast
     reads_trajectory: ClassVar[bool] = True  # False if it needs neither value nor slope
+    fixed_in_time: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A link that replaces another's features does not inherit that one's promises."""
         super().__init_subclass__(**options)
-        if sum("__call__" in vars(each) for each in cls.__mro__) > 2 and "__call__" in vars(cls):
-            for name in {"linear", "reads_trajectory"} - set(vars(cls)):
+        for name in ("linear", "reads_trajectory", "fixed_in_time"):
+            if not describes(cls, name, "__call__") and _replaces_features(cls):
                 setattr(cls, name, vars(Link)[name])
 
     @property
@@ -94,6 +97,10 @@ class Link(eqx.Module):
     def kinks(self, kinks: Array, covariates: Covariates) -> list[Array]:
         """The times at which a feature is not smooth, given those of the trajectory."""
         return [kinks]
+
+
+def _replaces_features(cls: type) -> bool:
+    return sum("__call__" in vars(each) for each in cls.__mro__) > 2
 
 
 class _Current(Link):
@@ -206,6 +213,7 @@ class Effects(Link):
     )
     mean: bool = eqx.field(default=False, static=True, kw_only=True)
     reads_trajectory: ClassVar[bool] = False
+    fixed_in_time: ClassVar[bool] = True
 
     @property
     def linear(self) -> bool:

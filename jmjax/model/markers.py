@@ -1,6 +1,8 @@
 """Markers bound to their formulas and parameters."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from jmjax.model.parameters import Block, Kind, pick, read
 from jmjax.model.subject import Covariates
 from jmjax.model.terms import Terms
 from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.keys import check_key
 from jmjax.numerics.linalg import cholesky, product
 from jmjax.numerics.record import Record, static
 
@@ -30,11 +33,15 @@ class BoundMarker(Record):
     def slots(self) -> slice:
         return slice(self.first, self.first + len(self.effects))
 
-    def predictor(
+    def level(
         self, params: Array, b: Array, t: Array, values: Values, slope: bool = False
     ) -> Array:
-        """The true marker, or its slope, at times [M] with covariates `values` there."""
+        """The trajectory, or its slope, at times [M] with covariates `values` there."""
         raise NotImplementedError
+
+    def predictor(self, params: Array, b: Array, t: Array, values: Values) -> Array:
+        """What a measurement depends on: the trajectory, and any offset."""
+        return self.level(params, b, t, values)
 
     def kinks(self, covariates: Covariates, span: Array) -> list[Array]:
         raise NotImplementedError
@@ -46,6 +53,15 @@ class BoundMarker(Record):
     def mean(self, params: Array, predictor: Array) -> Array:
         return self.family.mean(read(self.noise, params), predictor)
 
+    def everything(self, params: Array, predictor: Array) -> list[Array]:
+        """The result of each method that the family has."""
+        own, family, key = read(self.noise, params), self.family, check_key(None, default=True)
+        found = [family.log_density(own, predictor, predictor)]
+        for method in (family.mean, family.variance, partial(family.sample, key)):
+            with suppress(NotImplementedError):
+                found.append(method(own, predictor))
+        return found
+
     def drift(self, params: Array, b: Array, values: Values) -> Array:
         means = jnp.array(self.means(params), params.dtype)
         return means - jax.lax.stop_gradient(means)
@@ -55,8 +71,8 @@ class BoundMarker(Record):
     ) -> Trajectory:
         own = dict(zip(self.effects, b[self.slots], strict=True))
         return Trajectory(
-            lambda t: self.predictor(params, b, t, covariates.at(t)),
-            lambda t: self.predictor(params, b, t, covariates.at(t), slope=True),
+            lambda t: self.level(params, b, t, covariates.at(t)),
+            lambda t: self.level(params, b, t, covariates.at(t), slope=True),
             own,
             {name: own[name] + mean for name, mean in zip(own, self.means(params), strict=True)},
             covariates,
@@ -70,13 +86,18 @@ class LinearMarker(BoundMarker):
     random: Terms
     places: tuple[int, ...] = static()  # of the fixed coefficients
     centre: Array  # a first fit of those, taken off the response before it is squared
+    offset: Terms | None  # one column
 
     def basis(self, t: Array, values: Values, slope: bool = False) -> Array:
         """The fixed columns, then the random ones."""
         parts = [self.fixed(t, values, slope), self.random(t, values, slope)]
         return namespace(parts).concatenate(parts)
 
-    def predictor(
+    def predictor(self, params: Array, b: Array, t: Array, values: Values) -> Array:
+        level = self.level(params, b, t, values)
+        return level if self.offset is None else level + self.offset(t, values)[0]
+
+    def level(
         self, params: Array, b: Array, t: Array, values: Values, slope: bool = False
     ) -> Array:
         fixed = pick(params, self.places) @ self.fixed(t, values, slope)
@@ -134,7 +155,7 @@ class CurvedMarker(BoundMarker):
             for (name, x), kind in zip(population.items(), self.kinds, strict=True)
         }
 
-    def predictor(
+    def level(
         self, params: Array, b: Array, t: Array, values: Values, slope: bool = False
     ) -> Array:
         constant = {name: values[name][0] for name in self.columns if values[name].shape == (1,)}

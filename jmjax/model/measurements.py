@@ -82,6 +82,8 @@ class Measurements(Record):
             random.append(marker.random(subjects.times, values))
             fixed.append(marker.fixed(subjects.times, values))
             fitted = xp.tensordot(marker.centre, fixed[-1], 1)
+            if marker.offset is not None:
+                fitted = fitted + marker.offset(subjects.times, values)[0]
             residuals.append((subjects.values[marker.name] - fitted)[None])
         seen = xp.stack([subjects.observed[marker.name] for marker in self.closed])
         columns = xp.where(seen[self.owners()], xp.concatenate(random + fixed + residuals), 0)

@@ -142,6 +142,7 @@ class Registry:
     start: list[float] = field(default_factory=list)
     matrices: list[Place] = field(default_factory=list)
     simplexes: list[tuple[int, ...]] = field(default_factory=list)
+    given: Mapping[str, float] = field(default_factory=dict)  # these replace the guessed starts
 
     def scalar(self, name: str, role: str, start: float = 0.0, kind: Kind = Kind.REAL) -> int:
         if name in self.names:
@@ -152,7 +153,7 @@ class Registry:
         self.names.append(name)
         self.kinds.append(kind)
         self.roles.append(role)
-        self.start.append(float(start))
+        self.start.append(float(self.given.get(name, start)))
         return len(self.names) - 1
 
     def matrix(self, places: Sequence[Sequence[int]]) -> Place:

@@ -11,7 +11,8 @@ from jmjax.errors import few
 from jmjax.model.coordinates import Coordinates
 from jmjax.model.parameters import Kind, Layout, Place, pick
 from jmjax.model.penalties import differences
-from jmjax.numerics.backend import Array
+from jmjax.numerics import tracing
+from jmjax.numerics.backend import Array, all_digits
 from jmjax.numerics.linalg import cholesky
 from jmjax.numerics.record import Record, static
 
@@ -351,7 +352,23 @@ class Assignment:
     def __init__(self, parts: Assigned) -> None:
         self.parts = parts
         with np.printoptions(precision=17, threshold=10**6):
-            self.key = repr(parts), tuple(getattr(prior, "function", None) for prior, _ in parts)
+            self.key = repr(parts), self._digest()
+
+    def _digest(self) -> str:
+        """Of the user's own prior functions, which may read globals."""
+        with all_digits(True):
+            return " ".join(
+                tracing.digest(prior.function, np.zeros(len(at) if len(at) > 1 else ()))
+                for prior, at in self.parts
+                if isinstance(prior, Function)
+            )
+
+    def check_unchanged(self) -> None:
+        if tracing.has_changed(self.key[1], self._digest):
+            raise ValueError(
+                "A prior function of your own no longer computes what it did when the run began, "
+                "so a global that it reads must have changed. Set that back, or sample again."
+            )
 
     def __hash__(self) -> int:
         return hash(self.key)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from jmjax.errors import suggest
 from jmjax.model import families
@@ -26,6 +27,13 @@ FAMILIES: dict[str, Family] = {
     "poisson": families.Poisson(),
     "negative-binomial": families.NegativeBinomial(),
 }
+
+
+OTHER_NAMES = {
+    "binomial": "bernoulli", "binary": "bernoulli", "logistic": "bernoulli", "logit": "bernoulli",
+    "normal": "gaussian", "t": "student-t", "nb": "negative-binomial",
+    "nbinom": "negative-binomial", "negbin": "negative-binomial",
+}  # fmt: skip
 
 
 def choose(what: str, value: Any, options: Any) -> None:
@@ -60,6 +68,12 @@ class _Marker:
     def _finish(self, response: str) -> None:
         choose("covariance", self.covariance, ("full", "diagonal", "scalar"))
         if isinstance(self.family, str):
+            if ours := OTHER_NAMES.get(self.family.lower()):
+                raise ValueError(
+                    f"family cannot be {self.family!r}. Did you mean {ours!r}?"
+                    + " That is for a 0/1 marker; counts out of several trials are not supported."
+                    * (ours == "bernoulli")
+                )
             choose("family", self.family, FAMILIES)
             _set(self, family=FAMILIES[self.family])
         _expect("family", self.family, Family, "'poisson' or jm.Poisson()")
@@ -83,6 +97,11 @@ class Marker(_Marker):
 
     def __post_init__(self) -> None:
         _expect("A marker's formula", self.formula, str, "'y ~ time'")
+        if isinstance(self.random, Mapping | list | tuple):
+            raise TypeError(
+                f"random must be one formula, like '~ time', not {self.random!r}. Effects belong "
+                "to the subject: nested and crossed effects are not supported."
+            )
         _expect("random", self.random, str | None, "'~ time'")
         if not self.response or "~" not in self.formula:
             raise ValueError(f"{self.formula!r} needs a response on its left, as in 'y ~ time'.")
@@ -148,7 +167,7 @@ class Hazard:
         baseline: a `Baseline`, or `Proportional` to another transition's.
         link: "value", "slope", "area", "effects", a `Link`, a list of these, or None.
         clock: "forward" runs the baseline on the data's time, "reset" on the time in the state.
-        strata: a column; each of its levels gets its own baseline.
+        strata: a column, or a list of them. Each combination of levels gets its own baseline.
     """
 
     formula: str = "~ 1"
@@ -156,12 +175,14 @@ class Hazard:
     link: Any = "value"
     _: KW_ONLY
     clock: str = "forward"
-    strata: str | None = None
+    strata: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         _expect("A hazard's formula", self.formula, str, "'~ drug + age'")
         _expect("baseline", self.baseline, Baseline | Proportional, "jm.Weibull()")
-        _expect("strata", self.strata, str | None, "'centre'")
+        for column in (columns := listed(self.strata)):
+            _expect("strata", column, str, "'centre' or ['centre', 'sex']")
+        _set(self, strata=columns if len(columns) > 1 else next(iter(columns), None))
         choose("clock", self.clock, ("forward", "reset"))
         for link in listed(self.link):
             if isinstance(link, str):
@@ -243,6 +264,9 @@ class Restrictions:
 
     def __post_init__(self) -> None:
         _expect("hold", self.hold, Mapping, "{'event:shape': 1.0}")
+        for name, value in self.hold.items():
+            if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
+                raise ValueError(f"Hold {name!r} at one number, not at {value!r}.")
         _set(self, tie=listed(self.tie), penalty=listed(self.penalty))
         for penalty in self.penalty:
             _expect("penalty", penalty, Penalty, "jm.Ridge('*:age', 1.0)")

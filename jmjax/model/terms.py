@@ -63,8 +63,17 @@ class Terms(Record):
         found = [
             covariates.steps[name].changes for name in covariates.steps if name in self.columns
         ]
+        return found + [self._root(tree, covariates, span) for tree in self._switches]
+
+    def thresholds(self, covariates: Covariates, span: Array) -> list[Array]:
+        """Those kinks that a formula states outright, as `t > 2` does, and so are exact."""
+        stated = (tree for tree in self._switches if _solvable(tree, covariates))
+        return [self._root(tree, covariates, span) for tree in stated]
+
+    @property
+    def _switches(self) -> list[Tree]:
         trees = (g for factor in self.factors for g in expression.switches(factor, self.state))
-        return found + [self._root(tree, covariates, span) for tree in dict.fromkeys(trees)]
+        return list(dict.fromkeys(trees))
 
     def _root(self, tree: Tree, covariates: Covariates, span: Array) -> Array:
         backend = backend_of(covariates, span, self.state)
@@ -74,7 +83,7 @@ class Terms(Record):
             return expression.evaluate(tree, t, covariates.at(t), self.state, xp, slope)
 
         low, high = span[..., :1], span[..., 1:]
-        if expression.is_affine(tree) and not expression.columns(tree) & set(covariates.steps):
+        if _solvable(tree, covariates):
             value, rate = at(0 * low, slope=True)
             return xp.where(rate == 0, np.inf, -value / xp.where(rate == 0, 1, rate))
 
@@ -89,3 +98,7 @@ class Terms(Record):
 
         _, root, _ = backend.while_loop(lambda state: state[0] < 45, halve, (0, low, high))
         return xp.where(root > low, root, np.inf)
+
+
+def _solvable(tree: Tree, covariates: Covariates) -> bool:
+    return expression.is_affine(tree) and expression.columns(tree) <= set(covariates.constant)

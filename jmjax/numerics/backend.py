@@ -133,6 +133,10 @@ def quiet_blas() -> AbstractContextManager[Any]:
     return _blas().limit(limits=1) if main else nullcontext()
 
 
+def in_double_precision() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 @contextmanager
 def all_digits(double: bool) -> Iterator[None]:
     """Double or single precision. Accelerators would multiply single matrices in less than that."""
@@ -145,14 +149,19 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
     """Map over jobs on every core. NumPy and compiled kernels both release the interpreter."""
     if len(jobs) < 2 or cores() < 2 or in_worker():
         return [function(job) for job in jobs]
-    x64 = bool(jax.config.read("jax_enable_x64"))
+    x64, device = in_double_precision(), jax.default_device.value
     queue = deque(enumerate(jobs))
     results: dict[int, T] = {}
 
     def work() -> None:
         try:
             # These settings are all per thread.
-            with one_thread(), all_digits(x64), np.errstate(all="ignore"):
+            with (
+                one_thread(),
+                all_digits(x64),
+                jax.default_device(device),
+                np.errstate(all="ignore"),
+            ):
                 while True:
                     try:
                         k, job = queue.popleft()

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmjax.numerics.backend import PyTree, all_digits, quiet_blas
+from jmjax.numerics.backend import PyTree, all_digits, in_double_precision, quiet_blas
 
 FIX = 'jax.config.update("jax_enable_x64", True)'
 
@@ -33,21 +33,10 @@ def precision(dtype: np.dtype, *inputs: PyTree) -> Iterator[None]:
             yield
         return
     rounded = any(getattr(x, "dtype", None) == np.float32 for x in jax.tree.leaves(inputs))
-    if rounded or not jax.config.read("jax_enable_x64"):
+    if rounded or not in_double_precision():
         raise RuntimeError(
             "This function needs double precision, but JAX is in single precision or has rounded "
             f"its inputs. Run {FIX} once, before any jit. To work in single precision on purpose, "
             "pass dtype='float32' when you prepare the model."
         )
     yield
-
-
-def check_key(key: Any, default: bool = False) -> Any:
-    """A typed JAX key, from one or from an old-style pair of words."""
-    if key is None and default:
-        return jax.random.key(0)
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
-    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    raise TypeError(f"The key must be like jax.random.key(0), not {type(key).__name__}.")

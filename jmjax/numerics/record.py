@@ -21,3 +21,20 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def describes(cls: type, member: str, method: str) -> bool:
+    """Whether a class's `member` was written for the `method` that it has.
+
+    It was not if a subclass has replaced the method and only inherits the member.
+    """
+    order = cls.__mro__
+    member_at, method_at = (
+        next(k for k, each in enumerate(order) if name in vars(each)) for name in (member, method)
+    )
+    return member_at <= method_at
+
+
+def is_users(part: object) -> bool:
+    """Whether an object's class was written outside this package."""
+    return type(part).__module__.partition(".")[0] != __name__.partition(".")[0]

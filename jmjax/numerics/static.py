@@ -30,3 +30,12 @@ class Static:
         return jax.tree.unflatten(
             self.structure, [next(rest) if x is None else x for x in self.others]
         )
+
+
+def shapes_of(tree: PyTree, skip: int = 0) -> PyTree:
+    """The arrays' shapes without their first `skip` axes, with every float in double precision."""
+
+    def shape(x: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(x.shape[skip:], float if x.dtype.kind == "f" else x.dtype)
+
+    return jax.tree.map(shape, tree)

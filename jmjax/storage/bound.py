@@ -1,35 +1,38 @@
 """A bound model and its maximum as plain data."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 
-from jmjax.infer.maximize import Maximum
+from jmjax.infer.maximize import FINEST_TIME, Maximum
 from jmjax.infer.refine import Error
-from jmjax.model import expression
 from jmjax.model.baselines import Baseline, FollowUp
 from jmjax.model.spec import Likelihood, Model
-from jmjax.storage.specs import NAMES, OwnCode, decode, decode_terms, encode, encode_terms
-from jmjax.tables.bind import Bound, Cohort, unfitted
-from jmjax.tables.data import Data
-from jmjax.tables.frames import label
-from jmjax.tables.learn import Learnt
-from jmjax.tables.schema import describe
-
-COHORT = (
-    "size",
-    "measurements",
-    "transitions",
-    "notes",
-    "follow_up",
-    "only_at_visits",
-    "fingerprint",
-    "covariates",
+from jmjax.numerics.static import shapes_of
+from jmjax.storage.archive import Absurd
+from jmjax.storage.specs import (
+    MOST_DEGREE,
+    NAMES,
+    OwnCode,
+    decode,
+    decode_terms,
+    encode,
+    encode_terms,
+    matches,
 )
+from jmjax.tables.assemble import unfitted
+from jmjax.tables.bind import Bound
+from jmjax.tables.coding import Coding
+from jmjax.tables.cohort import Cohort
+from jmjax.tables.learn import Learnt
+from jmjax.tables.padding import stand_in
+from jmjax.tables.schema import describe
+from jmjax.tables.syntax import Scope
+
+MOST_EVENTS = 10**8
 MAXIMUM = (
     "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat",
     "zeroed", "status", "distance", "steps", "time_level", "levels",
@@ -42,14 +45,18 @@ def encode_bound(bound: Bound) -> dict[str, Any]:
         "model": encode(bound.model),
         "names": bound.problem.names,
         "time": schema and schema.time,
-        "levels": schema and schema.levels,
+        "synonyms": schema and sorted(schema.scope.synonyms),
+        "constants": schema and sorted(schema.scope.constants),
+        "levels": schema and schema.coding.levels,
+        "logical": schema and sorted(schema.coding.logical),
+        "orders": schema and schema.coding.orders,
         "safe": learnt.safe,
         "terms": {key: encode_terms(terms) for key, terms in learnt.terms.items()},
         "baselines": {owner: encode(baseline) for owner, baseline in learnt.baselines.items()},
         "centres": learnt.centres,
         "initial": bound.problem.initial,
         "dtype": bound.problem.dtype.name,
-        "cohort": {name: getattr(bound.cohort, name) for name in COHORT},
+        "cohort": asdict(bound.cohort),
     }
 
 
@@ -62,7 +69,7 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
                 f"This result uses a {own} of your own, and a file holds no code. Pass the same "
                 "model again, as jm.load(path, model=...)."
             ) from None
-    elif encode(model) != saved["model"]:
+    elif not matches(encode(model), saved["model"]):
         raise ValueError(
             "The model given is not the one that was saved. Define it exactly as it was fitted."
         )
@@ -87,8 +94,16 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
     schema = None
     if saved["time"] is not None:
         levels = {name: known and tuple(known) for name, known in saved["levels"].items()}
-        schema = replace(describe(model, saved["time"]), levels=levels)
+        orders = {name: tuple(order) for name, order in saved["orders"].items()}
+        scope = Scope(saved["time"], frozenset(saved["synonyms"]), frozenset(saved["constants"]))
+        # The designs say what each formula meant when it was saved, whatever its text means now.
+        schema = describe(model, scope, learnt.terms)
+        schema = replace(schema, coding=Coding(levels, set(saved["logical"]), orders))
+    _check_sizes(learnt, len(saved["names"]), len(saved["initial"]))
     problem = unfitted(model, learnt)
+    if schema is not None:
+        density = problem.density.as_it_is_now(shapes_of(stand_in(schema)))
+        problem = replace(problem, density=density)
     if list(problem.names) != saved["names"]:
         raise ValueError(
             "The model does not have the parameters that were saved. "
@@ -98,12 +113,22 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
     return Bound(model, problem, schema, cohort, None, learnt)
 
 
+def _check_sizes(learnt: Learnt, parameters: int, free: int) -> None:
+    """Refuse sizes that the saved parameters could not account for, before anything is built."""
+    widths = {key: len(terms) for key, terms in learnt.terms.items()}
+    effects = sum(width for key, width in widths.items() if key.startswith("random "))
+    pieces = [len(each.breaks()) for each in learnt.baselines.values() if type(each) in NAMES]
+    others = (width for key, width in widths.items() if not key.startswith("random "))
+    if max(*others, *pieces, free, 0) > parameters or effects > parameters + MOST_DEGREE:
+        raise Absurd(f"its designs are larger than its {parameters} parameters")
+
+
 def _own_baseline(given: Baseline, saved: dict[str, Any], cohort: Cohort) -> Baseline:
     """A user's baseline with whatever numbers it learnt from the data."""
     first, last = cohort.follow_up[0]
-    like = given.bind(
-        FollowUp(np.linspace(first, last, max(cohort.transitions.values()) + 2)[1:-1], first, last)
-    )
+    if (events := max(cohort.transitions.values())) > MOST_EVENTS:
+        raise Absurd(f"it has {events:,} events")
+    like = given.bind(FollowUp(np.linspace(first, last, events + 2)[1:-1], first, last))
     numbers, rest = eqx.partition(like, eqx.is_array_like)
     leaves, structure = jax.tree.flatten(numbers)
     values = [
@@ -119,7 +144,18 @@ def encode_maximum(maximum: Maximum) -> dict[str, Any]:
     return saved | {"history": maximum.history[: int(maximum.steps) + 1], "errors": errors}
 
 
-def decode_maximum(saved: dict[str, Any]) -> Maximum:
+def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:
+    size, levels = bound.problem.coordinates.size, saved["levels"]
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
+        ("free", "gradient", "flat", "zeroed"), (size,)
+    )
+    shapes |= dict(inverse=(size, size), outer=(size, size), errors=(2, 2))
+    shapes["history"] = (int(saved["steps"]) + 1, size + 1)
+    check_shapes(saved, shapes)
+    if len(levels) not in (bound.cohort.size, 2 * bound.cohort.size):
+        raise Absurd(f"it claims {bound.cohort.size:,} subjects")
+    if not -2 <= saved["time_level"] <= FINEST_TIME:
+        raise Absurd("its rule over time is finer than any")
     effects, time = (Error(*row) for row in saved["errors"])
     own = {name: saved[name] for name in MAXIMUM}
     return Maximum(
@@ -127,53 +163,7 @@ def decode_maximum(saved: dict[str, Any]) -> Maximum:
     )
 
 
-def encode_data(bound: Bound) -> dict[str, Any]:
-    """Only the columns that the model reads."""
-    if bound.records is None:
-        arrays = bound.problem.groups[0].subjects
-        if not isinstance(arrays, dict) or not all(
-            isinstance(x, np.ndarray) for x in arrays.values()
-        ):
-            raise ValueError(
-                "data=True can save tables or a flat dict of arrays. Pass these to jm.load instead."
-            )
-        return {"arrays": arrays}
-    data, schema = bound.records.data, bound.records.schema
-    wanted = {
-        *data._columns,
-        *schema.covariates,
-        schema.verified,
-        *(name[5:-1] for name in schema.at_event),
-    }
-    for response in schema.responses.values():
-        wanted |= {response.text, *expression.columns(response.tree)}
-
-    def column(series: pd.Series) -> Any:
-        if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
-            return series.to_numpy()
-        codes, found = pd.factorize(series)
-        return {"codes": codes, "labels": [label(each) for each in found.tolist()]}
-
-    frames = {"visits": data.visits, "events": data.events}
-    saved: dict[str, Any] = {
-        k: [[name, column(f[name])] for name in f if name in wanted] for k, f in frames.items()
-    }
-    return saved | {"columns": data._columns._asdict(), "censored": data._censored}
-
-
-def decode_data(saved: dict[str, Any]) -> Any:
-    if "arrays" in saved:
-        return saved["arrays"]
-
-    def column(value: Any) -> Any:
-        return (
-            np.array([*value["labels"], None], object)[value["codes"]]
-            if isinstance(value, dict)
-            else value
-        )
-
-    frames = (
-        pd.DataFrame({name: column(x) for name, x in saved[table]})
-        for table in ("visits", "events")
-    )
-    return Data(*frames, **saved["columns"], censored=saved["censored"])
+def check_shapes(saved: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
+    for name, shape in shapes.items():
+        if np.shape(saved[name]) != shape:
+            raise Absurd(f"{name!r} has the shape {np.shape(saved[name])} and not {shape}")

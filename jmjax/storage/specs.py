@@ -1,11 +1,15 @@
 """Models, priors and formulas as plain data. Only the classes named here can be rebuilt."""
 
 import dataclasses
+import datetime
+import inspect
+import uuid
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jmjax.integrate import integrators
 from jmjax.model import (
@@ -20,6 +24,7 @@ from jmjax.model import (
     spec,
 )
 from jmjax.model.terms import Terms
+from jmjax.storage.archive import Absurd
 
 # Each class's name in a file, with the arguments that rebuild it. These are part of the format.
 _LINK, _MARKER, _LIMITS = (
@@ -94,6 +99,22 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "ImportanceSampling": (integrators.ImportanceSampling, ("draws", "seed")),
 }
 NAMES = {kind: name for name, (kind, _) in CLASSES.items()}
+# An argument that a file lacks takes its default, so a new argument's default must give the old
+# behaviour. List it here, with that default, and not above: it is then written only where it is
+# used, and the digests in older checkpoints still match.
+ADDED: dict[str, dict[str, Any]] = {}
+MOST_EFFECTS, MOST_DEGREE = 10_000, 100
+
+# Labels that JSON has no type for: each one's class, and how it is written and read.
+LABELS: dict[str, tuple[Any, Any, Any]] = {
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "datetime": (datetime.datetime, lambda x: x.isoformat(), pd.Timestamp),
+    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "duration": (datetime.timedelta, lambda x: pd.Timedelta(x).isoformat(), pd.Timedelta),
+    "interval": (pd.Interval, lambda x: [x.left, x.right, x.closed], lambda x: pd.Interval(*x)),
+    "period": (pd.Period, lambda x: [str(x), x.freqstr], lambda x: pd.Period(*x)),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+}
 
 
 class OwnCode(Exception):
@@ -102,6 +123,9 @@ class OwnCode(Exception):
 
 def _arguments(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
     arguments = {name: getattr(value, name) for name in names}
+    for name, default in ADDED.get(NAMES[type(value)], {}).items():
+        if encode(getattr(value, name)) != encode(default):
+            arguments[name] = getattr(value, name)
     if isinstance(value, baselines.Piecewise) and value.cuts is not None:
         arguments["partition"] = None
     if isinstance(value, baselines.BSpline) and value.knots is None:
@@ -110,6 +134,9 @@ def _arguments(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def encode(value: Any) -> Any:
+    for name, (kind, written, _) in LABELS.items():
+        if isinstance(value, kind):
+            return {"label": name, "value": encode(written(value))}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.tolist()
     if value is None or isinstance(value, str | int | float):
@@ -147,8 +174,36 @@ def decode(value: Any) -> Any:
         raise OwnCode(value["own"])
     if "items" in value:
         return {decode(k): decode(x) for k, x in value["items"]}
+    if "label" in value:
+        return LABELS[value["label"]][2](decode(value["value"]))
     kind, names = CLASSES[value["class"]]
-    return kind(**{name: decode(value[name]) for name in names})
+    names = (*names, *ADDED.get(value["class"], ()))
+    arguments = {name: decode(value[name]) for name in names if name in value}
+    if isinstance(count := arguments.get("effects"), int) and count > MOST_EFFECTS:
+        raise Absurd(f"it has {count:,} effects")
+    return kind(**arguments)
+
+
+def matches(given: Any, saved: Any) -> bool:
+    """Whether two encoded values are the same, but for defaults that the saved one leaves out."""
+    if isinstance(given, list) and isinstance(saved, list):
+        return len(given) == len(saved) and all(map(matches, given, saved))
+    if not (isinstance(given, dict) and isinstance(saved, dict)):
+        return given == saved
+    if "class" in given and given["class"] == saved.get("class"):
+        kind = CLASSES[given["class"]][0]
+        saved = {name: _default(kind, name) for name in set(given) - set(saved)} | saved
+    return set(given) == set(saved) and all(matches(given[name], saved[name]) for name in given)
+
+
+def _default(kind: type, name: str) -> Any:
+    """An argument's default, encoded as the class would hold it."""
+    factories = {each.name: each.default_factory for each in dataclasses.fields(kind)}
+    factory = factories.get(name)
+    default = factory() if callable(factory) else inspect.signature(kind).parameters[name].default
+    if name == "family":
+        default = spec.FAMILIES[default]
+    return encode(() if name == "penalty" else "ESQP" if name == "partition" else default)
 
 
 def encode_terms(terms: Terms) -> dict[str, Any]:
@@ -176,4 +231,9 @@ def decode_terms(value: dict[str, Any]) -> Terms:
                 f"The file has a formula with {node[0]!r}, "
                 "which is not a function that jmjax allows."
             )
+        if (
+            node[0] in ("powers", "bs")
+            and not 0 < node[2 if node[0] == "powers" else 3] <= MOST_DEGREE
+        ):
+            raise Absurd("a basis has an absurd degree")
     return Terms(tuple(value["names"]), factors, decode(value["products"]), tuple(value["state"]))

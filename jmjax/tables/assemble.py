@@ -1,13 +1,18 @@
 """Building the joint model and naming its parameters, from what was learnt of the data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jmjax.model import expression
+from jmjax.infer.problem import Problem
+from jmjax.model import expression, penalties
 from jmjax.model.baselines import BSpline, Exponential, Piecewise
 from jmjax.model.causes import Causes, Confusion
+from jmjax.model.coordinates import Coordinates, check_range
+from jmjax.model.custom import Custom
+from jmjax.model.density import Density
 from jmjax.model.families import Gaussian
 from jmjax.model.hazards import Feature, Hazards, Transition
 from jmjax.model.joint import Joint
@@ -15,16 +20,44 @@ from jmjax.model.links import Link
 from jmjax.model.markers import BoundMarker, CurvedMarker, LinearMarker
 from jmjax.model.measurements import Measurements
 from jmjax.model.parameters import Kind, Place, Real, Registry
-from jmjax.model.spec import Hazard, Marker, Model, NonlinearMarker
+from jmjax.model.spec import Hazard, Likelihood, Marker, Model, NonlinearMarker
 from jmjax.numerics.backend import Array
 from jmjax.tables.learn import Learnt, leaders
 from jmjax.tables.start import Guess
 
 
+def unfitted(
+    model: Model | Likelihood, learnt: Learnt, given: Mapping[str, float] | None = None
+) -> Problem:
+    """The problem at its starting values, with no subjects yet."""
+    density: Density
+    if isinstance(model, Model):
+        assembly = Assembly(model, learnt, given or {})
+        density, registry = assembly.build(), assembly.registry
+    else:
+        registry = Registry()
+        block = registry.block(model.parameters, "other")
+        density = Custom(
+            registry.layout(), model.effects, model.log_density, block, np.array(learnt.safe)
+        )
+    start = np.array(registry.start)
+    coordinates = Coordinates.build(density.layout, model.tie, model.hold)
+    penalty = penalties.combine(model.penalty, coordinates)
+    check_range(density.layout, start)
+    with np.errstate(all="ignore"):
+        initial = coordinates.free(start)
+        if not np.all(np.isfinite(coordinates.natural(initial))):
+            # A guessed correlation can clash with held or structural ones; no correlation cannot.
+            pairs = np.array(density.layout.kinds)[coordinates.leaders] >= Kind.COVARIANCE
+            initial = np.where(pairs, 0, initial)
+    return Problem(density, (), coordinates, penalty, initial)
+
+
 class Assembly:
-    def __init__(self, model: Model, learnt: Learnt) -> None:
+    def __init__(self, model: Model, learnt: Learnt, given: Mapping[str, float]) -> None:
+        """`given` are starting values, which the markers' other ones must suit."""
         self.model, self.learnt = model, learnt
-        self.registry = Registry()
+        self.registry = Registry(given=given)
         self.markers: list[BoundMarker] = []
         self.effects: list[tuple[str, str]] = []
         self.squares: list[Array] = []  # each marker's block of the effects' covariance
@@ -48,7 +81,7 @@ class Assembly:
             extra=model.extra,
             extra_blocks=blocks,
             truncated=model.entry == "truncated",
-            points=_points(hazards, self.markers),
+            points=_points(hazards),
             safe=np.array(self.learnt.safe),
         )
 
@@ -69,12 +102,13 @@ class Assembly:
     def linear(self, spec: Marker, common: Any) -> BoundMarker:
         fixed, random = (self.learnt.terms[f"{part} {spec.name}"] for part in ("fixed", "random"))
         centre = self.learnt.centres[spec.name]
+        guess, offset = self.learnt.guesses.get(spec.name), f"marker-offset {spec.name}"
         places = tuple(
             self.registry.scalar(f"{spec.name}:{term}", "marker", value)
-            for term, value in zip(fixed.names, centre, strict=True)
+            for term, value in zip(fixed.names, guess.fixed if guess else centre, strict=True)
         )
         own: Any = dict(effects=random.names, fixed=fixed, random=random, places=places)
-        return LinearMarker(**common, **own, centre=centre)
+        return LinearMarker(**common, **own, centre=centre, offset=self.learnt.terms.get(offset))
 
     def curved(self, spec: NonlinearMarker, common: Any) -> BoundMarker:
         common |= dict(curve=spec.trajectory, corners=np.array(spec.kinks, float))
@@ -150,7 +184,8 @@ class Assembly:
                 )
                 for n in terms.names
             )
-            parts.append(dict(terms=terms, places=places))
+            offset = self.learnt.terms.get(f"hazard-offset {owner}")
+            parts.append(dict(terms=terms, places=places, offset=offset))
             for link in spec.links:
                 for index, marker in enumerate(self.markers):
                     if link.marker in (None, marker.name):
@@ -169,7 +204,7 @@ class Assembly:
         baseline, rate = self.learnt.baselines[owner], self.learnt.rates.get(owner, 1.0)
         strata, suffixes = self.learnt.terms.get(f"strata {owner}"), [""]
         if strata is not None:
-            suffixes = [f"[{spec.strata}={n.partition(')[')[2][:-1]}]" for n in strata.names]
+            suffixes = [f"[{name}]" for name in strata.names]
         blocks = tuple(
             self.registry.block(baseline.parameters(rate), "baseline", f"{owner}:", suffix)
             for suffix in suffixes
@@ -197,7 +232,8 @@ class Assembly:
                 ]
             if terms is None and wrong:
                 self.registry.simplexes.append(tuple(int(k) for k in places[true, :, 0] if k >= 0))
-        return Confusion(possible, terms, _nested(places[..., 0] if terms is None else places))
+        table = _nested(places[..., 0] if terms is None else places)
+        return Confusion(possible, terms, table, self.learnt.terms.get("report-offset"))
 
     def feature(self, features: list[Any], k: int, link: Link, index: int) -> None:
         owner, marker = self.model.graph.owners[k], self.markers[index]
@@ -220,16 +256,11 @@ def _nested(array: Array) -> Place:
     return tuple(map(_nested, array)) if np.ndim(array) else int(array)
 
 
-def _points(hazards: Hazards, markers: list[BoundMarker]) -> int:
+def _points(hazards: Hazards) -> int:
     """Nodes on a panel: enough that the check on the time integral seldom asks for more."""
     baselines = [each.baseline for each in hazards.transitions]
-    formulas = [each.terms for each in hazards.transitions] + [
-        f.by for f in hazards.features if f.by
-    ]
-    moving = any(expression.has_time(tree) for terms in formulas for tree in terms.factors)
-    moving |= any(
-        feature.link.reads_trajectory or not feature.linear for feature in hazards.features
-    )
+    moving = any(expression.has_time(tree) for terms in hazards.formulas for tree in terms.factors)
+    moving |= not all(feature.link.fixed_in_time for feature in hazards.features)
     if not moving and all(type(each) in (Exponential, Piecewise) for each in baselines):
         return 1
     if any(each.singular for each in baselines):

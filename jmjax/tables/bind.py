@@ -1,6 +1,5 @@
 """From a model and tables to the pytree that inference works on."""
 
-import hashlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,38 +10,23 @@ import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError, DataWarning
-from jmjax.infer.problem import Group, Problem, with_start
-from jmjax.model import penalties
-from jmjax.model.coordinates import Coordinates, check_range
-from jmjax.model.custom import Custom
-from jmjax.model.density import Density
+from jmjax.infer.problem import Group, Problem
 from jmjax.model.joint import Joint
-from jmjax.model.parameters import Kind, Registry
 from jmjax.model.spec import Likelihood, Model
+from jmjax.model.terms import Terms
 from jmjax.numerics.backend import Array, take
 from jmjax.numerics.precision import on_host
-from jmjax.tables import checks, padding
-from jmjax.tables.assemble import Assembly
+from jmjax.numerics.static import shapes_of
+from jmjax.tables import checks, given, padding
+from jmjax.tables.assemble import unfitted
+from jmjax.tables.cohort import Cohort, cohort_of, fingerprint
 from jmjax.tables.data import Data
-from jmjax.tables.learn import Learnt, learn, safe_time
-from jmjax.tables.records import Records, read_records
+from jmjax.tables.learn import Learnt, check_measured, designs, learn, safe_time
+from jmjax.tables.records import Records, first_records, read_records
 from jmjax.tables.schema import Schema, describe
+from jmjax.tables.thresholds import onto_thresholds
 
 BLOCK = 16384  # subjects at a time, to bound the memory of counting their panels
-
-
-@dataclass(frozen=True)
-class Cohort:
-    """What a summary says of the data."""
-
-    size: int
-    measurements: dict[str, int]
-    transitions: dict[str, int]
-    notes: dict[str, int]
-    follow_up: tuple[tuple[float, float], ...]  # roughly, on the forward and the reset clock
-    only_at_visits: tuple[str, ...]  # covariates that have no value at other times
-    fingerprint: str  # of the outcomes, to tell whether two likelihoods can be compared
-    covariates: str  # likewise of the covariates, to tell whether these are the very data
 
 
 @dataclass(frozen=True)
@@ -65,7 +49,32 @@ class Bound:
             raise ValueError(
                 "This posterior had priors of your own. Pass them as jm.load(path, priors=...)."
             )
+        self.problem.prior.assigned.check_unchanged()
         return self
+
+    def starting_at(self, start: Mapping[str, float] | None) -> "Bound":
+        if start is None:
+            return self
+        problem = given.starting_at(self.model, self.problem, self.records, self.learnt, start)
+        return replace(self, problem=problem)
+
+    def terms_for(self, model: Model) -> dict[str, Terms]:
+        """The designs of a model that has some of this one's markers and links."""
+        names = {"": ("report", "report-offset")}
+        names |= {marker.name: ("fixed", "random", "marker-offset") for marker in model.markers}
+        wanted = {f"{kind} {name}".strip() for name, kinds in names.items() for kind in kinds}
+        wanted |= {f"by {link.by}" for hazard in model.hazards.values() for link in hazard.links}
+        return {
+            key: terms
+            for key, terms in self.learnt.terms.items()
+            if key in wanted or key.startswith(("hazard", "strata"))
+        }
+
+    def schema_for(self, model: Model | Likelihood) -> Schema:
+        """Likewise its schema, which reads the tables just as this one's does."""
+        assert self.schema is not None and isinstance(model, Model)
+        schema = describe(model, self.schema.scope, self.terms_for(model))
+        return replace(schema, coding=self.schema.coding)
 
     @property
     def index(self) -> pd.Index:
@@ -94,17 +103,18 @@ class Bound:
 
     def on(self, data: Any) -> "Bound":
         """The same model, knots and levels, with other subjects."""
+        self.problem.density.check_unchanged()
         if self.schema is None and isinstance(self.model, Likelihood):
             fresh = _bind_arrays(self.model, data)
             return replace(
                 self,
-                problem=replace(self.problem, groups=fresh.problem.groups),
+                problem=_with_groups(self.problem, fresh.problem.groups),
                 cohort=fresh.cohort,
             )
         records = self.read(data)
         with on_host():
-            problem = replace(self.problem, groups=groups(self.problem.density, records))
-        return replace(self, problem=problem, cohort=_cohort(records), records=records)
+            problem = _with_groups(self.problem, groups(self.problem.density, records))
+        return replace(self, problem=problem, cohort=cohort_of(records), records=records)
 
     def with_data(self, purpose: str) -> "Bound":
         if not self.problem.groups:
@@ -118,13 +128,21 @@ class Bound:
 def bind(
     model: Model | Likelihood,
     data: Any,
+    *,
     outcomes: bool = True,
     check: bool = True,
     like: Learnt | None = None,
+    part_of: Bound | None = None,
+    crude_start: bool = False,
 ) -> Bound:
-    """Without `outcomes`, nothing is estimated from the data, and they need hold no events.
+    """Read the data, learn the model's designs from them, and choose starting values.
 
-    The formulas' terms that are also in `like` keep its knots and scales.
+    Args:
+        outcomes: without them, nothing is estimated from the data, which need hold no events.
+        check: whether to refuse terms that are collinear or not finite.
+        like: the formulas' terms that are also in this keep its knots and scales.
+        part_of: a bound model that has all of this one's formulas, whose designs are then kept.
+        crude_start: start as if nothing were held, as the studies in older checkpoints did.
     """
     if not isinstance(model, Model | Likelihood):
         raise TypeError(f"model must be a jm.Model or a jm.Likelihood, not {type(model).__name__}.")
@@ -132,68 +150,37 @@ def bind(
         return _bind_arrays(model, data)
     if not isinstance(data, Data):
         raise TypeError(f"data must be jm.Data(visits, events, ...), not {type(data).__name__}.")
-    records = read_records(describe(model, data._columns.time), data)
+    if part_of is None:
+        records = first_records(model, data)
+    else:
+        records = read_records(part_of.schema_for(model), data)
     with on_host():
         learnt = Learnt(safe_time(records))
         if isinstance(model, Model):
             checks.check_times(model, records)
             if outcomes:
                 checks.refuse_unmade(records)
-            learnt = learn(model, records, outcomes, like.terms if like else {})
+            check_measured(model, records, outcomes)
+            if part_of is None:
+                terms = designs(model, records, outcomes, like.terms if like else {})
+            else:
+                terms = part_of.terms_for(model)
+            learnt = learn(model, records, terms, outcomes)
         problem = unfitted(model, learnt)
         density = problem.density
         if isinstance(density, Joint) and check:
             penalised = [k for p in model.penalty for k in density.layout.match(p.parameters)]
             free = checks.unrestricted(problem.coordinates, penalised)
             checks.check_terms(density, records, free if outcomes else None)
-        problem = replace(problem, groups=groups(density, records))
-    return Bound(
-        model, problem, records.schema, _cohort(records), records, replace(learnt, guessers={})
-    )
+        problem = _with_groups(problem, groups(density, records))
+    learnt = replace(learnt, guessers={})
+    bound = Bound(model, problem, records.schema, cohort_of(records), records, learnt)
+    return bound.starting_at({}) if outcomes and not crude_start else bound
 
 
-def _cohort(records: Records) -> Cohort:
-    graph, spells = records.schema.graph, records.spells
-    clocks = [(spells.start.min(), spells.stop.max()), (0, np.max(spells.stop - spells.since))]
-    return Cohort(
-        records.size,
-        {name: int(np.sum(~np.isnan(y))) for name, y in records.responses.items()},
-        dict(zip(graph.owners, checks.transitions_made(records).tolist(), strict=True)),
-        checks.tally(records),
-        tuple((float(f"{low:.3g}"), float(f"{high:.3g}")) for low, high in clocks),
-        tuple(sorted(set(records.by_visit) - set(records.steps))),
-        _fingerprint(*records.responses.values(), *_outcomes(records)),
-        _fingerprint(*_covariates(records)),
-    )
-
-
-def _covariates(records: Records) -> list[Array]:
-    """Each weighted by its subject's follow-up, so that one moved between subjects shows."""
-    weight = 1 + np.bincount(records.spells.subject, records.spells.stop, records.size) ** 2
-    return [
-        *(x * weight for x in records.constant.values()),
-        *(x * weight[records.subject] for x in (records.time, *records.by_visit.values())),
-        *(step.value * weight[step.subject] for step in records.steps.values()),
-    ]
-
-
-def _outcomes(records: Records) -> list[Array]:
-    """The event times and the time at risk, however the spells are split."""
-    spells = records.spells
-    if not records.schema.graph.edges:
-        return []
-    return [
-        spells.stop[spells.status >= 0],
-        np.bincount(spells.subject, spells.stop - spells.start),
-    ]
-
-
-def _fingerprint(*arrays: Array) -> str:
-    """A digest of the arrays' counts and sums, so of no patient's row and of no order."""
-    sums = sorted(
-        f"{np.sum(x == x)} {np.nansum(x):.7g} {np.nansum(x * 1.0 * x):.7g}" for x in arrays
-    )
-    return hashlib.sha256(" ".join(sums).encode()).hexdigest()[:16]
+def _with_groups(problem: Problem, made: tuple[Group, ...]) -> Problem:
+    density = problem.density.as_it_is_now(shapes_of(made[0].subjects, skip=1))
+    return replace(problem, density=density, groups=made)
 
 
 def warn_of_doubts(bound: Bound) -> None:
@@ -208,6 +195,8 @@ def groups(density: Any, records: Records, widths: Array = None) -> tuple[Group,
     for members in padding.split_by_size(sizes) if widths is None else [np.arange(records.size)]:
         own = sizes[:, members].max(1) if widths is None else widths
         subjects = padding.pad(records, sizes, members, own.tolist(), float(density.safe))
+        if isinstance(density, Joint) and records.data._settles:
+            subjects = onto_thresholds(density, subjects, records.data._rounding)
         blocks = (take(subjects, slice(k, k + BLOCK)) for k in range(0, len(members), BLOCK))
         needs = [density.capacity(rows) for block in blocks for _, rows in density.rows(block)]
         needs += [group.capacity for group in made[:1]]  # so that groups share a kernel if they can
@@ -232,47 +221,6 @@ def _bind_arrays(model: Likelihood, data: Any) -> Bound:
     subjects = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, subjects)
     size = len(leaves[0])
     group = Group(subjects, np.arange(size), np.ones(size), None)
-    learnt, cohort = Learnt(1.0), Cohort(size, {}, {}, {}, (), (), _fingerprint(*leaves), "")
-    return Bound(
-        model, replace(unfitted(model, learnt), groups=(group,)), None, cohort, None, learnt
-    )
-
-
-def unfitted(model: Model | Likelihood, learnt: Learnt) -> Problem:
-    """The problem at its starting values, with no subjects yet."""
-    density: Density
-    if isinstance(model, Model):
-        assembly = Assembly(model, learnt)
-        density, registry = assembly.build(), assembly.registry
-    else:
-        registry = Registry()
-        block = registry.block(model.parameters, "other")
-        density = Custom(
-            registry.layout(), model.effects, model.log_density, block, np.array(learnt.safe)
-        )
-    start = np.array(registry.start)
-    coordinates = Coordinates.build(density.layout, model.tie, model.hold)
-    penalty = penalties.combine(model.penalty, coordinates)
-    check_range(density.layout, start)
-    with np.errstate(all="ignore"):
-        initial = coordinates.free(start)
-        if not np.all(np.isfinite(coordinates.natural(initial))):
-            # A guessed correlation can clash with held or structural ones; no correlation cannot.
-            pairs = np.array(density.layout.kinds)[coordinates.leaders] >= Kind.COVARIANCE
-            initial = np.where(pairs, 0, initial)
-    return Problem(density, (), coordinates, penalty, initial)
-
-
-def starting_at(problem: Problem, start: Mapping[str, float] | None) -> Problem:
-    """The problem with the user's starting values, which are checked."""
-    with np.errstate(all="ignore"):
-        if start is not None:
-            start = {name: float(value) for name, value in dict(start).items()}
-            check_range(problem.density.layout, problem.density.layout.pack(problem.start | start))
-            problem = with_start(problem, start)
-        if not np.all(np.isfinite(problem.coordinates.natural(problem.initial))):
-            raise ValueError(
-                "The starting and held values do not make a positive-definite covariance matrix. "
-                "Give its variances and covariances together in start=."
-            )
-    return problem
+    learnt, cohort = Learnt(1.0), Cohort(size, {}, {}, {}, (), (), fingerprint(*leaves), "")
+    problem = _with_groups(unfitted(model, learnt), (group,))
+    return Bound(model, problem, None, cohort, None, learnt).starting_at({})

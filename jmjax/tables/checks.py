@@ -80,6 +80,8 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
         if isinstance(marker, LinearMarker):
             sample = visits.where(~np.isnan(records.responses[marker.name]))
             fixed, random = (checked_columns(t, sample) for t in (marker.fixed, marker.random))
+            if marker.offset is not None:
+                checked_columns(marker.offset, sample)
             keep = loose[list(marker.places)]
             independent(list(marker.fixed.names), fixed, keep, "visits", marker.name)
             independent(
@@ -94,6 +96,8 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
         designs = []
         for sample in (each.where(at_risk) for each in samples):
             designs.append(checked_columns(transition.terms, sample))
+            if transition.offset is not None:
+                checked_columns(transition.offset, sample)
             if transition.strata is not None:
                 designs[-1] = np.concatenate(
                     [checked_columns(transition.strata, sample), designs[-1]]
@@ -117,6 +121,10 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
             if transition.strata is None:
                 columns = np.concatenate([np.ones((1, columns.shape[1])), columns])
         independent(names, columns, keep, "events", hazards.graph.owners[k])
+    if joint.confusion is not None and joint.confusion.terms is not None:
+        sample = records.at_spells().where(spells.status >= 0)
+        for terms in filter(None, (joint.confusion.terms, joint.confusion.offset)):
+            checked_columns(terms, sample)
 
 
 def unrestricted(coordinates: Coordinates, penalised: list[int]) -> Array:
@@ -128,8 +136,27 @@ def unrestricted(coordinates: Coordinates, penalised: list[int]) -> Array:
 
 
 def late_visits(records: Records) -> int:
-    data = records.data
-    return int(np.sum(records.time > data._end[records.subject] + data._rounding))
+    return int(np.sum(records.data._late[records.rows]))
+
+
+def remarks(records: Records) -> tuple[str, ...]:
+    """How the tables were read, where a reader of the summary could not otherwise tell."""
+    schema = records.schema
+    found = [
+        f"The header {old!r} was read as {new!r}." for old, new in records.data._respelt.items()
+    ]
+    found += [f"{name!r} was read as the time, {schema.time!r}." for name in schema.scope.synonyms]
+    return (*found, *_shadowed_column(records))
+
+
+def _shadowed_column(records: Records) -> list[str]:
+    time = records.schema.time
+    if not (records.schema.timed and records.data._columns.time in records.data._events):
+        return []
+    return [
+        f"In a hazard's formula, {time!r} means the current time, and not the events table's "
+        "column of that name. To use that column as a covariate, rename it."
+    ]
 
 
 def tally(records: Records) -> dict[str, int]:
@@ -161,7 +188,7 @@ def tally(records: Records) -> dict[str, int]:
 
 def doubts(records: Records) -> list[str]:
     """What is allowed, but is more often a slip than meant."""
-    names, schema, found = records.data._columns, records.schema, []
+    names, schema, found = records.data._columns, records.schema, _shadowed_column(records)
     if schema.graph.edges and (late := late_visits(records)):
         found.append(
             f"{late} visits are after their subject's event or end of follow-up, and were kept. "

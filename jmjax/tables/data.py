@@ -1,15 +1,20 @@
 """The two tables, with every check that does not depend on the model."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError, few
+from jmjax.numerics import ties
 from jmjax.numerics.backend import Array
-from jmjax.tables.frames import Incomplete, Table, is_missing, label, match_ids, to_pandas
+from jmjax.tables.frames import to_pandas
+from jmjax.tables.headers import check_name, respelt
+from jmjax.tables.ids import match_ids
+from jmjax.tables.labels import is_missing, label, label_text
+from jmjax.tables.table import Incomplete, Table
 
 T = TypeVar("T")
 
@@ -26,6 +31,8 @@ class Columns(NamedTuple):
 
 class Data:
     """Measurements and event histories, in the counting-process layout.
+
+    Times that differ only by rounding are taken as one time.
 
     Args:
         visits: a row for each visit; None if the model has no marker.
@@ -47,6 +54,8 @@ class Data:
         visits, events: the tables, sorted by subject and time.
     """
 
+    _settles = True  # whether times that differ only by rounding are made equal
+
     def __init__(
         self,
         visits: Any,
@@ -64,13 +73,22 @@ class Data:
         drop_late_visits: bool = False,
     ) -> None:
         self._columns = Columns(id, time, stop, status, start, state, since)
+        for role, name in self._columns._asdict().items():
+            check_name(role, name)
+        if not pd.api.types.is_scalar(censored):
+            raise DataError(
+                f"censored= takes one label, not {censored!r}. Give every kind of censoring the "
+                "same label in the status column."
+            )
         self._censored = label(censored)
         self._drop_incomplete, self._drop_late = drop_incomplete, drop_late_visits
         self._dropped: dict[str, int] = {}
+        self._respelt: dict[Hashable, str] = {}  # headers, and the names that they were taken for
         events = to_pandas(events, "events")
         if not len(events):
             raise DataError("The events table has no rows. Give it a row for each subject.")
         visits = pd.DataFrame({id: [], time: []}) if visits is None else to_pandas(visits, "visits")
+        visits, events = self._with_roles(visits, events)
         if stop not in events.columns and stop in visits.columns and time in events.columns:
             raise DataError(
                 f"The events table has no column {stop!r}, but the visits table has. If they are "
@@ -97,49 +115,101 @@ class Data:
 
     def subset(self, ids: Iterable[Hashable]) -> "Data":
         """The data of some subjects."""
-        wanted = [str(label(each)) for each in ids]
-        known = pd.Index([str(label(each)) for each in self.ids.tolist()])
+        wanted = [label_text(each) for each in ids]
+        known = pd.Index([label_text(each) for each in self.ids.tolist()])
         if unknown := [
             each for each, k in zip(wanted, known.get_indexer(wanted), strict=True) if k < 0
         ]:
             raise DataError(f"The events table has no subject {few(unknown)}.")
-        kept = self._keep(known.isin(wanted))
-        kept._read()
-        return kept
+        return self._keep(known.isin(wanted))
 
     def __repr__(self) -> str:
         counts = len(self.ids), len(self._visits), len(self._events)
         return "Data({:,} subjects, {:,} visits, {:,} spells)".format(*counts)
 
+    def _with_roles(self, *frames: pd.DataFrame) -> list[pd.DataFrame]:
+        """The visits and the events, with the headers of their id, times and status as asked."""
+        names, headers = self._columns, {header for frame in frames for header in frame.columns}
+        found = []
+        for frame, own in zip(frames, (names[1:2], names[2:]), strict=True):
+            wanted = [names.id, *(name for name in own if name and name not in headers)]
+            others = {h: name for name in wanted if (h := respelt(name, frame.columns, names))}
+            found.append(frame.rename(columns=others) if others else frame)
+            self._respelt |= others
+        return found
+
+    def _with_headers(self, names: Collection[str]) -> "Data":
+        """The data, with each header that differs from one of `names` only in case or spaces
+        renamed, unless either table has that very name."""
+        headers = [*self._visits.frame.columns, *self._events.frame.columns]
+        taken = {*names, *self._columns}
+        others = {h: name for name in names if (h := respelt(name, headers, taken))}
+        if not others:
+            return self
+        renamed = copy.copy(self)
+        renamed._visits, renamed._events = (
+            table.with_frame(table.frame.rename(columns=others))
+            for table in (self._visits, self._events)
+        )
+        renamed._respelt = self._respelt | others
+        return renamed
+
     def _read(self) -> None:
-        """Sort the tables, read their times and check the spells."""
-        names, events = self._columns, self._events
-
-        def times(column: str | None) -> Array:
-            values = np.zeros(len(events)) if column is None else events.numbers(column)
-            events.refuse_missing(np.isnan(values), str(column))
-            return values
-
-        start, stop = times(names.start), times(names.stop)
+        """Read the times and settle their ties, sort the tables and check the spells."""
+        names, events, visits = self._columns, self._events, self._visits
+        sources = [(events, names.start), (events, names.stop), (events, names.since)]
+        sources.append((visits, names.time))
+        times = [np.zeros(len(t)) if name is None else t.times(name) for t, name in sources]
+        for values, name in zip(times, (names.start, names.stop), strict=False):
+            events.refuse_missing(np.isnan(values), str(name))
         for column in (names.state, None if self._censored is None else names.status):
             if column is not None:
                 events.refuse_missing(is_missing(events.series(column)), column)
         events.series(names.status)
-        order = np.lexsort((stop, start, events.subject))
-        self._events, self._start, self._stop = events.rows(order), start[order], stop[order]
-        self._first = np.diff(self._events.subject, prepend=-1) != 0
-        self._check_spells()
+        single = [name is not None and ties.is_single(t.series(name)) for t, name in sources]
+        self._rounding = ties.Rounding(ties.typical_size(times[1], times[3]), any(single))
+        if self._settles:
+            times = ties.settle(times, single, self._rounding.typical)
+        self._start, self._stop, self._since, self._time = times
 
-        time = self._visits.numbers(names.time)
-        late = time > self._end[self._visits.subject] + self._rounding
-        subject = self._visits.subject
-        step = np.diff(subject)
-        in_order = np.all((step > 0) | (step == 0) & (np.diff(time) >= 0))
-        order = np.arange(len(time)) if in_order else np.lexsort((time, subject))
-        if self._drop_late and late.any():
-            order = order[~late[order]]
+        self._take_spells(np.lexsort((self._stop, self._start, events.subject)))
+        self._check_spells()
+        step = np.diff(visits.subject)
+        if not np.all((step > 0) | (step == 0) & (np.diff(self._time) >= 0)):
+            self._take_visits(np.lexsort((self._time, visits.subject)))
+        if self._drop_late and (late := self._late).any():
+            self._take_visits(np.flatnonzero(~late))
             self._dropped = self._dropped | {"visits after the end of follow-up": int(late.sum())}
-        self._visits, self._time = self._visits.rows(order), time[order]
+
+    def _take_spells(self, rows: Array) -> None:
+        self._events = self._events.rows(rows)
+        self._start, self._stop, self._since = (
+            self._start[rows],
+            self._stop[rows],
+            self._since[rows],
+        )
+        self._first = np.diff(self._events.subject, prepend=-1) != 0
+
+    def _take_visits(self, rows: Array) -> None:
+        self._visits, self._time = self._visits.rows(rows), self._time[rows]
+
+    def _as_written(self) -> "Data":
+        """The data with no tie settled, which is how some saved results were fitted."""
+        plain = copy.copy(self)
+        plain._settles = False
+        plain._read()
+        return plain
+
+    def _known(self, times: Any) -> Array:
+        """A caller's times, each as the data have it if they differ only by rounding."""
+        asked, own = np.asarray(times, float), (self._start, self._stop, self._time)
+        known = np.unique(np.concatenate([[0], *own]))
+        known = known[~np.isnan(known)]
+        tolerance = np.maximum(
+            self._rounding.at(ties.nearest(asked, known)),
+            self._rounding._replace(single=ties.is_single(np.asarray(times))).at(asked),
+        )
+        return ties.onto(asked, known, tolerance)
 
     @property
     def _end(self) -> Array:
@@ -147,9 +217,15 @@ class Data:
         return self._stop[np.roll(self._first, -1)]
 
     @property
-    def _rounding(self) -> float:
-        """Times this close are the same time, written twice."""
+    def _slack(self) -> float:
+        """Spells that miss each other by this much still join up, and a visit this late is not
+        late, as tables are often written with only 10 digits."""
         return 1e-9 * float(np.max(np.abs(self._stop)))
+
+    @property
+    def _late(self) -> Array:
+        """Which visits are after the end of their subject's follow-up."""
+        return self._time > self._end[self._visits.subject] + self._slack
 
     def _check_spells(self) -> None:
         names, events, later = self._columns, self._events, ~self._first
@@ -165,24 +241,35 @@ class Data:
         events.refuse(repeated, names.stop, "has the same spell twice", "Remove the repeated rows.")
         fault = f"is before {names.start!r}, so a spell runs backwards"
         events.refuse(stop < start, names.stop, fault, "Correct the times.")
-        joined = later & (np.abs(start - before) <= self._rounding) & (stop >= before)
+        joined = later & (np.abs(start - before) <= self._slack) & (stop >= before)
         self._start = start = np.where(joined, before, start)
         remedy = "A subject is in one spell at a time: correct the times."
         events.refuse(later & (start < before), names.start, "has spells that overlap", remedy)
 
     def _keep(self, wanted: Array) -> "Data":
-        """The data of some subjects, given by a mask. Call `_read` on the result."""
+        """The data of some subjects, given by a mask."""
         if not wanted.any():
             raise DataError(
                 "No subject is left, of those chosen or once those with missing values are dropped."
             )
         kept = copy.copy(self)
+        spells, visits = (np.flatnonzero(wanted[t.subject]) for t in (self._events, self._visits))
+        if hasattr(self, "_time"):
+            kept._take_spells(spells)
+            kept._take_visits(visits)
+        else:  # the times could not be read yet, as some are missing
+            kept._events, kept._visits = self._events.rows(spells), self._visits.rows(visits)
         kept.ids, place = self.ids[wanted], np.cumsum(wanted) - 1
         kept._events, kept._visits = (
-            Table(t.name, t.frame[wanted[t.subject]], place[t.subject[wanted[t.subject]]], kept.ids)
-            for t in (self._events, self._visits)
+            Table(t.name, t.frame, place[t.subject], kept.ids) for t in (kept._events, kept._visits)
         )
         return kept
+
+
+class ExactData(Data):
+    """Data whose times were simulated or are already settled, so that any difference is real."""
+
+    _settles = False
 
 
 def complete(data: Data, read: Callable[[Data], T]) -> tuple[Data, T]:
@@ -199,5 +286,3 @@ def complete(data: Data, read: Callable[[Data], T]) -> tuple[Data, T]:
             dropped = data._dropped.get(reason, 0) + int(np.sum(~wanted))
             data = data._keep(wanted)
             data._dropped = data._dropped | {reason: dropped}
-            if read is not Data._read:
-                data._read()

@@ -1,6 +1,6 @@
 """From a cohort's arrays back to the tables that `Data` takes."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,17 +11,22 @@ from jmjax.model.causes import VERIFIED
 from jmjax.model.graph import Graph
 from jmjax.model.subject import Subject
 from jmjax.numerics.backend import Array
-from jmjax.tables.data import Data
+from jmjax.tables.coding import Coding
+from jmjax.tables.data import Data, ExactData
 from jmjax.tables.reshape import CENSORED, MADE
 
 
-def _column(levels: Mapping[str, Sequence[Hashable]], name: Any, values: Array) -> Any:
+def _column(coding: Coding, name: Any, values: Array) -> Any:
+    levels = coding.factors
+    if name in coding.logical and np.all(np.isin(values, (0, 1)) | np.isnan(values)):
+        return pd.array(values, "boolean") if np.isnan(values).any() else values == 1
     if name not in levels:
         return values
     known = ~np.isnan(values)
     if not np.all(np.isin(values[known], np.arange(len(levels[name])))):
         raise ValueError(f"The design must give {name!r} as indices into {list(levels[name])}.")
-    return pd.Categorical.from_codes(np.where(known, values, -1).astype(int), list(levels[name]))
+    factor = pd.Categorical.from_codes(np.where(known, values, -1).astype(int), list(levels[name]))
+    return factor.set_categories(coding.orders[name], True) if name in coding.orders else factor
 
 
 def _visits(subjects: Subject, time: str, responses: Mapping[str, str]) -> pd.DataFrame:
@@ -50,7 +55,7 @@ def to_data(
     graph: Graph,
     time: str,
     responses: Mapping[str, str],
-    levels: Mapping[str, Sequence[Hashable]],
+    coding: Coding,
     verified: str | None,
 ) -> Data:
     """Subjects are numbered from 1. A marker's column is named by its response, as written."""
@@ -60,7 +65,7 @@ def to_data(
             f"The simulated tables use the names {sorted(clash)}. Rename those columns."
         )
 
-    column = partial(_column, levels)
+    column = partial(_column, coding)
     visits = _visits(subjects, time, responses)
     visits = visits.assign(**{name: column(name, x.to_numpy()) for name, x in visits.items()})
 
@@ -90,7 +95,7 @@ def to_data(
         true = subjects.covariates.constant.get(VERIFIED, np.full(len(edges), -1))[who].astype(int)
         events[verified] = labels[true + 1].astype(object)
         events[verified][(true < 0) | (status < 0)] = None
-    return Data(
+    return ExactData(
         visits,
         pd.DataFrame(events),
         id="id",

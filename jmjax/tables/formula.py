@@ -1,7 +1,7 @@
 """Binding a parsed formula to data: levels, contrasts, knots and the names of the columns."""
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,10 @@ from jmjax.model.expression import Tree
 from jmjax.model.terms import Terms
 from jmjax.numerics import splines
 from jmjax.numerics.backend import Array
-from jmjax.tables.frames import Table, label
-from jmjax.tables.spells import key
-from jmjax.tables.syntax import Factor, Formula
-
-Levels = Mapping[str, tuple[Hashable, ...]]
+from jmjax.tables.algebra import Factor, Formula, Product
+from jmjax.tables.coding import Coding
+from jmjax.tables.labels import label, label_text
+from jmjax.tables.table import Table
 
 
 class Sample(NamedTuple):
@@ -42,38 +41,12 @@ class _Bound(NamedTuple):
     tree: Tree
     labels: list[str]  # one for each column of a basis; none for a plain number
     categorical: bool
-
-
-def resolve_labels(tree: Tree, levels: Levels, text: str) -> Tree:
-    """Turn a comparison with a label into one with its index; refuse arithmetic on labels."""
-    match tree:
-        case ("==" | "!=" as test, ("number", _) as value, ("column", _) as column):
-            return resolve_labels((test, column, value), levels, text)
-        case ("==" | "!=" as test, ("column", name), ("number", value)) if name in levels:
-            known = [key(level) for level in levels[name]]
-            if key(value) not in known:
-                raise DataError(
-                    f"In {text!r}, column {name!r} never has the label {value!r}. "
-                    + suggest(value, levels[name])
-                )
-            return (test, tree[1], ("number", float(known.index(key(value)))))
-        case ("column", name) if name in levels:
-            raise DataError(
-                f"{text!r} needs numbers, but column {name!r} holds labels such as "
-                f"{few(levels[name])}. Convert it to numbers, or compare it with a label."
-            )
-        case ("number", str(value)):
-            raise DataError(f"In {text!r}, {value!r} can only be compared with a column of labels.")
-    if tree[0] in expression.LEAVES:
-        return tree
-    count = len(expression.arguments(tree))
-    inner = (resolve_labels(each, levels, text) for each in tree[1 : 1 + count])
-    return (tree[0], *inner, *tree[1 + count :])
+    logical: bool = False  # then the tree is its 0 or 1, and not yet an indicator for each
 
 
 class _Binder:
-    def __init__(self, sample: Sample, levels: Levels) -> None:
-        self.sample, self.levels = sample, levels
+    def __init__(self, sample: Sample, coding: Coding) -> None:
+        self.sample, self.coding, self.levels = sample, coding, coding.factors
         self.state: list[Array] = []
 
     def keep(self, array: Array) -> int:
@@ -101,13 +74,15 @@ class _Binder:
         if tree[0] == "column" and tree[1] in self.levels:
             tree = ("levels", tree, ())
         if tree[0] not in expression.BASES:
-            return _Bound(self.scaled(resolve_labels(tree, self.levels, text), text), [], False)
+            logical, tree = self.coding.is_logical(tree), self.coding.numeric(tree, text)
+            return _Bound(self.scaled(tree, text), ["False", "True"] * logical, logical, logical)
         head, inner, settings = tree[0], tree[1], dict(tree[2])
         if head == "levels" and inner[0] == "column" and inner[1] in self.levels:
             present = np.unique(self.sample.values[inner[1]]).tolist()
             names = {k: self.levels[inner[1]][int(k)] for k in present}
             return self.indicators(inner, names, settings, text)
-        inner = self.scaled(resolve_labels(inner, self.levels, text), text)
+        logical = self.coding.is_logical(inner)
+        inner = self.scaled(self.coding.numeric(inner, text), text)
         x = self.values(inner, text)
         if head == "levels":
             if inner == ("time",):
@@ -116,7 +91,7 @@ class _Binder:
                     "spline."
                 )
             found = np.unique(x).tolist()
-            if expression.has_time(inner) and inner[0] in expression.TESTS:
+            if expression.has_time(inner) and logical:
                 found = [0.0, 1.0]
             return self.indicators(inner, {k: label(k) for k in found}, settings, text)
         tree, count = (self.polynomial if head == "poly" else self.spline)(
@@ -127,7 +102,7 @@ class _Binder:
     def indicators(self, inner: Tree, names: dict[float, Any], settings: Any, text: str) -> _Bound:
         order = list(names)
         if "ref" in settings:
-            first = [k for k in order if key(names[k]) == key(settings["ref"])]
+            first = [k for k in order if label_text(names[k]) == label_text(settings["ref"])]
             if not first:
                 hint = suggest(settings["ref"], names.values())
                 raise DataError(f"In {text!r}, there is no level {settings['ref']!r}. {hint}")
@@ -175,42 +150,100 @@ def _whole(value: Any, least: int, text: str) -> int:
     return int(value)
 
 
-def bind_terms(formula: Formula, sample: Sample, levels: Levels, intercept: str = "keep") -> Terms:
-    """The design for a formula. `intercept` is "keep", or "implied" if something else is one."""
-    binder = _Binder(sample, levels)
-    factors = list(dict.fromkeys(factor for term in formula.terms for factor in term))
-    bound = dict(zip(factors, map(binder.factor, factors), strict=True))
-    terms = list(formula.terms)
-    earlier: list[set[Factor]] = []
-    if intercept == "implied":
-        terms, earlier = [term for term in terms if term], [set()]
-    names, products = [], []
+def bind_terms(
+    formula: Formula,
+    sample: Sample,
+    coding: Coding,
+    intercept: bool = True,
+    strata: Collection[str] = (),
+) -> Terms:
+    """The design for a formula.
+
+    Without `intercept`, something else plays that part, as a baseline does. It then has a level
+    for each combination of the columns in `strata`.
+    """
+    binder = _Binder(sample, coding)
+    bound = {factor: binder.factor(factor) for factor in formula.factors}
+    absorbed = {
+        factor
+        for factor, each in bound.items()
+        if expression.columns(each.tree) <= set(strata) and not expression.has_time(each.tree)
+        if strata
+    }
+    # The baselines take the place of the margin of an interaction with the strata.
+    terms = [
+        term
+        for term in formula.terms
+        if (term or intercept)
+        and not (term and set(term) <= absorbed and _is_margin(term, formula.terms, absorbed))
+    ]
+    contrasts = _contrasts(terms, bound, () in terms or not intercept, absorbed)
+    trees, names, products = [each.tree for each in bound.values()], [], []
     for term in terms:
-        choices = []
+        choices: list[Sequence[tuple[str, tuple[int, int | None]]]] = []
         for factor in term:
-            _, labels, categorical = bound[factor]
-            # A factor drops its reference level if the term without it is already spanned.
-            rest = set(term) - {factor}
-            contrast = categorical and any(
-                rest <= other and all(bound[f].categorical for f in other - rest)
-                for other in earlier
-            )
+            tree, labels, _, logical = bound[factor]
+            k, contrast = formula.factors.index(factor), (term, factor) in contrasts
+            if not labels or logical and contrast:
+                choices.append([(factor.text, (k, None))])
+                continue
             if contrast and len(labels) < 2:
                 raise DataError(
                     f"In the {sample.table.name} table, {factor.text!r} has only the level "
                     f"{labels[0]!r}, so it is collinear with the intercept. Remove the term."
                 )
-            k, mark = factors.index(factor), "T." * contrast
-            options: list[Any] = [
-                (f"{factor.text}[{mark}{x}]", (k, j)) for j, x in enumerate(labels)
-            ]
-            choices.append(options[contrast:] or [(factor.text, (k, None))])
+            if logical:
+                k = len(trees)
+                trees.append(("levels", tree, (0.0, 1.0)))
+            marked = [f"{factor.text}[{'T.' * contrast}{each}]" for each in labels]
+            choices.append([(name, (k, j)) for j, name in enumerate(marked)][contrast:])
         for choice in itertools.product(*reversed(choices)):
             names.append(":".join(name for name, _ in reversed(choice)) or "Intercept")
             products.append(tuple(part for _, part in choice))
-        earlier.append(set(term))
-    trees = tuple(each.tree for each in bound.values())
-    return Terms(tuple(names), trees, tuple(products), tuple(binder.state))
+    return Terms(tuple(names), tuple(trees), tuple(products), tuple(binder.state))
+
+
+def _is_margin(term: Product, terms: Collection[Product], absorbed: set[Factor]) -> bool:
+    return any(set(term) < set(other) and not set(other) <= absorbed for other in terms)
+
+
+def _contrasts(
+    terms: list[Product], bound: Mapping[Factor, _Bound], intercept: bool, absorbed: set[Factor]
+) -> set[tuple[Product, Factor]]:
+    """Which factors drop their reference level in which terms, by the rules of R's model.matrix.
+
+    A factor drops it if the rest of its term is part of an earlier term. With no intercept, the
+    very first factor keeps it, unless that would only repeat earlier columns.
+    """
+    found, owed = set(), not intercept
+    for k, term in enumerate(terms):
+        for factor in (each for each in bound if each in term and bound[each].categorical):
+            rest = set(term) - {factor}
+            extras = [set(other) - rest for other in terms[:k] if rest <= set(other)]
+            spanned = any(all(bound[each].categorical for each in extra) for extra in extras)
+            if spanned or not owed and (extras or rest <= absorbed):
+                found.add((term, factor))
+            owed = False
+    return found
+
+
+def bind_strata(formula: Formula, sample: Sample, coding: Coding, columns: list[str]) -> Terms:
+    """An indicator for each combination of some columns' levels that the sample has."""
+    binder = _Binder(sample, coding)
+    factors = [binder.factor(factor) for factor in formula.factors]
+    # A combination is one whole number, with a digit for each column. An unknown level's is 0.
+    code: Tree = ("number", 0.0)
+    for each in factors:
+        code = ("*", code, ("number", len(each.labels) + 1.0))
+        code = ("+", code, ("position", *each.tree[1:]))
+    found = np.unique(binder.values(code, ", ".join(columns))).astype(int)
+    digits = np.unravel_index(found, [len(each.labels) + 1 for each in factors])
+    names = [
+        ", ".join(f"{c}={f.labels[k - 1]}" for c, f, k in zip(columns, factors, ks, strict=True))
+        for ks in zip(*digits, strict=True)
+    ]
+    tree = factors[0].tree if len(factors) == 1 else ("levels", code, tuple(map(float, found)))
+    return Terms(tuple(names), (tree,), tuple(((0, k),) for k in range(len(names))))
 
 
 def refuse_infinite(sample: Sample, name: str, values: Array) -> None:
@@ -246,7 +279,10 @@ def refuse_collinear(names: list[str], columns: Array, table: str, owner: str) -
         weights = np.linalg.solve(upper[:k, :k], upper[:k, k])
         others = [names[j] for j in np.flatnonzero(np.abs(weights) > 1e-6)]
         fault = f"is collinear with {few(others, 10)}" if others else "is always 0"
+        cells = names[k].count("[") - names[k].count("[T.") > 1
         raise DataError(
             f"In the {table} table, among the rows that inform {owner!r}, the term {names[k]!r} "
             f"{fault}. Remove a term, or hold or tie its coefficient."
+            + " To cross factors or logicals, write a * b and not a:b alone."
+            * cells
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jmjax.errors import DataError
+from jmjax.errors import DataError, few
 from jmjax.model.graph import Graph
 from jmjax.numerics.backend import Array
 from jmjax.tables.data import Data
@@ -27,44 +27,47 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
     if not isinstance(data, Data):
         raise TypeError(f"data must be a jm.Data, not {type(data).__name__}.")
     check_landmark(landmark)
-    marks = data._end if landmark is None else np.full(len(data.ids), float(landmark))
-    followed = (data._start[data._first] <= marks) & (data._end >= marks - data._rounding)
-    if followed.any():
-        cut = _cut(data, marks, followed)
+    marks = data._end if landmark is None else np.full(len(data.ids), data._known(landmark))
+    late = data._late if landmark is None else data._time > marks[0]
+    entered = data._start[data._first] <= marks
+    followed = entered & (data._end >= marks - data._slack)
+    # If nobody is followed that long, the message still needs to know why.
+    chosen = followed if followed.any() else entered
+    if chosen.any():
+        cut = _cut(data, marks, late, chosen)
         spells, last = code_spells(cut, graph), np.roll(cut._first, -1)
         state = np.where(spells.status >= 0, spells.status, spells.state)[last]
-        followed[followed] = ~graph.absorbing[state] | (not graph.edges)
-    if not followed.any():
-        when = "the end of their follow-up" if landmark is None else f"the landmark, {landmark}"
-        who = "No subject in the events table is still"
-        if len(data.ids) == 1:
-            span = f"from {data._start[0]:g} to {data._end[0]:g}"
-            who = f"Subject {data.ids.tolist()[0]!r}, followed {span}, is not"
+        absorbed = graph.absorbing[state] & bool(graph.edges)
+        if followed.any() and not absorbed.all():
+            return cut._keep(~absorbed) if absorbed.any() else cut
+    when = "the end of their follow-up" if landmark is None else f"the landmark, {landmark:g}"
+    who = "No subject in the events table is still"
+    if len(data.ids) == 1:
+        span = f"from {data._start[0]:g} to {data._end[0]:g}"
+        who = f"Subject {data.ids.tolist()[0]!r}, followed {span}, is not"
+    if chosen.all() and absorbed.all():
+        ends = few(graph.states[k] for k in state)
         raise DataError(
-            f"{who} at risk at {when}. For a new subject, give a "
-            f"censored row whose {data._columns.stop!r} is the landmark or later."
+            f"{who} at risk at {when}: follow-up had by then ended in an absorbing state ({ends}). "
+            "Choose a landmark before that event."
         )
-    return cut if len(cut.ids) == followed.sum() else _cut(data, marks, followed)
+    if not entered.any():
+        raise DataError(f"{who} at risk at {when}, which is before entry. Choose a later landmark.")
+    raise DataError(
+        f"{who} at risk at {when}. For a new subject, give a "
+        f"censored row whose {data._columns.stop!r} is the landmark or later."
+    )
 
 
-def later_visits(data: Data, marks: Array) -> Array:
-    """Which visits are after their subject's landmark, by more than single precision's rounding."""
-    slack = data._rounding + 2e-7 * np.abs(marks)
-    return data._time > (marks + slack)[data._visits.subject]
-
-
-def _cut(data: Data, marks: Array, followed: Array) -> Data:
-    names, events, visits = data._columns, data._events, data._visits
-    mark = marks[events.subject]
+def _cut(data: Data, marks: Array, late: Array, chosen: Array) -> Data:
+    names, cut = data._columns, copy.copy(data)
     # A row that starts at the landmark has no time at risk yet, but its covariates hold from then.
-    rows = np.flatnonzero((data._start <= mark + data._rounding) | data._first)
-    cut = copy.copy(data)
-    cut._events = events.rows(rows)
-    frame, open_ended = cut._events.frame, (data._stop > mark + data._rounding)[rows]
-    status = frame[names.status].astype(object).where(~open_ended, data._censored)
-    changes = {names.stop: np.clip(mark, data._start, data._stop)[rows], names.status: status}
-    cut._events.frame = frame.assign(**changes)
-    cut._visits = visits.rows(np.flatnonzero(~later_visits(data, marks)))
-    cut = cut._keep(followed)
-    cut._read()
-    return cut
+    cut._take_spells(np.flatnonzero((data._start <= marks[data._events.subject]) | data._first))
+    cut._take_visits(np.flatnonzero(~late))
+    mark, frame = marks[cut._events.subject], cut._events.frame.copy()
+    frame[names.status] = (
+        frame[names.status].astype(object).where(cut._stop <= mark, data._censored)
+    )
+    frame[names.stop] = cut._stop = np.clip(mark, cut._start, cut._stop)
+    cut._events = cut._events.with_frame(frame)
+    return cut._keep(chosen)

@@ -1,7 +1,7 @@
 """All that a model takes from its data before it is fitted: coding, knots and first guesses."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -9,14 +9,15 @@ import numpy as np
 from jmjax.errors import DataError
 from jmjax.model.baselines import Baseline, FollowUp, Proportional
 from jmjax.model.markers import CurvedMarker
-from jmjax.model.spec import Marker, Model
+from jmjax.model.spec import Marker, Model, listed
 from jmjax.model.terms import Terms
+from jmjax.numerics import ties
 from jmjax.numerics.backend import Array
 from jmjax.tables import start
-from jmjax.tables.formula import bind_terms, checked_columns
+from jmjax.tables.algebra import Formula
+from jmjax.tables.formula import Sample, bind_strata, bind_terms, checked_columns
 from jmjax.tables.records import Records
-from jmjax.tables.schema import marker_formulas, strata_formula
-from jmjax.tables.syntax import Formula, parse_formula
+from jmjax.tables.schema import formulas
 
 
 @dataclass
@@ -24,8 +25,7 @@ class Learnt:
     """Saved fits hold the first four fields, under these keys."""
 
     safe: float  # a typical time at risk, at which every term has been checked
-    # "fixed MARKER", "random MARKER", "hazard OWNER", "strata OWNER", "by FORMULA" or "report"
-    terms: dict[str, Terms] = field(default_factory=dict)
+    terms: dict[str, Terms] = field(default_factory=dict)  # keyed as in `formulas`
     baselines: dict[str, Baseline] = field(default_factory=dict)
     centres: dict[str, Array] = field(default_factory=dict)  # a first fit of each linear marker
     guesses: dict[str, start.Guess] = field(default_factory=dict)
@@ -51,107 +51,124 @@ def leaders(model: Model) -> list[int]:
     ]
 
 
-def learn(model: Model, records: Records, outcomes: bool, like: Mapping[str, Terms]) -> Learnt:
-    """Without `outcomes`, the data give only the coding of the covariates.
-
-    A term that is also in `like`, another model's, keeps its knots and scales from there.
-    """
-    learnt = Learnt(safe_time(records))
-    _markers(model, records, outcomes, learnt, like)
-    _events(model, records, outcomes, learnt)
-    learnt.terms = {key: _recoded(key, terms, like) for key, terms in learnt.terms.items()}
+def learn(model: Model, records: Records, terms: dict[str, Terms], outcomes: bool) -> Learnt:
+    """Without `outcomes`, the data give nothing but the `terms`."""
+    learnt = Learnt(safe_time(records), terms)
+    for k, (owner, spec) in enumerate(zip(model.graph.owners, model.hazards.values(), strict=True)):
+        if not isinstance(spec.baseline, Proportional):
+            follow_up = None
+            if outcomes:
+                follow_up, learnt.rates[owner] = _follow_up(model, records, k)
+            learnt.baselines[owner] = spec.baseline.bind(follow_up)
+    learnt = with_guesses(model, records, learnt, {}) if outcomes else learnt
+    for name in (spec.name for spec in model.markers if isinstance(spec, Marker)):
+        blank = np.zeros(len(terms[f"fixed {name}"]))
+        learnt.centres[name] = learnt.guesses[name].fixed if outcomes else blank
     return learnt
 
 
-def _recoded(key: str, terms: Terms, like: Mapping[str, Terms]) -> Terms:
-    for other, theirs in like.items():
-        if other == key or other[:3] == key[:3] == "by ":
-            terms = terms.coded_like(theirs)
-    return terms
-
-
-def _markers(
-    model: Model, records: Records, outcomes: bool, learnt: Learnt, like: Mapping[str, Terms]
-) -> None:
-    visits = records.at_visits()
+def check_measured(model: Model, records: Records, outcomes: bool) -> None:
     for spec in model.markers:
         y = records.responses[spec.name]
-        seen = ~np.isnan(y)
-        if not seen.any() or outcomes and np.ptp(y[seen]) == 0:
+        if np.isnan(y).all() or outcomes and np.nanmin(y) == np.nanmax(y):
             raise DataError(
                 f"In the visits table, {spec.response!r} has no values, or only one value "
                 "throughout. Give it measurements that vary, or take it out of the model."
             )
-        sample, y = visits.where(seen), spec.family.linearise(y[seen])
+
+
+def designs(
+    model: Model, records: Records, outcomes: bool, like: Mapping[str, Terms]
+) -> dict[str, Terms]:
+    """Each formula with its levels, contrasts and knots.
+
+    A term that is also in `like`, another model's, keeps its knots and scales from there.
+    """
+    coding, spells = records.schema.coding, records.spells
+    visits, ends, at_risk = records.at_visits(), records.at_spells(), spells.stop > spells.start
+    owners, specs = model.graph.owners, list(model.hazards.values())
+    # Hazards are coded on all the spells, so that transitions agree and share their kinks.
+    shared: dict[tuple[Formula, bool, tuple[str, ...]], Terms] = {}
+
+    def among(rows: Array) -> Sample:
+        return ends.where(rows if rows.any() else ~rows)
+
+    def design(key: str, formula: Formula) -> Terms:
+        kind, _, owner = key.partition(" ")
+        if kind in ("fixed", "random", "marker-offset"):
+            return bind_terms(formula, visits.where(~np.isnan(records.responses[owner])), coding)
+        if kind in ("report", "report-offset"):
+            return bind_terms(formula, among(spells.status >= 0), coding)
+        intercept, strata = False, ()
+        if kind in ("hazard", "strata"):
+            k = owners.index(owner)
+            if intercept := isinstance(specs[k].baseline, Proportional):
+                formula = formula._replace(terms=((), *filter(None, formula.terms)))
+            else:
+                strata = tuple(dict.fromkeys(listed(specs[k].strata)))
+        if kind == "strata":
+            rows = _at_risk(model, records, k) if outcomes else at_risk
+            return bind_strata(formula, among(rows), coding, list(strata))
+        if (entry := (formula, intercept, strata)) not in shared:
+            shared[entry] = bind_terms(formula, among(at_risk), coding, intercept, strata)
+        return shared[entry]
+
+    found = {key: design(key, each) for key, each in formulas(model, records.schema.scope).items()}
+    for key in found:
+        for other, theirs in like.items():
+            if other == key or other[:3] == key[:3] == "by ":
+                found[key] = found[key].coded_like(theirs)
+    return found
+
+
+def with_guesses(
+    model: Model, records: Records, learnt: Learnt, given: Mapping[str, float]
+) -> Learnt:
+    """With a first fit of each marker, in which the `given` coefficients keep their values."""
+    visits, learnt = records.at_visits(), replace(learnt, guesses={}, guessers={})
+    for spec in model.markers:
+        seen = ~np.isnan(records.responses[spec.name])
+        sample, y = visits.where(seen), spec.family.linearise(records.responses[spec.name][seen])
         if not isinstance(spec, Marker):
-            if outcomes:
-                learnt.guessers[spec.name] = partial(start.curved_marker, sample=sample, y=y)
+            learnt.guessers[spec.name] = partial(start.curved_marker, sample=sample, y=y)
             continue
-        keys = f"fixed {spec.name}", f"random {spec.name}"
-        for key, formula in zip(keys, marker_formulas(spec, records.schema.time), strict=True):
-            learnt.terms[key] = _recoded(key, bind_terms(formula, sample, records.levels), like)
-        fixed, random = (learnt.terms[key] for key in keys)
-        learnt.centres[spec.name] = np.zeros(len(fixed))
-        if outcomes:
-            designs = checked_columns(fixed, sample), checked_columns(random, sample)
-            guess = start.mixed_model(*designs, y, sample.table.subject[sample.rows])
-            learnt.guesses[spec.name], learnt.centres[spec.name] = guess, guess.fixed
+        terms = learnt.terms[f"fixed {spec.name}"]
+        fixed = checked_columns(terms, sample)
+        random = checked_columns(learnt.terms[f"random {spec.name}"], sample)
+        if offset := learnt.terms.get(f"marker-offset {spec.name}"):
+            y = y - checked_columns(offset, sample)[0]
+        beta = np.array([given.get(f"{spec.name}:{name}", np.nan) for name in terms.names])
+        if not (free := np.isnan(beta)).all():
+            fixed, y = fixed[free], y - beta[~free] @ fixed[~free]
+        guess = start.mixed_model(fixed, random, y, sample.table.subject[sample.rows])
+        beta[free] = guess.fixed
+        learnt.guesses[spec.name] = guess._replace(fixed=beta)
+    return learnt
 
 
-def _events(model: Model, records: Records, outcomes: bool, learnt: Learnt) -> None:
-    spells, sample, time = records.spells, records.at_spells(), records.schema.time
-    at_risk, shared = spells.stop > spells.start, {}
-
-    def on(rows: Array, formula: Formula, intercept: str) -> Terms:
-        return bind_terms(
-            formula, sample.where(rows if rows.any() else ~rows), records.levels, intercept
-        )
-
-    def common(formula: Formula, intercept: str) -> Terms:
-        """Coded on all the spells, so that transitions agree on it."""
-        if (formula, intercept) not in shared:
-            shared[formula, intercept] = on(at_risk, formula, intercept)
-        return shared[formula, intercept]
-
-    led = leaders(model)
-    for k, (owner, spec) in enumerate(zip(model.graph.owners, model.hazards.values(), strict=True)):
-        formula = parse_formula(spec.formula, time)
-        for by in (link.by for link in spec.links if link.by is not None):
-            learnt.terms[f"by {by}"] = common(parse_formula(by, time), "implied")
-        if isinstance(spec.baseline, Proportional):
-            learnt.terms[f"hazard {owner}"] = common(
-                Formula(((), *filter(None, formula.terms))), "keep"
-            )
-            continue
-        learnt.terms[f"hazard {owner}"] = common(formula, "implied")
-        follow_up, rows = None, at_risk
-        if outcomes:
-            members = [j for j, leader in enumerate(led) if leader == k]
-            follow_up, learnt.rates[owner], rows = _follow_up(
-                model, records, members, spec.clock == "reset"
-            )
-        learnt.baselines[owner] = spec.baseline.bind(follow_up)
-        if spec.strata is not None:
-            learnt.terms[f"strata {owner}"] = on(rows, strata_formula(spec.strata, time), "keep")
-    if (wrong := model.misclassification) and (
-        formula := parse_formula(wrong.formula, time)
-    ).terms != ((),):
-        learnt.terms["report"] = on(spells.status >= 0, formula, "keep")
+def _sharing(model: Model, leader: int) -> list[int]:
+    return [k for k, each in enumerate(leaders(model)) if each == leader]
 
 
-def _follow_up(
-    model: Model, records: Records, members: list[int], reset: bool
-) -> tuple[FollowUp, float, Array]:
-    """For transitions that share a baseline: its range, its crude rate and its rows."""
-    graph, spells = model.graph, records.spells
+def _at_risk(model: Model, records: Records, leader: int) -> Array:
+    """The spells that are at risk of some transition with this one's baseline."""
+    spells, sources = records.spells, [model.graph.edges[k][0] for k in _sharing(model, leader)]
+    return np.isin(spells.state, sources) & (spells.stop > spells.start)
+
+
+def _follow_up(model: Model, records: Records, leader: int) -> tuple[FollowUp, float]:
+    """For transitions that share a baseline: its range and its crude rate."""
+    spells, rows, data = records.spells, _at_risk(model, records, leader), records.data
+    reset = list(model.hazards.values())[leader].clock == "reset"
     origin = spells.since if reset else 0
     start, stop = spells.start - origin, spells.stop - origin
-    rows = np.isin(spells.state, [graph.edges[k][0] for k in members]) & (stop > start)
-    made = np.isin(graph.transition[spells.state, spells.status], members)
+    if reset and data._settles:  # equal stays differ by the rounding of their two ends
+        (stop,) = ties.settle([stop], [data._rounding.single], 2 * data._rounding.typical)
+    made = np.isin(model.graph.transition[spells.state, spells.status], _sharing(model, leader))
     rate = made.sum() / np.sum((stop - start)[rows])
     if model.incidence:  # start well inside the bound on the all-cause incidence
         share = made.sum() / np.sum(spells.status >= 0)
         rate = -np.log1p(-share * min(-np.expm1(-rate / share * stop.max()), 0.8)) / stop.max()
     start = np.minimum(start, 0) if model.entry == "truncated" else start
     span = (start[rows], stop[rows]) if reset else (start, stop)
-    return FollowUp(stop[made], span[0].min(), span[1].max()), rate, rows
+    return FollowUp(stop[made], span[0].min(), span[1].max()), rate

@@ -7,6 +7,7 @@ import numpy as np
 from jmjax.model.subject import Covariates, Step, Subject
 from jmjax.numerics.backend import Array
 from jmjax.tables.records import Records
+from jmjax.tables.schema import Schema
 
 
 def bucket(size: int) -> int:
@@ -75,3 +76,11 @@ def pad(
         status.astype(np.int32),
         covariates,
     )
+
+
+def stand_in(schema: Schema) -> Subject:
+    """A subject with one visit and one spell, for a model that has been loaded without data."""
+    one, index = np.ones(1), np.zeros(1, np.int32)
+    values, seen = (dict.fromkeys(schema.responses, x) for x in (one, one > 0))
+    covariates = Covariates(dict.fromkeys(schema.covariates, np.ones(())), {})
+    return Subject(one, values, seen, {}, one, one, one, index, index, covariates)

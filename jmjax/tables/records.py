@@ -1,6 +1,5 @@
 """The columns that a model needs, checked and read into flat arrays."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,12 +10,15 @@ from jmjax.model import expression
 from jmjax.model.causes import VERIFIED
 from jmjax.model.expression import columns
 from jmjax.model.families import Bernoulli
+from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.backend import Array
 from jmjax.tables.data import Data, complete
-from jmjax.tables.formula import Sample, refuse_infinite, resolve_labels
-from jmjax.tables.frames import Incomplete, Table
-from jmjax.tables.schema import Response, Schema
-from jmjax.tables.spells import Spells, code_spells, key, verified_causes
+from jmjax.tables.formula import Sample, refuse_infinite
+from jmjax.tables.headers import misread
+from jmjax.tables.labels import label_text
+from jmjax.tables.schema import Response, Schema, describe, scope_of
+from jmjax.tables.spells import Spells, code_spells, verified_causes
+from jmjax.tables.table import Incomplete, Table
 
 
 class Changes(NamedTuple):
@@ -36,7 +38,7 @@ class Changes(NamedTuple):
 @dataclass
 class Records:
     data: Data
-    schema: Schema  # with its levels filled in
+    schema: Schema  # with its coding filled in
     spells: Spells
     rows: Array  # of the visits table: those that measure something
     responses: dict[str, Array]  # at those rows; nan where not measured
@@ -56,10 +58,6 @@ class Records:
     @property
     def time(self) -> Array:
         return self.data._time[self.rows]
-
-    @property
-    def levels(self) -> dict[str, tuple[Hashable, ...]]:
-        return {name: known for name, known in self.schema.levels.items() if known is not None}
 
     def _values(self, subject: Array, time: Array) -> dict[str, Array]:
         values = {name: x[subject] for name, x in self.constant.items()}
@@ -82,13 +80,20 @@ class Records:
 def read_records(schema: Schema, data: Data) -> Records:
     if not isinstance(data, Data):
         raise TypeError(f"data must be a jm.Data, not {type(data).__name__}.")
+    data = data._with_headers(schema.columns)
     with np.errstate(all="ignore"):
         return complete(data, lambda data: _Reader(schema, data).read())[1]
 
 
+def first_records(model: Model | Likelihood, data: Data) -> Records:
+    """The records of a model that meets data for the first time."""
+    headers = [*data._visits.frame.columns, *data._events.frame.columns]
+    return read_records(describe(model, scope_of(model, data._columns.time, headers)), data)
+
+
 class _Reader:
     def __init__(self, schema: Schema, data: Data) -> None:
-        self.schema, self.data = replace(schema, levels=dict(schema.levels)), data
+        self.schema, self.data = replace(schema, coding=schema.coding.copy()), data
 
     def read(self) -> Records:
         data, schema = self.data, self.schema
@@ -123,7 +128,7 @@ class _Reader:
             elif (
                 not len(data._visits)
                 and name not in schema.at_any_time | schema.at_event
-                and schema.levels
+                and schema.coding.levels
             ):
                 self.records.constant[name] = np.zeros(self.records.size)  # it is never read
                 self.records.unknown.append(name)
@@ -138,7 +143,7 @@ class _Reader:
     def last(self, name: str, values: Array) -> None:
         """A column's last value up to the end of follow-up. Only those with an event need one."""
         data, visits, spells = self.data, self.data._visits, self.records.spells
-        known = ~np.isnan(values) & (data._time <= data._end[visits.subject] + data._rounding)
+        known = ~np.isnan(values) & ~np.isnan(data._time) & ~data._late
         last = np.full(self.records.size, np.nan)
         last[visits.subject[known]] = values[known]
         data._events.refuse_missing((spells.status >= 0) & np.isnan(last[spells.subject]), name)
@@ -148,26 +153,30 @@ class _Reader:
 
     def absent(self, name: str) -> None:
         known = [*self.data._events.frame.columns, *self.data._visits.frame.columns]
+        hints = (misread(t.frame, t.name) for t in (self.data._events, self.data._visits))
         raise DataError(
             f"Neither the visits table nor the events table has a column {name!r}. "
-            + suggest(name, known)
+            + (next(filter(None, hints), "") or suggest(name, known))
         )
 
     def column(self, table: Table, name: str) -> Array:
         """A column's numbers, with a factor's levels as the model first saw them."""
-        levels = self.schema.levels
+        coding = self.schema.coding
+        levels = coding.levels
         if name in levels and levels[name] is None:
             return table.numbers(name)
         if name not in levels:
-            values, levels[name] = table.read(name, factor=name in self.schema.factors)
+            values, levels[name], logical, order = table.read(name, name in self.schema.factors)
+            coding.logical |= {name} if logical else set()
+            coding.orders |= {name: order} if order else {}
             return values
         codes, labels = table.labels(name)
-        known = [key(level) for level in levels[name] or ()]
+        known = [label_text(level) for level in levels[name] or ()]
         for k, each in enumerate(labels):
-            if key(each) not in known:
+            if label_text(each) not in known:
                 fault = f"has the level {each!r}, which the fit or the other table never saw"
                 table.refuse(codes == k, name, fault, suggest(each, levels[name] or ()))
-        return np.array([*(known.index(key(each)) for each in labels), np.nan])[codes]
+        return np.array([*(known.index(label_text(each)) for each in labels), np.nan])[codes]
 
     def response(self, response: Response) -> Array:
         visits, tree = self.data._visits, response.tree
@@ -182,10 +191,10 @@ class _Reader:
             else:
                 own = self.column(self.data._events, name)
                 values[name] = own[self.spell_of_visit("left")]
-        levels = {name: known for name, known in self.schema.levels.items() if known}
+        coding = self.schema.coding
         binary = isinstance(response.family, Bernoulli) and tree[0] == "column"
-        if not (binary and len(levels.get(tree[1], ())) == 2):  # as in R, the second level is 1
-            tree = resolve_labels(tree, levels, response.text)
+        if not (binary and len(coding.factors.get(tree[1], ())) == 2):  # as in R, the second is 1
+            tree = coding.numeric(tree, response.text)
         if any(node[0] == "scale" for node in expression.walk(tree)):
             raise ValueError(f"Standardise {response.text!r} as a column, not in the formula.")
         time = self.data._time
@@ -204,7 +213,7 @@ class _Reader:
         """Each visit's row in the events table; at a boundary, the one on that side."""
         data = self.data
         rows = np.arange(len(data._events))
-        time = np.nan_to_num(data._time) + data._rounding * (1 if side == "right" else -1)
+        time = np.nan_to_num(data._time) + data._slack * (1 if side == "right" else -1)
         return Changes(data._events.subject, data._start, rows).at(data._visits.subject, time)
 
     def from_events(self, name: str) -> None:

@@ -10,23 +10,44 @@ import pandas as pd
 from jmjax.errors import DataError, DataWarning, few
 from jmjax.model.graph import Graph
 from jmjax.model.spec import Model
+from jmjax.numerics import ties
 from jmjax.numerics.backend import Array
 from jmjax.tables.data import Data
-from jmjax.tables.frames import Table, label, match_ids, sort_key, to_pandas
-from jmjax.tables.spells import code_spells, key
+from jmjax.tables.frames import to_pandas
+from jmjax.tables.headers import check_name, respelt
+from jmjax.tables.ids import match_ids
+from jmjax.tables.labels import label, label_text, sort_key
+from jmjax.tables.spells import code_spells
+from jmjax.tables.table import Table
 
 CENSORED = "censored"
 MADE = ("start", "stop", "state", "status")
 
 
-def _table(frame: Any, name: str, id: str) -> Table:
-    frame = to_pandas(frame, name)
+def _table(frame: Any, name: str, id: str, columns: Sequence[str]) -> Table:
+    check_name("id", id)
+    frame, wanted = to_pandas(frame, name), [id, *columns]
+    frame = frame.rename(columns={respelt(each, frame.columns, wanted): each for each in wanted})
     ids, subject, _ = match_ids(frame, frame, id)
     return Table(name, frame, subject, ids)
 
 
-def _spells(source: pd.DataFrame, columns: Sequence[Array], labels: Sequence[Any]) -> pd.DataFrame:
-    start, stop, state, status = columns
+def _times(table: Table, columns: Sequence[str]) -> tuple[list[Array], type]:
+    """Some columns of times with their ties settled, and the precision that holds them all.
+
+    Spells keep that precision, so that `Data` can match them with the visits' times.
+    """
+    times = [table.times(name) for name in columns]
+    single = [ties.is_single(table.series(name)) for name in columns]
+    settled = ties.settle(times, single, ties.typical_size(np.concatenate(times)))
+    return settled, np.float32 if all(single) else np.float64
+
+
+def _spells(
+    source: pd.DataFrame, columns: Sequence[Array], labels: Sequence[Any], precision: type
+) -> pd.DataFrame:
+    start, stop = (x.astype(precision) for x in columns[:2])
+    state, status = columns[2:]
     if clash := [name for name in MADE if name in source.columns]:
         raise DataError(
             f"The spells get columns called {few(MADE)}. Rename the column {few(clash)}."
@@ -59,23 +80,31 @@ def spells_from_wide(
     Returns:
         A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored".
     """
-    wide = _table(table, "wide", id)
+    for name, pair in states.items():
+        if isinstance(pair, str) or len(pair) != 2 or not all(map(pd.api.types.is_scalar, pair)):
+            raise DataError(
+                f"The state {name!r} needs one time and one status column, not {pair!r}. Two "
+                "columns for one time would mean interval censoring, which is not supported."
+            )
+    check_name("start", start)
+    timed = [time for time, _ in states.values()] + ([] if start is None else [start])
+    wide = _table(table, "wide", id, [*timed, *(status for _, status in states.values())])
     remedy = "Give one row for each subject."
     wide.refuse(np.bincount(wide.subject)[wide.subject] > 1, id, "is repeated", remedy)
     labels = [*states, initial]
-    final = [key(each) for each in (labels[-2:-1] if absorbing is None else absorbing)]
-    if set(final) - set(map(key, states)):
+    final = [label_text(each) for each in (labels[-2:-1] if absorbing is None else absorbing)]
+    if set(final) - set(map(label_text, states)):
         raise ValueError(f"absorbing must name some of {few(states)}, not {absorbing!r}.")
-    entry = np.zeros(len(wide)) if start is None else wide.numbers(start)
+    times, precision = _times(wide, timed)
+    entry = np.zeros(len(wide)) if start is None else times.pop()
     wide.refuse(np.isnan(entry), str(start), "is missing", "Fill it in.")
-    times, reached = [], []
-    for time, status in states.values():
-        times.append(wide.numbers(time))
+    reached = []
+    for when, (time, status) in zip(times, states.values(), strict=True):
         flags = wide.numbers(status)
         wide.refuse(~np.isin(flags, (0, 1)), status, "is not 0 or 1", "Code a state entered as 1.")
         reached.append(flags == 1)
         wide.refuse(
-            reached[-1] & np.isnan(times[-1]), time, "is missing for a state entered", "Fill it in."
+            reached[-1] & np.isnan(when), time, "is missing for a state entered", "Fill it in."
         )
     entered = np.where(reached, times, np.inf).T
     order = np.argsort(entered, 1, kind="stable")
@@ -90,7 +119,7 @@ def spells_from_wide(
     )
     state = np.column_stack([np.full(len(wide), len(states)), order])
     moves = np.isfinite(np.column_stack([stops, np.full(len(wide), np.inf)]))
-    ended = np.isin(state, [k for k, each in enumerate(labels) if key(each) in final])
+    ended = np.isin(state, [k for k, each in enumerate(labels) if label_text(each) in final])
     wide.refuse(
         np.any(ended & moves, 1),
         first,
@@ -106,7 +135,9 @@ def spells_from_wide(
     entered = np.where(moves, np.roll(state, -1, 1), -1)
     used = {column for pair in states.values() for column in pair} | {start}
     source = wide.frame.drop(columns=list(used & set(MADE))).iloc[row]
-    return _spells(source, [x[row, slot] for x in (starts, ends, state, entered)], labels)
+    return _spells(
+        source, [x[row, slot] for x in (starts, ends, state, entered)], labels, precision
+    )
 
 
 def spells_from_visits(
@@ -134,9 +165,11 @@ def spells_from_visits(
     Returns:
         A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored".
     """
-    table = _table(visits, "visits", id)
+    check_name("time", time)
+    check_name("state", state)
+    table = _table(visits, "visits", id, [time, state, *keep])
     codes, labels = table.labels(state)
-    times = table.numbers(time)
+    (times,), precision = _times(table, [time])
     table.refuse((codes >= 0) & np.isnan(times), time, "is missing", "Fill it in.")
     ordered = isinstance(table.series(state).dtype, pd.CategoricalDtype)
     if progressive and not ordered and any(isinstance(each, str) for each in labels):
@@ -155,7 +188,10 @@ def spells_from_visits(
     changed = ~first & (codes != np.roll(codes, 1))
     tied = np.isin(np.arange(len(table)), rows[changed & (times == np.roll(times, 1))])
     table.refuse(tied, state, "has two states at one time", "Keep one of them.")
-    final = np.isin(codes, [k for k, each in enumerate(labels) if key(each) in map(key, absorbing)])
+    final = np.isin(
+        codes,
+        [k for k, each in enumerate(labels) if label_text(each) in map(label_text, absorbing)],
+    )
     left = np.isin(np.arange(len(table)), rows[changed & np.roll(final, 1)])
     table.refuse(left, state, "leaves an absorbing state", "Correct it, or pass progressive=True.")
     begins = np.flatnonzero(first | changed)
@@ -169,7 +205,7 @@ def spells_from_visits(
         table.series(column)
     source = table.frame[[id, *keep]].iloc[rows[begins[wanted]]]
     columns = (times[begins], stop, codes[begins], np.where(moves, codes[ends], -1))
-    return _spells(source, [x[wanted] for x in columns], labels)
+    return _spells(source, [x[wanted] for x in columns], labels, precision)
 
 
 def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:
@@ -190,9 +226,13 @@ def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:
 def observed_graph(data: Data) -> Graph:
     """The graph of the transitions that the data hold."""
     events, names = data._events, data._columns
-    states = {each for each in events.labels(names.status)[1] if key(each) != key(data._censored)}
+    states = {
+        each
+        for each in events.labels(names.status)[1]
+        if label_text(each) != label_text(data._censored)
+    }
     states |= set(events.labels(names.state)[1] if names.state else [])
-    found = sorted({key(each): label(each) for each in states}.values(), key=sort_key)
+    found = sorted({label_text(each): label(each) for each in states}.values(), key=sort_key)
     found = found if names.state else ["event-free", *found]
     first = names.state is None
     edges = tuple((a, b) for a in range(len(found)) for b in range(first, len(found)))

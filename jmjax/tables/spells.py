@@ -1,6 +1,6 @@
 """The events table against a model's state graph."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from jmjax.errors import DataError, few, suggest
 from jmjax.model.graph import Graph
 from jmjax.numerics.backend import Array
 from jmjax.tables.data import Data
-from jmjax.tables.frames import label
+from jmjax.tables.labels import label_text
 
 
 class Spells(NamedTuple):
@@ -21,11 +21,6 @@ class Spells(NamedTuple):
     since: Array
     state: Array
     status: Array
-
-
-def key(value: Hashable) -> str:
-    """Labels match by their text, so that 1, 1.0, True and "1" are one state."""
-    return str(label(value))
 
 
 def code_spells(data: Data, graph: Graph) -> Spells:
@@ -55,14 +50,14 @@ def code_spells(data: Data, graph: Graph) -> Spells:
     fresh = first | (np.roll(status, 1) >= 0)
     since = np.where(first, data._start, np.roll(data._stop, 1))
     if names.since is not None:
-        given = events.numbers(names.since)
+        given = data._since
         remedy = "It is when the row's state was entered; leave it empty if that is the start."
         events.refuse(given > data._start, names.since, "is after the spell's start", remedy)
         since = np.where(first & ~np.isnan(given), given, since)
     since = since[_latest(fresh)]
     if names.since is not None:
         fault = "disagrees with the rows before it"
-        events.refuse(np.abs(given - since) > data._rounding, names.since, fault, remedy)
+        events.refuse(np.abs(given - since) > data._slack, names.since, fault, remedy)
     return Spells(events.subject, data._start, data._stop, since, state, status)
 
 
@@ -75,14 +70,14 @@ def _status(data: Data, graph: Graph) -> Array:
     events, column, censored = data._events, data._columns.status, data._censored
     if graph.form == "none":
         return np.full(len(events), -1)
-    if key(censored) in map(key, graph.states) and graph.form != "single":
+    if label_text(censored) in map(label_text, graph.states) and graph.form != "single":
         raise DataError(
             f"In the events table, column {column!r} uses {censored!r} for censoring, but that is "
             "also a state of the model. Give censoring a label of its own, "
             "and pass it as censored=."
         )
     codes, labels = events.labels(column)
-    happened = [k for k, each in enumerate(labels) if key(each) != key(censored)]
+    happened = [k for k, each in enumerate(labels) if label_text(each) != label_text(censored)]
     if graph.form != "single":
         remedy = "Pass the label of censoring as censored=, or give the model a hazard for it."
         allowed = range(graph.form == "competing", len(graph.states))
@@ -93,7 +88,9 @@ def _status(data: Data, graph: Graph) -> Array:
     if len(happened) > 1 or doubtful:
         by_cause = "give the model a hazard for each cause, as in "
         by_cause += "{" + ", ".join(f"{labels[k]!r}: jm.Hazard(...)" for k in happened[:2]) + "}"
-        coding = " (for 1/2 coding, censored=1)" * (set(map(key, labels)) == {key(1), key(2)})
+        coding = " (for 1/2 coding, censored=1)" * (
+            set(map(label_text, labels)) == {label_text(1), label_text(2)}
+        )
         events.refuse(
             np.isin(codes, happened[-1:]),
             column,
@@ -115,14 +112,14 @@ def code_labels(
 ) -> Array:
     """A column of states as indices. Missing labels, and those not `wanted`, are -1."""
     codes, labels = data._events.labels(column)
-    known = {key(graph.states[k]): k for k in allowed}
+    known = {label_text(graph.states[k]): k for k in allowed}
     index = np.full(len(labels) + 1, -1)
     for k in range(len(labels)) if wanted is None else wanted:
-        if key(labels[k]) not in known:
+        if label_text(labels[k]) not in known:
             fault = f"has the value {labels[k]!r}, which the model has no place for"
             hint = suggest(labels[k], [graph.states[j] for j in allowed])
             data._events.refuse(codes == k, column, fault, f"{remedy} {hint}")
-        index[k] = known[key(labels[k])]
+        index[k] = known[label_text(labels[k])]
     return index[codes]
 
 
@@ -155,7 +152,7 @@ def _states(data: Data, graph: Graph, status: Array) -> Array:
 def verified_causes(data: Data, graph: Graph, spells: Spells, column: str) -> Array:
     """Each subject's true cause as an index among the causes, or -1 if it was not checked."""
     labels = data._events.labels(column)[1]
-    wanted = [k for k, each in enumerate(labels) if key(each) != key(data._censored)]
+    wanted = [k for k, each in enumerate(labels) if label_text(each) != label_text(data._censored)]
     remedy = "Leave it empty where the cause was not checked."
     true = code_labels(data, column, graph, range(1, len(graph.states)), wanted, remedy)
     last = np.roll(data._first, -1)

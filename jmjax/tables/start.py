@@ -9,6 +9,7 @@ from jmjax.model.markers import CurvedMarker
 from jmjax.model.parameters import Kind
 from jmjax.numerics.backend import Array
 from jmjax.numerics.linalg import inverse_root
+from jmjax.numerics.tracing import as_it_is_now
 from jmjax.tables.formula import Sample
 
 MOST_VISITS = 50_000  # plenty for a first guess
@@ -87,7 +88,8 @@ def curved_marker(marker: CurvedMarker, params: Array, sample: Sample, y: Array)
     rows = np.linspace(0, len(y) - 1, 512).astype(int)
     values = {name: sample.values[name][rows] for name in marker.columns}
     zero = np.zeros(marker.slots.stop)
-    fitted, slopes = map(np.asarray, _tangents(marker, params, zero, sample.time[rows], values))
+    inputs = marker, params, zero, sample.time[rows], values
+    fitted, slopes = map(np.asarray, as_it_is_now(_tangents, *inputs))
     bad = np.zeros(len(y), bool)
     bad[rows] = ~np.isfinite(fitted + slopes.sum(1))
     fault = "has a trajectory that is not finite, or has no slope, at the starting values"
@@ -104,7 +106,6 @@ def curved_marker(marker: CurvedMarker, params: Array, sample: Sample, y: Array)
     return Guess(np.zeros(0), np.diag(sd**2), spread)
 
 
-@jax.jit
 def _tangents(marker: CurvedMarker, params: Array, b: Array, t: Array, values: Array) -> Array:
     def predictor(b: Array) -> Array:
         return marker.predictor(params, b, t, values)

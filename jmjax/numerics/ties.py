@@ -1,0 +1,111 @@
+"""Times that differ only by rounding, and how to make them equal."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jmjax.numerics.backend import Array
+
+# Double precision keeps 16 digits, but a duration is often the difference of two far larger
+# numbers, such as calendar years, and so has lost several of them.
+DOUBLE = 1e-11
+SINGLE = 2 * float(np.finfo(np.float32).eps)
+
+
+class Rounding(NamedTuple):
+    """How far rounding may have moved the times of a data set."""
+
+    typical: float = 0.0  # a time's usual size, which sets the tolerance near 0
+    single: bool = False  # whether any of the times came in single precision
+
+    def at(self, times: Array) -> Array:
+        """The tolerance at each time. Only a single-precision number gets that precision's."""
+        with np.errstate(over="ignore"):
+            coarse = self.single and np.float32(times) == times
+        return np.where(coarse, SINGLE, DOUBLE) * np.maximum(np.abs(times), self.typical)
+
+
+def is_single(values: object) -> bool:
+    """Whether an array, a column or a number is stored in less than double precision."""
+    dtype = getattr(values, "dtype", None)
+    dtype = getattr(dtype, "numpy_dtype", dtype)
+    return isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+
+
+def typical_size(*columns: Array) -> float:
+    """The least of the columns' median sizes, so that a placeholder such as 1e9 has no say."""
+    sizes = [np.abs(x[~np.isnan(x)]) for x in columns]
+    noise = SINGLE * min((np.median(x[x > 0]) for x in sizes[:1] if x.any()), default=0.0)
+    return float(min((np.median(x[x > noise]) for x in sizes if np.any(x > noise)), default=0.0))
+
+
+def nearest(times: Array, known: Array) -> Array:
+    """The nearest to each time among some sorted ones."""
+    after = np.minimum(np.searchsorted(known, times), len(known) - 1)
+    below, above = known[np.maximum(after - 1, 0)], known[after]
+    return np.where(np.abs(times - below) <= np.abs(above - times), below, above)
+
+
+def onto(times: Array, known: Array, tolerance: Array) -> Array:
+    """Each time, or the nearest of the sorted `known` times if that is within the tolerance."""
+    if not len(known):
+        return times
+    with np.errstate(invalid="ignore"):
+        found = nearest(times, known)
+        return np.where((np.abs(found - times) <= tolerance) & np.isfinite(times), found, times)
+
+
+def settle(columns: Sequence[Array], single: Sequence[bool], typical: float) -> list[Array]:
+    """The columns, with times that differ only by rounding made equal, within and across them.
+
+    The double-precision columns are settled first, among themselves. A single-precision time then
+    joins one of theirs if it can. Time 0 is always known.
+    """
+    settled, known = list(columns), np.zeros(1)
+    for coarse, relative in ((False, DOUBLE), (True, SINGLE)):
+        if not (members := [k for k, flag in enumerate(single) if flag == coarse]):
+            continue
+        values = np.concatenate([columns[k] for k in members])
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        tolerance = relative * np.maximum(np.abs(distinct), typical)
+        closest = nearest(distinct, known)
+        joins = np.abs(closest - distinct) <= tolerance
+        targets = np.where(joins, closest, distinct)
+        targets[~joins] = _merge(distinct[~joins], counts[~joins], tolerance[~joins])
+        moved = targets != distinct
+        for k in members if moved.any() else ():
+            place = np.minimum(np.searchsorted(distinct[moved], columns[k]), moved.sum() - 1)
+            hit = distinct[moved][place] == columns[k]
+            settled[k] = np.where(hit, targets[moved][place], columns[k])
+        if any(single) and not coarse:
+            known = np.union1d(known, targets)
+    return settled
+
+
+def _merge(distinct: Array, counts: Array, tolerance: Array) -> Array:
+    """For each of some sorted times, the commonest time of its tie.
+
+    A tie reaches one tolerance beyond its first time and no further, so ties never form a chain.
+    """
+    close = np.flatnonzero(np.diff(distinct) <= tolerance[:-1])
+    ends = np.searchsorted(distinct, distinct[close] + tolerance[close], "right")
+    targets, free = distinct.copy(), 0
+    for first, end in zip(close.tolist(), ends.tolist(), strict=True):
+        if first >= free:
+            targets[first:end], free = distinct[first + counts[first:end].argmax()], end
+    return targets
+
+
+def before(times: Array, limit: Array) -> Array:
+    """Which of a caller's times are before a limit, by more than the rounding of either."""
+    relative = SINGLE if is_single(np.asarray(times)) or is_single(np.asarray(limit)) else DOUBLE
+    times, limit = np.asarray(times, float), np.asarray(limit, float)
+    return times < limit - relative * max(np.max(np.abs(times)), np.max(np.abs(limit)))
+
+
+def later_by(times: Array, delay: Array) -> Array:
+    """`times + delay`, rounded down if taking the delay off again would overshoot."""
+    with np.errstate(invalid="ignore"):
+        later = times + delay
+        return np.where(later - delay > times, np.nextafter(later, -np.inf), later)

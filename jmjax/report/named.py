@@ -1,0 +1,37 @@
+"""A dict of results by parameter, which answers a wrong name with the nearest right one."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Self, TypeVar
+
+import jax
+
+from jmjax.errors import suggest
+
+T = TypeVar("T")
+
+
+class UnknownParameter(KeyError):
+    def __str__(self) -> str:  # a KeyError would put its message in quotes
+        return self.args[0]
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class ByName(dict[str, T]):
+    """As a pytree, it has its leaves in the order that a plain dict would."""
+
+    def __missing__(self, name: Hashable) -> T:
+        raise UnknownParameter(f"The model has no parameter {name!r}. {suggest(name, self)}")
+
+    def copy(self) -> Self:
+        return type(self)(self)
+
+    def __or__(self, other: Mapping[str, T]) -> Self:  # type: ignore[override]
+        return type(self)({**self, **other})
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, T]], tuple[str, ...]]:
+        names = tuple(sorted(self))
+        return [(jax.tree_util.DictKey(name), self[name]) for name in names], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[T]) -> Self:
+        return cls(zip(names, values, strict=True))

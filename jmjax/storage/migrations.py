@@ -1,0 +1,35 @@
+"""Bringing what an older release wrote up to the current format.
+
+A field that a file lacks takes the value that gives the behaviour of the release that wrote it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+
+def upgrade(content: dict[str, Any]) -> dict[str, Any]:
+    """The content of a saved fit or posterior."""
+    bound, maximum = content["bound"], content["maximum"]
+    _fill(content, integrator=None, se="observed", data=None, separated=False)
+    _fill(bound, dtype="float64", terms={}, baselines={}, centres={}, levels={})
+    _fill(bound, synonyms=[], constants=[], logical=[], orders={})
+    _fill(bound["cohort"], notes={}, only_at_visits=[], remarks=[], settled=False)
+    _fill(maximum, penalty=np.zeros(()), time_level=np.zeros((), int))
+    _fill(maximum, zeroed=np.zeros(np.shape(maximum["free"]), bool))
+    if content["version"] == 1:
+        _name_strata(bound["terms"])
+    return content
+
+
+def _fill(saved: dict[str, Any], **defaults: Any) -> None:
+    saved.update(defaults | saved)
+
+
+def _name_strata(terms: dict[str, Any]) -> None:
+    """Version 1 called a stratum factor(sex)[male], which is now sex=male."""
+    for key, saved in terms.items():
+        if key.startswith("strata "):
+            saved["names"] = [
+                name.removeprefix("factor(")[:-1].replace(")[", "=", 1) for name in saved["names"]
+            ]

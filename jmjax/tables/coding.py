@@ -1,0 +1,83 @@
+"""What kind of thing each column holds, and what that makes of an expression."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from jmjax.errors import DataError, few, suggest
+from jmjax.model import expression
+from jmjax.model.expression import Tree
+from jmjax.tables.labels import label_text
+
+MIRRORED = {"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+
+
+@dataclass
+class Coding:
+    """The columns as the fit first saw them. New data are read in the same way."""
+
+    levels: dict[str, tuple[Hashable, ...] | None] = field(default_factory=dict)  # None: numbers
+    logical: set[str] = field(default_factory=set)
+    orders: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)  # with unused levels
+
+    def copy(self) -> "Coding":
+        return Coding(dict(self.levels), set(self.logical), dict(self.orders))
+
+    @property
+    def factors(self) -> dict[str, tuple[Hashable, ...]]:
+        return {name: known for name, known in self.levels.items() if known is not None}
+
+    def is_logical(self, tree: Tree) -> bool:
+        """Whether R would have the expression as TRUE or FALSE, and so code it as a factor."""
+        match tree:
+            case ("column", name):
+                return name in self.logical
+            case ("number", value):
+                return isinstance(value, bool)
+            case ("I", inner):
+                return self.is_logical(inner)
+            case ("ifelse", _, yes, no):
+                return self.is_logical(yes) and self.is_logical(no)
+        return tree[0] in expression.TESTS
+
+    def numeric(self, tree: Tree, text: str) -> Tree:
+        """The tree as arithmetic, in which a factor is its level's index and a logical 0 or 1."""
+        match tree:
+            case (test, ("number", _) as value, ("column", _) as column) if test in MIRRORED:
+                return self.numeric((MIRRORED[test], column, value), text)
+            case (test, ("column", name), ("number", value)) if test in MIRRORED:
+                if name in self.factors:
+                    return (test, tree[1], ("number", self._index(name, test, value, text)))
+            case ("column", name) if name in self.factors:
+                raise DataError(
+                    f"{text!r} needs numbers, but column {name!r} holds labels such as "
+                    f"{few(self.factors[name])}. Convert it to numbers, or compare it with a label."
+                )
+            case ("number", str(value)):
+                raise DataError(
+                    f"In {text!r}, {value!r} can only be compared with a column of labels."
+                )
+            case ("number", value):
+                return ("number", float(value))
+            case ("I" | "as.numeric", inner):
+                return ("*", self.numeric(inner, text), ("number", 1.0))
+        if tree[0] in expression.LEAVES:
+            return tree
+        count = len(expression.arguments(tree))
+        inner = (self.numeric(each, text) for each in tree[1 : 1 + count])
+        return (tree[0], *inner, *tree[1 + count :])
+
+    def _index(self, name: str, test: str, value: Hashable, text: str) -> float:
+        """A label's place among the levels in use; for an unused one, halfway between two."""
+        if test not in ("==", "!=") and name not in self.orders:
+            raise DataError(
+                f"In {text!r}, column {name!r} has labels with no order, so {test} does not apply. "
+                "Make it an ordered categorical, or list the labels with %in%."
+            )
+        used = [label_text(level) for level in self.factors[name]]
+        known = [label_text(level) for level in self.orders.get(name, used)]
+        if (wanted := label_text(value)) in used:
+            return float(used.index(wanted))
+        if wanted not in known:
+            hint = suggest(value, self.factors[name])
+            raise DataError(f"In {text!r}, column {name!r} never has the label {value!r}. {hint}")
+        return sum(level in used for level in known[: known.index(wanted)]) - 0.5
