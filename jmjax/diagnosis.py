@@ -79,8 +79,8 @@ def _flat(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
             )
         elif layout.roles[position] == "covariate":
             what = (
-                "The coefficient is not identified, as when its term repeats a link or other terms, "
-                "or there are too few events"
+                "The coefficient is not identified, as when its term repeats a link or other "
+                "terms, or there are too few events"
             )
         else:
             what = "The parameter is not identified"

@@ -310,7 +310,7 @@ class Posterior(Result):
         return {**found, "pointwise": pointwise}
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
-        """The draws for ArviZ; with `log_likelihood`, also each subject's at every draw, by `id`."""
+        """The draws for ArviZ; with `log_likelihood`, also each subject's, labelled by `id`."""
         try:
             import arviz
         except ImportError:

@@ -26,9 +26,10 @@ from jmjax.report.tables import check_level
 from jmjax.results import Result
 from jmjax.simulating import generative
 from jmjax.tables.bind import groups
+from jmjax.tables.checks import check_future_levels
 from jmjax.tables.data import Data
 from jmjax.tables.labels import label_text
-from jmjax.tables.landmark import check_landmark, until
+from jmjax.tables.landmark import check_landmark, later_visits, until
 from jmjax.tables.records import Records
 from jmjax.tables.thresholds import thresholds
 
@@ -56,7 +57,9 @@ def bound_model(fit: Any, purpose: str, events: bool = True) -> Joint:
 
 
 def new_records(fit: Result, data: Data) -> Records:
-    records = fit._bound.read(data)
+    records, joint = fit._bound.read(data), fit._bound.problem.density
+    assert isinstance(joint, Joint)
+    check_future_levels(joint, records)
     if dropped := len(data.ids) - records.size:
         warnings.warn(
             f"{dropped} subjects with missing values were dropped.", DataWarning, stacklevel=4
@@ -120,7 +123,7 @@ class Forecast:
         self.records = new_records(self.fit, until(data, landmark, self.joint.hazards.graph))
         cut = self.records.data
         if landmark is None:
-            late = data._visits.subject[data._late]
+            late = data._visits.subject[later_visits(data, None)]
             if len(late := pd.Index(data.ids[np.unique(late)]).intersection(cut.ids)):
                 message = (
                     f"Visits after the end of follow-up were left out (ids {few(late.tolist())}). "
@@ -148,7 +151,7 @@ class Forecast:
         self.ladder = ladder_for(None, len(self.joint.effects), np.dtype(float))
 
     def known(self, times: Any) -> Array:
-        """A caller's times, each as the data or the model has it if they differ only by rounding."""
+        """A caller's times, each as the data or the model has it if only rounding parts them."""
         found = self.data._known(np.atleast_1d(times))
         rounding = self.data._rounding
         found = ties.onto(found, self.thresholds, rounding.at(found))

@@ -19,6 +19,7 @@ from jmjax.storage.data import decode_data
 from jmjax.storage.specs import decode
 from jmjax.tables.bind import Bound
 from jmjax.tables.data import Data
+from jmjax.tables.schema import formulas
 
 
 def load(
@@ -41,6 +42,8 @@ def load(
         try:
             content = migrations.upgrade(content)
             bound = stored.decode_bound(content["bound"], model)
+            if content["version"] > 1 and isinstance(bound.model, Model) and bound.schema:
+                formulas(bound.model, bound.schema.scope)  # which refuses any text that is not one
             maximum = stored.decode_maximum(content["maximum"], bound)
             settings = Settings(
                 decode(content["integrator"]), None, content["se"], None, int(maximum.time_level)
@@ -53,7 +56,7 @@ def load(
             own = bound.on(decode_data(content["data"], bound.cohort.settled))
             bound = replace(own, cohort=bound.cohort)
         if content["version"] == 1 and bound.records and bound.index.dtype == np.uint64:
-            # Version 1 put ids above 2^63 first, so its rules for each subject are in another order.
+            # Version 1 put ids above 2^63 first, so its subjects' rules are in another order.
             maximum = maximum._replace(levels=np.full_like(maximum.levels, maximum.levels.max()))
         if content["kind"] == "fit":
             if priors is not None:

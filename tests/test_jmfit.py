@@ -196,3 +196,16 @@ def test_any_fit_can_be_split(pbc_fit):
     found = pbc_fit.decompose()
     marker = cases.reference("pbc-weibull")["marker_log_likelihood"]
     assert found["aic_long"] == pytest.approx(16 - 2 * marker, abs=0.1) and found["delta_aic"] > 200
+
+
+@pytest.mark.parametrize("marker", ["albumin", "protime"])
+def test_the_default_model_is_the_value_link_on_ordinary_markers(pbc, marker):
+    visits, patients = jm.datasets.pbc()
+    result = jm.jmfit(
+        visits[["id", marker, "year"]], patients[["id", "years", "died", "age"]], npieces=2
+    )
+    hazard = jm.Hazard("~ age", jm.Piecewise(pieces=2, partition="LBSQP"))
+    plain = jm.fit(jm.Model(jm.Marker(f"{marker} ~ year", "~ year"), hazard), pbc)
+    assert result.converged and result.fit.log_likelihood == pytest.approx(
+        plain.log_likelihood, abs=0.01
+    )

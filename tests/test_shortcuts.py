@@ -138,3 +138,56 @@ def test_a_large_cohort_starts_from_part_of_itself_if_that_part_has_a_maximum(mo
     assert np.max(np.abs(piloted.table.estimate - plain.table.estimate) / plain.table.se) < 0.01
     np.testing.assert_allclose(piloted.table.se, plain.table.se, rtol=0.005)
     assert piloted.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.01)
+
+
+class Line(jm.Link):
+    """It reads only the effects, but it changes with time."""
+
+    reads_trajectory = False
+
+    @property
+    def linear(self):
+        return True
+
+    def __call__(self, params, marker, t):
+        return marker.coefficients["Intercept"] + marker.coefficients["t"] * t
+
+
+class Mistaken(Line):
+    fixed_in_time = True
+
+
+class Rising:
+    def __call__(self, params, marker, t):
+        return [marker.effects["Intercept"] * t]
+
+
+class Mixed(Rising, jm.Effects):
+    pass
+
+
+def test_a_link_is_constant_only_if_it_says_so():
+    for link, marker in ((Line(), jm.Marker("y ~ t", "~ t")), (Mixed(), MARKER)):
+        model = jm.Model(marker, jm.Hazard("~ x", jm.Exponential(), link))
+        assert jm.prepare(model, cohorts.data(V, E)).density.points > 1
+
+
+@pytest.mark.parametrize("link", [Line(), Mistaken()])
+def test_a_fit_never_climbs_the_error_of_its_time_rule(link):
+    visits, patients = jm.datasets.pbc()
+    data = jm.Data(
+        visits.rename(columns={"year": "t"}),
+        patients,
+        id="id",
+        time="t",
+        stop="years",
+        status="died",
+    )
+    ours, plain = (
+        jm.fit(
+            jm.Model(jm.Marker("albumin ~ t", "~ t"), jm.Hazard("~ age", jm.Exponential(), each)),
+            data,
+        )
+        for each in (link, "value")
+    )
+    cohorts.same_fit(ours, plain, 0.02)

@@ -1,6 +1,12 @@
 """Natural slips get a message that leads to the model that was meant."""
 
+import pickle
+import re
+
 import cohorts
+import jax
+import numpy as np
+import pandas as pd
 import pytest
 
 import jmjax as jm
@@ -51,3 +57,80 @@ def test_baselines_that_do_not_nest_are_pointed_out(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="knots of event"):
         jm.likelihood_ratio_test(other, fine)
+
+
+UNSUPPORTED = {
+    "nested, crossed": lambda: jm.prepare(jm.Model(jm.Marker("y ~ t", "~ 1 | x/id"), None), DATA),
+    "nested, crossed and": lambda: jm.prepare(jm.Model(jm.Marker("y ~ t + (1|x:id)"), None), DATA),
+    "nested and crossed": lambda: jm.Marker("y ~ t", {"centre": "~ 1", "id": "~ t"}),
+    "Nested or crossed": lambda: cohorts.data(V, E, id=["group", "id"]),
+    "interval censoring, which": lambda: cohorts.data(V, E, stop=["start", "stop"]),
+    "would mean interval": lambda: jm.spells_from_wide(
+        E, id="id", states={1: (("start", "stop"), "status")}, initial=0
+    ),
+    "Interval censoring": lambda: cohorts.data(V, E.assign(stop=pd.cut(E.stop, 3))),
+    "interval censoring is": lambda: jm.prepare(cohorts.model("Surv(start, stop) ~ x"), DATA),
+    "number of trials": lambda: jm.prepare(jm.Model(jm.Marker("cbind(y, w) ~ t"), None), DATA),
+    "'bernoulli'": lambda: jm.Marker("flag ~ t", family="binomial"),
+    "one label": lambda: cohorts.data(V, E, censored=[0, 2]),
+    "name of a column": lambda: cohorts.data(V, E, stop=E.stop),
+    "cannot have an offset": lambda: jm.prepare(
+        jm.Model(jm.Marker("y ~ t", "offset(t)"), None), DATA
+    ),
+    "at one number": lambda: cohorts.model(hold={"event:x": [0, 1]}),
+}
+
+
+@pytest.mark.parametrize("name", UNSUPPORTED)
+def test_what_is_not_supported_is_refused_by_name(name):
+    with pytest.raises((TypeError, ValueError), match=name):
+        UNSUPPORTED[name]()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jm.fit(cohorts.model(), DATA)
+
+
+def test_a_wrong_name_gets_the_nearest_right_one(fit):
+    for wrong, right in {
+        "event:group": "event:group[T.b]",
+        "x": "event:x",
+        "y:sgima": "y:sigma",
+    }.items():
+        with pytest.raises(KeyError, match=re.escape(f"Did you mean {right!r}")):
+            fit.params[wrong]
+    plain = dict(fit.params)
+    assert fit.params == plain == pickle.loads(pickle.dumps(fit.params))
+    assert jax.tree.leaves(fit.params) == jax.tree.leaves(plain) and fit.params.get("x") is None
+    slope = jax.grad(lambda p: p["event:x"] ** 2)(fit.params)
+    assert jax.tree.map(np.add, fit.params | {"event:x": 0}, slope)["event:x"] == slope["event:x"]
+
+
+def test_a_forecast_after_the_event_says_so(fit):
+    dead = DATA.subset(E.id[E.status == 1][:1])
+    for landmark in (None, 50):
+        with pytest.raises(jm.DataError, match="absorbing state .'event'"):
+            jm.predict_states(fit, dead, [60], landmark)
+
+
+def test_separation_is_blamed_only_where_there_is_some():
+    events = E.assign(spared=(E.status == 0) & (E.id % 2 == 0))
+    with pytest.warns(jm.ConvergenceWarning, match="because of separation.*'event:spared'"):
+        jm.fit(jm.Model(None, jm.Hazard("~ x + spared", link=None)), cohorts.data(None, events))
+    with pytest.warns(jm.ConvergenceWarning, match="hardly differs.*'event:value") as seen:
+        jm.fit(jm.Model(jm.Marker("y ~ x", None), jm.Hazard("~ x")), DATA)
+    assert "separation" not in str(seen[0].message)
+
+
+def test_a_summary_says_what_a_reader_must_know():
+    visits, events = cohorts.tables(entry=True)
+    data = cohorts.data(
+        visits.assign(flag=visits.flag.map({0: "no", 1: "yes"})), events, start="start"
+    )
+    alone = jm.fit(jm.Model(jm.Marker("flag ~ t", None, family="bernoulli"), None), data)
+    assert "'yes' counts as 1" in alone.summary() and "nan" not in alone.summary()
+    assert alone.hazard_ratios().empty
+    for entry in ("conditional", "truncated"):
+        fit = jm.fit(jm.Model(None, jm.Hazard("~ 1", link=None), entry=entry), data)
+        assert f"the likelihood is {entry!r}" in fit.summary() and "nan" not in fit.summary()

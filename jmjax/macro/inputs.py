@@ -56,9 +56,8 @@ def read_inputs(long: Any, surv: Any) -> Inputs:
     }
     for name, frame in frames.items():
         if frame.shape[1] < 3:
-            raise DataError(
-                f"The {name} table's first three columns must be {order[name]}. {misread(frame, name)}".strip()
-            )
+            message = f"The {name} table's first three columns must be {order[name]}."
+            raise DataError(f"{message} {misread(frame, name)}".strip())
         # A backtick would end a name in a formula, and a tilde a response.
         frames[name] = frame.rename(columns=lambda c: str(c).replace("`", "'").replace("~", "-"))
     visits, events = frames.values()

@@ -31,7 +31,7 @@ def encode_data(bound: Bound) -> dict[str, Any]:
             if dtype.kind == "f" or not series.hasnans:
                 return series.to_numpy(dtype, **{"na_value": np.nan} if series.hasnans else {})
         codes, found = pd.factorize(series)
-        written = _as_given if series.name == data._columns.id else label
+        written = _as_given if series.name == data._columns.id else _as_label
         return {"codes": codes, "labels": [written(each) for each in found.tolist()]}
 
     frames = {"visits": data._visits.frame, "events": data._events.frame}
@@ -40,6 +40,11 @@ def encode_data(bound: Bound) -> dict[str, Any]:
         for table, frame in frames.items()
     }
     return saved | {"columns": data._columns._asdict(), "censored": data._censored}
+
+
+def _as_label(value: object) -> Any:
+    """Text keeps its spaces, which may be all that tells it for a column of numbers."""
+    return value if isinstance(value, str) else label(value)
 
 
 def _as_given(id: object) -> Any:

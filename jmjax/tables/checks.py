@@ -10,7 +10,7 @@ from jmjax.model.links import Slope
 from jmjax.model.markers import LinearMarker
 from jmjax.model.spec import Model
 from jmjax.numerics.backend import Array
-from jmjax.tables.formula import checked_columns, refuse_collinear
+from jmjax.tables.formula import checked_columns, refuse_collinear, refuse_unknown_levels
 from jmjax.tables.records import Records
 
 
@@ -125,6 +125,26 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
         sample = records.at_spells().where(spells.status >= 0)
         for terms in filter(None, (joint.confusion.terms, joint.confusion.offset)):
             checked_columns(terms, sample)
+
+
+def check_future_levels(joint: Joint, records: Records) -> None:
+    """A forecast needs the factors' levels at the landmark, even with no time at risk before it."""
+    spells, last = records.spells, np.roll(records.data._first, -1)
+    sample = records.at_spells()
+    sample = sample._replace(
+        values=records.values(spells.subject, np.nextafter(spells.stop, np.inf))
+    )
+    now, hazards = np.where(spells.status >= 0, spells.status, spells.state), joint.hazards
+    for (source, _), transition in zip(hazards.graph.edges, hazards.transitions, strict=True):
+        refuse_unknown_levels(transition.terms, sample.where(last))
+        if transition.strata is not None:
+            refuse_unknown_levels(transition.strata, sample.where(last & (now == source)))
+    formulas = [feature.by for feature in hazards.features]
+    for marker in joint.measurements.markers:
+        formulas += [getattr(marker, part, None) for part in ("fixed", "random")]
+    for terms in filter(None, formulas):
+        if terms.columns <= set(sample.values) - set(records.unknown):
+            refuse_unknown_levels(terms, sample.where(last))
 
 
 def unrestricted(coordinates: Coordinates, penalised: list[int]) -> Array:

@@ -251,14 +251,18 @@ def refuse_infinite(sample: Sample, name: str, values: Array) -> None:
     sample.refuse(~np.isfinite(values), name, "is a term that is not finite", remedy)
 
 
-def checked_columns(terms: Terms, sample: Sample, slope: bool = False) -> Array:
-    """The design at a sample, refusing unknown levels and infinite values."""
+def refuse_unknown_levels(terms: Terms, sample: Sample) -> None:
     for tree in terms.factors:
         if tree[0] == "levels":
             found = expression.evaluate(tree, sample.time, sample.values, terms.state, np)[0]
             name = ", ".join(sorted(expression.columns(tree)))
             fault = "has a level that the fit never saw"
             sample.refuse(found.sum(0) == 0, name, fault, "Recode it, or refit with those rows.")
+
+
+def checked_columns(terms: Terms, sample: Sample, slope: bool = False) -> Array:
+    """The design at a sample, refusing unknown levels and infinite values."""
+    refuse_unknown_levels(terms, sample)
     columns = terms(sample.time, sample.values, slope)
     for name, column in zip(terms.names, columns, strict=True):
         refuse_infinite(sample, f"the slope of {name}" if slope else name, column)

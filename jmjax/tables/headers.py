@@ -56,7 +56,8 @@ def misread(frame: pd.DataFrame, table: str) -> str:
     for separator in ";\t|,":
         if len(headers) <= 2 and any(separator in header for header in headers):
             comma = ", and decimal=',' if numbers have commas" * (separator == ";")
-            return f"{lead}: its header holds {separator!r}. Pass sep={separator!r} to read_csv{comma}."
+            remedy = f"Pass sep={separator!r} to read_csv{comma}."
+            return f"{lead}: its header holds {separator!r}. {remedy}"
     blank = [each for each in headers if each.startswith(("Unnamed:", "_duplicated_")) or not each]
     # One unnamed column is only the row numbers that R and pandas write.
     if len(blank) > 1 and 2 * len(blank) >= len(headers):

@@ -28,7 +28,7 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
         raise TypeError(f"data must be a jm.Data, not {type(data).__name__}.")
     check_landmark(landmark)
     marks = data._end if landmark is None else np.full(len(data.ids), data._known(landmark))
-    late = data._late if landmark is None else data._time > marks[0]
+    late = later_visits(data, None if landmark is None else marks[0])
     entered = data._start[data._first] <= marks
     followed = entered & (data._end >= marks - data._slack)
     # If nobody is followed that long, the message still needs to know why.
@@ -56,6 +56,17 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
     raise DataError(
         f"{who} at risk at {when}. For a new subject, give a "
         f"censored row whose {data._columns.stop!r} is the landmark or later."
+    )
+
+
+def later_visits(data: Data, landmark: float | None) -> Array:
+    """Which visits are after the landmark, or after the end of their subject's follow-up.
+
+    A time that is exactly the landmark in single precision came from a column of that precision.
+    """
+    mark = data._end[data._visits.subject] if landmark is None else landmark
+    return (data._late if landmark is None else data._time > mark) & (
+        data._time != np.float32(mark)
     )
 
 

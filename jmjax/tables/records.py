@@ -59,14 +59,14 @@ class Records:
     def time(self) -> Array:
         return self.data._time[self.rows]
 
-    def _values(self, subject: Array, time: Array) -> dict[str, Array]:
+    def values(self, subject: Array, time: Array) -> dict[str, Array]:
         values = {name: x[subject] for name, x in self.constant.items()}
         return values | {name: step.at(subject, time) for name, step in self.steps.items()}
 
     def at_visits(self) -> Sample:
         subject, time = self.subject, self.time
         return Sample(
-            self.data._visits, self.rows, time, self._values(subject, time) | self.by_visit
+            self.data._visits, self.rows, time, self.values(subject, time) | self.by_visit
         )
 
     def at_spells(self, fraction: float = 1.0) -> Sample:
@@ -74,7 +74,7 @@ class Records:
         spells = self.spells
         time = spells.stop - (1 - fraction) * (spells.stop - spells.start)
         rows = np.arange(len(time))
-        return Sample(self.data._events, rows, time, self._values(spells.subject, time))
+        return Sample(self.data._events, rows, time, self.values(spells.subject, time))
 
 
 def read_records(schema: Schema, data: Data) -> Records:
