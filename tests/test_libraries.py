@@ -12,6 +12,7 @@ import optax
 import pytest
 
 import jmjax as jm
+from jmjax.infer.information import pareto_limit
 
 V, E = cohorts.tables()
 DATA = cohorts.data(V, E)
@@ -57,13 +58,12 @@ def test_an_optimiser_that_wants_the_value_gets_it_and_a_line_search_is_refused(
 
 @pytest.mark.filterwarnings("ignore::jmjax.ConvergenceWarning")
 def test_leave_one_out_agrees_with_arviz_and_labels_the_subjects():
-    events = E.assign(id=E.id.map("p{}".format), x=1.0 * (E.id == 1), status=1)
+    events = E.assign(id=E.id.map("p{}".format), x=E.x**3)
     model = jm.Model(None, jm.Hazard("~ x", jm.Exponential(), None))
-    posterior = jm.sample(jax.random.key(0), model, cohorts.data(None, events), draws=50)
+    posterior = jm.sample(jax.random.key(0), model, cohorts.data(None, events), draws=250)
     exported = posterior.to_arviz(log_likelihood=True)
-    assert exported.log_likelihood["subjects"].sel(id="p1").shape == (4, 50)
-    with pytest.warns(jm.ConvergenceWarning, match="above 0.57 for subjects 'p1'"):
-        ours = posterior.loo()["pointwise"]
-    with pytest.warns(UserWarning):
-        theirs = arviz.loo(exported, pointwise=True, reff=posterior.table["ess"].mean() / 200)
-    assert np.median(np.abs(ours["pareto_k"] - theirs.pareto_k.to_numpy())) < 0.05
+    assert exported.log_likelihood["subjects"].sel(id="p1").shape == (4, 250)
+    ours = posterior.loo()["pointwise"]
+    theirs = arviz.loo(exported, pointwise=True, reff=posterior.table["ess"].mean() / 1000)
+    assert [pareto_limit(draws) for draws in (100, 1000, 4000)] == pytest.approx([0.5, 2 / 3, 0.7])
+    assert np.median(np.abs(ours["pareto_k"] - theirs.pareto_k.to_numpy())) < 0.02

@@ -264,14 +264,14 @@ def _next_rule(rule: TimeRule, finest: int) -> TimeRule:
 
 
 def _climbed_the_error(objective: Objective, climb: Climb) -> bool:
-    """Whether much of what the climb has gained is gone under another rule over time."""
+    """Whether another rule over time moves the value by much of what the climb has gained."""
     if not any(group.timed for group in objective.problem.groups):
         return False
     end, levels = climb.point, objective.first_levels()
     own, other = (
         visit(each, end.free, levels, end.modes) for each in (objective, objective.checker)
     )
-    return not own.value - other.value < max(GROSS, (end.value - climb.history[0, 0]) / 10)
+    return not abs(own.value - other.value) < max(GROSS, (end.value - climb.history[0, 0]) / 10)
 
 
 def _allowed(xp: Any, slack: float, error: Error) -> Array:
@@ -317,7 +317,7 @@ def _judge(
         Status.STEP_LIMIT: trusted & ~near & (state.climb.steps >= most),
         Status.STALLED: trusted & ~near,
         # A rule that the user fixed is reported on, not overruled.
-        Status.EFFECTS_ERROR: spoilt(state.error, MATERIAL) & (objective.ladder.finest > 0),
+        Status.EFFECTS_ERROR: trusted & spoilt(state.error, MATERIAL) & (objective.ladder.finest > 0),
         Status.TIME_ERROR: spoilt(over_time, strict if refinable else MATERIAL),
     }
     _, _, ridge = objective.ridge(free)
