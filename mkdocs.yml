@@ -15,6 +15,7 @@ nav:
   - Bayesian fits: bayesian.md
   - Prediction and checks: prediction.md
   - Studies and accelerators: studies.md
+  - The pure functions: pure.md
   - Saved results: saving.md
   - Coming from other packages: translations.md
   - Reference:

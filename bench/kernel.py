@@ -40,14 +40,22 @@ def profile(name: str) -> None:
     model, data = getattr(cases, name.replace("-", "_"))()
     problem = with_start(jm.prepare(model, data()), jm.fit(model, data()).params)
     objective = Settings().objective(problem, HOST)
-    times = sum(np.count_nonzero(slab.design.nodes.weight) for slab in objective.slabs)
+    times = sum(
+        np.count_nonzero(problem.density.of_events(batch.prepared).nodes.weight)
+        for batch in objective.batches
+    )
     first = objective.first_levels()
     modes = objective(problem.initial, first, objective.first_modes()).modes
     for level in (0, 1, 3):
         with one_thread():
             took = seconds(lambda k=level: objective(problem.initial, first + k, modes))
-        limit = times * int(objective.ladder.cost(level)) * exponential()
-        cells = name, objective.ladder.labels[level], f"{1e3 * took:.2f} ms", f"{took / limit:.1f}"
+        limit = times * int(objective.quadrature.cost(level)) * exponential()
+        cells = (
+            name,
+            objective.quadrature.labels[level],
+            f"{1e3 * took:.2f} ms",
+            f"{took / limit:.1f}",
+        )
         print("|", " | ".join(cells), "|", flush=True)
 
 

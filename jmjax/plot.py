@@ -1,30 +1,35 @@
 """Plots. Each is one call that returns matplotlib axes, and draws on `ax` if you pass some."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jmjax import checking
+from jmjax.api import check
+from jmjax.api.check import transition_table
+from jmjax.api.fit import Fit
+from jmjax.api.forecaster import without_reports
+from jmjax.api.predict import predict_markers, predict_states
+from jmjax.api.result import Result
+from jmjax.api.sample import Posterior
+from jmjax.build.records import first_records, read_records
 from jmjax.errors import DataError, suggest
-from jmjax.fits import Fit
 from jmjax.model.joint import Joint
-from jmjax.model.parameters import read
-from jmjax.model.spec import Model, choose
+from jmjax.model.options import Names, choose
+from jmjax.model.parameters.layout import read
+from jmjax.model.spec import Model
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import on_host
-from jmjax.posteriors import Posterior
-from jmjax.predicting import predict_markers, predict_states, without_reports
 from jmjax.report import charts
 from jmjax.report.charts import GREY, canvas, colour, finish, plain
-from jmjax.results import Result
 from jmjax.tables.data import Data
 from jmjax.tables.landmark import until
-from jmjax.tables.records import first_records, read_records
-from jmjax.tables.reshape import observed_graph, transition_table
+from jmjax.tables.spells import observed_graph
+
+Axes: TypeAlias = Any  # matplotlib's, or an array of them; it is imported only when a plot is made
 
 __all__ = [
     "baselines", "calibration", "forest", "graph", "history", "marker_check", "patient",
@@ -32,7 +37,7 @@ __all__ = [
 ]  # fmt: skip
 
 
-def _one(axes: Any) -> Any:
+def _one(axes: Any) -> Axes:
     return axes[0] if len(axes) == 1 else axes
 
 
@@ -52,7 +57,7 @@ def _check_table(table: Any, source: str) -> None:
 
 
 def _marker(model: Model, name: str | None) -> str:
-    names = [marker.name for marker in model.markers]
+    names = [marker.name for marker in model._markers]
     choose("marker", name or next(iter(names), None), names)
     return name or names[0]
 
@@ -60,13 +65,13 @@ def _marker(model: Model, name: str | None) -> str:
 def patient(
     fit: Result,
     data: Data,
-    id: Any,
+    id: Hashable,
     horizon: float,
     landmark: float | None = None,
     *,
     marker: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """One subject's marker and risks from a landmark to the time `horizon`, side by side."""
     model, data = _model(fit), data.subset([id])
     name, time = _marker(model, marker), data._columns.time
@@ -92,7 +97,7 @@ def patient(
     return np.array([left, right])
 
 
-def states(probabilities: pd.DataFrame, *, time: str = "time", ax: Any = None) -> Any:
+def states(probabilities: pd.DataFrame, *, time: str = "time", ax: Axes | None = None) -> Axes:
     """Stacked probabilities from `predict_states`, averaged over its subjects, or from
     `population_states`, with a panel for each group. `time` labels the axis."""
     _check_table(probabilities, "jm.predict_states or jm.population_states")
@@ -101,7 +106,7 @@ def states(probabilities: pd.DataFrame, *, time: str = "time", ax: Any = None) -
     panels = list(probabilities.groupby(by, sort=False)) if by else [((), probabilities)]
     axes = canvas(ax, len(panels))
     for each, (values, rows) in zip(axes, panels, strict=True):
-        charts.stack(each, rows)
+        charts.layers(each, rows)
         title = ", ".join(f"{name}: {value}" for name, value in zip(by, values, strict=True))
         finish(each, time, "probability", title or None)
     axes[min(len(axes), 3) - 1].legend(
@@ -110,11 +115,11 @@ def states(probabilities: pd.DataFrame, *, time: str = "time", ax: Any = None) -
     return _one(axes)
 
 
-def graph(data: Data, model: Model | Result | None = None, *, ax: Any = None) -> Any:
+def graph(data: Data, model: Model | Result | None = None, *, ax: Axes | None = None) -> Axes:
     """The state graph, with the number of each transition."""
     model = None if model is None else _model(model)
     (axes,) = canvas(ax)
-    charts.graph(
+    charts.state_graph(
         axes, transition_table(data, model), (model.graph if model else observed_graph(data)).edges
     )
     axes.set_title("Transitions observed", fontsize="medium")
@@ -122,8 +127,13 @@ def graph(data: Data, model: Model | Result | None = None, *, ax: Any = None) ->
 
 
 def trajectories(
-    data: Data, model: Model | Result, *, marker: str | None = None, most: int = 150, ax: Any = None
-) -> Any:
+    data: Data,
+    model: Model | Result,
+    *,
+    marker: str | None = None,
+    most: int = 150,
+    ax: Axes | None = None,
+) -> Axes:
     """A marker's measurements by the state in which follow-up ends, for `most` subjects each."""
     model = _model(model)
     name = _marker(model, marker)
@@ -149,17 +159,20 @@ def trajectories(
     return _one(axes)
 
 
-def baselines(fit: Result, times: Sequence[float] | None = None, *, ax: Any = None) -> Any:
+def baselines(fit: Result, times: Sequence[float] | None = None, *, ax: Axes | None = None) -> Axes:
     """Each baseline hazard, where all covariates and links are 0, with a 95% band."""
     joint, cohort, schema = fit._bound.problem.density, fit._bound.cohort, fit._bound.schema
-    if not isinstance(joint, Joint) or not joint.hazards.transitions or schema is None:
+    if (
+        not isinstance(joint, Joint)
+        or not joint.events.hazards.proportional.transitions
+        or schema is None
+    ):
         raise ValueError("This model has no baseline hazards.")
     joint.check_unchanged()
-    axes = canvas(ax, len(joint.hazards.transitions))
+    transitions = joint.events.hazards.proportional.transitions
+    axes, owners = canvas(ax, len(transitions)), [joint.events.graph.owners[k] for k in transitions]
     vectors = np.vstack([fit._vector, fit._parameter_draws(400, check_key(None, default=True))])
-    for each, owner, transition in zip(
-        axes, joint.hazards.graph.owners, joint.hazards.transitions, strict=True
-    ):
+    for each, owner, transition in zip(axes, owners, transitions.values(), strict=True):
         low, high = cohort.follow_up[transition.reset]
         t = np.linspace(low, high, 201)[1:] if times is None else np.asarray(times, float)
         level = dict(zip(transition.terms.names, transition.places, strict=True)).get("Intercept")
@@ -188,7 +201,7 @@ def baselines(fit: Result, times: Sequence[float] | None = None, *, ax: Any = No
     return _one(axes)
 
 
-def forest(fit: Fit | Posterior, *, ax: Any = None) -> Any:
+def forest(fit: Fit | Posterior, *, ax: Axes | None = None) -> Axes:
     """The hazard ratios with their 95% intervals."""
     ratios = fit.hazard_ratios()
     if not len(ratios):
@@ -217,11 +230,11 @@ def forest(fit: Fit | Posterior, *, ax: Any = None) -> Any:
     return finish(axes, "hazard ratio, with 95% interval", "term")
 
 
-def residuals(fit: Result, data: Data | None = None, *, ax: Any = None) -> Any:
+def residuals(fit: Result, data: Data | None = None, *, ax: Axes | None = None) -> Axes:
     """For each marker, standardised residuals against fitted values, and their normal quantiles."""
     from scipy.special import ndtri
 
-    markers = list(checking.residuals(fit, data).groupby("marker", sort=False))
+    markers = list(check.residuals(fit, data).groupby("marker", sort=False))
     axes = canvas(ax, 2 * len(markers), columns=2)
     for (left, right), (name, rows) in zip(axes.reshape(-1, 2), markers, strict=True):
         x, y = rows["fitted"].to_numpy(), rows["standardised"].to_numpy()
@@ -237,9 +250,11 @@ def residuals(fit: Result, data: Data | None = None, *, ax: Any = None) -> Any:
     return axes
 
 
-def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10, ax: Any = None) -> Any:
+def marker_check(
+    fit: Result, data: Data | None = None, *, groups: int = 10, ax: Axes | None = None
+) -> Axes:
     """Each marker's observed and fitted means, in groups of visits by time."""
-    markers = list(checking.marker_check(fit, data, groups=groups).groupby("marker", sort=False))
+    markers = list(check.marker_check(fit, data, groups=groups).groupby("marker", sort=False))
     axes = canvas(ax, len(markers))
     for each, (name, rows) in zip(axes, markers, strict=True):
         charts.points(
@@ -262,10 +277,10 @@ def transition_check(
     times: Sequence[float] | None = None,
     origin: float | None = None,
     *,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The model's mean transition probabilities against Aalen-Johansen's, with Greenwood bands."""
-    table = checking.transition_check(fit, data, times, origin)
+    table = check.transition_check(fit, data, times, origin)
     pairs = list(table.groupby(["from", "to"], sort=False))
     axes = canvas(ax, len(pairs), size=(3.5, 2.7))
     for k, (each, ((source, target), rows)) in enumerate(zip(axes, pairs, strict=True)):
@@ -275,7 +290,7 @@ def transition_check(
     return _one(axes)
 
 
-def calibration(table: pd.DataFrame, state: Any = None, *, ax: Any = None) -> Any:
+def calibration(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = None) -> Axes:
     """The table from `jm.calibration`, with a panel for each time. With one event or competing
     causes, "event-free" is left out unless it is the `state` asked for."""
     _check_table(table, "jm.calibration")
@@ -308,7 +323,7 @@ def calibration(table: pd.DataFrame, state: Any = None, *, ax: Any = None) -> An
     return _one(axes)
 
 
-def _chosen(fit: Result, parameters: Any) -> list[str]:
+def _chosen(fit: Result, parameters: Names | None) -> list[str]:
     layout = fit._layout
     if parameters is not None:
         return [layout.names[k] for k in layout.match(parameters)]
@@ -319,7 +334,9 @@ def _chosen(fit: Result, parameters: Any) -> list[str]:
     return [layout.names[k] for k in first[:6]]
 
 
-def traces(posterior: Posterior, parameters: Any = None, *, ax: Any = None) -> Any:
+def traces(
+    posterior: Posterior, parameters: Names | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Each chain's draws of some parameters, by name or pattern. The default is six of them."""
     names = _chosen(posterior, parameters)
     axes = canvas(ax, len(names), size=(3.6, 2.3))
@@ -330,7 +347,7 @@ def traces(posterior: Posterior, parameters: Any = None, *, ax: Any = None) -> A
     return _one(axes)
 
 
-def history(fit: Fit, parameters: Any = None, *, ax: Any = None) -> Any:
+def history(fit: Fit, parameters: Names | None = None, *, ax: Axes | None = None) -> Axes:
     """The optimiser's path: the log-likelihood, if it was computed, and some parameters."""
     path = fit.history
     names = _chosen(fit, parameters)

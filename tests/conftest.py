@@ -1,13 +1,9 @@
 import gc
-import sys
-from pathlib import Path
 
 import jax
 import pytest
 
 import jmjax as jm
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "bench"))  # the papers' designs and cases
 
 SLOWEST = ("test_incidence", "test_study", "test_likelihood", "test_every_model", "test_predict")
 

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import jmjax as jm
@@ -16,14 +17,16 @@ ROOMS = [
     "simulation",
     "forecast",
     "tables",
+    "build",
     "report",
     "storage",
+    "api",
 ]
 
 
 def test_a_room_imports_only_from_those_below_it():
     for k, room in enumerate(ROOMS):
-        for path in (PACKAGE / room).glob("*.py"):
+        for path in (PACKAGE / room).rglob("*.py"):
             text = path.read_text("utf-8")
             assert set(re.findall(r"from jmjax\.?(\w*)", text)) <= {"errors", *ROOMS[: k + 1]}, path
             assert k >= ROOMS.index("tables") or "import pandas" not in text, path
@@ -40,11 +43,59 @@ def test_no_modules_import_each_other_in_a_circle():
             for each in (node.module, *(f"{node.module}.{x.name}" for x in node.names))
         ]
     order = list(graphlib.TopologicalSorter(needs).static_order())
-    assert order.index("jmjax.results") < order.index("jmjax.saving")
+    assert order.index("jmjax.api.result") < order.index("jmjax.api.load")
 
 
 def test_every_public_name_is_in_the_manual_and_has_a_docstring():
     page = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
-    for owner in (jm, jm.plot):
+    for owner in (jm, jm.plot, jm.densities):
         for name in owner.__all__:
-            assert re.search(rf"`(plot\.)?{name}\b", page) and getattr(owner, name).__doc__, name
+            assert (
+                re.search(rf"`(plot\.|densities\.)?{name}\b", page) and getattr(owner, name).__doc__
+            ), name
+
+
+def trees():
+    return {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+
+
+def test_no_two_things_share_a_name():
+    names = Counter(
+        node.name
+        for path, tree in trees().items()
+        for node in tree.body
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and path.name != "plot.py"
+    )
+    protocol = {"init", "step", "unfinished"}  # every loop has these, under its module's name
+    assert {name for name, n in names.items() if n > 1 and name[0] != "_"} <= protocol
+    files = Counter(path.name for path in trees() if path.name != "__init__.py")
+    assert max(files.values()) == 1
+
+
+def test_the_algorithms_never_ask_which_kind_of_part_they_hold():
+    kinds = "gaussian|linear|nonlinear|correlated|proportional|intensity|incidences|misclassified"
+    for room in ("integrate", "infer", "simulation", "forecast"):
+        for path in (PACKAGE / room).glob("*.py"):
+            imports = re.findall(rf"from jmjax.model.\w+.(?:{kinds}) import (.+)", path.read_text())
+            assert set(imports) <= {"VERIFIED"}, path  # which is only a covariate's name
+
+
+def test_no_public_argument_is_a_bare_any():
+    public = {name for owner in (jm, jm.plot, jm.densities) for name in owner.__all__}
+    public |= {"Result", "Restrictions", "MarkerSpec"}  # whose members the public classes inherit
+    found = []
+    for tree in trees().values():
+        for top in (node for node in tree.body if getattr(node, "name", None) in public):
+            for node in top.body if isinstance(top, ast.ClassDef) else [top]:
+                if isinstance(node, ast.FunctionDef) and not re.match("_[a-z]", node.name):
+                    typed = [
+                        (x.arg, x.annotation) for x in ast.walk(node.args) if type(x) is ast.arg
+                    ]
+                else:
+                    typed = (
+                        [(node.target.id, node.annotation)] if type(node) is ast.AnnAssign else []
+                    )
+                found += [
+                    (top.name, name) for name, kind in typed if getattr(kind, "id", "") == "Any"
+                ]
+    assert not [each for each in found if each[1][0] != "_"]

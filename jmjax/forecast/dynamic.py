@@ -7,27 +7,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.forecast.occupancy import CELLS, Grid
+from jmjax.forecast.grid import COARSEST_CELLS, state_chances_at
 from jmjax.infer.problem import Group
+from jmjax.integrate.conditioning import integrand_of
 from jmjax.integrate.metropolis import draw
-from jmjax.integrate.quadrature import Ladder
-from jmjax.model.density import TimeRule
-from jmjax.model.intensities import Intensities
-from jmjax.model.joint import Design, Joint
+from jmjax.integrate.quadrature import Quadrature
+from jmjax.model.density import Prepared
+from jmjax.model.events.rates import Rates
+from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.joint import Joint
 from jmjax.model.subject import Covariates
-from jmjax.numerics.backend import Array, Compiled, in_threads, take
+from jmjax.numerics.arrays import Array, EffectVector, Index, ParameterVector
+from jmjax.numerics.backend import Compiled, in_threads, take
 from jmjax.numerics.keys import from_words
-from jmjax.simulation.paths import draw_path
+from jmjax.simulation.transition_times import draw_path
 
-CHUNK = 16
-DRAWS = 50  # vectors of parameters in one call
-TOLERANCE = 5e-4  # in a probability
+CASES_PER_CALL = 16
+DRAWS_PER_CALL = 50  # vectors of parameters in one call
+FORECAST_TOLERANCE = 5e-4  # in a probability
 
 
 class Case(NamedTuple):
     """A subject at the landmark."""
 
-    design: Design
+    prepared: Prepared
     covariates: Covariates
     state: Array
     since: Array
@@ -38,15 +41,15 @@ class Case(NamedTuple):
 
 class Question(NamedTuple):
     joint: Joint
-    ladder: Ladder
+    quadrature: Quadrature
     times: Array
-    level: Array
+    level: Index
 
 
 def cases(joint: Joint, group: Group, landmarks: Array, seeds: Array, level: int) -> Case:
     """A group whose histories end at their landmarks, in the states that they are then in."""
     subjects = group.subjects
-    design = joint.prepare(joint.rows(subjects)[0][1], TimeRule(level, capacity=group.capacity))
+    prepared = joint.prepare(joint.rows(subjects)[0][1], TimeRule(level, capacity=group.capacity))
     last = np.sum(subjects.state >= 0, 1, keepdims=True) - 1
     state, status, since, stop = (
         np.take_along_axis(x, last, 1)[:, 0]
@@ -55,7 +58,7 @@ def cases(joint: Joint, group: Group, landmarks: Array, seeds: Array, level: int
     moved = status >= 0
     now = np.where(moved, status, state), np.where(moved, stop, since)
     return Case(
-        design,
+        prepared,
         subjects.covariates,
         *now,
         subjects.start[:, 0],
@@ -64,47 +67,55 @@ def cases(joint: Joint, group: Group, landmarks: Array, seeds: Array, level: int
     )
 
 
-def _rates(question: Question, case: Case) -> Intensities:
-    return Intensities.over(question.joint, case.covariates, case.first, jnp.max(question.times))
-
-
-def _mean(
-    question: Question, case: Case, params: Array, function: Callable[[Array], Array]
-) -> Array:
-    integrand = question.joint.integrand(params, case.design)
-    return question.ladder.average(
-        integrand, jnp.zeros(len(question.joint.effects)), question.level, function
+def _rates(question: Question, case: Case) -> Rates:
+    return Rates.over(
+        question.joint.events.hazards, case.covariates, case.first, jnp.max(question.times)
     )
 
 
-def _draw(question: Question, case: Case, params: Array, index: Array) -> tuple[Array, Array]:
+def _mean(
+    question: Question, case: Case, params: ParameterVector, function: Callable[[Array], Array]
+) -> Array:
+    integrand = integrand_of(question.joint, params, case.prepared)
+    return question.quadrature.average(
+        integrand, jnp.zeros(question.joint.dimension), question.level, function
+    )
+
+
+def _draw(
+    question: Question, case: Case, params: ParameterVector, index: Array
+) -> tuple[Array, Array]:
     """The effects, and a key for what follows."""
     first, second = jax.random.split(jax.random.fold_in(from_words(case.seed), index))
-    integrand = question.joint.integrand(params, case.design)
-    return draw(first, integrand, question.ladder, jnp.zeros(len(question.joint.effects))), second
+    integrand = integrand_of(question.joint, params, case.prepared)
+    return draw(first, integrand, question.quadrature, jnp.zeros(question.joint.dimension)), second
 
 
-def states(splits: int, question: Question, case: Case, params: Array, index: Array) -> Array:
+def state_chances(
+    splits: int, question: Question, case: Case, params: ParameterVector, index: Array
+) -> Array:
     """[times, states]"""
     times = jnp.maximum(question.times, case.landmark)
-    grid = Grid.lay(_rates(question, case), case.state, case.since, case.landmark, times, splits)
-    occupancy = grid.occupancy(params)
-    return _mean(question, case, params, occupancy)[grid.horizons]
+    place = _rates(question, case), case.state, case.since, case.landmark
+    chances, _, horizons = state_chances_at(question.joint, params, *place, times, splits)
+    return _mean(question, case, params, chances)[horizons]
 
 
-def _levels(question: Question, case: Case, params: Array, b: Array) -> list[Array]:
-    values = case.covariates.at(question.times)
-    return [
-        m.predictor(params, b, question.times, values) for m in question.joint.measurements.markers
-    ]
+def _levels(
+    question: Question, case: Case, params: ParameterVector, b: EffectVector
+) -> list[Array]:
+    times = question.times
+    return question.joint.markers.predictors(params, b, times, case.covariates.at(times))
 
 
-def _expected(question: Question, params: Array, levels: list[Array]) -> Array:
-    markers = question.joint.measurements.markers
+def _expected(question: Question, params: ParameterVector, levels: list[Array]) -> Array:
+    markers = question.joint.markers.members
     return jnp.stack([m.mean(params, x) for m, x in zip(markers, levels, strict=True)], 1)
 
 
-def marker_means(_: Any, question: Question, case: Case, params: Array, index: Array) -> Array:
+def marker_means(
+    _: Any, question: Question, case: Case, params: ParameterVector, index: Array
+) -> Array:
     """[times, markers]"""
     return _mean(
         question,
@@ -114,18 +125,20 @@ def marker_means(_: Any, question: Question, case: Case, params: Array, index: A
     )
 
 
-def marker_draws(noisy: bool, question: Question, case: Case, params: Array, index: Array) -> Array:
+def marker_draws(
+    noisy: bool, question: Question, case: Case, params: ParameterVector, index: Array
+) -> Array:
     b, key = _draw(question, case, params, index)
     levels = _levels(question, case, params, b)
     if noisy:
-        return jnp.stack(question.joint.measurements.sample_errors(key, params, levels), 1)
+        return jnp.stack(question.joint.markers.sample(key, params, levels), 1)
     return _expected(question, params, levels)
 
 
-def paths(cap: int, question: Question, case: Case, params: Array, index: Array) -> Any:
+def paths(cap: int, question: Question, case: Case, params: ParameterVector, index: Array) -> Any:
     b, key = _draw(question, case, params, index)
     place = case.state, case.since, case.landmark, jnp.max(question.times)
-    return draw_path(key, _rates(question, case), params, b, *place, cap), b
+    return draw_path(key, question.joint.events, _rates(question, case), params, b, *place, cap), b
 
 
 def _answer(
@@ -145,7 +158,7 @@ def _answer(
         return jax.tree.map(lambda every, new: every.at[k].set(new), found, one(k))
 
     empty = jax.tree.map(
-        lambda x: jnp.zeros((DRAWS, *x.shape), x.dtype), jax.eval_shape(one, count)
+        lambda x: jnp.zeros((DRAWS_PER_CALL, *x.shape), x.dtype), jax.eval_shape(one, count)
     )
     return jax.lax.fori_loop(0, count, store, empty)
 
@@ -174,11 +187,11 @@ def answer(
     def run(job: tuple[int, Array]) -> Any:
         k, rows = job
         size, asked = len(rows), question._replace(level=np.int32(levels[k][rows].max()))
-        chunk = jax.device_put(take(groups[k], np.resize(rows, CHUNK)))
+        chunk = jax.device_put(take(groups[k], np.resize(rows, CASES_PER_CALL)))
         parts = []
-        for first in range(0, len(vectors), DRAWS):
-            count = min(DRAWS, len(vectors) - first)
-            own = vectors[first + np.minimum(np.arange(DRAWS), count - 1)]
+        for first in range(0, len(vectors), DRAWS_PER_CALL):
+            count = min(DRAWS_PER_CALL, len(vectors) - first)
+            own = vectors[first + np.minimum(np.arange(DRAWS_PER_CALL), count - 1)]
             found = _kernel.outermost(
                 kind, option, asked, chunk, own, np.int64(first), np.int64(count)
             )
@@ -188,24 +201,24 @@ def answer(
 
     orders = [np.argsort(each, stable=True) for each in levels]
     jobs = [
-        (k, order[start : start + CHUNK])
+        (k, order[start : start + CASES_PER_CALL])
         for k, order in enumerate(orders)
-        for start in range(0, len(order), CHUNK)
+        for start in range(0, len(order), CASES_PER_CALL)
     ]
     back = np.argsort(np.concatenate([members[k][rows] for k, rows in jobs]))
-    # The first compiles. Of the rest, the dearest go first, so that the cores finish together.
+    # The first compiles. Of the rest, the costliest go first, so that the cores finish together.
     found = [run(jobs[0]), *in_threads(run, jobs[:0:-1])[::-1]]
     return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, back], *found)
 
 
-def settle(
+def until_agreed(
     ask: Callable[[int], Array], steps: range, scale: Any = 1.0
 ) -> tuple[list[Array], float]:
     """Answers at ever finer settings until two agree, and how far apart the last two are."""
     answers, gap = [ask(steps[0])], 0.0
     for step in steps[1:]:
         answers.append(ask(step))
-        if (gap := float(np.max(np.abs(answers[-1] - answers[-2]) / scale))) <= TOLERANCE:
+        if (gap := float(np.max(np.abs(answers[-1] - answers[-2]) / scale))) <= FORECAST_TOLERANCE:
             break
     return answers, gap
 
@@ -214,12 +227,10 @@ def settle_cells(
     ask: Callable[[int], Array], joint: Joint, horizons: int, first: int = 1
 ) -> tuple[list[int], list[Array], float]:
     """Ever finer `splits` until two agree: those, their answers, and the last one's error."""
-    renewing = (
-        any(each.reset for each in joint.hazards.transitions) and joint.hazards.graph.depth != 1
-    )
-    most = (256 if renewing else 2048) // (CELLS + horizons)
+    renewing = joint.events.hazards.resets and joint.events.graph.depth != 1
+    most = (256 if renewing else 2048) // (COARSEST_CELLS + horizons)
     splits = [first << k for k in range(max(most // first, 2).bit_length())]
-    answers, gap = settle(lambda k: ask(splits[k]), range(len(splits)))
+    answers, gap = until_agreed(lambda k: ask(splits[k]), range(len(splits)))
     # The gaps shrink fourfold once the cells are fine enough, and more slowly until then.
     before = np.max(np.abs(answers[-2] - answers[-3])) if len(answers) > 2 else 4 * gap
     ratio = np.clip(gap / max(before, 1e-300), 0.25, 0.95)

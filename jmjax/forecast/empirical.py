@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array
 
 
-def aalen_johansen(
+def product_limit(
     start: Array, stop: Array, state: Array, status: Array, size: int, origin: float
 ) -> tuple[Array, Array, Array]:
     """The times of transitions after `origin`, P(origin, t) at each, and its Greenwood variance.

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from jmjax.forecast.occupancy import Grid
-from jmjax.model.intensities import Intensities
+from jmjax.forecast.grid import state_chances_at
+from jmjax.model.events.rates import Rates
 from jmjax.model.joint import Joint
-from jmjax.model.parameters import read
+from jmjax.model.parameters.layout import read
 from jmjax.model.subject import Covariates
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array, ParameterVector
 from jmjax.numerics.record import Record, static
 
-BLOCK = 512
+POINTS_PER_STEP = 512
 
 
 @cache
@@ -28,7 +28,7 @@ def normal_points(count: int, dimension: int) -> Array:
     if not dimension:
         return np.zeros((1, 1, 0))
     return ndtri(qmc.Sobol(dimension, seed=0).random(count) + 2.0**-31).reshape(
-        -1, min(BLOCK, count), dimension
+        -1, min(POINTS_PER_STEP, count), dimension
     )
 
 
@@ -42,40 +42,42 @@ class Population(Record):
 
     joint: Joint
     times: Array
-    cuts: Array  # of the marker; None for no marker states
-    landmark: Array  # at which the observed state is also given; or None
+    cuts: Array | None  # of the marker; None for no marker states
+    landmark: Array | None  # at which the observed state is also given; or None
     marker: int = static()
     given: str | None = static()  # "latent" or "observed": the marker's state at time 0
     reported: bool = static()
-    splits: int = static()  # as in `Grid.lay`
+    splits: int = static()  # as in `state_chances_at`
 
-    def __call__(self, params: Array, profile: Profile, points: Array) -> Array:
+    def __call__(self, params: ParameterVector, profile: Profile, points: Array) -> Array:
         """[groups, times, states]. The marker's states, if any, replace the first state."""
         joint, zero = self.joint, jnp.zeros((), params.dtype)
         times = self.times if self.landmark is None else jnp.append(self.times, self.landmark)
-        rates = Intensities.over(joint, profile.covariates, zero, jnp.max(times))
-        grid = Grid.lay(rates, profile.state, zero, zero, times, self.splits)
-        occupancy, root = grid.occupancy(params), joint.measurements.prior_root(params)[0]
-        mixing = self._confusion(params, profile.covariates, grid.edges) if self.reported else None
+        rates = Rates.over(joint.events.hazards, profile.covariates, zero, jnp.max(times))
+        place = rates, profile.state, zero, zero
+        occupancy, edges, horizons = state_chances_at(joint, params, *place, times, self.splits)
+        mixing, middles = None, (edges[1:] + edges[:-1]) / 2
+        if self.reported:
+            mixing = joint.events.report_chances(params, profile.covariates, middles)
 
         def one(z: Array) -> tuple[Array, Array]:
-            b = root @ z
+            b = joint.effects.from_standard(params, z)
             path = occupancy(b)
             if mixing is not None:
                 gains = jnp.einsum("ck,ckr->cr", jnp.diff(path[:, 1:], axis=0), mixing)
-                path = path.at[1:, 1:].set(jnp.cumsum(gains, 0))
-            found, weights = path[grid.horizons], jnp.ones(1, params.dtype)
+                path = jnp.asarray(path).at[1:, 1:].set(jnp.cumsum(gains, 0))
+            found, weights = path[horizons], jnp.ones(1, params.dtype)
             if self.landmark is not None:  # only what befalls those still free of events then
                 found = found[:-1] - found[-1].at[0].set(0)
             if self.cuts is None:
                 return found, weights
             at = jnp.append(zero, times)
-            level = joint.measurements.markers[self.marker].predictor(
+            level = joint.markers.members[self.marker].predictor(
                 params, b, at, profile.covariates.at(at)
             )
             inside = self._states(level[1 : 1 + len(found)], None)
             found = jnp.concatenate([found[:, :1] * inside, found[:, 1:]], 1)
-            noise = read(joint.measurements.markers[self.marker].noise, params)
+            noise = read(joint.markers.members[self.marker].noise, params)
             if self.given is not None:
                 seen = self._states(
                     level[jnp.array([0, -1])], noise["sigma"] if self.given == "observed" else None
@@ -92,14 +94,7 @@ class Population(Record):
 
     def _states(self, level: Array, sigma: Array | None) -> Array:
         """[levels, marker states]: the chance of each, for the true or for a measured value."""
+        assert self.cuts is not None
         gaps = self.cuts - level[:, None]
         below = (gaps > 0).astype(level.dtype) if sigma is None else ndtr(gaps / sigma)
         return jnp.diff(below, prepend=0, append=1)
-
-    def _confusion(self, params: Array, covariates: Covariates, edges: Array) -> Array:
-        """[cells, true, reported]"""
-        confusion, middles = self.joint.confusion, (edges[1:] + edges[:-1]) / 2
-        assert confusion is not None
-        columns = confusion.columns(middles, covariates.at(middles))
-        logs = jax.vmap(confusion.log_matrix, (None, 1))(params, columns)
-        return jnp.exp(logs) * np.array(confusion.possible)

@@ -6,9 +6,11 @@ import numpy as np
 
 from jmjax.infer.ascent import Point, guarded, visit
 from jmjax.infer.objective import Objective
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array, FreeMatrix, Levels, Number
 from jmjax.numerics.linalg import inverse_root
 
+# Along a direction, as shares of the information that the scores had at the start.
+NO_INFORMATION, LITTLE_INFORMATION = 1e-9, 1e-2
 NOISY = 0.02  # an integration error, in standard errors, that a tiny step seldom survives
 
 
@@ -18,13 +20,13 @@ class Curvature(NamedTuple):
     axes: Array  # [coordinates, directions]
     values: Array  # [directions], increasing: the information along each
 
-    def inverse(self, xp: Any, keep: Array = True) -> Array:
+    def inverse(self, xp: Any, keep: Array | bool = True) -> Array:
         """A positive-definite inverse, with no variance along the directions not kept."""
         return (self.axes * keep / xp.maximum(xp.abs(self.values), 1e-12)) @ self.axes.T
 
 
 def observe(
-    objective: Objective, point: Point, levels: Array, reference: Array, error: Array
+    objective: Objective, point: Point, levels: Levels, reference: FreeMatrix, error: Number
 ) -> Curvature:
     """Difference the score, which needs no new compilation, along well-scaled directions.
 
@@ -35,8 +37,8 @@ def observe(
     backend, xp, size = objective.backend, objective.xp, len(point.free)
     directions = inverse_root(guarded(objective, point, reference))
     unit = np.eye(size + 1, size, dtype=objective.dtype)
-    steady = objective.problem.density.steady
-    long = 0.1 if steady else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
+    near_normal = objective.problem.density.near_normal
+    long = 0.1 if near_normal else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
     lengths = xp.asarray([1e-4, long, -long], objective.dtype)
 
     def gradient(step: Array) -> Array:
@@ -47,10 +49,10 @@ def observe(
         slopes = backend.map(gradient, lengths[k] * unit)
         found = (slopes[-1] - slopes[:-1]) / lengths[k] @ directions
         # The truth is symmetric, and noise is not.
-        enough = (k == 0) & (steady | (xp.max(xp.abs(found - found.T)) < 0.01))
+        enough = (k == 0) & (near_normal | (xp.max(xp.abs(found - found.T)) < 0.01))
         return xp.where(enough, 3, k + 1), xp.where(k == 2, (before + found) / 2, found)
 
-    noisy = (objective.dtype != np.float64) | (not steady) & (error > NOISY)
+    noisy = (objective.dtype != np.float64) | (not near_normal) & (error > NOISY)
     first = xp.where(noisy, 1, 0), 0 * directions
     # In the coordinates u of free = directions u, then in those in which the reference is I.
     information = backend.while_loop(lambda state: state[0] < 3, attempt, first)[1]
@@ -62,7 +64,7 @@ def observe(
 
 
 def flat_directions(
-    objective: Objective, point: Point, levels: Array, curvature: Curvature
+    objective: Objective, point: Point, levels: Levels, curvature: Curvature
 ) -> Array:
     """Which axes have no proper maximum: a boundary, separation, or a ridge of equal fits.
 
@@ -81,8 +83,8 @@ def flat_directions(
         ratio = (point.gradient - there.gradient) @ axis / 0.1
         return k + 1, flat | (index == k // 2) & ~((ratio > 0.4) & (ratio < 2.5))
 
-    suspects = xp.sum(values < 1e-2)
-    flat = values < 1e-9
+    suspects = xp.sum(values < LITTLE_INFORMATION)
+    flat = values < NO_INFORMATION
     return backend.while_loop(lambda s: s[0] < 2 * suspects, probe, (2 * xp.sum(flat), flat))[1]
 
 

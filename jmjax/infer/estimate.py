@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from jmjax.infer.maximize import Maximum, Status
 from jmjax.infer.problem import Problem
-from jmjax.numerics.backend import Array, namespace
+from jmjax.infer.verdict import Maximum, Status
+from jmjax.numerics.arrays import Array, Number, Scalar
+from jmjax.numerics.backend import namespace
 
 
 class Estimate(NamedTuple):
@@ -21,14 +23,14 @@ class Estimate(NamedTuple):
             log-likelihood, and in the estimates as a fraction of a standard error.
     """
 
-    params: dict[str, Array]
-    se: dict[str, Array]
-    covariance: Array
-    log_likelihood: Array
-    status: Array
-    steps: Array
-    effects_error: tuple[Array, Array]
-    time_error: tuple[Array, Array]
+    params: dict[str, Scalar]
+    se: dict[str, Scalar]
+    covariance: Float[Array, "parameters parameters"]
+    log_likelihood: Scalar
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    effects_error: tuple[Number, Number]
+    time_error: tuple[Number, Number]
 
     @property
     def converged(self) -> Array:

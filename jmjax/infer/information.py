@@ -6,11 +6,13 @@ import jax
 import numpy as np
 
 from jmjax.infer.problem import Problem
-from jmjax.numerics.backend import Array
+from jmjax.model.parameters.log_prior import LogPrior
+from jmjax.model.parameters.penalties import Penalties
+from jmjax.numerics.arrays import Array
 
 
 @jax.jit
-def _log_priors(prior: Array, penalties: Array, free: Array) -> Array:
+def _log_priors(prior: LogPrior, penalties: Penalties, free: Array) -> Array:
     return jax.vmap(prior.__call__)(free) - penalties.value(prior.coordinates.natural(free), free)
 
 

@@ -13,20 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.infer.ascent import guarded, visit
-from jmjax.infer.maximize import Maximum, maximize
+from jmjax.infer.maximum import find_maximum
 from jmjax.infer.objective import Objective
 from jmjax.infer.problem import Problem
 from jmjax.infer.refine import compare
 from jmjax.infer.target import Target
-from jmjax.model import priors
-from jmjax.model.priors import Assignment, LogPrior
-from jmjax.numerics.backend import HOST, Array, Backend, Compiled, take
+from jmjax.infer.verdict import Maximum
+from jmjax.model.parameters.log_prior import Assignment, LogPrior, assign
+from jmjax.numerics.arrays import Array, Index, Key
+from jmjax.numerics.backend import HOST, Backend, Compiled, take
 from jmjax.numerics.linalg import inverse_root, symmetric_root
 
-BLOCK = 25
-DEAR = 1e6  # nodes over effects and time in a pass
+DRAWS_PER_BLOCK = 25
+COSTLY = 1e6  # nodes over effects and time in a pass
 LONGEST_STEP = 1.1  # radians: three of them go half way round the normal approximation
-TOLERANCE = 0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
+POSTERIOR_TOLERANCE = (
+    0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
+)
 
 
 class Chains(NamedTuple):
@@ -66,14 +69,14 @@ def with_priors(objective: Objective, given: Any) -> Problem:
     start, jacobian = problem.coordinates.linearise(problem.initial)
     spread = jacobian @ inverse_root(guarded(objective, point, 0))
     unit = np.sqrt(problem.size * np.sum(spread**2, 1))
-    assigned = priors.assign(problem.coordinates, given or {}, start, unit)
+    assigned = assign(problem.coordinates, given or {}, start, unit)
     return replace(problem, prior=LogPrior(problem.coordinates, Assignment(assigned)))
 
 
-def find_mode(objective: Objective) -> tuple[Maximum, Array]:
+def posterior_mode(objective: Objective) -> tuple[Maximum, Array]:
     """The posterior mode, and a root of the covariance of the normal approximation there."""
     xp = objective.xp
-    mode = maximize(objective, 300, slack=0.1, tolerance=TOLERANCE)
+    mode = find_maximum(objective, 300, slack=0.1, tolerance=POSTERIOR_TOLERANCE)
     # Where the mode has no curvature to offer, fall back on the scores.
     bounded = np.diag(objective.problem.coordinates.bounded).astype(objective.dtype)
     fallback = inverse_root(mode.outer + bounded + objective.ridge(mode.free)[2])
@@ -82,15 +85,15 @@ def find_mode(objective: Objective) -> tuple[Maximum, Array]:
 
 
 def economise(objective: Objective, mode: Maximum) -> Maximum:
-    """The mode with a coarser rule over time, if a pass is dear and that rule is good enough."""
-    if objective.work(mode.levels) < DEAR or mode.time_level:
+    """The mode with a coarser rule over time, if a pass is costly and that rule is good enough."""
+    if objective.work(mode.levels) < COSTLY or mode.time_level:
         return mode
     coarse = objective.with_rule(objective.rule._replace(level=-2))
     rough, fine = (each(mode.free, mode.levels, mode.modes) for each in (coarse, objective))
     error = compare(objective, rough, fine, mode.inverse)[0]
     return (
         mode._replace(time_level=np.int32(-2), time_error=error)
-        if error.size(np) < TOLERANCE
+        if error.size(np) < POSTERIOR_TOLERANCE
         else mode
     )
 
@@ -140,7 +143,7 @@ def _advance(
     target: Target,
     chain: Chain,
     metric: Array,
-    key: Array,
+    key: Key,
     name: Array,
     adapt: Array,
     accept: Array,
@@ -152,7 +155,7 @@ def _advance(
     kernel = blackjax.nuts.build_kernel(split_integrator(metric))
     _, tune, _ = step_size.dual_averaging_adaptation(accept, gamma=0.1)
 
-    def step(chain: Chain, key: Array) -> tuple[Chain, Draws]:
+    def step(chain: Chain, key: Key) -> tuple[Chain, Draws]:
         tuning = step_size.DualAveragingAdaptationState(*chain.tuning)
         size = jnp.exp(jnp.where(adapt, tuning.log_step_size, tuning.log_step_size_avg))
         size = jnp.minimum(size, LONGEST_STEP)
@@ -165,7 +168,7 @@ def _advance(
         )
 
     key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
-    return jax.lax.scan(step, chain, jax.random.split(key, BLOCK))
+    return jax.lax.scan(step, chain, jax.random.split(key, DRAWS_PER_BLOCK))
 
 
 advance_kernel = Compiled(_advance)
@@ -194,7 +197,7 @@ def begin(objective: Objective, mode: Maximum, root: Array, noise: Array) -> Run
 
 
 def block(
-    backend: Backend, target: Target, run: Run, key: Array, index: Array, warm: int, accept: float
+    backend: Backend, target: Target, run: Run, key: Key, index: Index, warm: int, accept: float
 ) -> tuple[Run, Draws]:
     """Block number `index` of every chain; the first `warm` blocks are the warm-up.
 
@@ -210,7 +213,7 @@ def block(
         return jax.tree.map(np.asarray, moved) if backend is HOST else moved
 
     chains, draws = backend.map(one, np.arange(count))
-    positions = draws.free.reshape(count * BLOCK, -1)
+    positions = draws.free.reshape(count * DRAWS_PER_BLOCK, -1)
     extended = xp.pad(positions, ((0, 0), (1, 0)), constant_values=1)
     last = 2 * warm // 3
     moments = run.moments + extended.T @ extended * (index >= warm // 6)

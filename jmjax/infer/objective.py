@@ -1,6 +1,6 @@
 """Each subject's marginal log-likelihood and score, from one compiled kernel.
 
-A cohort is cut into slabs of a fixed size, and a slab into chunks that share a quadrature rule.
+A cohort is cut into batches of a fixed size, and a batch into chunks that share a quadrature rule.
 Memory follows the chunk, and the kernel's shape does not depend on the number of subjects.
 """
 
@@ -10,37 +10,48 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jmjax.infer.kernel import (
+    Batch,
+    Task,
+    grow,
+    padded_schedule,
+    schedule_chunks,
+    score_rows,
+    sweep_kernel,
+)
 from jmjax.infer.problem import Group, Problem
-from jmjax.integrate.lanes import integrate_lanes
-from jmjax.integrate.quadrature import Ladder
-from jmjax.model.density import Density, TimeRule
+from jmjax.infer.rows import Rows
+from jmjax.integrate.quadrature import Quadrature
+from jmjax.model.events.timegrid import TimeRule
+from jmjax.numerics.arrays import (
+    Array,
+    FreeMatrix,
+    FreeVector,
+    Levels,
+    Modes,
+    ParameterVector,
+    PyTree,
+)
 from jmjax.numerics.backend import (
     HOST,
-    Array,
     Backend,
     Compiled,
-    PyTree,
     concatenate,
     cores,
     in_threads,
     in_worker,
-    namespace,
-    segment_sum,
     take,
 )
 from jmjax.numerics.static import Static, arrays_of
 
-CHUNK = 32
-SLAB = 2048
-SLAB_BYTES = 2**25
-KEPT_SLABS = 4
-SMALL = 512  # rows
+BATCH = 2048  # rows in one call of the kernel, unless they would pass the next limit
+BATCH_BYTES = 2**25
+KEPT_BATCHES = 4  # a cohort with more does not keep what it prepares for a check
+SMALL = 512  # rows that are cheaper to prepare at once than to measure first
 WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
-
-Task = Callable[[Density, Ladder, Array, PyTree, Array, Array], PyTree]
 
 
 class Evaluation(NamedTuple):
@@ -48,91 +59,16 @@ class Evaluation(NamedTuple):
 
     values: Array  # [rows], signed
     scores: Array  # [rows, coordinates], signed
-    modes: Array  # [rows, effects], and under a wall one more column: how close the row is to it
+    modes: (
+        Array  # [rows, effects], and under a boundary one more column: how close the row is to it
+    )
 
 
-class Slab(NamedTuple):
-    design: PyTree
-    rows: slice  # of the cohort; the design may have spare rows after these
-    size: int  # with those
-    chunk: int
-
-    @classmethod
-    def of(cls, design: PyTree, start: int, stop: int, size: int) -> "Slab":
-        return cls(design, slice(start, stop), size, min(CHUNK, size))
+Finish = Callable[[Batch, Array], PyTree]
 
 
-Finish = Callable[[Slab, Array], PyTree]
-
-
-def as_it_is(slab: Slab, results: Array) -> Array:
+def as_it_is(batch: Batch, results: Array) -> Array:
     return results
-
-
-def score(
-    density: Density, ladder: Ladder, params: Array, designs: PyTree, guesses: Array, level: Array
-) -> Array:
-    """For each row of a chunk: its log integral, its gradient in the parameters and its mode."""
-    guesses, rest = jnp.split(guesses, [len(density.effects)], 1)
-    lanes = None if ladder.exact else density.in_lanes(params, designs)
-    if lanes is not None:
-        value, slope, mode = integrate_lanes(lanes, ladder, guesses.T, level)
-        value, gradient = lanes.finish(value, slope)
-        return jnp.concatenate([value[None], gradient, mode]).T
-
-    def row(design: PyTree, guess: Array) -> Array:
-        (value, mode), gradient = jax.value_and_grad(
-            lambda p: tuple(ladder.integrate(density.integrand(p, design), guess, level)),
-            has_aux=True,
-        )(params)
-        return jnp.concatenate([value[None], gradient, mode])
-
-    return jnp.concatenate([jax.vmap(row)(designs, guesses), rest], 1)
-
-
-def _sweep(
-    task: Task,
-    static: Static,
-    arrays: list[Array],
-    design: PyTree,
-    params: Array,
-    guesses: Array,
-    plan: Array,
-) -> Array:
-    """Run a task on chunks of rows. A line of `plan` is a level and then the rows; the first line
-    with level -1 ends the plan."""
-    density, ladder = static.combine(arrays)
-
-    @jax.jit  # traced once, for its shape and for the loop
-    def run(line: Array) -> Array:
-        def gather(x: Array) -> Array:
-            return x.at[line[1:]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-        return task(density, ladder, params, jax.tree.map(gather, design), gather(guesses), line[0])
-
-    like = jax.eval_shape(run, plan[0])
-    results = jnp.zeros((len(plan), *like.shape), like.dtype)
-
-    def store(k: Array, results: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(results, run(plan[k]), k, 0)
-
-    return jax.lax.fori_loop(0, jnp.sum(plan[:, 0] >= 0), store, results)
-
-
-sweep_kernel = Compiled(_sweep, static_argnums=(0, 1))
-
-
-def plan_chunks(slab: Slab, levels: Array, dear: Array = None) -> tuple[Array, Array]:
-    """A slab's rows in chunks from the highest level down, and that order.
-
-    Within a level they go by how `dear` they are, from 0 to 1, as one makes its whole chunk so.
-    """
-    xp, levels = namespace(levels, dear), levels[slab.rows]
-    rank = levels if dear is None else levels + dear[slab.rows]
-    order = xp.argsort(-rank, stable=True).astype(np.int32)
-    slots = np.arange(len(levels) + -len(levels) % slab.chunk).reshape(-1, slab.chunk)
-    rows = order[np.minimum(slots, len(levels) - 1)]
-    return xp.concatenate([levels[rows[:, :1]].astype(np.int32), rows], 1), order
 
 
 _prior_slope = Compiled(jax.value_and_grad(lambda free, prior: -prior(free)))
@@ -141,20 +77,25 @@ _prior_slope = Compiled(jax.value_and_grad(lambda free, prior: -prior(free)))
 class Objective:
     """A problem made ready for many passes, on the host or under a trace.
 
-    Unless it is to `keep` them, it makes each slab's design afresh at each pass.
+    Unless it is to `keep` them, it makes each batch's arrays afresh at each pass.
     """
 
     def __init__(
-        self, problem: Problem, ladder: Ladder, backend: Backend, rule: TimeRule, keep: bool = True
+        self,
+        problem: Problem,
+        quadrature: Quadrature,
+        backend: Backend,
+        rule: TimeRule,
+        keep: bool = True,
     ) -> None:
         self.keep = keep
-        self.problem, self.ladder, self.backend, self.rule = problem, ladder, backend, rule
+        self.problem, self.quadrature, self.backend, self.rule = problem, quadrature, backend, rule
         self.xp = xp = backend.xp
         self.dtype = problem.dtype
-        model = (problem.density, ladder)
+        model = (problem.density, quadrature)
         self.structure = Static(model)
         self.arrays = self.place(arrays_of(model))
-        self.slabs: list[Slab] = []
+        self.batches: list[Batch] = []
         self._row_bytes = 0
         weights, owners = [], []
         for group in problem.groups:
@@ -163,45 +104,45 @@ class Objective:
             weights += [sign * group.weight for sign in signs]
             owners += [group.index] * len(signs)
         self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
-        self.weight, self.owner = xp.concatenate(weights), xp.concatenate(owners)
+        self.rows = Rows(xp.concatenate(weights), xp.concatenate(owners))
 
     def place(self, tree: PyTree) -> PyTree:
         return jax.device_put(tree) if self.backend is HOST else tree
 
     def _add(self, group: Group, rows: PyTree, count: int) -> None:
-        first = self.slabs[-1].rows.stop if self.slabs else 0
+        first = self.batches[-1].rows.stop if self.batches else 0
         if self.backend is not HOST:
             whole = self.problem.density.prepare(rows, self.rule._replace(capacity=group.capacity))
-            self.slabs.append(Slab.of(whole, first, first + count, count))
+            self.batches.append(Batch.of(whole, first, first + count, count))
             return
-        # A design gives the slabs' size. For a small group it is the whole one, made only once.
-        sample = self._design(group, rows, 0, count if count <= SMALL else 1)
-        size = self._slab_size(sample)
+        # A sample gives the batches' size. For a small group it is the whole one, made only once.
+        sample = self._prepare(group, rows, 0, count if count <= SMALL else 1)
+        size = self._batch_size(sample)
 
-        def design(start: int) -> PyTree:
-            made = sample if count <= min(SMALL, size) else self._design(group, rows, start, size)
+        def prepared(start: int) -> PyTree:
+            made = sample if count <= min(SMALL, size) else self._prepare(group, rows, start, size)
             return jax.tree.map(partial(grow, size=size), made)
 
-        def slab(start: int) -> Slab:
-            own = self.place(design(start)) if self.keep else partial(design, start)
-            return Slab.of(own, first + start, first + min(start + size, count), size)
+        def batch(start: int) -> Batch:
+            own = self.place(prepared(start)) if self.keep else partial(prepared, start)
+            return Batch.of(own, first + start, first + min(start + size, count), size)
 
-        self.slabs += in_threads(slab, range(0, count, size))
+        self.batches += in_threads(batch, range(0, count, size))
 
-    def _design(self, group: Group, rows: PyTree, start: int, size: int) -> PyTree:
+    def _prepare(self, group: Group, rows: PyTree, start: int, size: int) -> PyTree:
         rule = self.rule._replace(capacity=group.capacity)
-        design = self.problem.density.prepare(take(rows, slice(start, start + size)), rule)
-        return jax.tree.map(np.asarray, design)
+        prepared = self.problem.density.prepare(take(rows, slice(start, start + size)), rule)
+        return jax.tree.map(np.asarray, prepared)
 
-    def _slab_size(self, sample: PyTree) -> int:
+    def _batch_size(self, sample: PyTree) -> int:
         row_bytes = max(sum(x[:1].nbytes for x in jax.tree.leaves(sample)), 1)
         self._row_bytes = max(self._row_bytes, row_bytes)
-        return min(SLAB, 1 << max(SLAB_BYTES // row_bytes, 1).bit_length() - 1)
+        return min(BATCH, 1 << max(BATCH_BYTES // row_bytes, 1).bit_length() - 1)
 
     def with_rule(self, rule: TimeRule) -> "Objective":
         # A rule that only checks another has a pass or two, and is not worth much memory.
-        keep = not rule.check or self.backend is not HOST or len(self.slabs) <= KEPT_SLABS
-        return Objective(self.problem, self.ladder, self.backend, rule, keep)
+        keep = not rule.check or self.backend is not HOST or len(self.batches) <= KEPT_BATCHES
+        return Objective(self.problem, self.quadrature, self.backend, rule, keep)
 
     @cached_property
     def checker(self) -> "Objective":
@@ -219,81 +160,82 @@ class Objective:
         vars(other).pop("checker", None)
         return other
 
-    def work(self, levels: Array) -> float:
+    def work(self, levels: Levels) -> float:
         """Roughly, a pass's nodes over effects times its nodes over time."""
-        nodes = (self.ladder.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
+        nodes = (self.quadrature.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
         return float(np.sum(nodes)) * self._row_bytes / 120
 
-    def dear(self, modes: Array) -> Array:
-        return modes[:, -1] if self.problem.density.walled else None
+    def costly(self, modes: Modes) -> Array | None:
+        return modes[:, -1] if self.problem.density.has_boundary else None
 
     def first_levels(self) -> Array:
-        return self.xp.zeros(len(self.weight), np.int32)
+        return self.xp.zeros(len(self.rows.weight), np.int32)
 
     def first_modes(self) -> Array:
         return self.xp.zeros(
-            (len(self.weight), len(self.problem.effects) + self.problem.density.walled), self.dtype
+            (len(self.rows.weight), len(self.problem.effects) + self.problem.density.has_boundary),
+            self.dtype,
         )
 
     def run(
-        self, task: Task, params: Array, levels: Array, modes: Array, finish: Finish = as_it_is
+        self,
+        task: Task,
+        params: ParameterVector,
+        levels: Levels,
+        modes: Modes,
+        finish: Finish = as_it_is,
     ) -> PyTree:
         """A task's result for each row, at that row's level or the highest in its chunk.
 
-        Each slab's results go through `finish` while they are still in the cache.
+        Each batch's results go through `finish` while they are still in the cache.
         Rows at level -1 are not wanted, and their results mean nothing.
         """
         xp = self.xp
         host = self.backend is HOST
 
-        def one(slab: Slab, ways: int = 1) -> PyTree:
-            plan, order = plan_chunks(slab, levels, self.dear(modes) if task is score else None)
+        def one(batch: Batch, ways: int = 1) -> PyTree:
+            schedule, order = schedule_chunks(
+                batch, levels, self.costly(modes) if task is score_rows else None
+            )
             sweep = partial(
                 sweep_kernel.on(self.backend),
                 task,
                 self.structure,
                 self.arrays,
-                slab.design if self.keep else slab.design(),
+                batch.prepared if self.keep else batch.prepared(),
                 params,
             )
-            guesses = modes[slab.rows]
+            guesses = modes[batch.rows]
             results = (
-                _share(sweep, guesses, plan, slab.size, ways) if host else sweep(guesses, plan)
+                _share(sweep, guesses, schedule, batch.size, ways)
+                if host
+                else sweep(guesses, schedule)
             )
-            return finish(slab, results.reshape(-1, *results.shape[2:])[xp.argsort(order)])
+            return finish(batch, results.reshape(-1, *results.shape[2:])[xp.argsort(order)])
 
         if not host:
-            return concatenate([one(slab) for slab in self.slabs])
-        if len(self.slabs) >= 2 * cores():
-            return _fill(one, self.slabs)
+            return concatenate([one(batch) for batch in self.batches])
+        if len(self.batches) >= 2 * cores():
+            return _fill(one, self.batches)
         ways = cores() if self.work(levels) > WORTH_SHARING else 1
-        return concatenate([one(slab, ways) for slab in self.slabs])
+        return concatenate([one(batch, ways) for batch in self.batches])
 
-    def __call__(self, free: Array, levels: Array, modes: Array) -> Evaluation:
+    def __call__(self, free: FreeVector, levels: Levels, modes: Modes) -> Evaluation:
         xp = self.xp
         params, jacobian = self.problem.coordinates.linearise(free)
 
-        def finish(slab: Slab, results: Array) -> Evaluation:
+        def finish(batch: Batch, results: Array) -> Evaluation:
             signed, found = results[:, : 1 + len(params)], results[:, 1 + len(params) :]
-            weight = self.weight[slab.rows, None]
-            if self.backend is not HOST or np.any(weight != 1):
-                signed = xp.where(weight == 0, 0, signed) * weight
+            signed = take(self.rows, batch.rows).weighted(signed)
             # A coordinate out of range, such as an impossible held covariance, has no likelihood.
             return Evaluation(signed[:, 0] + 0 * xp.sum(params), signed[:, 1:] @ jacobian, found)
 
-        return self.run(score, params, levels, modes, finish)
+        return self.run(score_rows, params, levels, modes, finish)
 
-    def by_subject(self, rows: Array) -> Array:
-        """Add up each subject's rows, and put the subjects in the cohort's order."""
-        return segment_sum(rows, self.owner, self.problem.size)
+    def outer(self, scores: Float[Array, "rows coordinates"]) -> FreeMatrix:
+        return self.rows.outer(scores, self.problem.size)
 
-    def outer(self, scores: Array) -> Array:
-        """The outer product of the subjects' scores."""
-        if len(scores) > self.problem.size:
-            scores = self.by_subject(scores)
-        return scores.T @ scores
-
-    def ridge(self, free: Array) -> tuple[Array, Any, Any]:
+    def ridge(self, free: FreeVector) -> tuple[Array, Any, Any]:
         """The smooth penalty, or minus the log prior, with its gradient and rough curvature."""
         problem, rows = self.problem, self.problem.penalties.rows
         parts: Any = [self.xp.zeros((), self.dtype), 0.0, 0.0]
@@ -307,7 +249,7 @@ class Objective:
             parts = [a + b for a, b in zip(parts, own, strict=True)]
         return tuple(parts)
 
-    def _prior(self, free: Array) -> tuple[Array, Array]:
+    def _prior(self, free: FreeVector) -> tuple[Array, Array]:
         found = _prior_slope.on(self.backend)(free, self.problem.prior)
         return self.xp.asarray(found[0]), self.xp.asarray(found[1])
 
@@ -323,41 +265,31 @@ class Objective:
         return self.xp.diag(self.xp.abs(self.xp.diagonal(slopes[:-1] - slopes[-1]))) / 1e-3
 
 
-def _fill(results_of: Callable[[Slab], PyTree], slabs: list[Slab]) -> PyTree:
-    """Many slabs' results, written in place: fresh memory is a large part of a large pass."""
+def _fill(results_of: Callable[[Batch], PyTree], batches: list[Batch]) -> PyTree:
+    """Many batches' results, written in place: fresh memory is a large part of a large pass."""
 
-    def write(slab: Slab, results: PyTree) -> None:
-        jax.tree.map(lambda to, own: np.copyto(to[slab.rows], own), whole, results)
+    def write(batch: Batch, results: PyTree) -> None:
+        jax.tree.map(lambda to, own: np.copyto(to[batch.rows], own), whole, results)
 
-    first = results_of(slabs[0])
-    whole = jax.tree.map(lambda x: np.empty((slabs[-1].rows.stop, *x.shape[1:])), first)
-    write(slabs[0], first)
-    in_threads(lambda slab: write(slab, results_of(slab)), slabs[1:])
+    first = results_of(batches[0])
+    whole = jax.tree.map(lambda x: np.empty((batches[-1].rows.stop, *x.shape[1:])), first)
+    write(batches[0], first)
+    in_threads(lambda batch: write(batch, results_of(batch)), batches[1:])
     return whole
 
 
-def _share(sweep: Callable[..., Array], guesses: Array, plan: Array, size: int, ways: int) -> Array:
-    """Deal a slab's chunks out to threads, each with the plan padded to the kernel's one shape."""
-    guesses, ways = grow(guesses, size), 1 if in_worker() else min(ways, len(plan))
+def _share(
+    sweep: Callable[..., Array], guesses: Array, schedule: Array, size: int, ways: int
+) -> Array:
+    """Deal a batch's chunks out to threads, each share padded to the kernel's one shape."""
+    guesses, ways = grow(guesses, size), 1 if in_worker() else min(ways, len(schedule))
 
     def part(way: int) -> Array:
-        lines = plan[way::ways]
-        return np.asarray(sweep(guesses, padded_plan(lines, size)))[: len(lines)]
+        lines = schedule[way::ways]
+        return np.asarray(sweep(guesses, padded_schedule(lines, size)))[: len(lines)]
 
     parts = in_threads(part, range(ways))
-    results = np.empty((len(plan), *parts[0].shape[1:]))
+    results = np.empty((len(schedule), *parts[0].shape[1:]))
     for way, own in enumerate(parts):
         results[way::ways] = own
     return results
-
-
-def grow(array: Array, size: int) -> Array:
-    grown = np.zeros((size, *array.shape[1:]), array.dtype)
-    grown[: len(array)] = array
-    return grown
-
-
-def padded_plan(plan: Array, size: int) -> Array:
-    full = grow(plan, size // (plan.shape[1] - 1))
-    full[len(plan) :, 0] = -1
-    return full

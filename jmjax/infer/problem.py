@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.model.coordinates import Coordinates
-from jmjax.model.density import Density, TimeRule
-from jmjax.model.penalties import Penalties
-from jmjax.model.priors import LogPrior
+from jmjax.model.density import Density
+from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.parameters.coordinates import Coordinates, nan_if_impossible
+from jmjax.model.parameters.log_prior import LogPrior
+from jmjax.model.parameters.penalties import Penalties
 from jmjax.model.subject import Subject
-from jmjax.numerics.backend import Array, PyTree, take
+from jmjax.numerics.arrays import Array, PyTree
+from jmjax.numerics.backend import take
 from jmjax.numerics.precision import precision
 from jmjax.numerics.record import Record, static
 
@@ -60,7 +62,7 @@ class Problem(Record):
 
     @property
     def effects(self) -> tuple[str, ...]:
-        return self.density.effects
+        return self.density.effect_names
 
     @property
     def size(self) -> int:
@@ -98,12 +100,13 @@ class Problem(Record):
         """
         with precision(self.dtype, params, effects, subject):
             rows = self.density.rows(jax.tree.map(lambda x: jnp.asarray(x)[None], subject))
-            design = take(self.density.prepare(rows[0][1], TimeRule(level=2)), 0)
+            prepared = take(self.density.prepare(rows[0][1], TimeRule(level=2)), 0)
             vector = jnp.asarray(self.density.layout.pack(params))
-            return self.density.log_density(vector, jnp.asarray(effects), design)
+            value = self.density.log_density(vector, jnp.asarray(effects), prepared)
+            return value * nan_if_impossible(self.density.layout, vector)
 
 
-def as_it_is_now(problem: Problem) -> Problem:
+def with_current_code(problem: Problem) -> Problem:
     """The problem, so marked that no compilation of the user's earlier code is used for it."""
     return replace(problem, density=problem.density.as_it_is_now())
 
@@ -143,3 +146,15 @@ def stack(problems: Sequence[Problem]) -> Problem:
             "These data sets give the model different parameters, so they cannot be stacked. Give "
             "the baselines explicit cuts or knots, and check that each has every factor level."
         ) from error
+
+
+def with_cohort(
+    problem: Problem,
+    subjects: PyTree,
+    capacity: tuple[int, int] | None = None,
+    weight: Array | None = None,
+) -> Problem:
+    """The problem on other subjects, whose arrays may be traced."""
+    size = len(jax.tree.leaves(subjects)[0])
+    weight = np.ones(size, problem.dtype) if weight is None else weight
+    return replace(problem, groups=(Group(subjects, np.arange(size), weight, capacity),))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmjax.infer.objective import Evaluation, Objective
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Levels, Modes, Number
 
 # Negligible: in the log-likelihood, and in each estimate as a fraction of its standard error.
 TOLERANCE = 0.005
@@ -17,8 +17,8 @@ RELATIVE = 0.004  # in the subjects' scores, for the information
 class Error(NamedTuple):
     """How far a finer rule would move the log-likelihood, and any estimate in standard errors."""
 
-    log_likelihood: Array
-    estimates: Array
+    log_likelihood: Number
+    estimates: Number
 
     def size(self, xp: Any) -> Array:
         return xp.maximum(self.log_likelihood, self.estimates)
@@ -28,7 +28,7 @@ MATERIAL = Error(0.5, 0.1)  # an integration error that spoils a fit
 
 
 class Refined(NamedTuple):
-    levels: Array
+    levels: Levels
     rows: Evaluation  # at those levels
     error: Error
     # The first levels at which each subject's score was good enough for standard errors, which
@@ -37,7 +37,7 @@ class Refined(NamedTuple):
 
 
 def compare(
-    objective: Objective, rough: Evaluation, fine: Evaluation, inverse: Array
+    objective: Objective, rough: Evaluation, fine: Evaluation, inverse: FreeMatrix
 ) -> tuple[Error, Array, Array]:
     """The error of `rough`, each row's share in it, and the scores' relative error."""
     xp = objective.xp
@@ -56,32 +56,32 @@ def compare(
 
 def refine(
     objective: Objective,
-    free: Array,
-    levels: Array,
+    free: FreeVector,
+    levels: Levels,
     enough: Array,
-    modes: Array,
-    inverse: Array,
+    modes: Modes,
+    inverse: FreeMatrix,
     tolerance: float,
-    distance: Callable[[Evaluation], Array] = lambda _: 0.0,
-    adrift: Array = False,
+    distance: Callable[[Evaluation], Number] = lambda _: 0.0,
+    adrift: bool | Flag = False,
 ) -> Refined:
-    """Raise rows' levels until the error is within `tolerance` or the ladder runs out.
+    """Raise rows' levels until the error is within `tolerance` or the quadrature runs out.
 
     `distance` says how far some rows' scores put the maximum, in standard errors. A fit that is
     `adrift` has a coefficient on its way to infinity, which no rule could keep up with.
     """
     backend, xp = objective.backend, objective.xp
-    steady, finest = objective.problem.density.steady, objective.ladder.finest
-    cheap = xp.sum(objective.ladder.cost(np.arange(1, finest + 1)) <= 500)
-    finest = xp.where(adrift & steady, cheap, finest)
-    affordable = 5000 if steady else 100  # nodes for each subject
+    near_normal, finest = objective.problem.density.near_normal, objective.quadrature.finest
+    cheap = xp.sum(objective.quadrature.cost(np.arange(1, finest + 1)) <= 500)
+    finest = xp.where(adrift & near_normal, cheap, finest)
+    affordable = 5000 if near_normal else 100  # nodes for each subject
 
     def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         old, levels = state
         rough, fine = backend.pair(lambda k: objective(free, levels + k, modes))
         error, share, relative = compare(objective, rough, fine, inverse)
-        # Where the rules grow very dear, settle for more error, short of a material one.
-        strain = xp.maximum(xp.mean(objective.ladder.cost(levels)) / affordable, 1)
+        # Where the rules grow very costly, settle for more error, short of a material one.
+        strain = xp.maximum(xp.mean(objective.quadrature.cost(levels)) / affordable, 1)
         most = Error(*(xp.maximum(0.8 * bound / tolerance, 1) for bound in MATERIAL))
         size = Error(*(x / xp.minimum(strain, m) for x, m in zip(error, most, strict=True))).size(
             xp
@@ -103,14 +103,16 @@ def refine(
             objective, levels + wanted, share
         )
 
-    nothing = Evaluation(0 * objective.weight, 0 * objective.weight[:, None] * free, modes)
+    nothing = Evaluation(
+        0 * objective.rows.weight, 0 * objective.rows.weight[:, None] * free, modes
+    )
     zero = xp.zeros((), objective.dtype)
     first = Refined(levels - 1, nothing, Error(zero, zero), enough), levels
     return backend.while_loop(lambda state: xp.any(state[1] > state[0].levels), measure, first)[0]
 
 
 def time_error(
-    objective: Objective, free: Array, levels: Array, rows: Evaluation, inverse: Array
+    objective: Objective, free: FreeVector, levels: Levels, rows: Evaluation, inverse: FreeMatrix
 ) -> Error:
     """The error of `rows` that comes from the rule over time."""
     if not any(group.timed for group in objective.problem.groups):
@@ -118,13 +120,13 @@ def time_error(
     return compare(objective, rows, objective.checker(free, levels, rows.modes), inverse)[0]
 
 
-def _fill_chunks(objective: Objective, levels: Array, share: Array) -> Array:
+def _fill_chunks(objective: Objective, levels: Levels, share: Array) -> Array:
     """A chunk runs at one level, so give its spare places to the rows with most to gain."""
     xp = objective.xp
     parts = []
-    for slab in objective.slabs:
-        own = levels[slab.rows]
-        order = xp.lexsort((-share[slab.rows], -own))
-        leaders = np.arange(len(own)) // slab.chunk * slab.chunk
+    for batch in objective.batches:
+        own = levels[batch.rows]
+        order = xp.lexsort((-share[batch.rows], -own))
+        leaders = np.arange(len(own)) // batch.chunk * batch.chunk
         parts.append(own[order[leaders]][xp.argsort(order)])
     return xp.concatenate(parts).astype(np.int32)

@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jmjax.infer.ascent import Report, bfgs
-from jmjax.infer.maximize import FINEST_TIME, Maximum, Status, maximize
+from jmjax.infer import bfgs
+from jmjax.infer.ascent import Optimiser, Progress
+from jmjax.infer.maximum import find_maximum
 from jmjax.infer.objective import Objective
-from jmjax.infer.optimizers import Optax
+from jmjax.infer.optax_steps import Optax
 from jmjax.infer.problem import Problem
 from jmjax.infer.refine import TOLERANCE
 from jmjax.infer.sharding import Sharded
 from jmjax.infer.stochastic import SLACK, StochasticGradient
-from jmjax.integrate.integrators import Integrator, ladder_for
-from jmjax.model.density import TimeRule
-from jmjax.model.spec import choose
+from jmjax.infer.verdict import Maximum, Status
+from jmjax.integrate.integrators import Integrator, quadrature_for
+from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
+from jmjax.model.options import choose
 from jmjax.numerics.backend import HOST, Backend
 
 PILOT = 2**14  # subjects, whose own fit is the start for a far larger cohort
@@ -46,20 +48,22 @@ class Settings:
             raise ValueError(f"time_level must be -2 to {FINEST_TIME}, not {self.time_level!r}.")
 
     def objective(self, problem: Problem, backend: Backend) -> Objective:
-        ladder = ladder_for(self.integrator, len(problem.effects), problem.dtype)
-        if problem.density.walled and (
-            ladder.exact or isinstance(self.optimizer, StochasticGradient)
+        quadrature = quadrature_for(self.integrator, len(problem.effects), problem.dtype)
+        if problem.density.has_boundary and (
+            quadrature.exact or isinstance(self.optimizer, StochasticGradient)
         ):
             raise ValueError(
                 "An incidence model's likelihood drops to 0 where the incidences add up to 1, and "
-                "neither Laplace's approximation nor Fisher's identity holds at such a wall. Use "
-                "the default integrator and optimiser."
+                "neither Laplace's approximation nor Fisher's identity holds at such a boundary. "
+                "Use the default integrator and optimiser."
             )
         if self.mesh is not None:
-            return Sharded(problem, ladder, TimeRule(self.time_level), self.mesh)
-        return Objective(problem, ladder, backend, TimeRule(self.time_level))
+            return Sharded(problem, quadrature, TimeRule(self.time_level), self.mesh)
+        return Objective(problem, quadrature, backend, TimeRule(self.time_level))
 
-    def solve(self, problem: Problem, backend: Backend, report: Report | None = None) -> Maximum:
+    def solve(
+        self, problem: Problem, backend: Backend, progress: Progress | None = None
+    ) -> Maximum:
         if not problem.coordinates.size:
             raise ValueError(
                 "Every parameter is held, so there is nothing to fit. For the log-likelihood "
@@ -75,9 +79,9 @@ class Settings:
                 objective = later.objective(replace(problem, initial=pilot.free), backend)
                 # At worst, the subjects' errors all add up.
                 doubt = pilot.time_error.size(np) * problem.size / PILOT > TOLERANCE
-                return maximize(objective, steps, report=report, doubt_time=doubt)
+                return find_maximum(objective, steps, progress=progress, doubt_time=bool(doubt))
         objective = self.objective(problem, backend)
         if isinstance(self.optimizer, StochasticGradient):
-            return maximize(objective, steps, self.optimizer, report, slack=SLACK)
-        ascend: Any = bfgs if self.optimizer is None else Optax(self.optimizer)
-        return maximize(objective, steps, ascend, report)
+            return find_maximum(objective, steps, self.optimizer, progress, slack=SLACK)
+        ascend: Optimiser = bfgs.ascend if self.optimizer is None else Optax(self.optimizer)
+        return find_maximum(objective, steps, ascend, progress)

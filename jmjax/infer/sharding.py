@@ -11,21 +11,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jmjax.infer.objective import (
-    Finish,
-    Objective,
-    Slab,
-    Task,
-    as_it_is,
-    grow,
-    padded_plan,
-    plan_chunks,
-    sweep_kernel,
-)
+from jmjax.infer.kernel import Batch, Task, grow, padded_schedule, schedule_chunks, sweep_kernel
+from jmjax.infer.objective import Finish, Objective, as_it_is
 from jmjax.infer.problem import Group, Problem
-from jmjax.integrate.quadrature import Ladder
-from jmjax.model.density import TimeRule
-from jmjax.numerics.backend import HOST, Array, PyTree, concatenate
+from jmjax.integrate.quadrature import Quadrature
+from jmjax.model.events.timegrid import TimeRule
+from jmjax.numerics.arrays import Array, Levels, Modes, ParameterVector, PyTree
+from jmjax.numerics.backend import HOST, concatenate
 
 SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
 
@@ -66,62 +58,73 @@ def _kernel(task: Task, structure: Any, mesh: Mesh) -> Any:
 
 
 class Sharded(Objective):
-    """Slabs go in bundles, with one on each device."""
+    """Batches go in bundles, with one on each device."""
 
-    def __init__(self, problem: Problem, ladder: Ladder, rule: TimeRule, mesh: Mesh) -> None:
+    def __init__(
+        self, problem: Problem, quadrature: Quadrature, rule: TimeRule, mesh: Mesh
+    ) -> None:
         self.mesh = mesh
-        self.bundles: list[tuple[list[Slab], PyTree]] = []
-        super().__init__(problem, ladder, HOST, rule)
+        self.bundles: list[tuple[list[Batch], PyTree]] = []
+        super().__init__(problem, quadrature, HOST, rule)
 
     def place(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: scatter(self.mesh, x, WHOLE), tree)
 
     def with_rule(self, rule: TimeRule) -> Objective:
-        return Sharded(self.problem, self.ladder, rule, self.mesh)
+        return Sharded(self.problem, self.quadrature, rule, self.mesh)
 
     def _add(self, group: Group, rows: PyTree, count: int) -> None:
         devices = self.mesh.devices.tolist()
-        most = self._slab_size(self._design(group, rows, 0, 1))
+        most = self._batch_size(self._prepare(group, rows, 0, 1))
         size = min(most, 1 << (-(-count // len(devices)) - 1).bit_length())
-        first = self.slabs[-1].rows.stop if self.slabs else 0
+        first = self.batches[-1].rows.stop if self.batches else 0
 
-        def design(start: int) -> PyTree:
-            return jax.tree.map(partial(grow, size=size), self._design(group, rows, start, size))
+        def prepared(start: int) -> PyTree:
+            return jax.tree.map(partial(grow, size=size), self._prepare(group, rows, start, size))
 
         for start in range(0, count, size * len(devices)):
             ends = np.minimum(start + size * np.arange(len(devices) + 1), count).tolist()
-            slabs = [
-                Slab.of(None, first + a, first + b, size)
+            batches = [
+                Batch.of(None, first + a, first + b, size)
                 for a, b in zip(ends, ends[1:], strict=False)
             ]
             local = [
-                jax.device_put(design(min(ends[k], count - 1)), device)
+                jax.device_put(prepared(min(ends[k], count - 1)), device)
                 for k, device in enumerate(devices)
                 if device.process_index == jax.process_index()
             ]
 
-            def join(*parts: Array) -> Array:
+            def join(*parts: jax.Array) -> Array:
                 shape = (size * len(devices), *parts[0].shape[1:])
                 return jax.make_array_from_single_device_arrays(
                     shape, NamedSharding(self.mesh, SPLIT), list(parts)
                 )
 
-            self.slabs += [slab for slab in slabs if slab.rows.stop > slab.rows.start]
-            self.bundles.append((slabs, jax.tree.map(join, *local)))
+            self.batches += [batch for batch in batches if batch.rows.stop > batch.rows.start]
+            self.bundles.append((batches, jax.tree.map(join, *local)))
 
     def run(
-        self, task: Task, params: Array, levels: Array, modes: Array, finish: Finish = as_it_is
+        self,
+        task: Task,
+        params: ParameterVector,
+        levels: Levels,
+        modes: Modes,
+        finish: Finish = as_it_is,
     ) -> PyTree:
         kernel, found = _kernel(task, self.structure, self.mesh), []
-        for slabs, design in self.bundles:
-            plans, orders = zip(*(plan_chunks(slab, levels) for slab in slabs), strict=True)
-            guesses = np.concatenate([grow(modes[slab.rows], slab.size) for slab in slabs])
-            plan = np.concatenate([padded_plan(plan, slabs[0].size) for plan in plans])
-            inputs = self.place(params), scatter(self.mesh, guesses), scatter(self.mesh, plan)
-            results = gathered(kernel(self.arrays, design, *inputs))
-            shares = results.reshape(len(slabs), -1, *results.shape[2:]).astype(float)
+        for batches, prepared in self.bundles:
+            schedules, orders = zip(
+                *(schedule_chunks(batch, levels) for batch in batches), strict=True
+            )
+            guesses = np.concatenate([grow(modes[batch.rows], batch.size) for batch in batches])
+            schedule = np.concatenate(
+                [padded_schedule(schedule, batches[0].size) for schedule in schedules]
+            )
+            inputs = self.place(params), scatter(self.mesh, guesses), scatter(self.mesh, schedule)
+            results = gathered(kernel(self.arrays, prepared, *inputs))
+            shares = results.reshape(len(batches), -1, *results.shape[2:]).astype(float)
             found += [
-                finish(slab, share[np.argsort(order)])
-                for slab, share, order in zip(slabs, shares, orders, strict=True)
+                finish(batch, share[np.argsort(order)])
+                for batch, share, order in zip(batches, shares, orders, strict=True)
             ]
         return concatenate(found)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.infer.ascent import (
-    Climb,
-    Report,
+    Ascent,
+    Progress,
     decrement,
     guarded,
     record,
@@ -20,12 +20,13 @@ from jmjax.infer.ascent import (
     within_reach,
 )
 from jmjax.infer.objective import Objective
-from jmjax.infer.optimizers import refuse_lasso
-from jmjax.integrate.metropolis import walk
+from jmjax.infer.optax_steps import OptaxOptimiser, refuse_lasso
+from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.metropolis import run_chain
 from jmjax.integrate.mode import Peak, find_peak, frozen
-from jmjax.integrate.quadrature import Ladder
+from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density
-from jmjax.numerics.backend import Array, PyTree
+from jmjax.numerics.arrays import Array, FreeMatrix, Index, Key, Levels, ParameterVector, PyTree
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.linalg import inverse_root, product
 
@@ -34,37 +35,44 @@ MEMORY = (0.9, 0.99)  # of the stopping rule's first and second moments
 
 
 def sampled_score(
-    density: Density, ladder: Ladder, params: Array, designs: PyTree, chains: Array, level: Array
+    density: Density,
+    quadrature: Quadrature,
+    params: ParameterVector,
+    prepared_rows: PyTree,
+    chains: Array,
+    level: Index,
 ) -> Array:
     """Move each row's chain, and average the complete-data score along it.
 
     A row of `chains` is the mode, the position, the stride and then this step's noise. A row of
     the result is the log density, the score, and the new mode, position and stride.
     """
-    size = len(density.effects)
+    size = density.dimension
 
-    def row(design: PyTree, chain: Array) -> Array:
+    def row(prepared: PyTree, chain: Array) -> Array:
         guess, x, (stride,), noise = jnp.split(chain, [size, 2 * size, 2 * size + 1])
 
-        def complete(params: Array) -> tuple[Array, Array]:
-            integrand = density.integrand(params, design)
+        def complete(params: ParameterVector) -> tuple[Array, Array]:
+            integrand = integrand_of(density, params, prepared)
             peak = find_peak(integrand, guess)
-            path, accepted = walk(frozen(integrand), peak, x, stride, noise.reshape(-1, size + 1))
+            path, accepted = run_chain(
+                frozen(integrand), peak, x, stride, noise.reshape(-1, size + 1)
+            )
             # Fisher's identity holds for any latent variable. This one keeps it from varying much.
-            moved = peak if integrand.steady else Peak(*integrand.pin(*peak))
+            moved = peak if integrand.near_normal else Peak(*integrand.carried(*peak))
             values = jax.vmap(integrand.__call__)(moved.centre + product(path, moved.scale))
             tuned = jnp.clip(stride * jnp.exp(0.2 * (accepted - 0.4)), 0.01, 1)
-            value = jnp.mean(values) + moved.log_volume(integrand.steady)
+            value = jnp.mean(values) + moved.log_volume(integrand.near_normal)
             return value, jnp.concatenate([peak.centre, path[-1], tuned[None]])
 
         (value, state), gradient = jax.value_and_grad(complete, has_aux=True)(params)
         return jnp.concatenate([value[None], gradient, state])
 
-    return jax.vmap(row)(designs, chains)
+    return jax.vmap(row)(prepared_rows, chains)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
-def _draw(key: Array, step: Array, size: int, batch: int, shape: tuple[int, int]) -> Any:
+def _draw(key: Key, step: Array, size: int, batch: int, shape: tuple[int, int]) -> Any:
     first, second = jax.random.split(jax.random.fold_in(key, step))
     chosen = jax.random.permutation(first, size) < batch if batch < size else jnp.ones(size, bool)
     return chosen, jax.random.normal(second, shape)
@@ -89,12 +97,12 @@ def _updater(optimizer: Any, like: Array) -> Callable[[Array, Any, Array], tuple
 
 
 class _State(NamedTuple):
-    climb: Climb
+    ascent: Ascent
     chains: Array
     memory: Any  # the optimiser's
     fisher: Array
     moments: Array  # [2, coordinates], of the steps
-    count: Array
+    taken: Array
     settled: Array  # steps since the stopping rule was met
     mean: Array
 
@@ -119,14 +127,14 @@ class StochasticGradient:
         key: for the random numbers. The default is fixed.
     """
 
-    optimizer: Any = None
+    optimizer: OptaxOptimiser | None = None
     batch_size: int | None = None
     draws: int = 4
     precondition: bool = True
     tolerance: float = 0.1
     finish: str | None = "average"
     finish_steps: int = 200
-    key: Any = None
+    key: Key | None = None
 
     def __post_init__(self) -> None:
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
@@ -140,45 +148,50 @@ class StochasticGradient:
     def __call__(
         self,
         objective: Objective,
-        climb: Climb,
-        levels: Array,
-        reference: Array,
+        ascent: Ascent,
+        levels: Levels,
+        reference: FreeMatrix,
         tolerance: Array,
-        report: Report | None,
-    ) -> Climb:
+        progress: Progress | None,
+    ) -> Ascent:
         refuse_lasso(objective)
         if not objective.problem.effects:
             raise ValueError("This model has no effects to sample. Leave out optimizer=.")
-        far = decrement(objective, climb.point, climb.inverse) > (0.8 * SLACK) ** 2
+        far = decrement(objective, ascent.point, ascent.inverse) > (0.8 * SLACK) ** 2
         return objective.backend.cond(
-            far, lambda: self._run(objective, climb, levels, reference, report), lambda: climb
+            far, lambda: self._run(objective, ascent, levels, reference, progress), lambda: ascent
         )
 
     def _run(
-        self, objective: Objective, climb: Climb, levels: Array, reference: Array, report: Any
-    ) -> Climb:
+        self,
+        objective: Objective,
+        ascent: Ascent,
+        levels: Levels,
+        reference: FreeMatrix,
+        progress: Any,
+    ) -> Ascent:
         import optax
 
         backend, xp, problem = objective.backend, objective.xp, objective.problem
-        size, q, rows = problem.size, len(problem.effects), len(objective.weight)
+        size, q, rows = problem.size, len(problem.effects), len(objective.rows.weight)
         batch = min(self.batch_size or size, size)
         optimizer = self.optimizer or (optax.sgd(0.5) if self.precondition else optax.adam(0.05))
-        update, key = _updater(optimizer, climb.point.free), check_key(self.key, default=True)
+        update, key = _updater(optimizer, ascent.point.free), check_key(self.key, default=True)
         whiten = inverse_root(reference)
         # A run that has to be repeated goes on for as long again as all before it.
-        finish_steps = 0 if self.finish is None else xp.maximum(self.finish_steps, climb.steps)
+        finish_steps = 0 if self.finish is None else xp.maximum(self.finish_steps, ascent.steps)
 
         def step(state: _State) -> _State:
-            old, count = state.climb.point, state.count + 1
-            drawn = _draw(key, state.climb.steps, size, batch, (rows, self.draws * (q + 1)))
+            old, count = state.ascent.point, state.taken + 1
+            drawn = _draw(key, state.ascent.steps, size, batch, (rows, self.draws * (q + 1)))
             chosen, noise = map(xp.asarray, drawn)
-            chosen = chosen[objective.owner]
+            chosen = chosen[objective.rows.owner]
             params, jacobian = problem.coordinates.linearise(old.free)
             inputs = xp.concatenate([state.chains, noise], 1)
             results = objective.run(sampled_score, params, chosen.astype(np.int32) - 1, inputs)
             sound = (chosen & xp.all(xp.isfinite(results), 1))[:, None]
             scores = xp.where(sound, results[:, 1 : 1 + len(params)], 0) @ jacobian
-            scores = scores * objective.weight[:, None]
+            scores = objective.rows.weighted(scores)
             _, slope, curvature = objective.ridge(old.free)
             gradient = xp.sum(scores, 0) * (size / batch) - slope
             outer = objective.outer(scores) * (size / batch) + curvature
@@ -188,7 +201,7 @@ class StochasticGradient:
             if self.precondition:
                 inner = whiten.T @ guarded(objective, old._replace(outer=state.fisher), reference)
                 scale = whiten @ xp.linalg.inv(xp.linalg.cholesky(inner @ whiten)).T * size**0.5
-            loss = -xp.sum(xp.where(sound[:, 0], results[:, 0], 0) * objective.weight) / batch
+            loss = -objective.rows.total(xp.where(sound[:, 0], results[:, 0], 0)) / batch
             move, memory = update(-gradient @ scale / size, state.memory, loss)
             move = scale @ xp.asarray(move)
             move = move * within_reach(objective, move)
@@ -202,11 +215,11 @@ class StochasticGradient:
             )
             settled = state.settled + ((state.settled > 0) | still & (count >= 20))
             new = old._replace(free=old.free + move, value=np.nan * old.value)
-            if report is not None:
-                report(int(state.climb.steps), np.nan, np.nan)
+            if progress is not None:
+                progress(int(state.ascent.steps), np.nan, np.nan)
             share = max(min(0.3, batch / (20 * len(gradient))), 0.01)
             return _State(
-                record(objective, state.climb, new, climb.inverse),
+                record(objective, state.ascent, new, ascent.inverse),
                 xp.where(sound, results[:, 1 + len(params) :], state.chains),
                 memory,
                 state.fisher + xp.where(settled > 0, share / 10, share) * (outer - state.fisher),
@@ -217,15 +230,17 @@ class StochasticGradient:
             )
 
         def going(state: _State) -> Array:
-            return (state.settled <= finish_steps) & (state.climb.steps + 1 < len(climb.history))
+            return (state.settled <= finish_steps) & (state.ascent.steps + 1 < len(ascent.history))
 
-        start, zero = climb.point, xp.int32(0)
+        start, zero = ascent.point, xp.int32(0)
         chains = xp.concatenate([start.modes, 0 * start.modes, 0 * start.modes[:, :1] + 1], 1)
         moments = xp.zeros((2, len(start.free)), objective.dtype)
         memory = optimizer.init(0 * start.free)
         end = backend.while_loop(
-            going, step, _State(climb, chains, memory, start.outer, moments, zero, zero, start.free)
+            going,
+            step,
+            _State(ascent, chains, memory, start.outer, moments, zero, zero, start.free),
         )
-        free = end.mean if self.finish == "average" else end.climb.point.free
+        free = end.mean if self.finish == "average" else end.ascent.point.free
         point = visit(objective, free, levels, end.chains[:, :q])
-        return end.climb._replace(point=point, inverse=rough_inverse(objective, point, reference))
+        return end.ascent._replace(point=point, inverse=rough_inverse(objective, point, reference))

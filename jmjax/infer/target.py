@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.infer.objective import Objective, plan_chunks, score, sweep_kernel
-from jmjax.model.coordinates import Coordinates
-from jmjax.model.penalties import Penalties
-from jmjax.model.priors import LogPrior
-from jmjax.numerics.backend import Array
+from jmjax.infer.kernel import schedule_chunks, score_rows, sweep_kernel
+from jmjax.infer.objective import Objective
+from jmjax.infer.rows import Rows
+from jmjax.model.parameters.coordinates import Coordinates
+from jmjax.model.parameters.log_prior import LogPrior
+from jmjax.model.parameters.penalties import Penalties
+from jmjax.numerics.arrays import Array, Levels, ParameterVector
+from jmjax.numerics.backend import take
 from jmjax.numerics.record import Record, static
 
 
@@ -19,8 +22,8 @@ class Target(Record):
 
     structure: Any = static()
     arrays: list[Array]
-    # For each shape of slab: the designs, the guesses at the modes, the plans and their weights.
-    stacks: tuple[tuple[Any, Array, Array, Array], ...]
+    # For each shape of batch: what is prepared, the modes, the schedule and the rows.
+    stacks: tuple[tuple[Any, Array, Array, Rows], ...]
     coordinates: Coordinates
     prior: LogPrior
     penalties: Penalties
@@ -29,19 +32,20 @@ class Target(Record):
 
     @classmethod
     def around(
-        cls, objective: Objective, levels: Array, modes: Array, centre: Array, root: Array
+        cls, objective: Objective, levels: Levels, modes: Array, centre: Array, root: Array
     ) -> "Target":
         xp, problem = objective.xp, objective.problem
         stacks: dict[Any, list[Any]] = {}
-        for slab in objective.slabs:
-            plan, order = plan_chunks(slab, levels, objective.dear(modes))
-            spare = -(-slab.size // slab.chunk) - len(plan)
-            weight = objective.weight[slab.rows][order]
+        for batch in objective.batches:
+            schedule, order = schedule_chunks(batch, levels, objective.costly(modes))
+            spare = -(-batch.size // batch.chunk) - len(schedule)
+            rows = take(take(objective.rows, batch.rows), order)
+            room = (0, (len(schedule) + spare) * batch.chunk - len(order))
             parts = (
-                slab.design,
-                xp.pad(modes[slab.rows], ((0, slab.size - len(order)), (0, 0))),
-                xp.pad(plan, ((0, spare), (0, 0)), constant_values=-1),
-                xp.pad(weight, (0, (len(plan) + spare) * slab.chunk - len(order))),
+                batch.prepared,
+                xp.pad(modes[batch.rows], ((0, batch.size - len(order)), (0, 0))),
+                xp.pad(schedule, ((0, spare), (0, 0)), constant_values=-1),
+                Rows(*(xp.pad(x, room) for x in rows)),
             )
             stacks.setdefault(tuple(x.shape for x in jax.tree.leaves(parts)), []).append(parts)
         stacked = tuple(jax.tree.map(lambda *x: xp.stack(x), *alike) for alike in stacks.values())
@@ -49,21 +53,20 @@ class Target(Record):
         held = objective.structure, objective.arrays, stacked, problem.coordinates, problem.prior
         return objective.place(cls(*held, problem.penalties, centre, root))
 
-    def log_likelihood(self, params: Array) -> tuple[Array, Array]:
+    def log_likelihood(self, params: ParameterVector) -> tuple[Array, Array]:
         """With its gradient in the parameters."""
 
-        def slab(parts: Any) -> Array:
-            design, guesses, plan, weight = parts
-            rows = sweep_kernel.nested(
-                score, self.structure, self.arrays, design, params, guesses, plan
+        def batch(parts: Any) -> Array:
+            prepared, guesses, schedule, rows = parts
+            found = sweep_kernel.nested(
+                score_rows, self.structure, self.arrays, prepared, params, guesses, schedule
             )
-            rows = rows.reshape(len(weight), -1)[:, : 1 + len(params)]
-            return weight @ jnp.where(weight[:, None] == 0, 0, rows)
+            return rows.total(found.reshape(len(rows.weight), -1)[:, : 1 + len(params)])
 
         totals = [
-            slab(jax.tree.map(lambda x: x[0], stack))
+            batch(jax.tree.map(lambda x: x[0], stack))
             if len(stack[1]) == 1
-            else jnp.sum(jax.lax.map(slab, stack), 0)
+            else jnp.sum(jax.lax.map(batch, stack), 0)
             for stack in self.stacks
         ]
         total = sum(totals[1:], totals[0])
@@ -71,7 +74,7 @@ class Target(Record):
 
     def __call__(self, u: Array) -> Array:
         @jax.custom_jvp
-        def likelihood(params: Array) -> Array:
+        def likelihood(params: ParameterVector) -> Array:
             return self.log_likelihood(params)[0]
 
         @likelihood.defjvp

@@ -1,11 +1,11 @@
-"""The ways to integrate the effects out. Each is a ladder of rules around the mode."""
+"""The ways to integrate the effects out. Each is a quadrature of rules around the mode."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from jmjax.integrate.quadrature import Ladder, Rule
+from jmjax.integrate.quadrature import Quadrature, Rule
 from jmjax.numerics.rules import hermite_grid, sobol_normal, stretched_grid
 
 MOST_NODES = 250_000  # in any one rule
@@ -16,7 +16,7 @@ SPACINGS = (0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055)  # of the even grids 
 
 @dataclass(frozen=True)
 class Integrator:
-    def ladder(self, dimension: int) -> Ladder:
+    def quadrature(self, dimension: int) -> Quadrature:
         raise NotImplementedError
 
 
@@ -37,7 +37,7 @@ class GaussHermite(Integrator):
         ):
             raise ValueError(f"points must be a whole number from 1 to 200, not {self.points!r}.")
 
-    def ladder(self, dimension: int) -> Ladder:
+    def quadrature(self, dimension: int) -> Quadrature:
         points = [k for k in POINTS[dimension < 2 :] if k**dimension <= MOST_NODES]
         if self.points is not None:
             points = [self.points, max(self.points + 2, self.points * 3 // 2, 5)]
@@ -57,7 +57,7 @@ class GaussHermite(Integrator):
         if len(rules) < 2:
             rules.append(sobol_normal(16384, dimension, 0, _spread(dimension)))
         # Below three points, holding the nodes still would give the wrong gradient.
-        return Ladder.build(
+        return Quadrature.build(
             rules, labels, _pilot(dimension), {1: 10, 2: 9}.get(dimension, 27), exact=points[0] < 3
         )
 
@@ -66,11 +66,11 @@ class GaussHermite(Integrator):
 class Laplace(Integrator):
     """Laplace's approximation. It is not refined, but its error is measured and reported."""
 
-    def ladder(self, dimension: int) -> Ladder:
+    def quadrature(self, dimension: int) -> Quadrature:
         if dimension <= LARGEST_GRID:
-            return GaussHermite(1).ladder(dimension)
+            return GaussHermite(1).quadrature(dimension)
         rules = [hermite_grid(1, dimension), sobol_normal(4096, dimension, 0, _spread(dimension))]
-        return Ladder.build(rules, ["Laplace", ""], _pilot(dimension), 16, exact=True)
+        return Quadrature.build(rules, ["Laplace", ""], _pilot(dimension), 16, exact=True)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class ImportanceSampling(Integrator):
         if self.draws is not None and self.draws not in [2**k for k in range(6, 18)]:
             raise ValueError(f"draws must be a power of 2 from 64 to 131072, not {self.draws!r}.")
 
-    def ladder(self, dimension: int) -> Ladder:
+    def quadrature(self, dimension: int) -> Quadrature:
         least = max(64, 1 << (8 * dimension).bit_length())
         draws = [least * 4**k for k in range(7) if least * 4**k <= 2**18]
         if self.draws is not None:
@@ -100,7 +100,9 @@ class ImportanceSampling(Integrator):
         rules = [
             sobol_normal(n, dimension, 16 * self.seed + k, spread) for k, n in enumerate(draws)
         ]
-        return Ladder.build(rules, [f"{n} importance draws" for n in draws], _pilot(dimension), 64)
+        return Quadrature.build(
+            rules, [f"{n} importance draws" for n in draws], _pilot(dimension), 64
+        )
 
 
 def _pilot(dimension: int) -> Rule:
@@ -114,7 +116,7 @@ def _spread(dimension: int) -> float:
 
 
 @lru_cache(16)
-def ladder_for(integrator: Integrator | None, dimension: int, dtype: np.dtype) -> Ladder:
+def quadrature_for(integrator: Integrator | None, dimension: int, dtype: np.dtype) -> Quadrature:
     if integrator is not None and not isinstance(integrator, Integrator):
         raise TypeError(
             "integrator must be jm.GaussHermite(), jm.Laplace() or jm.ImportanceSampling(), "
@@ -122,10 +124,12 @@ def ladder_for(integrator: Integrator | None, dimension: int, dtype: np.dtype) -
         )
     if dimension == 0:
         point = np.zeros((1, 0)), np.zeros(1)
-        ladder = Ladder.build([point, point], ["no effects"] * 2, point, 1)
+        quadrature = Quadrature.build([point, point], ["no effects"] * 2, point, 1)
     else:
         default = GaussHermite() if dimension <= LARGEST_GRID else ImportanceSampling()
-        ladder = (integrator or default).ladder(dimension)
+        quadrature = (integrator or default).quadrature(dimension)
     return replace(
-        ladder, nodes=ladder.nodes.astype(dtype), log_weights=ladder.log_weights.astype(dtype)
+        quadrature,
+        nodes=quadrature.nodes.astype(dtype),
+        log_weights=quadrature.log_weights.astype(dtype),
     )

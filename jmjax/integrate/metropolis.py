@@ -3,14 +3,17 @@
 import jax
 import jax.numpy as jnp
 
+from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak
-from jmjax.integrate.quadrature import Ladder
-from jmjax.model.density import Integrand
-from jmjax.numerics.backend import Array
+from jmjax.integrate.quadrature import Quadrature
+from jmjax.numerics.arrays import Array, Key, PyTree
 from jmjax.numerics.linalg import product
 
+STRIDES = (1.0, 0.6)  # of a draw's two chains
+CHAIN_STEPS = {True: 16, False: 96}  # in each, by whether the posterior is near normal
 
-def walk(
+
+def run_chain(
     integrand: Integrand, peak: Peak, x: Array, stride: Array, noise: Array
 ) -> tuple[Array, Array]:
     """The chain after each step, in the peak's standard coordinates, and the mean acceptance.
@@ -23,7 +26,7 @@ def walk(
     def excess(x: Array) -> Array:
         return integrand(peak.centre + product(x, peak.scale)) + jnp.sum(x**2) / 2
 
-    def step(state: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(state: PyTree, noise: Array) -> tuple[PyTree, tuple[Array, Array]]:
         x, value = state
         proposal = jnp.sqrt(1 - stride**2) * x + stride * noise[:-1]
         proposed = excess(proposal)
@@ -32,18 +35,21 @@ def walk(
         return (x, value), (x, accept)
 
     value = excess(x)
-    _, (path, accepted) = jax.lax.scan(step, (x, jnp.where(value == value, value, -jnp.inf)), noise)
+    first: PyTree = x, jnp.where(value == value, value, -jnp.inf)
+    path, accepted = jax.lax.scan(step, first, jnp.asarray(noise))[1]
     return path, jnp.mean(accepted, dtype=x.dtype)
 
 
-def draw(key: Array, integrand: Integrand, ladder: Ladder, guess: Array) -> Array:
+def draw(key: Key, integrand: Integrand, quadrature: Quadrature, guess: Array) -> Array:
     """One draw of the effects from their posterior: the end of a chain long enough to forget its
     start, whose proposals are first the whole approximation and then steps within it."""
     if not len(guess):
         return guess
-    peak = ladder.cover(integrand, guess)
-    noise = jax.random.normal(key, (2, 16 if integrand.steady else 96, len(guess) + 1), guess.dtype)
+    peak = quadrature.cover(integrand, guess)
+    noise = jax.random.normal(
+        key, (2, CHAIN_STEPS[integrand.near_normal], len(guess) + 1), guess.dtype
+    )
     x = jnp.zeros_like(guess)
-    for stride, own in zip((1.0, 0.6), noise, strict=True):
-        x = walk(integrand, peak, x, jnp.asarray(stride, guess.dtype), own)[0][-1]
+    for stride, own in zip(STRIDES, noise, strict=True):
+        x = run_chain(integrand, peak, x, jnp.asarray(stride, guess.dtype), own)[0][-1]
     return integrand.effects(peak.centre + product(x, peak.scale))

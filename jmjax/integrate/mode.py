@@ -1,16 +1,16 @@
 """The mode of one subject's integrand, by damped Newton steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jmjax.model.density import Integrand
-from jmjax.numerics.backend import Array
+from jmjax.integrate.integrand import Integrand
+from jmjax.numerics.arrays import Array, PyTree
 from jmjax.numerics.linalg import cholesky, product, weigh
 
-MOST_STEPS = 80
+MOST_STEPS = 80  # of Newton's, with those that retreat
 
 
 class Peak(NamedTuple):
@@ -34,10 +34,10 @@ class _Search(NamedTuple):
     step: Array
     scale: Array
     decrement: Array
-    count: Array
+    taken: Array
 
 
-def frozen(tree: Any) -> Any:
+def frozen(tree: PyTree) -> PyTree:
     """The tree with no gradient through it."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
@@ -59,13 +59,13 @@ def find_peak(integrand: Integrand, guess: Array) -> Peak:
         decrement = weigh(white, white)
         slack = 1e3 * epsilon * (1 + jnp.abs(value))
         better = (value + slack >= old.value) & jnp.isfinite(value + decrement)
-        new = _Search(z, value, weigh(white, scale), scale, decrement, None)
-        back = old._replace(step=old.step / 4, count=None)
+        new = _Search(z, value, weigh(white, scale), scale, decrement, old.taken)
+        back = old._replace(step=old.step / 4)
         chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, back)
-        return chosen._replace(count=old.count + 1)
+        return chosen._replace(taken=old.taken + 1)
 
     def going(state: _Search) -> Array:
-        return jnp.any(state.decrement > tolerance) & (state.count < MOST_STEPS)
+        return jnp.any(state.decrement > tolerance) & (state.taken < MOST_STEPS)
 
     infinity = jnp.full(guess.shape[1:], jnp.inf, guess.dtype)
     nothing = jnp.full((len(guess), *guess.shape), jnp.nan, guess.dtype)
@@ -74,22 +74,15 @@ def find_peak(integrand: Integrand, guess: Array) -> Peak:
     return Peak(last.z + last.step, last.scale)
 
 
-@eqx.filter_custom_jvp
-def _moving_mode(integrand: Integrand, centre: Array) -> Array:
-    return centre
+def follow(integrand: Integrand, peak: Peak, orders: int) -> Peak:
+    """The same peak, with that many of its derivatives in the parameters right.
 
+    Newton's step from the mode goes nowhere, but each one makes one more derivative exact.
+    """
+    _, scale = cholesky(frozen(integrand).expand(peak.centre)[2])
 
-@_moving_mode.def_jvp
-def _moving_mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The gradient stays 0 at the mode, so the mode moves by curvature⁻¹ d(gradient).
-    integrand, centre = primals
-    centre = _moving_mode(integrand, centre)
-    _, scale = cholesky(integrand.expand(centre)[2])
-    _, push = eqx.filter_jvp(lambda f: jax.grad(f.__call__)(centre), (integrand,), tangents[:1])
-    return centre, jnp.zeros_like(centre) if push is None else product(product(scale, push), scale)
+    def step(_: int, centre: Array) -> Array:
+        return centre + product(product(scale, jax.grad(integrand.__call__)(centre)), scale)
 
-
-def follow(integrand: Integrand, peak: Peak) -> Peak:
-    """The same peak, but with the mode and curvature as functions of the parameters."""
-    centre = _moving_mode(integrand, peak.centre)
+    centre = jax.lax.fori_loop(0, orders, step, peak.centre)
     return Peak(centre, cholesky(integrand.expand(centre)[2])[1])

@@ -6,6 +6,7 @@ and memory does not grow with the rule.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,14 +15,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmjax.integrate.boundary import slide, survey
+from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak, find_peak, follow, frozen
-from jmjax.integrate.wall import slide, survey
-from jmjax.model.density import Integrand
-from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.arrays import Array, Flag, Index, Levels, Number, PyTree
+from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import cholesky, product
 from jmjax.numerics.record import Record, static
 
 Rule = tuple[Array, Array]  # nodes and log weights, for a standard normal
+
+PILOT_ROUNDS = 3
+PILOT_WIDTH = 1.3  # a pilot is laid wider than the last estimate, to find what that one missed
+KEPT_VARIANCE = 0.12  # of the last estimate, so that a pilot with one heavy node cannot collapse
+PROPOSAL_WIDTH = 1.15  # a proposal must have heavier tails than its target
 
 
 class Integral(NamedTuple):
@@ -29,7 +36,7 @@ class Integral(NamedTuple):
     mode: Array  # in the integrand's coordinates: the next call's guess
 
 
-class Ladder(Record):
+class Quadrature(Record):
     """Ever finer rules for a standard normal, laid end to end in blocks of nodes."""
 
     nodes: Array  # [blocks, size, dimension]
@@ -39,12 +46,15 @@ class Ladder(Record):
     piloted: Array  # [levels]: whether the level is fine enough to be worth that
     finest: int = static()  # to use; the level after it only measures its error
     labels: tuple[str, ...] = static()
-    exact: bool = static()  # differentiate through the mode and curvature
+    exact: bool = static()  # so few points that the gradient must follow the mode and curvature
+    # How many derivatives follow the rule's place as the parameters move it. With none, a gradient
+    # is the integral of the score: cheaper, and as accurate, but not quite the value's derivative.
+    orders: int = static()
 
     @classmethod
     def build(
         cls, rules: list[Rule], labels: list[str], pilot: Rule, size: int, exact: bool = False
-    ) -> "Ladder":
+    ) -> "Quadrature":
         all_nodes, all_weights = [], []
         for nodes, log_weights in [*rules, pilot]:
             log_weights = log_weights + np.sum(nodes**2 + math.log(2 * math.pi), 1) / 2
@@ -55,71 +65,102 @@ class Ladder(Record):
         log_weights = np.concatenate(all_weights).reshape(-1, size)
         nodes = np.concatenate(all_nodes).reshape(*log_weights.shape, all_nodes[0].shape[1])
         piloted = np.array([len(rule[0]) >= len(pilot[0]) for rule in rules])
-        return cls(nodes, log_weights, edges, piloted, len(rules) - 2, tuple(labels), exact)
+        return cls(
+            nodes, log_weights, edges, piloted, len(rules) - 2, tuple(labels), exact, int(exact)
+        )
 
-    def cost(self, levels: Array) -> Array:
+    def differentiable(self) -> "Quadrature":
+        """The same rules, with a gradient and a Hessian that are exactly those of the value."""
+        return replace(self, orders=2)
+
+    def cost(self, levels: Index | Levels) -> Array:
         """The number of nodes at each of some levels."""
         xp = namespace(self, levels)
         return xp.diff(self.edges)[levels] * self.nodes.shape[1]
 
-    def _widen(self, integrand: Integrand, peak: Peak, wanted: Array, level: Array = 0) -> Peak:
+    def _pilot(self, integrand: Integrand, peak: Peak, level: Index, width: Number) -> Peak:
+        """The posterior's mean and covariance by one rule, laid `width` times as wide as a peak."""
+        wide = Peak(peak.centre, width * peak.scale)
+
+        def block(nodes: Array, log_weights: Array) -> tuple[Array, PyTree]:
+            z, terms = place(integrand, wide, nodes, log_weights, 0)
+            total, weights = normalise(terms)
+            z = z - peak.centre[:, None]
+            return total, (z @ weights, (z * weights) @ z.T)
+
+        _, (shift, square) = self.stream(block, level)
+        kept = KEPT_VARIANCE * product(peak.scale.T, peak.scale)
+        moved = Peak(peak.centre + shift, cholesky(square - shift[:, None] * shift + kept)[0].T)
+        sound = jnp.isfinite(jnp.sum(moved.scale))
+        return jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, peak)
+
+    def _widen(self, integrand: Integrand, peak: Peak, wanted: bool | Flag, level: Index) -> Peak:
         """At the finer levels, move from the mode to the posterior's mean and covariance.
 
         A nonlinear marker can give a bent or two-humped posterior that reaches far beyond what its
         curvature at the mode suggests. No number of nodes around the mode makes up for that.
         """
-        integrand, peak = frozen((integrand, peak))
-
         pilot = len(self.piloted)
         # The finest levels can afford a last look with a rule nearer their own.
-        last = jnp.maximum(level - 2, 0)
+        last = max(level - 2, 0) if isinstance(level, int) else jnp.maximum(level - 2, 0)
         closer = self.cost(last) > 2 * self.cost(pilot)
+        if not self.orders:
+            integrand, peak = frozen((integrand, peak))
 
-        def update(k: Array, peak: Peak) -> Peak:
-            wide = Peak(peak.centre, jnp.where(k < 3, 1.3, 1) * peak.scale)
+            def update(k: Array, peak: Peak) -> Peak:
+                rough = k < PILOT_ROUNDS
+                rule, width = jnp.where(rough, pilot, last), jnp.where(rough, PILOT_WIDTH, 1)
+                return self._pilot(integrand, peak, rule, width)
 
-            def block(nodes: Array, log_weights: Array) -> tuple[Array, Any]:
-                z, terms = place(integrand, wide, nodes, log_weights, wall=False)
-                total, weights = normalise(terms)
-                z = z - peak.centre[:, None]
-                return total, (z @ weights, (z * weights) @ z.T)
+            return jax.lax.fori_loop(0, (PILOT_ROUNDS + closer) * wanted, update, peak)
 
-            _, (shift, square) = self.stream(block, jnp.where(k < 3, pilot, last))
-            covariance = square - shift[:, None] * shift + 0.12 * product(peak.scale.T, peak.scale)
-            moved = Peak(peak.centre + shift, cholesky(covariance)[0].T)
-            sound = jnp.isfinite(jnp.sum(moved.scale))
-            return jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, peak)
+        def piloted(peak: Peak) -> Peak:
+            return jax.lax.fori_loop(
+                0,
+                PILOT_ROUNDS,
+                lambda _, old: self._pilot(integrand, old, pilot, PILOT_WIDTH),
+                peak,
+            )
 
-        return jax.lax.fori_loop(0, (3 + closer) * wanted, update, peak)
+        def last_look(peak: Peak) -> Peak:
+            if isinstance(last, int):
+                return self._pilot(integrand, peak, last, 1.0)
+            # A loop of unknown length has no reverse mode. But these rules are so fine that a
+            # small change in their place does not change their value.
+            still = frozen(peak)
+            moved = self._pilot(frozen(integrand), still, last, 1.0)
+            return jax.tree.map(lambda new, old, live: new + live - old, moved, still, peak)
 
-    def _peak(self, integrand: Integrand, guess: Array, level: Array) -> tuple[Peak, Array]:
+        return _when(wanted & closer, last_look, _when(wanted, piloted, peak))
+
+    def _peak(self, integrand: Integrand, guess: Array, level: Index) -> tuple[Peak, Array]:
         """Where to put the rule, and the mode."""
         relaxed = integrand.relaxed()
         mode = find_peak(relaxed, guess)
-        if self.exact:
-            return follow(relaxed, mode), mode.centre
-        if integrand.steady:
-            return mode, mode.centre
-        return Peak(
-            *relaxed.pin(*self._widen(relaxed, mode, jnp.asarray(self.piloted)[level], level))
-        ), mode.centre
+        peak = follow(relaxed, mode, self.orders) if self.orders else mode
+        if self.exact or integrand.near_normal:
+            return peak, mode.centre
+        peak = self._widen(
+            relaxed, peak, namespace(self, level).asarray(self.piloted)[level], level
+        )
+        return peak if self.orders else Peak(*relaxed.carried(*peak)), mode.centre
 
     def cover(self, integrand: Integrand, guess: Array) -> Peak:
         """A normal a little wider than the posterior, to propose from."""
         peak = find_peak(integrand.relaxed(), guess)
-        peak = peak if integrand.steady else self._widen(integrand.relaxed(), peak, True)
-        return Peak(peak.centre, 1.15 * peak.scale)
+        peak = peak if integrand.near_normal else self._widen(integrand.relaxed(), peak, True, 0)
+        return Peak(peak.centre, PROPOSAL_WIDTH * peak.scale)
 
-    def integrate(self, integrand: Integrand, guess: Array, level: Array) -> Integral:
+    def integrate(self, integrand: Integrand, guess: Array, level: Index) -> Integral:
         """The log of the integral. It is differentiable, in either mode."""
         if not len(guess):
             return Integral(integrand(guess), guess)
         peak, mode = self._peak(integrand, guess, level)
-        volume = peak.log_volume(triangular=integrand.steady or self.exact)
+        volume = peak.log_volume(triangular=integrand.near_normal or self.exact)
         return Integral(volume + _log_sum((integrand, peak), self, level), mode)
 
     def average(
-        self, integrand: Integrand, guess: Array, level: Array, function: Callable[[Array], Array]
+        self, integrand: Integrand, guess: Array, level: Index, function: Callable[[Array], Array]
     ) -> Array:
         """The posterior mean of `function(effects)`."""
         if not len(guess):
@@ -127,7 +168,7 @@ class Ladder(Record):
         peak, _ = self._peak(integrand, guess, level)
 
         def block(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
-            z, terms = place(integrand, peak, nodes, log_weights)
+            z, terms = place(integrand, peak, nodes, log_weights, 1)
             total, weights = normalise(terms)
             values = jax.vmap(lambda z: function(integrand.effects(z)), 1)(z)
             weights = weights.reshape(-1, *(1,) * (values.ndim - 1))
@@ -135,12 +176,14 @@ class Ladder(Record):
 
         return self.stream(block, level)[1]
 
-    def stream(self, block: Callable[[Array, Array], tuple[Array, Any]], level: Array) -> Any:
+    def stream(self, block: Callable[[Array, Array], tuple[Array, Any]], level: Index) -> Any:
         """Pool the blocks of a rule. Each gives the log of its weight and some means under it.
 
         A batch is on the means' last axis.
         """
-        nodes, log_weights, edges = map(jnp.asarray, (self.nodes, self.log_weights, self.edges))
+        nodes, log_weights = map(jnp.asarray, (self.nodes, self.log_weights))
+        # With a level that is known in advance, the loop can be differentiated in reverse.
+        edges = namespace(self, level).asarray(self.edges)
         block = jax.jit(block)  # traced once, for its shapes and for the loop
 
         def add(k: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -159,6 +202,12 @@ class Ladder(Record):
         return jax.lax.fori_loop(edges[level], edges[level + 1], add, (total - jnp.inf, means))
 
 
+def _when(test: bool | Flag, change: Callable[[Peak], Peak], peak: Peak) -> Peak:
+    if isinstance(test, jax.Array):
+        return jax.lax.cond(test, change, lambda same: same, peak)
+    return change(peak) if test else peak
+
+
 def normalise(terms: Array) -> tuple[Array, Array]:
     """The log of the sum of exp(terms) over the first axis, and each one's share."""
     # With a finite floor, a block that has no weight at all still has a finite slope.
@@ -170,16 +219,22 @@ def normalise(terms: Array) -> tuple[Array, Array]:
 
 
 def place(
-    integrand: Integrand, peak: Peak, nodes: Array, log_weights: Array, wall: bool = True
+    integrand: Integrand, peak: Peak, nodes: Array, log_weights: Array, orders: int
 ) -> tuple[Array, Array]:
-    """A rule's points around a peak, [effects, nodes, ...], and the log of each one's term."""
+    """A rule's points around a peak, [effects, nodes, ...], and the log of each one's term.
+
+    They keep inside any boundary, with `orders` derivatives right. With 0 it is ignored.
+    """
     batch = (1,) * (peak.centre.ndim - 1)
     x, log_weights = nodes.T.reshape(*nodes.T.shape, *batch), log_weights.reshape(-1, *batch)
-    if wall and integrand.walled:
+    if orders and integrand.has_boundary:
         moving, still = (
             partial(_excess, *parts) for parts in ((integrand, peak), frozen((integrand, peak)))
         )
-        x, log_jacobian = slide(moving, still, x, *locate_wall(integrand, peak))
+        origin = jnp.zeros_like(peak.centre[:, None])
+        x, log_jacobian = slide(
+            moving, still, x, *survey(moving if orders > 1 else still, origin), orders
+        )
         log_weights = log_weights + log_jacobian
     z = peak.locate(x)
     return z, log_weights + integrand.at_nodes(z)
@@ -189,35 +244,38 @@ def _excess(integrand: Integrand, peak: Peak, x: Array) -> Array:
     return integrand.excess(peak.locate(x))
 
 
-def locate_wall(integrand: Integrand, peak: Peak) -> tuple[Array, Array]:
+def locate_boundary(integrand: Integrand, peak: Peak) -> tuple[Array, Array]:
     origin = jnp.zeros(peak.centre[:, None].shape, peak.centre.dtype)
     return survey(partial(_excess, *frozen((integrand, peak))), origin)
 
 
-def sum_with_slope(varying: Any, fixed: Any, ladder: Ladder, level: Array) -> tuple[Array, Any]:
+def sum_with_slope(
+    varying: Any, fixed: Any, quadrature: Quadrature, level: Index
+) -> tuple[Array, Any]:
     """The log of the weighted sum, and its gradient in the `varying` part of (integrand, peak)."""
 
     def block(nodes: Array, log_weights: Array) -> tuple[Array, Any]:
         def total(varying: Any) -> Array:
             integrand, peak = eqx.combine(varying, fixed)
-            return normalise(place(integrand, peak, nodes, log_weights)[1])[0]
+            orders = max(quadrature.orders, 1)
+            return normalise(place(integrand, peak, nodes, log_weights, orders)[1])[0]
 
         value, pullback = jax.vjp(total, varying)
         return value, pullback(jnp.ones_like(value))[0]
 
-    return ladder.stream(block, level)
+    return quadrature.stream(block, level)
 
 
 @eqx.filter_custom_jvp
-def _log_sum(parts: tuple[Integrand, Peak], ladder: Ladder, level: Array) -> Array:
-    return sum_with_slope(*eqx.partition(parts, False), ladder, level)[0]
+def _log_sum(parts: tuple[Integrand, Peak], quadrature: Quadrature, level: Index) -> Array:
+    return sum_with_slope(*eqx.partition(parts, False), quadrature, level)[0]
 
 
 @_log_sum.def_jvp
 def _log_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # A loop of unknown length has no reverse mode, so the gradient is summed along with the value.
-    parts, ladder, level = primals
+    parts, quadrature, level = primals
     moving = jax.tree.map(lambda _, t: t is not None, parts, tangents[0])
-    value, gradient = sum_with_slope(*eqx.partition(parts, moving), ladder, level)
+    value, gradient = sum_with_slope(*eqx.partition(parts, moving), quadrature, level)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
     return value, sum((jnp.sum(g * t) for g, t in pairs), jnp.zeros_like(value))

@@ -1,1 +1,1 @@
-"""Markers, links, baselines, hazards and parameters. No pandas, no optimisers."""
+"""A model as a sum of parts: effects, markers and events. No pandas, no optimisers."""

@@ -7,18 +7,19 @@ hashable, and holds no code: only the functions below can appear in it.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jmjax.numerics import splines
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array, Times
 
 Tree = tuple[Any, ...]
-Rule = Callable[..., Array]
+Derivative: TypeAlias = Any  # an array or a number, or None where it is 0 or not wanted
+Operation = Callable[..., Any]  # of a namespace, and of arrays or plain numbers
 
 # name -> (value(xp, x), derivative(xp, x, value))
-UNARY: dict[str, tuple[Rule, Rule]] = {
+UNARY: dict[str, tuple[Operation, Operation]] = {
     "neg": (lambda xp, x: -x, lambda xp, x, y: -1.0),
     "abs": (lambda xp, x: xp.abs(x), lambda xp, x, y: xp.sign(x)),
     "log": (lambda xp, x: xp.log(x), lambda xp, x, y: 1 / x),
@@ -36,7 +37,7 @@ UNARY: dict[str, tuple[Rule, Rule]] = {
     "logit": (lambda xp, x: xp.log(x / (1 - x)), lambda xp, x, y: 1 / (x * (1 - x))),
 }
 # name -> (value(xp, a, b), derivative in a, derivative in b), the last two of (xp, a, b, value)
-BINARY: dict[str, tuple[Rule, Rule, Rule]] = {
+BINARY: dict[str, tuple[Operation, Operation, Operation]] = {
     "+": (lambda xp, a, b: a + b, lambda *_: 1.0, lambda *_: 1.0),
     "-": (lambda xp, a, b: a - b, lambda *_: 1.0, lambda *_: -1.0),
     "*": (lambda xp, a, b: a * b, lambda xp, a, b, y: b, lambda xp, a, b, y: a),
@@ -130,12 +131,12 @@ def switches(tree: Tree, state: Sequence[Array]) -> Iterator[Tree]:
 
 def evaluate(
     tree: Tree,
-    t: Array,
+    t: Times,
     values: Mapping[str, Array],
     state: Sequence[Array],
     xp: Any,
     slope: bool = False,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Derivative]:
     """The tree's value and its slope in time. The slope is None if it is 0 or not wanted."""
     head = tree[0]
     if head == "time":
@@ -176,7 +177,9 @@ def _basis(tree: Tree, x: Array, state: Sequence[Array], xp: Any, derivative: in
     if head == "levels":
         return xp.stack([xp.where(x == level, 1.0 - derivative, 0.0) for level in settings[0]])
     if head == "position":  # of the level, counted from 1
-        return sum(xp.where(x == level, k + 1.0, 0.0) for k, level in enumerate(settings[0]))
+        return xp.asarray(
+            sum(xp.where(x == level, k + 1.0, 0.0) for k, level in enumerate(settings[0]))
+        )
     if head == "powers":
         degrees = np.arange(1, settings[0] + 1).tolist()
         return xp.stack([k * x ** (k - 1) if derivative else x**k for k in degrees])

@@ -1,25 +1,28 @@
 """One subject's data as arrays. A cohort is the same pytree with a leading axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from jmjax.numerics.backend import Array, namespace
+from jaxtyping import Bool, Float, Int
+
+from jmjax.numerics.arrays import Array, Scalar, Times
+from jmjax.numerics.backend import namespace
 
 
 class Step(NamedTuple):
     """A covariate that changes: `values[k]` holds up to and including `changes[k]`."""
 
-    changes: Array  # [K], padded with infinity
-    values: Array  # [K + 1]
+    changes: Float[Array, "*subjects changes"]  # padded with infinity
+    values: Float[Array, "*subjects changes+1"]
 
 
 class Covariates(NamedTuple):
     """A subject's covariates as functions of time. A factor is its level's index."""
 
-    constant: dict[str, Array]
+    constant: Mapping[str, Float[Array, "*subjects"]]
     steps: dict[str, Step]
 
-    def at(self, t: Array) -> dict[str, Array]:
+    def at(self, t: Times) -> dict[str, Array]:
         """Each covariate at the times on the last axis of `t`, or one value to broadcast."""
         values = {name: value[..., None] for name, value in self.constant.items()}
         for name, step in self.steps.items():
@@ -45,18 +48,18 @@ class Subject(NamedTuple):
         nodes, weights: a quadrature rule over the time at risk, for `integrate`.
     """
 
-    times: Array
-    values: dict[str, Array]
-    observed: dict[str, Array]
-    visits: dict[str, Array]
-    start: Array
-    stop: Array
-    since: Array
-    state: Array
-    status: Array
+    times: Float[Array, "*subjects visits"]
+    values: Mapping[str, Float[Array, "*subjects visits"]]
+    observed: Mapping[str, Bool[Array, "*subjects visits"]]
+    visits: Mapping[str, Float[Array, "*subjects visits"]]
+    start: Float[Array, "*subjects spells"]
+    stop: Float[Array, "*subjects spells"]
+    since: Float[Array, "*subjects spells"]
+    state: Int[Array, "*subjects spells"]
+    status: Int[Array, "*subjects spells"]
     covariates: Covariates
-    nodes: Array = None
-    weights: Array = None
+    nodes: Float[Array, "*subjects nodes"] | None = None
+    weights: Float[Array, "*subjects nodes"] | None = None
 
     def __getitem__(self, name: str) -> Array:  # type: ignore[override]
         """A covariate that never changes, or else its value at each visit."""
@@ -67,8 +70,10 @@ class Subject(NamedTuple):
         return self.at_visits()[name]
 
     def at_visits(self) -> dict[str, Array]:
-        return self.covariates.at(self.times) | self.visits
+        return {**self.covariates.at(self.times), **self.visits}
 
-    def integrate(self, function: Callable[[Array], Array]) -> Array:
+    def integrate(self, function: Callable[[Times], Times]) -> Scalar:
         """The integral of `function(t)` over the time at risk. The fit checks and refines it."""
+        if self.nodes is None or self.weights is None:
+            raise ValueError("Only the subject that a Likelihood or a Term is given can integrate.")
         return namespace(self).sum(self.weights * function(self.nodes), -1)

@@ -11,15 +11,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer; comments give the shapes
-PyTree: TypeAlias = Any
+from jmjax.numerics.arrays import Array, Index, PyTree
+
 T = TypeVar("T")
 
 
@@ -37,7 +37,7 @@ class Backend(NamedTuple):
     map: Callable[..., Any]  # over many like jobs, which the host shares among its cores
     each: Callable[..., Any]  # over a few, one after the other
 
-    def pair(self, function: Callable[[Array], T]) -> tuple[T, T]:
+    def pair(self, function: Callable[[Index], T]) -> tuple[T, T]:
         """At 0 and at 1: with one trace, or on the host with no copy."""
         if self.xp is np:
             return function(np.int32(0)), function(np.int32(1))

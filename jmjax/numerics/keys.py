@@ -7,9 +7,10 @@ Poisson sampler refuses them.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array
 
 THREEFRY = "threefry2x32"
 
@@ -43,4 +44,4 @@ def check_key(key: Any, default: bool = False) -> Array:
 
 def from_words(words: Array) -> Array:
     """The key that `jax.random.key_data` took two words from."""
-    return jax.random.wrap_key_data(words, impl=THREEFRY)
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=THREEFRY)

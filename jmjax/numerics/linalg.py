@@ -1,12 +1,13 @@
 """Matrix routines: unrolled ones for a subject's effects, guarded ones for the optimiser."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.arrays import Array, Flag, PyTree
+from jmjax.numerics.backend import namespace
 
 
 def product(a: Array, b: Array) -> Array:
@@ -23,10 +24,15 @@ def capped_exp(x: Array) -> Array:
     return jnp.exp(jnp.minimum(x, float(0.3 * np.log(jnp.finfo(x.dtype).max))))
 
 
-def weigh(weights: Any, rows: Any) -> Array:
+def weigh(weights: Array | Sequence[Array], rows: Array | Sequence[Array]) -> Array:
     """The sum of `weights[k] * rows[k]` over a short first axis, unrolled."""
     terms = [weights[k] * rows[k] for k in range(len(rows))]
-    return sum(terms[1:], terms[0]) if terms else 0.0
+    return sum(terms[1:], terms[0]) if terms else np.zeros((), np.float32)
+
+
+def matmul_first(a: Array, b: Array) -> Array:
+    """The matrix product over the first two axes, unrolled. Later axes are a batch."""
+    return weigh(a.swapaxes(0, 1)[:, :, None], b)
 
 
 @jax.custom_jvp
@@ -55,7 +61,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
 
 
 @cholesky.defjvp
-def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, PyTree]:
     lower, inverse = cholesky(*primals)
     size = lower.shape[0]
     half = (np.tri(size) - np.eye(size) / 2).astype(lower.dtype)
@@ -85,3 +91,14 @@ def symmetric_root(covariance: Array) -> Array:
     safe = xp.where(sd > 0, sd, 1)
     values, vectors = xp.linalg.eigh(covariance / safe / safe[:, None])
     return sd[:, None] * vectors * xp.sqrt(xp.abs(values)) @ vectors.T
+
+
+def is_semidefinite(matrix: Array) -> Flag:
+    """Whether a symmetric matrix is positive semidefinite up to rounding, whatever its units."""
+    xp = namespace(matrix)
+    matrix = matrix if xp is np else jax.lax.stop_gradient(matrix)
+    variances = xp.diagonal(matrix)
+    sd = xp.sqrt(xp.where(variances > 0, variances, 1))
+    values = xp.linalg.eigvalsh(xp.nan_to_num(matrix / sd / sd[:, None]))
+    possible = xp.all(values >= -100 * np.finfo(matrix.dtype).eps)
+    return possible & ~xp.any((variances <= 0) & (matrix != 0))

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmjax.numerics.backend import PyTree, all_digits, in_double_precision, quiet_blas
+from jmjax.numerics.arrays import PyTree
+from jmjax.numerics.backend import all_digits, in_double_precision, quiet_blas
 
 FIX = 'jax.config.update("jax_enable_x64", True)'
 

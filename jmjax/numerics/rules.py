@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array
 
 
 @cache

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jmjax.numerics.backend import Array, namespace
+from jmjax.numerics.arrays import Array
+from jmjax.numerics.backend import namespace
 
 
 def bspline(x: Array, breaks: Array, degree: int = 3, derivative: int = 0) -> Array:

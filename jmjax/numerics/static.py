@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 
-from jmjax.numerics.backend import Array, PyTree
+from jmjax.numerics.arrays import Array, PyTree
 
 
 def arrays_of(tree: PyTree) -> list[Array]:

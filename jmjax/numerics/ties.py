@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array, Number, Times
 
 # Double precision keeps 16 digits, but a duration is often the difference of two far larger
 # numbers, such as calendar years, and so has lost several of them.
@@ -97,14 +97,14 @@ def _merge(distinct: Array, counts: Array, tolerance: Array) -> Array:
     return targets
 
 
-def before(times: Array, limit: Array) -> Array:
+def before(times: Number | Times, limit: Number) -> Array:
     """Which of a caller's times are before a limit, by more than the rounding of either."""
     relative = SINGLE if is_single(np.asarray(times)) or is_single(np.asarray(limit)) else DOUBLE
     times, limit = np.asarray(times, float), np.asarray(limit, float)
     return times < limit - relative * max(np.max(np.abs(times)), np.max(np.abs(limit)))
 
 
-def later_by(times: Array, delay: Array) -> Array:
+def later_by(times: Array, delay: Number) -> Array:
     """`times + delay`, rounded down if taking the delay off again would overshoot."""
     with np.errstate(invalid="ignore"):
         later = times + delay

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmjax.numerics.backend import PyTree
+from jmjax.numerics.arrays import PyTree
 
 
 def digest(function: Callable[..., PyTree], *inputs: PyTree) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array
 
 # Okabe and Ito's palette, which stays distinct to readers with any kind of colour vision.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#F0E442")
@@ -84,16 +84,16 @@ def points(ax: Any, x: Any, y: Any, lower: Any, upper: Any, shade: str, label: A
     ax.plot(x, y, "o", color=shade, ms=4, label=label and plain(label))
 
 
-def stack(ax: Any, rows: pd.DataFrame) -> None:
+def layers(ax: Any, rows: pd.DataFrame) -> None:
     """State probabilities as layers that add up to 1."""
     states = list(dict.fromkeys(rows["state"]))
-    layers = [
+    heights = [
         rows[rows["state"] == state].groupby("time")["probability"].mean() for state in states
     ]
     shades = [colour(k) for k in range(len(states))]
     ax.stackplot(
-        layers[0].index,
-        *layers,
+        heights[0].index,
+        *heights,
         labels=map(plain, states),
         colors=shades,
         alpha=0.85,
@@ -111,7 +111,7 @@ def smooth(x: Array, y: Array) -> Array:
     return np.array([(w @ x[order] / w.sum(), w @ y[order] / w.sum()) for w in weights]).T
 
 
-def graph(ax: Any, counts: pd.DataFrame, edges: Sequence[tuple[int, int]]) -> None:
+def state_graph(ax: Any, counts: pd.DataFrame, edges: Sequence[tuple[int, int]]) -> None:
     """States around a circle, with an arrow and a count for each transition."""
     size = len(counts)
     angles = np.pi * (1 + (size > 2) / size) - 2 * np.pi * np.arange(size) / size

@@ -7,7 +7,7 @@ import jax
 
 from jmjax.errors import suggest
 
-T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 class UnknownParameter(KeyError):
@@ -16,22 +16,22 @@ class UnknownParameter(KeyError):
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class ByName(dict[str, T]):
+class ByName(dict[str, Item]):
     """As a pytree, it has its leaves in the order that a plain dict would."""
 
-    def __missing__(self, name: Hashable) -> T:
+    def __missing__(self, name: Hashable) -> Item:
         raise UnknownParameter(f"The model has no parameter {name!r}. {suggest(name, self)}")
 
     def copy(self) -> Self:
         return type(self)(self)
 
-    def __or__(self, other: Mapping[str, T]) -> Self:  # type: ignore[override]
+    def __or__(self, other: Mapping[str, Item]) -> Self:  # type: ignore[override]
         return type(self)({**self, **other})
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, T]], tuple[str, ...]]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, Item]], tuple[str, ...]]:
         names = tuple(sorted(self))
         return [(jax.tree_util.DictKey(name), self[name]) for name in names], names
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[T]) -> Self:
+    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[Item]) -> Self:
         return cls(zip(names, values, strict=True))

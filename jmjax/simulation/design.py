@@ -1,15 +1,15 @@
 """What a study fixes before any outcome is drawn, and the checks on it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from enum import Enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.model.graph import Graph
+from jmjax.model.events.graph import Graph
 from jmjax.model.subject import Covariates, Step, Subject
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array, Numbers
 
 Allowed = tuple[tuple[str, tuple[float, ...]], ...]  # each factor's values
 
@@ -32,15 +32,15 @@ class Design(NamedTuple):
         verified: [subjects], whether an event's true cause will be checked.
     """
 
-    times: Any
-    stop: Any
-    covariates: Mapping[str, Any] | None = None
-    start: Any = 0.0
-    state: Any = None
-    since: Any = None
-    survived: Any = None
-    observed: Mapping[str, Any] | None = None
-    verified: Any = False
+    times: Numbers
+    stop: Numbers
+    covariates: Mapping[str, Numbers | Step] | None = None
+    start: Numbers = 0.0
+    state: Numbers | Hashable = None
+    since: Numbers | None = None
+    survived: Numbers | None = None
+    observed: Mapping[str, Numbers] | None = None
+    verified: Numbers = False
 
 
 class Fault(Enum):
@@ -66,7 +66,7 @@ class Fault(Enum):
         return 1 + list(Fault).index(self)
 
 
-def first_fault(found: Mapping[Fault, Array], earlier: Array = 0) -> Array:
+def first_fault(found: Mapping[Fault, Array], earlier: Array | int = 0) -> Array:
     codes = jnp.asarray(earlier, jnp.int32)
     for fault, flags in found.items():  # XLA takes seconds to fold a `select` of constants
         codes = jnp.where((codes == 0) & flags, fault.code, codes)
@@ -79,7 +79,7 @@ def refuse_faults(codes: Array) -> None:
             raise ValueError(f"{count} of the subjects could not be simulated. {fault.value}")
 
 
-class Plan(NamedTuple):
+class Enrolled(NamedTuple):
     """A design with every default filled in and every array at full size."""
 
     subjects: Subject  # with one spell and no outcomes
@@ -123,7 +123,14 @@ def _numbers(name: str, x: Any, dtype: Any = float) -> Array:
 
 def _size(design: Design, times: Array) -> int:
     lists = [times]
-    each = [design.stop, design.start, design.state, design.since, design.survived, design.verified]
+    each: list[Any] = [
+        design.stop,
+        design.start,
+        design.state,
+        design.since,
+        design.survived,
+        design.verified,
+    ]
     for x in (design.covariates or {}).values():
         lists += list(x) if isinstance(x, Step) else []
         each += [] if isinstance(x, Step) else [x]
@@ -148,7 +155,7 @@ def _carried(times: Array, values: Array) -> Step:
 
 def complete_design(
     design: Design, markers: Sequence[str], carried: Collection[str], graph: Graph
-) -> Plan:
+) -> Enrolled:
     """Check a design, and fill in its defaults."""
     if not isinstance(design, Design):
         raise TypeError(f"design(key) must return a jm.Design, not {type(design).__name__}.")
@@ -161,7 +168,7 @@ def complete_design(
     times = times if times.size else jnp.full(1, jnp.nan)
     shapes, width = _Shapes(_size(design, times)), times.shape[-1]
     full = shapes.full
-    times, start = full("times", times, width), full("start", design.start)
+    times, start = jnp.asarray(full("times", times, width)), full("start", design.start)
     held = ~jnp.isnan(times)
     filled = jnp.where(held, times, jnp.nan_to_num(jnp.nanmax(times)))
     observed = {k: held & full("observed", masks.get(k, True), width, dtype=bool) for k in markers}
@@ -208,17 +215,17 @@ def complete_design(
         Fault.COVARIATE: _any(subjects, [~jnp.isfinite(x) for x in _values(subjects).values()]),
     }
     verified = full("verified", design.verified, dtype=bool)
-    return Plan(subjects, jnp.maximum(start, survived), verified, first_fault(faults))
+    return Enrolled(subjects, jnp.maximum(start, survived), verified, first_fault(faults))
 
 
 def _values(subjects: Subject) -> dict[str, Array]:
     """[subjects, ...]: every value that each covariate takes."""
     constant, steps = subjects.covariates
-    found = subjects.visits | {name: step.values for name, step in steps.items()}
+    found = dict(subjects.visits) | {name: step.values for name, step in steps.items()}
     return found | {name: x[:, None] for name, x in constant.items()}
 
 
-def _any(subjects: Subject, flags: list[Array]) -> Array:
+def _any(subjects: Subject, flags: Sequence[Array]) -> Array:
     return jnp.any(jnp.concatenate([jnp.zeros_like(subjects.stop, bool), *flags], 1), 1)
 
 

@@ -20,14 +20,14 @@ from jmjax.report.files import atomic
 VERSION = 2
 # No file that jmjax writes unpacks to more than this many times its size, even one of zeros.
 MOST_COMPRESSION = 300
-Path = str | os.PathLike[str]
+FilePath = str | os.PathLike[str]
 
 
 class Absurd(Exception):
     """A file gives a size that does not fit the rest of it."""
 
 
-def encode(content: dict[str, Any]) -> tuple[str, list[np.ndarray]]:
+def to_manifest(content: dict[str, Any]) -> tuple[str, list[np.ndarray]]:
     """The manifest's text, and the arrays that it points to."""
     arrays: list[np.ndarray] = []
 
@@ -42,8 +42,8 @@ def encode(content: dict[str, Any]) -> tuple[str, list[np.ndarray]]:
     return json.dumps(content, default=pointer, indent=1), arrays
 
 
-def write(path: Path, kind: str, content: dict[str, Any]) -> None:
-    manifest, arrays = encode({"format": "jmjax", "version": VERSION, "kind": kind, **content})
+def write(path: FilePath, kind: str, content: dict[str, Any]) -> None:
+    manifest, arrays = to_manifest({"format": "jmjax", "version": VERSION, "kind": kind, **content})
     with (
         atomic(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -54,7 +54,7 @@ def write(path: Path, kind: str, content: dict[str, Any]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def write_or_warn(path: Path, kind: str, content: dict[str, Any]) -> None:
+def write_or_warn(path: FilePath, kind: str, content: dict[str, Any]) -> None:
     """For a checkpoint: a disk that fills up must not cost the results that are in memory."""
     try:
         write(path, kind, content)
@@ -63,7 +63,7 @@ def write_or_warn(path: Path, kind: str, content: dict[str, Any]) -> None:
 
 
 @contextmanager
-def intact(path: Path) -> Iterator[None]:
+def intact(path: FilePath) -> Iterator[None]:
     """Whatever goes wrong in reading a file's contents means that they are damaged."""
     try:
         yield
@@ -79,7 +79,7 @@ def intact(path: Path) -> Iterator[None]:
         raise damaged(path, error) from error
 
 
-def damaged(path: Path, why: object) -> ValueError:
+def damaged(path: FilePath, why: object) -> ValueError:
     return ValueError(
         f"{os.fspath(path)!r} is truncated or damaged, "
         f"or was not written by jmjax ({why}). Restore "
@@ -105,7 +105,7 @@ def _array(content: bytes) -> np.ndarray:
     return npy.read_array(io.BytesIO(content), allow_pickle=False)
 
 
-def read(path: Path, *kinds: str) -> dict[str, Any]:
+def read_archive(path: FilePath, *kinds: str) -> dict[str, Any]:
     with open(path, "rb") as file, intact(path):
         try:
             with zipfile.ZipFile(file) as archive:

@@ -12,18 +12,14 @@ import numpy as np
 import pandas as pd
 
 from jmjax.integrate import integrators
-from jmjax.model import (
-    baselines,
-    expression,
-    families,
-    links,
-    parameters,
-    penalties,
-    polynomial,
-    priors,
-    spec,
-)
-from jmjax.model.terms import Terms
+from jmjax.model import expression, spec
+from jmjax.model.events import baselines, links, polynomial
+from jmjax.model.events.event_spec import Hazard, Incidence, Misclassification
+from jmjax.model.markers import families
+from jmjax.model.markers.marker_spec import FAMILIES, Marker, NonlinearMarker
+from jmjax.model.parameters import penalties, priors
+from jmjax.model.parameters.layout import Covariance, Positive, Probability, Real
+from jmjax.model.regressors import Regressors
 from jmjax.storage.archive import Absurd
 
 # Each class's name in a file, with the arguments that rebuild it. These are part of the format.
@@ -47,9 +43,9 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
         spec.Likelihood,
         ("log_density", "parameters", "effects", "responses", "columns", "states", *_LIMITS),
     ),
-    "Marker": (spec.Marker, ("formula", "random", *_MARKER)),
+    "Marker": (Marker, ("formula", "random", *_MARKER)),
     "NonlinearMarker": (
-        spec.NonlinearMarker,
+        NonlinearMarker,
         (
             "response",
             "trajectory",
@@ -61,9 +57,9 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
             *_MARKER,
         ),
     ),
-    "Hazard": (spec.Hazard, _HAZARD),
-    "Incidence": (spec.Incidence, (*_HAZARD, "c")),
-    "Misclassification": (spec.Misclassification, ("verified", "formula", "impossible")),
+    "Hazard": (Hazard, _HAZARD),
+    "Incidence": (Incidence, (*_HAZARD, "c")),
+    "Misclassification": (Misclassification, ("verified", "formula", "impossible")),
     "Exponential": (baselines.Exponential, ()),
     "Weibull": (baselines.Weibull, ()),
     "Piecewise": (baselines.Piecewise, ("cuts", "pieces", "partition")),
@@ -80,10 +76,10 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "Bernoulli": (families.Bernoulli, ()),
     "Poisson": (families.Poisson, ()),
     "NegativeBinomial": (families.NegativeBinomial, ()),
-    "Real": (parameters.Real, ("start",)),
-    "Positive": (parameters.Positive, ("start",)),
-    "Probability": (parameters.Probability, ("start",)),
-    "Covariance": (parameters.Covariance, ("start",)),
+    "Real": (Real, ("start",)),
+    "Positive": (Positive, ("start",)),
+    "Probability": (Probability, ("start",)),
+    "Covariance": (Covariance, ("start",)),
     "Ridge": (penalties.Ridge, _PENALTY),
     "Lasso": (penalties.Lasso, _PENALTY),
     "Smooth": (penalties.Smooth, (*_PENALTY, "order")),
@@ -117,7 +113,7 @@ LABELS: dict[str, tuple[Any, Any, Any]] = {
 }
 
 
-class OwnCode(Exception):
+class NeedsUsersCode(Exception):
     """The description names a function or a class of the user's."""
 
 
@@ -171,7 +167,7 @@ def decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "own" in value:
-        raise OwnCode(value["own"])
+        raise NeedsUsersCode(value["own"])
     if "items" in value:
         return {decode(k): decode(x) for k, x in value["items"]}
     if "label" in value:
@@ -202,11 +198,11 @@ def _default(kind: type, name: str) -> Any:
     factory = factories.get(name)
     default = factory() if callable(factory) else inspect.signature(kind).parameters[name].default
     if name == "family":
-        default = spec.FAMILIES[default]
+        default = FAMILIES[default]
     return encode(() if name == "penalty" else "ESQP" if name == "partition" else default)
 
 
-def encode_terms(terms: Terms) -> dict[str, Any]:
+def encode_terms(terms: Regressors) -> dict[str, Any]:
     return {
         "names": terms.names,
         "factors": terms.factors,
@@ -215,7 +211,7 @@ def encode_terms(terms: Terms) -> dict[str, Any]:
     }
 
 
-def decode_terms(value: dict[str, Any]) -> Terms:
+def decode_terms(value: dict[str, Any]) -> Regressors:
     factors = decode(value["factors"])
     allowed = {
         *expression.UNARY,
@@ -236,4 +232,6 @@ def decode_terms(value: dict[str, Any]) -> Terms:
             and not 0 < node[2 if node[0] == "powers" else 3] <= MOST_DEGREE
         ):
             raise Absurd("a basis has an absurd degree")
-    return Terms(tuple(value["names"]), factors, decode(value["products"]), tuple(value["state"]))
+    return Regressors(
+        tuple(value["names"]), factors, decode(value["products"]), tuple(value["state"])
+    )

@@ -1,1 +1,1 @@
-"""Frames and formulas to arrays, and every input check."""
+"""Reading frames, and every input check that needs no formula."""

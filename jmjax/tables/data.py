@@ -9,17 +9,17 @@ import pandas as pd
 
 from jmjax.errors import DataError, few
 from jmjax.numerics import ties
-from jmjax.numerics.backend import Array
-from jmjax.tables.frames import to_pandas
+from jmjax.numerics.arrays import Array
+from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import check_name, respelt
 from jmjax.tables.ids import match_ids
 from jmjax.tables.labels import is_missing, label, label_text
 from jmjax.tables.table import Incomplete, Table
 
-T = TypeVar("T")
+Read = TypeVar("Read")
 
 
-class Columns(NamedTuple):
+class Roles(NamedTuple):
     id: str
     time: str
     stop: str
@@ -58,8 +58,8 @@ class Data:
 
     def __init__(
         self,
-        visits: Any,
-        events: Any,
+        visits: Frame | None,
+        events: Frame,
         *,
         id: str,
         time: str,
@@ -72,7 +72,7 @@ class Data:
         drop_incomplete: bool = False,
         drop_late_visits: bool = False,
     ) -> None:
-        self._columns = Columns(id, time, stop, status, start, state, since)
+        self._columns = Roles(id, time, stop, status, start, state, since)
         for role, name in self._columns._asdict().items():
             check_name(role, name)
         if not pd.api.types.is_scalar(censored):
@@ -272,7 +272,7 @@ class ExactData(Data):
     _settles = False
 
 
-def complete(data: Data, read: Callable[[Data], T]) -> tuple[Data, T]:
+def complete(data: Data, read: Callable[[Data], Read]) -> tuple[Data, Read]:
     """Read the data; if the user allows it, drop the subjects with missing values and try again."""
     while True:
         try:

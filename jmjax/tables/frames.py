@@ -1,6 +1,6 @@
 """Whatever frame the user has, as pandas."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,9 @@ import pandas as pd
 from jmjax.tables.labels import is_missing, label, sort_key
 
 LARGEST_EXACT = 2**53  # double precision holds every whole number up to this
+
+
+Frame: TypeAlias = Any  # a table of pandas, Polars, Arrow or any other library that Narwhals reads
 
 
 def to_pandas(frame: Any, table: str) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError, few
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array
 from jmjax.tables.headers import require
 from jmjax.tables.labels import holds_labels, is_missing, label, label_text, sort_key
 

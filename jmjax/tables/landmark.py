@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jmjax.errors import DataError, few
-from jmjax.model.graph import Graph
-from jmjax.numerics.backend import Array
+from jmjax.model.events.graph import Graph
+from jmjax.numerics.arrays import Array
 from jmjax.tables.data import Data
 from jmjax.tables.spells import code_spells
 
@@ -28,7 +28,7 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
         raise TypeError(f"data must be a jm.Data, not {type(data).__name__}.")
     check_landmark(landmark)
     marks = data._end if landmark is None else np.full(len(data.ids), data._known(landmark))
-    late = later_visits(data, None if landmark is None else marks[0])
+    late = later_visits(data, None if landmark is None else float(marks[0]))
     entered = data._start[data._first] <= marks
     followed = entered & (data._end >= marks - data._slack)
     # If nobody is followed that long, the message still needs to know why.

@@ -1,4 +1,4 @@
-"""Turning other layouts of an event history into spells, and counting transitions."""
+"""Turning other layouts of an event history into spells."""
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
@@ -8,16 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError, DataWarning, few
-from jmjax.model.graph import Graph
-from jmjax.model.spec import Model
 from jmjax.numerics import ties
-from jmjax.numerics.backend import Array
-from jmjax.tables.data import Data
-from jmjax.tables.frames import to_pandas
+from jmjax.numerics.arrays import Array
+from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import check_name, respelt
 from jmjax.tables.ids import match_ids
-from jmjax.tables.labels import label, label_text, sort_key
-from jmjax.tables.spells import code_spells
+from jmjax.tables.labels import label_text
 from jmjax.tables.table import Table
 
 CENSORED = "censored"
@@ -46,7 +42,8 @@ def _times(table: Table, columns: Sequence[str]) -> tuple[list[Array], type]:
 def _spells(
     source: pd.DataFrame, columns: Sequence[Array], labels: Sequence[Any], precision: type
 ) -> pd.DataFrame:
-    start, stop = (x.astype(precision) for x in columns[:2])
+    start: Array = columns[0].astype(precision)
+    stop: Array = columns[1].astype(precision)
     state, status = columns[2:]
     if clash := [name for name in MADE if name in source.columns]:
         raise DataError(
@@ -58,7 +55,7 @@ def _spells(
 
 
 def spells_from_wide(
-    table: Any,
+    table: Frame,
     *,
     id: str,
     states: Mapping[Hashable, tuple[str, str]],
@@ -141,7 +138,7 @@ def spells_from_wide(
 
 
 def spells_from_visits(
-    visits: Any,
+    visits: Frame,
     *,
     id: str,
     time: str,
@@ -206,40 +203,3 @@ def spells_from_visits(
     source = table.frame[[id, *keep]].iloc[rows[begins[wanted]]]
     columns = (times[begins], stop, codes[begins], np.where(moves, codes[ends], -1))
     return _spells(source, [x[wanted] for x in columns], labels, precision)
-
-
-def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:
-    """How often each state was left for each other, and how many histories end censored in it.
-
-    With no model, the states are those in the data; with no `state` column either, subjects start
-    in a state called "event-free".
-    """
-    graph = observed_graph(data) if model is None else model.graph
-    spells = code_spells(data, graph)
-    counts = np.zeros((len(graph.states), len(graph.states) + 1), int)
-    counted = (spells.status >= 0) | np.roll(data._first, -1)
-    np.add.at(counts, (spells.state[counted], spells.status[counted]), 1)
-    index = pd.Index(graph.states, name="from")
-    return pd.DataFrame(counts, index, pd.Index([*graph.states, CENSORED], name="to"))
-
-
-def observed_graph(data: Data) -> Graph:
-    """The graph of the transitions that the data hold."""
-    events, names = data._events, data._columns
-    states = {
-        each
-        for each in events.labels(names.status)[1]
-        if label_text(each) != label_text(data._censored)
-    }
-    states |= set(events.labels(names.state)[1] if names.state else [])
-    found = sorted({label_text(each): label(each) for each in states}.values(), key=sort_key)
-    found = found if names.state else ["event-free", *found]
-    first = names.state is None
-    edges = tuple((a, b) for a in range(len(found)) for b in range(first, len(found)))
-    complete = Graph(tuple(found), edges, (), "multi-state")
-    spells = code_spells(data, complete)
-    made = np.unique(complete.transition[spells.state, spells.status])
-    edges = tuple(edges[k] for k in made if k >= 0)
-    return Graph(
-        tuple(found), edges, tuple(f"{found[a]}->{found[b]}" for a, b in edges), "multi-state"
-    )

@@ -1,15 +1,15 @@
 """The events table against a model's state graph."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jmjax.errors import DataError, few, suggest
-from jmjax.model.graph import Graph
-from jmjax.numerics.backend import Array
+from jmjax.model.events.graph import EVENT_FREE, Graph
+from jmjax.numerics.arrays import Array
 from jmjax.tables.data import Data
-from jmjax.tables.labels import label_text
+from jmjax.tables.labels import label, label_text, sort_key
 
 
 class Spells(NamedTuple):
@@ -159,3 +159,33 @@ def verified_causes(data: Data, graph: Graph, spells: Spells, column: str) -> Ar
     fault = "gives a cause for a subject who was censored"
     data._events.refuse(last & (true >= 0) & (spells.status < 0), column, fault, remedy)
     return np.maximum(true[last] - 1.0, -1)
+
+
+def observed_states(data: Data) -> tuple[Hashable, ...]:
+    events, names = data._events, data._columns
+    states = {
+        each
+        for each in events.labels(names.status)[1]
+        if label_text(each) != label_text(data._censored)
+    }
+    states |= set(events.labels(names.state)[1] if names.state else [])
+    found = sorted({label_text(each): label(each) for each in states}.values(), key=sort_key)
+    return tuple(found if names.state else [EVENT_FREE, *found])
+
+
+def complete_graph(states: tuple[Hashable, ...]) -> Graph:
+    """With every transition, but for any into a first state that stands for no event yet."""
+    first, count = states[0] == EVENT_FREE, len(states)
+    edges = tuple((a, b) for a in range(count) for b in range(first, count))
+    return Graph(states, edges, (), "multi-state")
+
+
+def observed_graph(data: Data) -> Graph:
+    """The graph of the transitions that the data hold."""
+    complete = complete_graph(found := observed_states(data))
+    spells = code_spells(data, complete)
+    made = np.unique(complete.transition[spells.state, spells.status])
+    edges = tuple(complete.edges[k] for k in made if k >= 0)
+    return Graph(
+        tuple(found), edges, tuple(f"{found[a]}->{found[b]}" for a, b in edges), "multi-state"
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError, few
-from jmjax.numerics.backend import Array
+from jmjax.numerics.arrays import Array
 from jmjax.tables.frames import LARGEST_EXACT
 from jmjax.tables.headers import require
 from jmjax.tables.labels import factorize, holds_labels, label, sort_key
@@ -32,7 +32,7 @@ class Column(NamedTuple):
 class Incomplete(DataError):
     """A missing value, which `drop_incomplete` answers by dropping these subjects."""
 
-    def __init__(self, message: str, subjects: Array = ()) -> None:
+    def __init__(self, message: str, subjects: Array | tuple[()] = ()) -> None:
         super().__init__(message)
         self.subjects = subjects
 

@@ -1,0 +1,1 @@
+"""The verbs and their results: tables in, tables out."""

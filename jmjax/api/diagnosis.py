@@ -1,0 +1,102 @@
+"""What went wrong with a fit, in words that name the parameters."""
+
+import numpy as np
+
+from jmjax.build.linearised import log_hazards
+from jmjax.errors import few
+from jmjax.infer.problem import Problem
+from jmjax.infer.verdict import Maximum, Status
+from jmjax.model.parameters.layout import Kind
+from jmjax.numerics.arrays import Array
+from jmjax.numerics.precision import on_host
+
+NOTICEABLE = 0.02  # an integration error that a reader should hear of
+MOST_SUBJECTS = 20_000  # among whom to look for separation
+
+
+def separated(problem: Problem, maximum: Maximum) -> Array:
+    """Which flat coefficients the data separate.
+
+    Separation is a change of the coefficients that leaves the hazard alone at every event, and
+    lowers it elsewhere. The likelihood then rises along it for ever.
+    """
+    roles = np.array(problem.density.layout.roles)[problem.coordinates.leaders]
+    found = np.zeros(len(roles), bool)
+    suspects = maximum.flat & (roles == "covariate")
+    if not suspects.any() or problem.size > MOST_SUBJECTS:
+        return found
+    from scipy.optimize import linprog
+
+    with on_host():
+        nodes = log_hazards(problem, problem.initial)
+    chosen = np.isin(roles, ("covariate", "baseline"))
+    slopes = nodes.slopes[:, chosen] / (np.max(np.abs(nodes.slopes[:, chosen]), 0) + 1e-300)
+    events, at_risk = (np.unique(slopes[x > 0], axis=0) for x in (nodes.event, nodes.weight))
+    best = linprog(at_risk.sum(0), at_risk, 0 * at_risk[:, 0], events, 0 * events[:, 0], (-1, 1))
+    if best.success and best.fun < -1e-4:
+        found[chosen] = np.abs(best.x) > 1e-6
+    return found & suspects
+
+
+def faults(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
+    """Why the fit has not converged; empty if it has."""
+    status = Status(int(maximum.status))
+    if status is Status.CONVERGED:
+        return []
+    lines = _flat(problem, maximum, separation) if status is not Status.NOT_FINITE else []
+    if status in (Status.STEP_LIMIT, Status.STALLED):
+        names = np.array(problem.names)[problem.coordinates.leaders]
+        with np.errstate(all="ignore"):
+            moves = np.abs(maximum.inverse @ maximum.gradient) / np.sqrt(np.diag(maximum.inverse))
+        worst = names[np.argsort(-np.nan_to_num(moves))[:3]].tolist()
+        lines.append(
+            f"After {int(maximum.steps)} steps it is {float(maximum.distance):.2g} standard errors "
+            f"from a maximum, mostly in {few(worst)}."
+        )
+    return [*lines, status.message]
+
+
+def _flat(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
+    layout, coordinates = problem.density.layout, problem.coordinates
+    groups: dict[str, list[str]] = {}
+    for k in np.flatnonzero(maximum.flat):
+        position, free = coordinates.leaders[k], maximum.free[k]
+        kind, fell = layout.kinds[position], free < problem.initial[k] - 2
+        if kind is Kind.VARIANCE and fell:
+            what = "The variance is on the boundary, at 0"
+        elif kind in (Kind.COVARIANCE, Kind.CORRELATION) and abs(free) > 3:
+            what = "The correlation is on the boundary, at ±1"
+        elif kind in (Kind.POSITIVE, Kind.PROBABILITY) and (fell or free > problem.initial[k] + 3):
+            what = "The estimate is on the boundary of its range"
+        elif layout.roles[position] == "baseline":
+            what = "The baseline is not identified, as when it has an interval with no events"
+        elif separation[k]:
+            what = "The coefficient is not identified, because of separation in the events"
+        elif layout.roles[position] == "link":
+            what = (
+                "The link's coefficient is not identified, as when its feature hardly differs "
+                "between subjects or repeats other terms, or there are too few events"
+            )
+        elif layout.roles[position] == "covariate":
+            what = (
+                "The coefficient is not identified, as when its term repeats a link or other "
+                "terms, or there are too few events"
+            )
+        else:
+            what = "The parameter is not identified"
+        groups.setdefault(what, []).append(layout.names[position])
+    return [
+        f"{what}, and so has no standard error: {few(names, 12)}." for what, names in groups.items()
+    ]
+
+
+def cautions(maximum: Maximum, noticeable: float = NOTICEABLE) -> list[str]:
+    """An integration error that could not be made negligible, or that the user fixed."""
+    errors = {"the effects": maximum.effects_error, "time": maximum.time_error}
+    return [
+        f"The integral over {what} is not exact: a finer rule moves the log-likelihood by "
+        f"{float(error.log_likelihood):.2g} and an estimate by {float(error.estimates):.2g} "
+        "standard errors."
+        for what, error in errors.items()
+        if not error.size(np) <= noticeable and maximum.status != Status.NOT_FINITE
+    ]

@@ -1,0 +1,295 @@
+"""The verb `fit`, and its result."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import DTypeLike
+
+from jmjax.api import decomposition, diagnosis
+from jmjax.api.result import Result
+from jmjax.build.bind import Bound, bind, warn_of_doubts
+from jmjax.errors import ConvergenceWarning, few
+from jmjax.infer.estimate import estimate
+from jmjax.infer.optax_steps import OptaxOptimiser
+from jmjax.infer.settings import Settings
+from jmjax.infer.sharding import mesh_of
+from jmjax.infer.stochastic import StochasticGradient
+from jmjax.infer.verdict import Maximum, Status
+from jmjax.integrate.integrators import Integrator
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.arrays import Array, Key, Numbers, PyTree
+from jmjax.numerics.backend import HOST, one_thread
+from jmjax.numerics.linalg import symmetric_root
+from jmjax.numerics.precision import float_type, on_host
+from jmjax.report import estimates
+from jmjax.report.named import ByName
+from jmjax.report.progress import bar
+from jmjax.report.summary import Summary
+from jmjax.tables.data import Data
+
+
+class ChiSquare(NamedTuple):
+    """A chi-squared test."""
+
+    statistic: float
+    df: int
+    p: float
+
+    @classmethod
+    def of(cls, statistic: float, df: int) -> "ChiSquare":
+        from scipy.special import chdtrc
+
+        return cls(float(statistic), int(df), float(chdtrc(df, statistic)))
+
+
+Contrast: TypeAlias = str | Mapping[str, float]  # a name or a pattern, or weights by name
+
+
+class Fit(Result):
+    """A model fitted by maximum likelihood. `jm.fit` makes one.
+
+    Attributes:
+        model: the model that was fitted.
+        params: each parameter's estimate on its natural scale, by name.
+        table: `estimate`, `se`, the 95% interval `lower` and `upper`, and `p`.
+        covariance: of the estimates, as a frame.
+        log_likelihood: at the estimate, without any penalty.
+        converged: whether this is a proper maximum, found accurately. If not, see `summary()`.
+        status: a `Status`.
+        df: the number of free parameters; under a penalty, the effective number.
+        aic, bic: the criteria. BIC's sample size is the number of subjects.
+        integration_error: how far a finer rule over the `effects` or over `time` would move the
+            `log_likelihood`, and any of the `estimates` in standard errors.
+    """
+
+    def __init__(
+        self, bound: Bound, settings: Settings, maximum: Maximum, separated: Array | bool = False
+    ) -> None:
+        super().__init__(bound, settings, maximum)
+        self._separated = np.broadcast_to(separated, maximum.flat.shape)
+        problem, layout = bound.problem, self._layout
+        found = estimate(problem, maximum, settings.se)
+        self.params = ByName({name: float(value) for name, value in found.params.items()})
+        self._vector = np.array(list(self.params.values()))
+        self._se = np.array(list(found.se.values()))
+        self.table = self.intervals()
+        index = estimates.parameter_index(layout.names)
+        self.covariance = pd.DataFrame(found.covariance, index, index)
+        self.log_likelihood = float(maximum.log_likelihood)
+        self.status = Status(int(maximum.status))
+        self.converged = self.status is Status.CONVERGED
+        self.df = float(maximum.degrees)
+        self.aic = -2 * self.log_likelihood + 2 * self.df
+        self.bic = -2 * self.log_likelihood + float(np.log(bound.cohort.size)) * self.df
+        self._warnings = diagnosis.faults(problem, maximum, self._separated)
+        self._warnings += diagnosis.cautions(maximum)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"Fit({len(self.params)} parameters, log-likelihood {self.log_likelihood:.3f}, {state})"
+        )
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """The `table` at another confidence level."""
+        return estimates.wald_table(self._layout, self._vector, self._se, level)
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """exp of each covariate's and link's coefficient, with its interval."""
+        ratios = estimates.hazard_ratios(self._layout, self.intervals(level), "estimate")
+        return ratios.assign(p=self.table["p"][ratios.index])
+
+    def _parameter_draws(self, count: int, key: Key) -> Array:
+        """From the estimate's normal approximation, in opposite pairs."""
+        maximum, coordinates = self._maximum, self._bound.problem.coordinates
+        root = symmetric_root(maximum.covariance(self._settings.se))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        noise = rng.normal(size=(-(-count // 2), len(root)))
+        noise = np.stack([noise, -noise], 1).reshape(-1, len(root))[:count]
+        return coordinates.natural(maximum.free + noise @ root.T)
+
+    def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
+        kind, content = super()._saved(data)
+        return kind, content | {"separated": self._separated}
+
+    def _posterior_vectors(self) -> Array:
+        return self._vector[None]
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The parameters and the (penalised) log-likelihood after each step of the optimiser."""
+        rows = self._maximum.history[: int(self._maximum.steps) + 1]
+        with on_host():
+            values = self._bound.problem.coordinates.natural(rows[:, 1:])
+        frame = pd.DataFrame(values, columns=list(self.params)).rename_axis("step")
+        return frame.assign(log_likelihood=rows[:, 0])
+
+    def decompose(self) -> dict[str, float]:
+        """Split AIC and BIC between the markers and the events given the markers.
+
+        The events' model is also fitted alone. `delta_aic`, which is `aic_surv_alone` less
+        `aic_surv_given_long`, says how much the markers add to it; likewise for BIC.
+        """
+        bound = self._bound.with_data("the split of AIC and BIC")
+        bound.problem.density.check_unchanged()
+        model, joint, *_ = decomposition.split_parameters(bound)
+        alone, settings = decomposition.events_alone(bound, model, joint), Settings()
+        with on_host():
+            fitted = Fit(alone, settings, settings.solve(alone.problem, HOST))
+        warn_unless_converged(self, fitted)
+        return self._decompose(fitted)
+
+    def _decompose(self, alone: "Fit") -> dict[str, float]:
+        *_, first, second = decomposition.split_parameters(self._bound)
+        problem, maximum = self._bound.problem, self._maximum
+        with on_host(problem.dtype):
+            settings = replace(self._settings, time_level=int(maximum.time_level))
+            marker = decomposition.marker_log_likelihood(
+                problem, settings, maximum.free, maximum.inverse
+            )
+        given = self.log_likelihood - marker, second
+        return decomposition.statistics(
+            self._bound.cohort.size, (marker, first), given, (alone.log_likelihood, alone.df)
+        )
+
+    def wald_test(
+        self, hypotheses: Contrast | Sequence[Contrast], value: Numbers = 0.0
+    ) -> ChiSquare:
+        """Test several linear hypotheses at once.
+
+        Args:
+            hypotheses: a list of names or patterns, each of whose parameters equals `value`, or
+                of contrasts such as `{"a:age": 1, "b:age": -1}`. One alone needs no list.
+            value: what each equals under the null; a number, or one for each.
+        """
+        unit, rows = np.eye(len(self.params)), []
+        for each in [hypotheses] if isinstance(hypotheses, str | Mapping) else hypotheses:
+            if isinstance(each, Mapping):
+                rows.append(sum(w * unit[self._layout.position(name)] for name, w in each.items()))
+            else:
+                rows += list(unit[self._layout.match(each)])
+        if not rows:
+            raise ValueError("Name at least one parameter to test.")
+        used = np.any(rows, 0)
+        contrasts = np.array(rows)[:, used]
+        spread = contrasts @ self.covariance.to_numpy()[used][:, used] @ contrasts.T
+        scale = np.sqrt(np.abs(np.diag(spread)))
+        if not np.all(scale > 1e-7 * (np.abs(contrasts) @ self._se[used])):
+            raise ValueError(
+                f"A hypothesis on {few(self.table.index[used])} has no standard error: it is fixed "
+                "by a hold, a tie or the lasso, or the likelihood is flat in it."
+            )
+        gaps = (contrasts @ self._vector[used] - value) / scale
+        values, vectors = np.linalg.eigh(spread / np.outer(scale, scale))
+        keep = values > 1e-10  # tied parameters repeat a hypothesis
+        warn_unless_converged(self)
+        return ChiSquare.of(np.sum((gaps @ vectors[:, keep]) ** 2 / values[keep]), keep.sum())
+
+    def summary(self) -> Summary:
+        """The fit at a glance: print it, or leave it last in a notebook's cell."""
+        source = "sandwich" if self._settings.se == "sandwich" else "observed information"
+        state = "Converged" if self.converged else "Not converged"
+        lines = [
+            f"Log-likelihood: {self.log_likelihood:.3f}   Parameters: {self.df:.4g}   "
+            f"AIC: {self.aic:.2f}   BIC: {self.bic:.2f}",
+            f"{state} in {int(self._maximum.steps)} steps. Standard errors: {source}. "
+            "Intervals: 95%.",
+        ]
+        ratios = self.hazard_ratios()["hazard_ratio"].rename("exp(est)")
+        return self._summary("Joint model, fitted by maximum likelihood", lines, self.table, ratios)
+
+    def _notes(self) -> list[str]:
+        lines, source = super()._notes(), list(self._bound.problem.coordinates.source)
+        if np.any(zeroed := np.append(self._maximum.zeroed, False)[source]):
+            lines.append(
+                "Set to 0 by the lasso, so with no standard error: "
+                + ", ".join(self.table.index[zeroed])
+            )
+        if self.model.penalty:
+            lines.append(
+                "The estimates maximise the log-likelihood less a penalty, of "
+                f"{float(self._maximum.penalty):.3f}. Their intervals do not allow for its bias."
+            )
+        return lines
+
+
+def warn_unless_converged(*fits: Fit) -> None:
+    if not all(each.converged for each in fits):
+        message = "This rests on a fit that has not converged; see its summary."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def fit(
+    model: Model | Likelihood,
+    data: Data | PyTree,
+    *,
+    start: Mapping[str, float] | None = None,
+    integrator: Integrator | None = None,
+    optimizer: OptaxOptimiser | StochasticGradient | None = None,
+    se: str = "observed",
+    max_steps: int | None = None,
+    dtype: DTypeLike = "float64",
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a model by maximum likelihood.
+
+    Args:
+        model: a `Model`, or a `Likelihood` of your own.
+        data: a `Data`; for a `Likelihood`, any pytree of arrays with subjects on the first axis.
+        start: starting values by name, for some or all parameters.
+        integrator: `GaussHermite`, `Laplace` or `ImportanceSampling`. The default is Gauss-Hermite
+            up to 4 effects and importance sampling beyond, refined until its error is negligible.
+        optimizer: None for BFGS, an optax optimiser, or `StochasticGradient`.
+        se: "observed" for the observed information, or "sandwich" for the robust covariance.
+        max_steps: the default is 500 for BFGS and 5,000 for the others.
+        dtype: "float32" runs the likelihood in single precision.
+        devices: share the subjects among these, as in `jax.devices()`.
+        progress: whether to show a progress bar. By default a long fit shows one.
+    """
+    settings = Settings(
+        integrator, optimizer, se, max_steps, mesh=None if devices is None else mesh_of(devices)
+    )
+    bound = bind(model, data)
+    warn_of_doubts(bound)
+    problem = replace(bound.starting_at(start).problem, dtype=float_type(dtype))
+    return warn_of_faults(fit_bound(replace(bound, problem=problem), settings, progress))
+
+
+def fit_bound(bound: Bound, settings: Settings, progress: bool | None = False) -> Fit:
+    with on_host(bound.problem.dtype), bar(progress, "Fitting", unit=" steps") as shown:
+
+        def report(steps: int, value: float, decrement: float) -> None:
+            if np.isfinite(value):
+                text = f"log-likelihood {value:.3f}, {np.sqrt(abs(decrement)):.2g} SE to go"
+                shown.set_postfix_str(text, refresh=False)
+            shown.update(steps - shown.n)
+
+        # Every process must reach the devices in the same order, so a shared fit has no threads.
+        with nullcontext() if settings.mesh is None else one_thread():
+            maximum = settings.solve(bound.problem, HOST, None if shown.disable else report)
+        settings = replace(settings, mesh=None)
+        if maximum.status == Status.NOT_FINITE:
+            refuse_start(bound, settings)
+        return Fit(bound, settings, maximum, diagnosis.separated(bound.problem, maximum))
+
+
+def refuse_start(bound: Bound, settings: Settings) -> None:
+    objective = settings.objective(bound.problem, HOST)
+    rows = objective(bound.problem.initial, objective.first_levels(), objective.first_modes())
+    bad = np.unique(objective.rows.owner[~np.isfinite(rows.values + np.sum(rows.scores**2, 1))])
+    who = bound.records.data.ids[bad] if bound.records else bad
+    raise ValueError(f"For subjects {few(who.tolist())}: {Status.NOT_FINITE.message}")
+
+
+def warn_of_faults(result: Fit, what: str = "The fit") -> Fit:
+    if result._warnings:
+        lead = "" if result.converged else f"{what} has not converged. "
+        warnings.warn(lead + " ".join(result._warnings), ConvergenceWarning, stacklevel=3)
+    return result

@@ -1,0 +1,207 @@
+"""What the forecasting verbs share: subjects at their landmarks, and intervals from draws."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax.api.arguments import generative
+from jmjax.api.result import Result
+from jmjax.api.sample import Posterior
+from jmjax.build.bind import groups
+from jmjax.build.checks import check_future_levels
+from jmjax.build.records import Records
+from jmjax.build.thresholds import thresholds
+from jmjax.errors import ConvergenceWarning, DataWarning, few
+from jmjax.forecast import dynamic
+from jmjax.forecast.dynamic import Question, answer, until_agreed
+from jmjax.integrate.integrators import quadrature_for
+from jmjax.model.joint import Joint
+from jmjax.numerics import ties
+from jmjax.numerics.arrays import Array, Index
+from jmjax.numerics.keys import check_key
+from jmjax.report.estimates import check_level
+from jmjax.tables.data import Data
+from jmjax.tables.labels import label_text
+from jmjax.tables.landmark import later_visits, until
+
+
+def bound_model(fit: Any, purpose: str, events: bool = True) -> Joint:
+    """The model behind a fit or a posterior, if it can forecast."""
+    if not isinstance(fit, Result):
+        hint = " Pass its .fit." if hasattr(fit, "fit") else ""
+        raise TypeError(
+            f"To {purpose}, pass what jm.fit or jm.sample returns, not {type(fit).__name__}.{hint}"
+        )
+    model, joint = generative(fit.model, purpose), fit._bound.problem.density
+    if not (model.hazards if events else model.markers):
+        raise ValueError(
+            f"This model has no {'events' if events else 'marker'}, so it cannot {purpose}."
+        )
+    joint.check_unchanged()
+    if not fit.converged:
+        message = "This rests on a fit that has not converged; see its summary."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    assert isinstance(joint, Joint)
+    return joint
+
+
+def new_records(fit: Result, data: Data) -> Records:
+    records, joint = fit._bound.read(data), fit._bound.problem.density
+    assert isinstance(joint, Joint)
+    check_future_levels(joint, records)
+    if dropped := len(data.ids) - records.size:
+        warnings.warn(
+            f"{dropped} subjects with missing values were dropped.", DataWarning, stacklevel=4
+        )
+    return records
+
+
+def without_reports(fit: Result) -> Result:
+    """The fit without its model for reported causes, on which a forecast does not depend."""
+    bound = fit._bound
+    if bound.schema is None or bound.schema.verified is None:
+        return fit
+    joint: Any = bound.problem.density
+    joint = replace(joint, events=joint.events.as_they_happen())
+    schema = replace(bound.schema, verified=None, at_event=frozenset())
+    model: Any = bound.model
+    problem = replace(bound.problem, density=joint)
+    return fit._with(
+        replace(bound, model=replace(model, misclassification=None), schema=schema, problem=problem)
+    )
+
+
+class Forecast:
+    """Subjects at their landmarks, ready to be asked."""
+
+    def __init__(
+        self,
+        fit: Result,
+        data: Data,
+        landmark: float | None,
+        key: Any,
+        purpose: str,
+        events: bool = True,
+    ) -> None:
+        bound_model(fit, purpose, events)
+        self.fit, self.key = without_reports(fit), check_key(key, default=True)
+        joint = self.fit._bound.problem.density
+        assert isinstance(joint, Joint)
+        self.joint = joint
+        self.records = new_records(self.fit, until(data, landmark, self.joint.events.graph))
+        cut = self.records.data
+        if landmark is None:
+            late = data._visits.subject[later_visits(data, None)]
+            if len(late := pd.Index(data.ids[np.unique(late)]).intersection(cut.ids)):
+                message = (
+                    f"Visits after the end of follow-up were left out (ids {few(late.tolist())}). "
+                    f"To use them, extend {data._columns.stop!r} to the last visit."
+                )
+                warnings.warn(message, DataWarning, stacklevel=3)
+        self.ids, self.landmarks = (
+            cut.ids,
+            cut._end if landmark is None else np.full(len(cut.ids), data._known(landmark)),
+        )
+        # A subject's random numbers depend on the key and the id, not on who else is predicted.
+        words = np.array(
+            [zlib.crc32(label_text(each).encode()) for each in self.ids.tolist()], np.uint32
+        )
+        mixed = words[:, None] * np.array([1, 2654435761], np.uint32)
+        seeds = np.asarray(jax.random.key_data(self.key))[-2:] ^ mixed
+        self.data, parts = data, groups(self.joint, self.records)
+        self.thresholds = thresholds(self.joint, parts[0].subjects)[0]
+        level = max(int(fit._maximum.time_level), 0) + 1  # one finer than the fit found enough
+        self.groups = [
+            dynamic.cases(self.joint, group, self.landmarks * 1.0, seeds, level) for group in parts
+        ]
+        self.members = [group.index for group in parts]
+        self.order = np.argsort(np.concatenate(self.members))
+        self.quadrature = quadrature_for(None, self.joint.dimension, np.dtype(float))
+
+    def known(self, times: Any) -> Array:
+        """A caller's times, each as the data or the model has it if only rounding parts them."""
+        found = self.data._known(np.atleast_1d(times))
+        rounding = self.data._rounding
+        found = ties.onto(found, self.thresholds, rounding.at(found))
+        return ties.onto(found, np.unique(self.landmarks), rounding.at(found))
+
+    def ask(
+        self, kind: Any, option: Any, times: Array, level: Index, vectors: Array, reduce: Any = None
+    ) -> Any:
+        """`level` is one for all, or one for each subject."""
+        question = Question(self.joint, self.quadrature, times, level)
+        return answer(kind, option, question, self.groups, self.members, vectors, reduce)
+
+    def refine(
+        self, kind: Any, option: Any, times: Array, relative: bool = False
+    ) -> tuple[Array, Array, float]:
+        """The answer at the estimate, each subject's level for its spread, and its error."""
+        costs = self.quadrature.cost(np.arange(self.quadrature.finest + 2))
+        levels = range(max(int(np.sum(costs <= 20_000)), 2))
+        first = self.ask(kind, option, times, 0, self.fit._vector[None])[0]
+        scale = np.abs(first).max((0, 1)) + 1e-300 if relative else 1.0
+        answers, gap = until_agreed(
+            lambda k: self.ask(kind, option, times, k, self.fit._vector[None])[0] if k else first,
+            levels,
+            scale,
+        )
+        gaps = np.max(np.abs(np.array(answers) - answers[-1]) / scale, (2, 3))
+        # A coarse rule can agree by chance, so every finer one must agree too.
+        near = np.logical_and.accumulate(gaps[::-1] <= 4 * dynamic.FORECAST_TOLERANCE)[::-1]
+        return answers[-1], np.argmax(near, 0), gap
+
+    def frame(
+        self, times: Array, name: str, labels: Sequence[Hashable], columns: dict[str, Array]
+    ) -> pd.DataFrame:
+        if not all(np.all(np.isfinite(x)) for x in columns.values()):
+            bad = ~np.all(np.isfinite(sum(columns.values())), (1, 2))
+            raise ValueError(
+                "The forecast is not finite for subjects "
+                f"{few(self.ids[bad].tolist())}. Check that "
+                "every term is defined at those times, "
+                "and that their history is possible under the fit."
+            )
+        who, when, what = np.indices((len(self.ids), len(times), len(labels))).reshape(3, -1)
+        keys = {
+            "id": self.ids[who],
+            "time": times[when],
+            name: pd.Series(list(labels)).to_numpy()[what],
+        }
+        return pd.DataFrame(keys | {column: x.ravel() for column, x in columns.items()})
+
+
+def summarising(level: float) -> Callable[[Array], Array]:
+    """The mean and the interval's ends, over a first axis of draws."""
+    check_level(level)
+    return lambda x: np.concatenate(
+        [x.mean(0)[None], np.quantile(x, [(1 - level) / 2, (1 + level) / 2], 0)]
+    )
+
+
+def with_interval(
+    fit: Result, point: Array, rough: Array | None, summary: Array | None
+) -> dict[str, Array]:
+    """Probabilities with intervals, from draws summarised under a rule that gives `rough` where a
+    finer one gives `point`. A posterior's point is its mean."""
+    if summary is None or rough is None:
+        return {"probability": point}
+    mean, lower, upper = np.clip(summary + (point - rough), 0, 1)
+    if isinstance(fit, Posterior):
+        point = mean / mean.sum(-1, keepdims=True)
+    return {
+        "probability": point,
+        "lower": np.minimum(lower, point),
+        "upper": np.maximum(upper, point),
+    }
+
+
+def report_error(gap: float) -> None:
+    if gap > 10 * dynamic.FORECAST_TOLERANCE:
+        message = f"The forecast's integrals are only accurate to about {gap:.1g}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,319 @@
+"""Population-averaged incidences and marker states, and the search for the odds-rate link."""
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.fit import fit as fit_model
+from jmjax.api.forecaster import (
+    bound_model,
+    new_records,
+    report_error,
+    summarising,
+    with_interval,
+    without_reports,
+)
+from jmjax.api.result import Result
+from jmjax.api.sample import Posterior, sample
+from jmjax.build.assemble_events import confusion_of
+from jmjax.errors import DataError, few
+from jmjax.forecast.dynamic import settle_cells
+from jmjax.forecast.grid import COARSEST_CELLS
+from jmjax.forecast.population import Population, Profile, normal_points
+from jmjax.infer.problem import Problem
+from jmjax.model.joint import Joint
+from jmjax.model.markers.families import Gaussian
+from jmjax.model.options import choose
+from jmjax.model.parameters.coordinates import nan_if_impossible
+from jmjax.model.regressors import Regressors
+from jmjax.model.spec import Model
+from jmjax.model.subject import Covariates
+from jmjax.numerics.arrays import Array, Key, Option, Times
+from jmjax.numerics.backend import Compiled, in_threads, take
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host, precision
+from jmjax.tables.data import Data
+from jmjax.tables.frames import Frame, to_pandas
+from jmjax.tables.headers import respelt
+
+FINE, ROUGH = 2**16, 2**11  # points over the effects: for the estimate, and for each draw
+
+_average = Compiled(Population.__call__)
+
+
+def _first_state(joint: Joint, state: Any) -> int:
+    graph = joint.events.graph
+    if state is None and len(graph.initial) != 1:
+        raise ValueError("The model has no single starting state. Name one as state=.")
+    if state is not None:
+        choose("state", str(state), [str(each) for each in graph.states])
+    return (
+        graph.initial[0]
+        if state is None
+        else [str(each) for each in graph.states].index(str(state))
+    )
+
+
+def marginal_states(
+    params: Mapping[str, Any],
+    problem: Problem,
+    times: Sequence[float] | Times,
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    state: Hashable = None,
+    points: int = 4096,
+    splits: int = 3,
+) -> Array:
+    """The pure form of `population_states`: probabilities [times, states], differentiable.
+
+    `covariates` are numbers, with a factor as its level's index. The effects are averaged over
+    `points` quasi-random draws, a power of 2. Time is cut into 12 cells and at `times`, and each
+    part into `splits`. That rule is not checked here, so see that doubling it changes nothing.
+    """
+    joint = problem.density
+    if not isinstance(joint, Joint) or not joint.events.graph.edges:
+        raise ValueError("marginal_states needs a jm.Model with events.")
+    check_positive(splits=splits)
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times)):
+        check_times(times, 0)
+    with precision(problem.dtype, params):
+        known = _check_profile(joint, covariates or {})
+        values = {name: jnp.asarray(x, float) for name, x in (covariates or {}).items()}
+        horizons = jnp.atleast_1d(jnp.asarray(times, float))
+        population = Population(joint.as_it_is_now(), horizons, None, None, 0, None, False, splits)
+        profile = Profile(Covariates(values, {}), jnp.asarray(_first_state(joint, state)))
+        vector = jnp.asarray(joint.layout.pack(params))
+        draws = normal_points(points, joint.dimension)
+        try:
+            found = _average.nested(population, vector, profile, draws)[0]
+            return jnp.where(known, found, jnp.nan) * nan_if_impossible(joint.layout, vector)
+        except KeyError as error:
+            raise ValueError(f"The model reads {error}. Give it among the covariates.") from error
+
+
+def _check_profile(joint: Joint, covariates: Mapping[str, Any]) -> Array:
+    """Refuse what is not a number or not a factor's level. Say whether traced values are levels."""
+    traced = {name for name, x in covariates.items() if isinstance(x, jax.core.Tracer)}
+    for name, x in covariates.items():
+        if np.ndim(x) or name not in traced and np.asarray(x).dtype.kind not in "biuf":
+            raise ValueError(f"{name!r} must be one number, or a level's index, not {x!r}.")
+    parts = jax.tree.leaves(joint, is_leaf=lambda x: isinstance(x, Regressors))
+    known = jnp.asarray(True)
+    for name, levels in (x for part in parts if isinstance(part, Regressors) for x in part.levels):
+        if name in traced:
+            known &= jnp.isin(covariates[name], jnp.array(levels))
+        elif name in covariates and float(np.asarray(covariates[name])) not in levels:
+            raise ValueError(f"{name!r} is a factor, so it must be one of {few(levels, 20)}.")
+    return known
+
+
+def population_states(
+    fit: Result,
+    covariates: Mapping[str, float | str] | Frame | None,
+    times: Sequence[float] | Times,
+    *,
+    cuts: Sequence[float] | None = None,
+    marker: str | None = None,
+    given: str | None = None,
+    landmark: float | None = None,
+    reported: bool = False,
+    state: Hashable = None,
+    level: float | None = 0.95,
+    draws: int = 200,
+    key: Key | None = None,
+) -> pd.DataFrame:
+    """State probabilities from time 0, averaged over the effects of a population.
+
+    With competing causes these are the population's cumulative incidences.
+
+    Args:
+        fit: from `fit`, `sample` or `load`.
+        covariates: a dict of values, or a frame with a row for each population.
+        times: at which to report.
+        cuts: split those in the first state by their true marker, in left-closed intervals.
+        marker: which, if there are several.
+        given: "latent" or "observed" conditions on the interval of the marker's true or measured
+            value at time 0.
+        landmark: with `given="observed"`, also condition on having had no event by this time, and
+            on the interval of the marker measured then.
+        reported: under misclassification, give the causes as they would be reported.
+        state: the starting state, if there are several.
+        level, draws, key: the bands, and the draws of the parameters behind them. A level of
+            None leaves them out.
+
+    Returns:
+        A frame with the covariates, `baseline` and `at_landmark` where they apply, `time`, `state`,
+        `probability`, `lower` and `upper`. Within a group, the states add up to 1.
+    """
+    joint = bound_model(fit, "describe a population")
+    asked = check_times(times, landmark or 0)
+    times = np.maximum(asked, landmark or 0)
+    check_positive(draws=draws)
+    cuts = None if cuts is None else np.atleast_1d(cuts).tolist()
+    index, intervals = _marker_states(joint, cuts, marker, given, landmark)
+    schema = fit._bound.schema
+    assert schema is not None
+    if reported and (
+        confusion_of(joint) is None or any(c.startswith("last(") for c in schema.at_event)
+    ):
+        raise ValueError(
+            "reported=True needs misclassification that does not depend on last(), as a population "
+            "has no visits. For that case, tabulate the causes from jm.simulate."
+        )
+    plain = without_reports(fit)
+    if reported:  # the chances of a report may need covariates of their own
+        plain = plain._with(replace(plain._bound, schema=replace(schema, verified=None)))
+    rows = (
+        pd.DataFrame([dict(covariates or {})])
+        if isinstance(covariates, Mapping | None)
+        else to_pandas(covariates, "covariates")
+    )
+    if isinstance(covariates, Mapping) and any(map(np.ndim, covariates.values())):
+        raise ValueError("A dict gives one value for each covariate. For several, pass a frame.")
+    needed = plain._bound.schema.at_any_time if plain._bound.schema else ()
+    if absent := [x for x in needed if x not in rows and not respelt(x, rows.columns, needed)]:
+        raise DataError(f"The covariates must include {few(sorted(absent), 20)}.")
+    events = rows.assign(
+        **{"(id)": np.arange(len(rows)), "(stop)": times.max() or 1.0, "(status)": None}
+    )
+    first = _first_state(joint, state)
+    events["(state)"] = [joint.events.graph.states[first]] * len(rows)
+    names: dict[str, Any] = dict(
+        id="(id)", time=schema.time, stop="(stop)", status="(status)", state="(state)"
+    )
+    records = new_records(plain, Data(None, events, censored=None, **names))
+    if cuts is not None and records.unknown:
+        raise ValueError(f"The marker's states need the covariates {few(records.unknown)} too.")
+    edges = None if cuts is None else np.asarray(cuts, float)
+    mark = None if landmark is None else np.array(float(landmark))
+    population = Population(joint, times, edges, mark, index, given, reported, 1)
+    with on_host():
+        vectors = fit._parameter_draws(draws, check_key(key, default=True))
+
+        def one(k: int) -> dict[str, Array]:
+            profile = Profile(Covariates(take(records.constant, k), {}), np.array(first))
+
+            def at(vector: Array, count: int, splits: int) -> Array:
+                points = normal_points(
+                    count * (4 if given and count < FINE else 1), joint.dimension
+                )
+                return np.asarray(
+                    _average.outermost(replace(population, splits=splits), vector, profile, points)
+                )
+
+            splits, by_cells, error = settle_cells(
+                lambda k: np.nan_to_num(at(fit._vector, ROUGH, k)),
+                joint,
+                len(times),
+                max(48 // (COARSEST_CELLS + len(times)), 1),
+            )
+            report_error(error)
+            point, rough = at(fit._vector, FINE, splits[-2]), by_cells[-2]
+            finer, summary = by_cells[-1] - rough, None
+            if level is not None or isinstance(fit, Posterior):
+                each = in_threads(lambda v: at(v, ROUGH, splits[-2]), list(vectors))
+                summary = summarising(level or 0.95)(np.stack(each))
+            point = np.maximum(point + finer, 0)
+            return with_interval(fit, point / point.sum(-1, keepdims=True), rough, summary)
+
+        found = jax.tree.map(lambda *x: np.stack(x), *map(one, range(len(rows))))
+    states = list(joint.events.graph.states)
+    states[:1] = intervals or states[:1]
+    axes: dict[str, Any] = {"row": range(len(rows))} | ({"baseline": intervals} if given else {})
+    axes |= ({} if landmark is None else {"at_landmark": intervals}) | {
+        "time": asked,
+        "state": states,
+    }
+    frame = pd.DataFrame(itertools.product(*axes.values()), columns=list(axes))
+    shown = ["probability", "lower", "upper"] if level else ["probability"]
+    frame = frame.assign(**{name: found[name].ravel() for name in shown})
+    if (empty := frame[shown].isna().any(axis=1)).any():
+        raise ValueError(
+            "Hardly anyone in the population is in "
+            f"{few(frame.get('baseline', frame['state'])[empty])}, so "
+            "there is nothing to average. Merge that interval with its neighbour."
+        )
+    return pd.concat([rows.iloc[frame.pop("row")].reset_index(drop=True), frame], axis=1)
+
+
+def _marker_states(
+    joint: Joint, cuts: Any, marker: str | None, given: str | None, landmark: Any
+) -> tuple[int, list[str]]:
+    markers = joint.markers.members
+    names = [each.name for each in markers]
+    if cuts is None:
+        if marker or given or landmark is not None:
+            raise ValueError(
+                "marker, given and landmark describe the marker's states, so they need cuts=."
+            )
+        return 0, []
+    if not len(cuts) or np.any(np.diff(cuts) <= 0) or not np.all(np.isfinite(cuts)):
+        raise ValueError(f"cuts must be finite and increasing, not {cuts!r}.")
+    if joint.events.graph.form == "multi-state":
+        raise ValueError("Marker states are defined for one event or competing causes.")
+    choose("marker", marker or (names[0] if len(names) == 1 else None), names)
+    index = names.index(marker or names[0])
+    choose("given", given or "latent", ("latent", "observed"))
+    if given == "observed" and type(markers[index].family) is not Gaussian:
+        raise ValueError("given='observed' needs a Gaussian marker.")
+    if landmark is not None and (given != "observed" or not landmark > 0):
+        raise ValueError("landmark must be after time 0, and goes with given='observed'.")
+    inner = [f"[{a:g}, {b:g})" for a, b in itertools.pairwise(cuts)]
+    return index, [f"< {cuts[0]:g}", *inner, f"≥ {cuts[-1]:g}"]
+
+
+def search_c(
+    model: Model,
+    data: Data,
+    grid: Sequence[float] | Mapping[Hashable, Sequence[float]],
+    *,
+    key: Key | None = None,
+    **options: Option,
+) -> pd.DataFrame:
+    """Fit an incidence model at each `c` on a grid, best first.
+
+    Args:
+        grid: values to try for every cause, or `{cause: values}`. Every combination is fitted.
+        key: with one, each is sampled and ranked by DIC. Without, it is fitted and ranked by AIC.
+        options: for `fit` or `sample`.
+
+    Returns:
+        A frame indexed by each cause's `c`, with the criterion, `converged` and the `fit`.
+    """
+    if not isinstance(model, Model) or not model.incidence:
+        raise ValueError("search_c needs a model whose events are jm.Incidence.")
+    causes: Any = model.hazards
+    grid = grid if isinstance(grid, Mapping) else dict.fromkeys(causes, grid)
+    if unknown := set(grid) - set(causes):
+        raise ValueError(f"The model has no cause {few(unknown)}. Choose from: {few(causes)}.")
+    values = [grid.get(cause, [each.c]) for cause, each in causes.items()]
+    index = pd.MultiIndex.from_product(values, names=[f"c[{cause}]" for cause in causes])
+    rows = []
+    for chosen in index:
+        events = {
+            cause: replace(causes[cause], c=float(c))
+            for cause, c in zip(causes, chosen, strict=True)
+        }
+        if key is None:
+            fitted = fit_model(replace(model, events=events), data, **options)
+            rows.append(
+                {
+                    "aic": fitted.aic,
+                    "log_likelihood": fitted.log_likelihood,
+                    "converged": fitted.converged,
+                    "fit": fitted,
+                }
+            )
+        else:
+            posterior = sample(key, replace(model, events=events), data, **options)
+            rows.append(
+                {"dic": posterior.dic()["dic"], "converged": posterior.converged, "fit": posterior}
+            )
+    return pd.DataFrame(rows, index).sort_values("aic" if key is None else "dic")

@@ -1,0 +1,136 @@
+"""Dynamic prediction: states and markers, from a history up to a landmark."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.forecaster import Forecast, report_error, summarising, with_interval
+from jmjax.api.result import Result
+from jmjax.api.sample import Posterior
+from jmjax.errors import DataError, few
+from jmjax.forecast import dynamic
+from jmjax.forecast.dynamic import settle_cells
+from jmjax.model.markers import moments
+from jmjax.numerics.arrays import Key, Times
+from jmjax.numerics.precision import on_host
+from jmjax.tables.data import Data
+
+
+def predict_states(
+    fit: Result,
+    data: Data,
+    times: Sequence[float] | Times,
+    landmark: float | None = None,
+    *,
+    level: float | None = 0.95,
+    draws: int = 200,
+    key: Key | None = None,
+) -> pd.DataFrame:
+    """Each subject's chance of being in each state at later times.
+
+    With one event or competing causes, these are the survival and the cumulative incidences.
+    Covariates keep the value that they have at the landmark.
+
+    Args:
+        fit: from `fit`, `sample` or `load`.
+        data: known or new subjects. Only what it holds up to the landmark is used, and only for
+            those still followed then and not in an absorbing state.
+        times: on the data's scale.
+        landmark: None predicts each subject from the end of their own follow-up, and leaves out
+            their rows for earlier times.
+        level: of the intervals, which carry the parameters' uncertainty. None leaves them out.
+        draws, key: the draws of the parameters behind the intervals.
+
+    Returns:
+        A frame with `id`, `time`, `state`, `probability`, `lower` and `upper`.
+    """
+    asked = check_times(times, landmark)
+    check_positive(draws=draws)
+    with on_host():
+        forecast = Forecast(fit, data, landmark, key, "predict")
+        times = forecast.known(times)
+        check_times([times.max()], float(forecast.landmarks.min()))
+        padded = np.resize(times, -(-len(times) // 4) * 4)  # so that like requests share a kernel
+        at = partial(forecast.ask, dynamic.state_chances, times=padded)
+        splits, by_cells, error = settle_cells(
+            lambda k: at(k, level=0, vectors=fit._vector[None])[0], forecast.joint, len(padded)
+        )
+        point, good, other = forecast.refine(dynamic.state_chances, splits[-2], padded)
+        point = np.maximum(point + by_cells[-1] - by_cells[-2], 0)
+        point /= point.sum(-1, keepdims=True)
+        report_error(max(error, other))
+        rough = summary = None
+        if level is not None or isinstance(fit, Posterior):
+            near = [
+                np.max(np.abs(each - by_cells[-1])) <= 10 * dynamic.FORECAST_TOLERANCE
+                for each in by_cells
+            ]
+            cells = splits[int(np.argmax(near))]
+            rough = at(cells, level=good, vectors=fit._vector[None])[0]
+            vectors = fit._parameter_draws(draws, forecast.key)
+            summary = at(cells, level=good, vectors=vectors, reduce=summarising(level or 0.95))
+        columns = with_interval(fit, point, rough, summary)
+    columns = {k: x[:, : len(times)] for k, x in columns.items() if level or k == "probability"}
+    states = forecast.joint.events.graph.states
+    past = (forecast.landmarks[:, None] > times) & (landmark is None)
+    frame = forecast.frame(asked, "state", states, columns)
+    return frame[~np.repeat(past, len(states))].reset_index(drop=True)
+
+
+def predict_markers(
+    fit: Result,
+    data: Data,
+    times: Sequence[float] | Times,
+    landmark: float | None = None,
+    *,
+    measurement: bool = False,
+    level: float | None = 0.95,
+    draws: int = 1000,
+    key: Key | None = None,
+) -> pd.DataFrame:
+    """Each subject's markers at any times, given their history up to the landmark.
+
+    The arguments are those of `predict_states`. The interval is for the true marker (for a
+    non-Gaussian one, its mean); with `measurement`, it is for a new measurement. It takes no
+    account of whether the subject lives that long.
+
+    Returns:
+        A frame with `id`, `time`, `marker`, `mean`, `lower` and `upper`.
+    """
+    asked = check_times(times, None)
+    check_positive(draws=draws)
+    with on_host():
+        forecast = Forecast(fit, data, landmark, key, "predict its markers", events=False)
+        times = forecast.known(times)
+        for marker in forecast.joint.markers.members:
+            moments.require_methods(
+                marker.family, "predict", "mean", *["sample"] * bool(measurement)
+            )
+        moving = set(forecast.records.by_visit) - set(forecast.records.steps)
+        if changing := sorted(moving.union(fit._bound.cohort.only_at_visits)):
+            raise ValueError(
+                f"The markers depend on {few(changing)}, known only at the visits, so they have no "
+                "value at other times. Fit with carry_forward= to keep the last value."
+            )
+        if unknown := forecast.records.unknown:
+            raise DataError(
+                f"The markers need {few(unknown)} for every subject. Give it in the events table."
+            )
+        mean, good, gap = forecast.refine(dynamic.marker_means, None, times, relative=True)
+        report_error(gap)
+        if isinstance(fit, Posterior):
+            average = partial(np.mean, axis=0, keepdims=True)
+            mean = forecast.ask(
+                dynamic.marker_means, None, times, good, fit._posterior_vectors(), average
+            )[0]
+        columns = {"mean": mean}
+        if level is not None:
+            vectors = fit._parameter_draws(draws, forecast.key)
+            _, columns["lower"], columns["upper"] = forecast.ask(
+                dynamic.marker_draws, bool(measurement), times, 0, vectors, summarising(level)
+            )
+    names = [marker.name for marker in forecast.joint.markers.members]
+    return forecast.frame(asked, "marker", names, columns)

@@ -1,0 +1,216 @@
+"""What a maximum-likelihood fit and a posterior have in common."""
+
+import copy
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jmjax.build.assemble_events import confusion_of
+from jmjax.build.bind import Bound
+from jmjax.infer.effect_posteriors import average, effect_moments
+from jmjax.infer.objective import Objective
+from jmjax.infer.settings import Settings
+from jmjax.infer.verdict import Maximum
+from jmjax.integrate.integrators import quadrature_for
+from jmjax.model.density import Prepared
+from jmjax.model.events.misclassified import Misclassified
+from jmjax.model.joint import Joint
+from jmjax.model.markers.families import Bernoulli
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector
+from jmjax.numerics.backend import HOST
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host
+from jmjax.report import estimates
+from jmjax.report.summary import Section, Summary
+from jmjax.storage import archive, saved_model
+from jmjax.storage.saved_tables import encode_data
+from jmjax.storage.specs import encode
+
+
+def evenly(size: int, count: int) -> Array:
+    """`count` indices spread over `size`."""
+    return ((np.arange(count) + 0.5) * size / count).astype(int)
+
+
+class Result:
+    params: dict[str, float]
+    table: pd.DataFrame
+    converged: bool
+    _vector: Array
+    _warnings: list[str]
+
+    def __init__(self, bound: Bound, settings: Settings, maximum: Maximum) -> None:
+        self._bound, self._settings, self._maximum = bound, settings, maximum
+        self._layout = bound.problem.density.layout
+        self.model: Model | Likelihood = bound.model
+        errors = np.array([maximum.effects_error, maximum.time_error], float)
+        self.integration_error = pd.DataFrame(
+            errors, ["effects", "time"], ["log_likelihood", "estimates"]
+        )
+
+    def _parameter_draws(self, count: int, key: Key) -> Array:
+        """[count, parameters], which carry the parameters' uncertainty."""
+        raise NotImplementedError
+
+    def _posterior_vectors(self) -> Array:
+        """The parameters that a subject's own posterior is averaged over."""
+        return self._parameter_draws(100, check_key(None, default=True))
+
+    def _with(self, bound: Bound) -> Self:
+        other = copy.copy(self)
+        vars(other).pop("_effects", None)
+        other._bound = bound
+        return other
+
+    def _on(self, data: Any) -> Self:
+        """The same parameters with other subjects."""
+        return self._with(self._bound.on(data))
+
+    def _objective(self, purpose: str, **changes: Any) -> Objective:
+        self._bound.problem.density.check_unchanged()
+        settings = replace(self._settings, time_level=int(self._maximum.time_level), **changes)
+        problem = replace(self._bound.with_data(purpose).problem, prior=None, dtype=np.dtype(float))
+        return settings.objective(problem, HOST)
+
+    @property
+    def knots(self) -> dict[str, list[float]]:
+        """Each baseline's cuts, or its spline's knots with the boundary first and last. The keys
+        are the owners in the parameters' names, so they are strings."""
+        return self._bound.knots
+
+    @cached_property
+    def _effects(self) -> list[pd.DataFrame]:
+        with on_host():
+            objective = self._objective("each subject's effects", integrator=None)
+            moments = effect_moments(objective, self._posterior_vectors())
+        return [
+            pd.DataFrame(x, self._bound.index, list(objective.problem.effects)) for x in moments
+        ]
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """Each subject's effects: their posterior means."""
+        return self._effects[0]
+
+    @property
+    def effects_sd(self) -> pd.DataFrame:
+        """The posterior standard deviations of `effects`."""
+        return self._effects[1]
+
+    def cause_probabilities(self) -> pd.DataFrame:
+        """Under misclassification: the chance of each true cause, for subjects with an event."""
+        joint = self._bound.problem.density
+        if not isinstance(joint, Joint) or confusion_of(joint) is None:
+            raise ValueError("The causes are known unless the model has misclassification=.")
+        with on_host():
+            objective = self._objective("each subject's cause", integrator=None)
+            found = average(objective, self._posterior_vectors(), _true_causes, np.ones_like)
+        assert self._bound.records is not None
+        spells, causes = self._bound.records.spells, list(joint.events.graph.states[1:])
+        return pd.DataFrame(found, self._bound.index, causes).iloc[
+            spells.subject[spells.status >= 0]
+        ]
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
+        """Write the result for `jm.load`. It holds no patient's rows unless `data` is true."""
+        archive.write(path, *self._saved(data))
+
+    def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
+        """The file's kind and content."""
+        bound = self._bound
+        return "fit", {
+            "bound": saved_model.encode_bound(bound),
+            "maximum": saved_model.encode_maximum(self._maximum),
+            "integrator": encode(self._settings.integrator),
+            "se": self._settings.se,
+            "data": encode_data(bound.with_data("saving the data")) if data else None,
+        }
+
+    def _summary(
+        self,
+        title: str,
+        lines: list[str],
+        table: pd.DataFrame,
+        ratios: pd.Series | None,
+        more: Sequence[Section] = (),
+    ) -> Summary:
+        cohort = self._bound.cohort
+        head = estimates.data_lines(cohort.size, cohort.measurements, cohort.transitions)
+        sections = [Section(title, lines=head + lines)]
+        if self._warnings:
+            alarm = "CAUTION" if self.converged else "NOT CONVERGED"
+            sections.insert(0, Section(alarm, lines=self._warnings, alarm=True))
+        sections += [*estimates.parameter_sections(self._layout, table, ratios), *more]
+        sections.append(Section("Integration", lines=self._integration_lines()))
+        return Summary.of(sections + estimates.note_sections(cohort.notes, self._notes()))
+
+    def _integration_lines(self) -> list[str]:
+        problem, levels = self._bound.problem, self._maximum.levels
+        labels = quadrature_for(
+            self._settings.integrator, len(problem.effects), problem.dtype
+        ).labels
+        low, high = labels[levels.min()], labels[levels.max()]
+        rule = (
+            high
+            if low == high
+            else f"{low.split()[0]} to {high}"
+            if high[0].isdigit()
+            else f"{low}, up to {high}"
+        )
+        errors = self.integration_error.sum(skipna=False)
+        return [
+            f"Rule: {rule}. Measured error: {errors['log_likelihood']:.1g} in the log-likelihood, "
+            f"{errors['estimates']:.1g} standard errors in the estimates."
+        ]
+
+    def _notes(self) -> list[str]:
+        names, source = (
+            np.array(self._layout.names),
+            np.array(self._bound.problem.coordinates.source),
+        )
+        lines = [*self._bound.cohort.remarks, *self._conventions()]
+        lines += [
+            f"Knots of {owner}: " + ", ".join(f"{knot:.4g}" for knot in knots)
+            for owner, knots in self.knots.items()
+            if knots
+        ]
+        if np.any(source < 0):
+            lines.append("Held, so with no standard error: " + ", ".join(names[source < 0]))
+        for k in np.flatnonzero(np.bincount(source[source >= 0]) > 1):
+            lines.append("Tied: " + " = ".join(names[source == k]))
+        return lines
+
+    def _conventions(self) -> list[str]:
+        """What a reader must know to interpret the estimates, and cannot see in their names."""
+        model, schema, lines = self.model, self._bound.schema, []
+        if not isinstance(model, Model) or schema is None:
+            return []
+        for name, response in schema.responses.items():
+            if isinstance(response.family, Bernoulli) and response.tree[0] == "column":
+                logical = (False, True) * (response.tree[1] in schema.coding.logical)
+                if labels := schema.coding.factors.get(response.tree[1], logical):
+                    lines.append(f"In {name}, {labels[1]!r} counts as 1 and {labels[0]!r} as 0.")
+        if model.entry == "truncated":
+            lines.append(
+                "Delayed entry: the likelihood is 'truncated', so it conditions on survival from "
+                "time 0 to entry, and the effects describe the population at time 0."
+            )
+        elif "subjects with delayed entry" in self._bound.cohort.notes:
+            lines.append(
+                "Delayed entry: the likelihood is 'conditional', so each hazard starts at entry, "
+                "and any effects describe those who enter."
+            )
+        return lines
+
+
+def _true_causes(
+    joint: Joint, params: ParameterVector, b: EffectVector, prepared: Prepared
+) -> Array:
+    assert isinstance(joint.events, Misclassified)
+    return joint.events.cause_probabilities(params, b, joint.of_events(prepared))

@@ -1,0 +1,396 @@
+"""The verb `sample`, and its result, which can be continued."""
+
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax.api import diagnosis
+from jmjax.api.arguments import check_chains, check_counts
+from jmjax.api.fit import refuse_start
+from jmjax.api.result import Result, evenly
+from jmjax.build.bind import Bound, bind, warn_of_doubts
+from jmjax.errors import ConvergenceWarning, few
+from jmjax.infer import information, mcmc
+from jmjax.infer.effect_posteriors import draw_effects
+from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Draws, Run
+from jmjax.infer.objective import Objective
+from jmjax.infer.settings import Settings
+from jmjax.infer.target import Target
+from jmjax.infer.verdict import Maximum, Status
+from jmjax.integrate.integrators import Integrator
+from jmjax.model.parameters.priors import Function
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.arrays import Array, Key, PyTree
+from jmjax.numerics.backend import HOST, take
+from jmjax.numerics.keys import check_key, from_words
+from jmjax.numerics.mixing import diagnose
+from jmjax.numerics.precision import on_host
+from jmjax.report import estimates
+from jmjax.report.files import check_writable
+from jmjax.report.named import ByName
+from jmjax.report.progress import bar
+from jmjax.report.summary import Section, Summary
+from jmjax.storage import archive
+from jmjax.storage.archive import FilePath
+from jmjax.storage.saved_model import encode_bound
+from jmjax.storage.specs import encode
+from jmjax.tables.data import Data
+
+MOST_DRAWS = 5000
+RHAT, ESS = 1.01, 400
+SAVE_CHAINS_EVERY = 20.0  # seconds
+
+
+class Sampler(NamedTuple):
+    """All that the chains need to go on."""
+
+    seed: Array
+    mode: Maximum
+    root: Array
+    state: Run
+    blocks: int  # done so far, the warm-up's included
+    warm: int
+    accept: float
+
+    def run(
+        self,
+        bound: Bound,
+        settings: Settings,
+        kept: Draws | None,
+        wanted: int | None,
+        checkpoint: FilePath | None,
+        progress: bool | None,
+        objective: Objective | None = None,
+    ) -> "Posterior":
+        """Sample until there are `wanted` draws a chain, or enough if that is None."""
+        parts, sampler, saved = [kept] if kept else [], self, time.monotonic()
+
+        def result(count: int | None = None) -> Posterior:
+            parts[:] = [jax.tree.map(lambda *x: np.concatenate(x, 1), *parts)]
+            return Posterior(bound, settings, sampler, parts[0], count or parts[0].free.shape[1])
+
+        with on_host(), bar(progress, "Sampling", unit=" draws") as shown:
+            objective = objective or settings.objective(bound.problem, HOST)
+            modes = objective(self.mode.free, self.mode.levels, objective.first_modes()).modes
+            target = Target.around(objective, self.mode.levels, modes, self.mode.free, self.root)
+            key = from_words(self.seed)
+            chains = len(self.state.chains.position)
+            # A cheap model gets a long run, which costs only seconds.
+            goal = wanted or -(
+                -(4000 if objective.work(self.mode.levels) < mcmc.COSTLY else 1000) // chains
+            )
+            while True:
+                shown.total = self.warm * DRAWS_PER_BLOCK + goal
+                while (sampler.blocks - self.warm) * DRAWS_PER_BLOCK < goal:
+                    state, draws = mcmc.block(
+                        HOST, target, sampler.state, key, sampler.blocks, self.warm, self.accept
+                    )
+                    parts += [draws] * (sampler.blocks >= self.warm)
+                    sampler = sampler._replace(state=state, blocks=sampler.blocks + 1)
+                    shown.update(sampler.blocks * DRAWS_PER_BLOCK - shown.n)
+                    if checkpoint and parts and time.monotonic() > saved + SAVE_CHAINS_EVERY:
+                        archive.write_or_warn(checkpoint, *result()._saved(False))
+                        saved = time.monotonic()
+                posterior = result(wanted)
+                table, count = posterior.table, posterior._count
+                enough = (
+                    table["rhat"].max() < RHAT - 0.001
+                    and table[["ess", "ess_tail"]].min().min() > 1.25 * ESS
+                )
+                if wanted or enough or count >= MOST_DRAWS:
+                    break
+                goal = min(count + max(count // 3, DRAWS_PER_BLOCK), MOST_DRAWS)
+        if checkpoint:
+            archive.write_or_warn(checkpoint, *posterior._saved(False))
+        if posterior._warnings:
+            warnings.warn(" ".join(posterior._warnings), ConvergenceWarning, stacklevel=3)
+        return posterior
+
+
+def check_checkpoint(path: FilePath | None, bound: Bound) -> None:
+    """Refuse a run that could not be saved, before any time is spent on it."""
+    if path:
+        check_writable(path)
+        archive.to_manifest({"bound": encode_bound(bound)})
+
+
+class Posterior(Result):
+    """Draws from a posterior. `jm.sample` makes one.
+
+    Attributes:
+        model: the model that was sampled.
+        table: `mean`, `median`, `sd`, the 95% interval `lower` and `upper`, the bulk `ess`,
+            `ess_tail` and the rank-normalised `rhat`.
+        params: the posterior means, by name.
+        draws: by name, arrays [chains, draws].
+        divergences: how many draws ended a divergent trajectory.
+        converged: whether R-hat, the effective sample sizes and the divergences are all sound.
+        priors: each free parameter's prior, in words.
+    """
+
+    def __init__(
+        self, bound: Bound, settings: Settings, sampler: Sampler, made: Draws, count: int
+    ) -> None:
+        super().__init__(bound, settings, sampler.mode)
+        self._sampler, self._made, self._count = sampler, made, count
+        self._kept = kept = take(made, (slice(None), slice(count)))
+        coordinates, layout = bound.problem.coordinates, self._layout
+        natural = coordinates.natural(kept.free)
+        self._natural = natural.reshape(-1, natural.shape[-1])
+        self.draws: dict[str, Array] = ByName(layout.unpack(natural))
+        self._vector = self._natural.mean(0)
+        self.params = ByName(zip(layout.names, self._vector.tolist(), strict=True))
+        self._diagnostics = diagnose(natural)
+        self.table = self.intervals()
+        self.divergences = int(kept.divergent.sum())
+        self.priors: dict[str, str] = bound.priors
+        self._warnings = self._faults(np.array(coordinates.source) >= 0)
+        self.converged = not self._warnings
+        self._warnings += diagnosis.cautions(sampler.mode, 2 * mcmc.POSTERIOR_TOLERANCE)
+
+    def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
+        sampler, prior = (
+            self._sampler,
+            self._bound.problem.prior or self._bound.with_priors().problem.prior,
+        )
+        assert prior is not None
+        parts = prior.assigned.parts
+        run = {
+            "priors": [[None if isinstance(p, Function) else encode(p), at] for p, at in parts],
+            "described": self.priors,
+            "draws": self._made._asdict(),
+            "count": self._count,
+            "chains": sampler.state.chains._asdict(),
+            "metric": sampler.state.metric,
+            "moments": sampler.state.moments,
+        }
+        run |= {
+            name: getattr(sampler, name) for name in ("seed", "root", "blocks", "warm", "accept")
+        }
+        return "posterior", super()._saved(data)[1] | {"run": run}
+
+    def _faults(self, free: Array) -> list[str]:
+        table, lines = self.table[free], []
+        if len(bad := table.index[~(table["rhat"] < RHAT)]):
+            lines.append(
+                f"The chains disagree: R-hat is {RHAT} or more for {few(bad)}. Extend the run."
+            )
+        if len(bad := table.index[~(table[["ess", "ess_tail"]].min(axis=1, skipna=False) > ESS)]):
+            lines.append(
+                f"The effective sample size is below {ESS} for {few(bad)}. Extend the run."
+            )
+        if self.divergences:
+            lines.append(
+                f"{self.divergences} draws diverged, so part of the posterior may have "
+                "been missed. "
+                "Raise target_accept, or use firmer priors."
+            )
+        return lines
+
+    def __repr__(self) -> str:
+        chains, count = self._kept.divergent.shape
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"Posterior({len(self.params)} parameters, {chains} chains of {count} draws, {state})"
+        )
+
+    def _parameter_draws(self, count: int, key: Key) -> Array:
+        return self._natural[evenly(len(self._natural), count)]
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """The `table` at another credible level."""
+        estimates.check_level(level)
+        lower, median, upper = np.quantile(
+            self._natural, [(1 - level) / 2, 0.5, (1 + level) / 2], 0
+        )
+        rhat, ess, tail = self._diagnostics
+        columns = dict(
+            mean=self._vector,
+            median=median,
+            sd=self._natural.std(0, ddof=1),
+            lower=lower,
+            upper=upper,
+        )
+        index = estimates.parameter_index(self._layout.names)
+        return pd.DataFrame(columns | dict(ess=ess, ess_tail=tail, rhat=rhat), index)
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """exp of each covariate's and link's coefficient: its median and its interval."""
+        return estimates.hazard_ratios(self._layout, self.intervals(level), "median")
+
+    def extend(
+        self,
+        draws: int | None = None,
+        *,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
+    ) -> "Posterior":
+        """The run with `draws` more from each chain; by default, with as many as it needs."""
+        check_counts(draws=draws)
+        bound = self._bound.with_data("continuing a run").with_priors()
+        bound.problem.density.check_unchanged()
+        check_checkpoint(checkpoint, bound)
+        total = None if draws is None else self._count + draws
+        return self._sampler.run(bound, self._settings, self._made, total, checkpoint, progress)
+
+    def effect_draws(self, draws: int = 200, key: Key | None = None) -> Array:
+        """The effects, [draws, subjects, effects], at parameters spread evenly along the chains."""
+        with on_host():
+            key = check_key(key, default=True)
+            return draw_effects(
+                self._objective("drawing the effects"), self._parameter_draws(draws, key), key
+            )
+
+    def _log_likelihoods(self, free: Array) -> Array:
+        """[draws, subjects], with each subject's effects integrated out."""
+        mode = self._sampler.mode
+        with on_host():
+            objective = self._objective("the subjects' log-likelihoods")
+            modes = objective(mode.free, mode.levels, objective.first_modes()).modes
+            return HOST.map(
+                lambda x: objective.rows.by_subject(
+                    objective(x, mode.levels, modes).values, objective.problem.size
+                ),
+                free,
+            )
+
+    @cached_property
+    def _pointwise(self) -> Array:
+        free = self._kept.free.reshape(len(self._natural), -1)
+        most = int(np.clip(5e7 // self._bound.cohort.size, 200, 2000))
+        return self._log_likelihoods(free[evenly(len(free), min(most, len(free)))])
+
+    def dic(self) -> dict[str, float]:
+        """The marginal deviance information criterion `dic`, and its effective `parameters`."""
+        problem = self._bound.with_priors().problem
+        plug_in = self._log_likelihoods(problem.coordinates.free(self._vector)[None]).sum()
+        with on_host():
+            free = self._kept.free.reshape(len(self._natural), -1)
+            values = self._kept.log_density.ravel() - np.asarray(
+                information.log_priors(problem, free)
+            )
+        return {name: float(x) for name, x in information.dic(values, plug_in).items()}
+
+    def waic(self) -> dict[str, float]:
+        """The marginal `waic` on the deviance scale, its `se` and its effective `parameters`."""
+        return information.waic(self._pointwise)
+
+    def loo(self) -> dict[str, Any]:
+        """Leave-one-subject-out cross-validation, by Pareto-smoothed importance sampling.
+
+        It gives `elpd` with its `se`, `looic` (-2 elpd), the effective `parameters`, and
+        `pointwise`, a frame of each subject's `elpd` and `pareto_k`.
+        """
+        count, effective = len(self._pointwise), np.nanmean(self._diagnostics[1])
+        # A thinned run loses effective draws only once those that are left are independent.
+        efficiency = effective / count if count == len(self._natural) else min(effective / count, 1)
+        with on_host():
+            found, elpd, shape = information.loo(self._pointwise, float(efficiency))
+        limit = information.pareto_limit(count)
+        pointwise = pd.DataFrame({"elpd": elpd, "pareto_k": shape}, self._bound.index)
+        if len(bad := pointwise.index[pointwise["pareto_k"] > limit]):
+            message = (
+                f"Pareto k is above {limit:.2g} for subjects {few(bad)}, so their terms are "
+                "unreliable."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return {**found, "pointwise": pointwise}
+
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """The draws for ArviZ; with `log_likelihood`, also each subject's, labelled by `id`."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("This needs ArviZ: install jmjax with the extra [arviz].") from None
+        kept = self._kept
+        stats = dict(
+            diverging=kept.divergent, lp=kept.log_density, n_steps=kept.leaps, energy=kept.energy
+        )
+        # A slash would name a group in ArviZ's trees.
+        groups = {
+            "posterior": {k.replace("/", "∕"): x for k, x in self.draws.items()},
+            "sample_stats": stats,
+        }
+        if log_likelihood:
+            values = self._log_likelihoods(kept.free.reshape(len(self._natural), -1))
+            groups["log_likelihood"] = {"subjects": values.reshape(*kept.divergent.shape, -1)}
+        labels = {"dims": {"subjects": ["id"]}, "coords": {"id": self._bound.index.to_numpy()}}
+        labels = labels if log_likelihood else {}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
+
+    def summary(self) -> Summary:
+        """The posterior at a glance: print it, or leave it last in a notebook's cell."""
+        chains, count = self._kept.divergent.shape
+        line = (
+            f"{chains} chains of {count:,} draws, with {self.divergences} divergences. Largest "
+            f"R-hat: {self.table['rhat'].max():.3f}. Smallest ESS: {self.table['ess'].min():,.0f}. "
+            "Intervals: 95%."
+        )
+        priors = Section(
+            "Priors", lines=[f"{name} ~ {prior}" for name, prior in self.priors.items()]
+        )
+        shown = self.table.drop(columns=["median", "ess_tail"])
+        return self._summary("Joint model, posterior", [line], shown, None, [priors])
+
+
+def sample(
+    key: Key,
+    model: Model | Likelihood,
+    data: Data | PyTree,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    chains: int = 4,
+    warmup: int = 100,
+    target_accept: float = 0.8,
+    start: Mapping[str, float] | None = None,
+    integrator: Integrator | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the posterior of any model that `fit` takes, with the effects integrated out.
+
+    Args:
+        key: a `jax.random.key`.
+        model, data, start, integrator, progress: as for `fit`.
+        priors: by parameter name or pattern: `Normal`, `Gamma`, `HalfT`, `InverseWishart`, `LKJ`,
+            `Dirichlet`, `RandomWalk`, or a function that gives a log density. The rest get weakly
+            informative defaults, which the summary prints.
+        draws: from each chain. By default the chains run until every R-hat is below 1.01 and
+            every effective sample size is well above 400, up to 5,000 draws each.
+        chains: how many. They share the processor's cores.
+        warmup: steps of each chain that tune the sampler and are thrown away.
+        target_accept: raise it towards 1 if there are divergences.
+        checkpoint: a file to save the run to as it goes. `jm.load` it and `extend` to go on.
+    """
+    key = check_key(key)
+    lengths = check_chains(draws, chains, warmup, target_accept)
+    bound = bind(model, data)
+    warn_of_doubts(bound)
+    check_checkpoint(checkpoint, bound)
+    settings = Settings(integrator)
+    with on_host():
+        objective = settings.objective(bound.problem, HOST)
+        bound = replace(bound, problem=mcmc.with_priors(objective, priors)).starting_at(start)
+        problem, objective = bound.problem, objective.with_problem(bound.problem)
+        mode, root = mcmc.posterior_mode(objective)
+        if mode.status == Status.NOT_FINITE:
+            refuse_start(bound, settings)
+        if (mode := mcmc.economise(objective, mode)).time_level:
+            settings = replace(settings, time_level=int(mode.time_level))
+            objective = settings.objective(problem, HOST)
+        seed = np.asarray(jax.random.key_data(key))
+        noise = np.random.default_rng(seed).normal(size=(chains, len(mode.free)))
+        run = mcmc.begin(objective, mode, root, noise)
+    sampler = Sampler(seed, mode, root, run, 0, lengths.warm, lengths.accept)
+    return sampler.run(bound, settings, None, draws, checkpoint, progress, objective)

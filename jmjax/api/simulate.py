@@ -1,0 +1,302 @@
+"""The simulator, driven by the same model object that is fitted."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jmjax.api.arguments import generative
+from jmjax.api.result import Result
+from jmjax.build.bind import Bound, bind
+from jmjax.build.coding import Coding
+from jmjax.build.export import to_data
+from jmjax.build.schema import Schema, describe, scope_of
+from jmjax.errors import few
+from jmjax.infer.problem import Problem, in_precision, with_cohort, with_start
+from jmjax.model import expression
+from jmjax.model.joint import Joint
+from jmjax.model.markers import moments
+from jmjax.model.markers.families import Family
+from jmjax.model.options import choose, listed
+from jmjax.model.parameters.coordinates import check_range, possible_matrices
+from jmjax.model.parameters.layout import Kind, Layout
+from jmjax.model.spec import Likelihood, Model
+from jmjax.model.subject import Subject
+from jmjax.numerics import tracing
+from jmjax.numerics.arrays import Array, Key, Number, Option, ParameterVector
+from jmjax.numerics.backend import Compiled, all_digits
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import float_type, on_host, precision
+from jmjax.simulation.design import Allowed, Design, Enrolled, complete_design, refuse_faults
+from jmjax.simulation.generator import VISITS, Generator, Simulated
+from jmjax.simulation.transition_times import transition_cap
+from jmjax.tables.data import Data
+
+
+class Simulator:
+    """Draws cohorts from a model. `simulator(key, params)` is pure, for `jit` and `vmap`.
+
+    Args:
+        model: a `Model`, or a fit or a posterior, whose knots and levels are then used and whose
+            estimates are the default parameters. A bare model needs explicit cuts and knots.
+        design: `design(key)` returns a `Design`. It must be traceable.
+        time: the name of time in the formulas. A fit knows its own.
+        levels: for each factor among the covariates, its labels.
+        visits: which visits are kept: up to the "end" of follow-up, the "first" transition or the
+            "censoring" time, or "all".
+        max_transitions: the cap on a path. The default is the graph's depth, or 20 with a cycle.
+        dtype: "float32" simulates in single precision.
+
+    Attributes:
+        names: the parameters that a draw needs.
+        problem: the bound model with no subjects, for `marginal_states`.
+        states: the states, in the order that indices refer to.
+    """
+
+    def __init__(
+        self,
+        model: Model | Result,
+        design: Callable[[Array], Design],
+        *,
+        time: str | None = None,
+        levels: Mapping[str, Sequence[Hashable]] | None = None,
+        visits: str = "end",
+        max_transitions: int | None = None,
+        dtype: DTypeLike = "float64",
+    ) -> None:
+        choose("visits", visits, VISITS)
+        if not callable(design):
+            raise TypeError("design must be a function of a key, as in lambda key: jm.Design(...).")
+        bound: Bound | None = getattr(model, "_bound", None)
+        self._model = generative(bound.model if bound else model, "simulate")
+        self._defaults: dict[str, float] = dict(getattr(model, "params", {}))
+        self._design, self._dtype = design, float_type(dtype)
+        self._responses = {marker.name: marker.response for marker in self._model._markers}
+        coding = Coding({name: tuple(known) for name, known in (levels or {}).items()})
+        if bound and bound.schema:
+            if levels or time not in (None, bound.schema.time):
+                raise ValueError("A fit brings its own time and levels; leave those arguments out.")
+            time, coding = bound.schema.time, bound.schema.coding
+            bound.problem.density.check_unchanged()
+        if time is None:
+            raise ValueError("Say what the formulas call time, as in time='year'.")
+        self._time, self._coding, self._levels, self._fit = time, coding, coding.factors, bound
+        with on_host():
+            for marker in self._model._markers:
+                if type(marker._family).sample is not Family.sample:  # that one refuses by itself
+                    moments.require_methods(marker._family, "simulate", "sample")
+            enrolled = jax.tree.map(
+                np.asarray, Compiled(self._enrol).outermost(check_key(None, default=True))
+            )
+            require_columns(self._schema(self._model, enrolled.subjects), enrolled.subjects)
+            refuse_faults(enrolled.fault)
+            for name in () if bound else self._levels:
+                known = [*enrolled.subjects.at_visits(), *self._responses.values()]
+                choose("A name in levels", name, known)
+            pilot = self._to_data(_with_stand_ins(enrolled.subjects, self._model))
+        if bound:
+            bound.read(pilot)  # only to check the design's covariates
+        bound = bound or bind(self._model, pilot, outcomes=False)
+        require_levels(bound, self._levels)
+        self._learnt = bound.learnt
+        self.problem = in_precision(replace(bound.problem, groups=()), self._dtype)
+        joint = self.problem.density
+        assert isinstance(joint, Joint)
+        cap = transition_cap(self._model.graph.depth, max_transitions)
+        assert bound.schema is not None
+        lasts = tuple(bound.schema.lasts.items())
+        self._generator = Generator(joint, lasts, allowed_values(bound), cap, visits)
+        self._draw, self._code = Compiled(self._sample), self._digest()
+        self.names, self.states = joint.layout.names, self._model.graph.states
+
+    def _schema(self, model: Model | Likelihood, subjects: Subject) -> Schema:
+        """What a model reads of the cohorts that this simulator draws."""
+        if self._fit is not None and model is self._model:
+            return self._fit.schema_for(model)
+        constant, steps = subjects.covariates
+        headers = [*constant, *steps, *subjects.visits, *self._responses.values()]
+        return describe(model, scope_of(model, self._time, headers))
+
+    def _digest(self) -> str:
+        """Of what the user's design and parts compute, which may depend on globals."""
+        code = self._generator.joint.as_it_is_now().code
+        with all_digits(True):
+            design = tracing.digest(self._design, check_key(None, default=True))
+        return design + (code.digest if code else "")
+
+    def _refresh(self) -> None:
+        """Compile again if that has changed. A fit's own parts must not have."""
+        if tracing.has_changed(self._code, self._digest):
+            if self._fit is not None:
+                self._fit.problem.density.check_unchanged()
+            self._draw, self._code = Compiled(partial(self._sample)), self._digest()
+
+    def _enrol(self, key: Key) -> Enrolled:
+        model = self._model
+        return complete_design(
+            self._design(key), list(self._responses), listed(model.carry_forward), model.graph
+        )
+
+    def _sample(self, key: Key, params: ParameterVector, generator: Generator) -> Simulated:
+        first, second = jax.random.split(key)
+        return generator(second, params, self._enrol(first))
+
+    def _vector(self, params: Mapping[str, Any] | None) -> Array:
+        """Held parameters need no value, and of tied ones, one is enough."""
+        layout, coordinates = self.problem.density.layout, self.problem.coordinates
+        values = {
+            n: coordinates.held[k] for k, n in enumerate(layout.names) if coordinates.source[k] < 0
+        }
+        given = {} if params is None else {k: _number(k, x) for k, x in dict(params).items()}
+        values |= self._defaults | coordinates.with_ties(given) | given
+        traced = {k: np.nan for k, x in values.items() if isinstance(x, jax.core.Tracer)}
+        _check_truth(layout, np.asarray(layout.pack(values | traced)))
+        return layout.pack(values)
+
+    def __call__(self, key: Key, params: Mapping[str, Any] | None = None) -> Simulated:
+        with precision(self._dtype, params):
+            self._refresh()
+            vector = jnp.asarray(self._vector(params))
+            return self._draw.nested(check_key(key), vector, self._generator)
+
+    def prepare(self, simulated: Simulated, start: Mapping[str, Number] | None = None) -> Problem:
+        """One cohort as a `Problem` of the simulator's own model. It is pure.
+
+        `start` has starting values, such as the truth. The default is a fit's estimates, or else
+        crude values that know nothing of the data. A cohort in which any subject failed or was
+        capped has the log-likelihood `nan`.
+        """
+        if jnp.ndim(simulated.capped) != 1:
+            raise ValueError("These are several cohorts. Use jax.vmap(simulator.prepare).")
+        with precision(self._dtype, simulated, start):
+            weight = jnp.where(simulated.failed | simulated.capped, jnp.nan, 1).astype(self._dtype)
+            problem = with_cohort(self.problem, simulated.subjects, None, weight)
+            values = self._defaults | problem.coordinates.with_ties(start or {})
+            return in_precision(with_start(problem, values) if values else problem, self._dtype)
+
+    def data(self, simulated: Simulated) -> Data:
+        """One cohort as `Data`, whose `.visits` and `.events` are the tables."""
+        simulated = jax.tree.map(np.asarray, simulated)
+        if simulated.capped.ndim > 1:
+            raise ValueError(
+                "These are several cohorts. Take one, as in jax.tree.map(lambda x: x[0], cohorts)."
+            )
+        refuse_faults(simulated.fault)
+        if count := int(simulated.capped.sum()):
+            raise ValueError(
+                f"{count} paths have more than {self._generator.cap} transitions, and would be cut "
+                "short. Raise max_transitions."
+            )
+        return self._to_data(simulated.subjects)
+
+    def _to_data(self, subjects: Subject) -> Data:
+        wrong = self._model.misclassification
+        verified = wrong.verified if wrong else None
+        return to_data(
+            subjects, self._model.graph, self._time, self._responses, self._coding, verified
+        )
+
+
+def _with_stand_ins(subjects: Subject, model: Model) -> Subject:
+    """A design as data, with values that each marker's family can take."""
+    values, candidates = {}, np.array([0, 1, 0.5, 2])
+    for marker in model._markers:
+        fit = candidates[np.asarray(marker._family.supports(candidates))]
+        seen = subjects.observed[marker.name]
+        values[marker.name] = np.resize(fit, seen.size + 1)[np.cumsum(seen)].reshape(seen.shape)
+    return subjects._replace(values=values)
+
+
+def _number(name: str, value: Any) -> Number:
+    if isinstance(value, jax.core.Tracer) and not value.shape:
+        return value
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isnan(value):
+        raise ValueError(f"The true value of {name!r} must be one number, not {value!r}.")
+    return float(value)
+
+
+def _check_truth(layout: Layout, vector: Array) -> None:
+    """A `nan` stands for a traced value, which the draw checks."""
+    vanished = (np.array(layout.kinds) == Kind.VARIANCE) & (vector == 0)
+    perfect = (np.array(layout.kinds) == Kind.CORRELATION) & (np.abs(vector) == 1)
+    check_range(layout, np.where(vanished | perfect, np.nan, vector))
+    for places in layout.simplexes:
+        if np.sum(vector[list(places)]) >= 1:
+            entries = few(layout.names[k] for k in places)
+            raise ValueError(f"The values of {entries} must add up to less than 1.")
+    for square in map(np.array, layout.matrices):
+        own = replace(layout, matrices=(square,))
+        if not np.isnan(vector[square[square >= 0]]).any() and not possible_matrices(own, vector):
+            entries = few(layout.names[k] for k in square[square >= 0])
+            raise ValueError(
+                f"The values of {entries} are not a positive-definite matrix, or even a "
+                "semidefinite one."
+            )
+
+
+def require_columns(schema: Schema, subjects: Subject) -> None:
+    """The design must give what the model reads, and nothing that it draws."""
+    constant, steps = subjects.covariates
+    given = {*constant, *steps, *subjects.visits}
+    for each in schema.responses.values():
+        raw = expression.columns(each.tree)
+        if each.text in given or raw <= given or raw - given <= set(schema.covariates):
+            raise ValueError(
+                f"The simulator draws {each.text!r}, so that cannot also be a covariate. To relate "
+                "two markers, correlate their effects or their errors."
+            )
+    if schema.time in given:
+        raise ValueError(f"{schema.time!r} is time, so it cannot be a covariate of the design.")
+    if needed := (schema.at_any_time | schema.at_event) & set(subjects.visits) - set(steps):
+        raise ValueError(
+            f"The design gives {few(sorted(needed))} at the visits, but the events need it at "
+            "every time. Give one value for each subject or a Step, or use carry_forward=."
+        )
+    for name, source in schema.lasts.items():
+        if source not in schema.responses and source not in subjects.visits:
+            raise ValueError(
+                f"To simulate, {name} must name a covariate given at the visits, or a response as "
+                f"it is written: {few(f'last({r.text})' for r in schema.responses.values())}."
+            )
+
+
+def allowed_values(bound: Bound) -> Allowed:
+    """The values that each factor among the covariates may take."""
+    assert bound.schema is not None
+    levels = bound.schema.coding.levels
+    found: dict[str, set[float]] = {
+        k: set(range(len(x))) for k in bound.schema.covariates if (x := levels.get(k))
+    }
+    for name, known in (each for terms in bound.learnt.terms.values() for each in terms.levels):
+        if name not in bound.schema.lasts:
+            found[name] = found.get(name, set(known)) & set(known)
+    return tuple((name, tuple(sorted(map(float, known)))) for name, known in found.items())
+
+
+def require_levels(bound: Bound, levels: Mapping[str, Sequence[Hashable]]) -> None:
+    """Simulated factors are indices, so a model must know every level, in the same order."""
+    for name, known in bound.schema.coding.levels.items() if bound.schema else ():
+        if known is not None and name in levels and len(known) != len(levels[name]):
+            raise ValueError(
+                f"A pilot draw of the design has only the levels {list(known)} of {name!r}. Use "
+                "more subjects, or drop the other levels."
+            )
+
+
+def simulate(
+    key: Key,
+    model: Model | Result,
+    design: Callable[[Array], Design],
+    params: Mapping[str, float] | None = None,
+    **options: Option,
+) -> Data:
+    """Draw one data set. `params` are the true values by name; `options` go to `Simulator`."""
+    simulator = Simulator(model, design, **options)
+    with on_host(simulator._dtype):
+        vector, key = simulator._vector(params), check_key(key)
+        return simulator.data(simulator._draw.outermost(key, vector, simulator._generator))

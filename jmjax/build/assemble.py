@@ -1,0 +1,170 @@
+"""Building the joint model and naming its parameters, from what was learnt of the data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jmjax.build.assemble_events import EventAssembly
+from jmjax.build.guesses import Guess
+from jmjax.build.learn import Learnt
+from jmjax.infer.problem import Problem
+from jmjax.model.density import Density
+from jmjax.model.effects import NormalEffects
+from jmjax.model.events.entry import Entry, Truncation
+from jmjax.model.extra import ExtraTerm
+from jmjax.model.joint import Joint
+from jmjax.model.likelihood import OwnDensity, OwnFunction
+from jmjax.model.markers.families import Gaussian
+from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.markers.marker import BoundMarker
+from jmjax.model.markers.marker_set import Markers
+from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
+from jmjax.model.markers.nonlinear import CurvedMarker
+from jmjax.model.options import listed
+from jmjax.model.parameters import penalties
+from jmjax.model.parameters.coordinates import Coordinates, check_range
+from jmjax.model.parameters.layout import Kind, Place, Real, Registry
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.arrays import Array
+
+
+def unfitted(
+    model: Model | Likelihood, learnt: Learnt, given: Mapping[str, float] | None = None
+) -> Problem:
+    """The problem at its starting values, with no subjects yet."""
+    density: Density
+    if isinstance(model, Model):
+        assembly = Assembly(model, learnt, given or {})
+        density, registry = assembly.build(), assembly.registry
+    else:
+        registry = Registry()
+        block = registry.block(model.parameters, "other")
+        safe = np.array(learnt.safe)
+        part = OwnFunction(model.log_density, block, safe)
+        density = OwnDensity(registry.layout(), listed(model.effects), safe, part)
+    start = np.array(registry.start)
+    coordinates = Coordinates.build(density.layout, listed(model.tie), model.hold)
+    penalty = penalties.combine(listed(model.penalty), coordinates)
+    check_range(density.layout, start)
+    with np.errstate(all="ignore"):
+        initial = coordinates.free(start)
+        if not np.all(np.isfinite(coordinates.natural(initial))):
+            # A guessed correlation can clash with held or structural ones; no correlation cannot.
+            pairs = np.array(density.layout.kinds)[coordinates.leaders] >= Kind.COVARIANCE
+            initial = np.where(pairs, 0, initial)
+    return Problem(density, (), coordinates, penalty, initial)
+
+
+class Assembly:
+    def __init__(self, model: Model, learnt: Learnt, given: Mapping[str, float]) -> None:
+        """`given` are starting values, which the markers' other ones must suit."""
+        self.model, self.learnt = model, learnt
+        self.registry = Registry(given=given)
+        self.markers: list[BoundMarker] = []
+        self.effects: list[tuple[str, str]] = []
+        self.squares: list[Array] = []  # each marker's block of the effects' covariance
+
+    def build(self) -> Joint:
+        model = self.model
+        for marker in model._markers:
+            self.markers.append(self.marker(marker))
+        effects, safe = NormalEffects(self.covariance()), np.array(self.learnt.safe)
+        markers = Markers(tuple(self.markers), self.correlation(), len(self.effects))
+        events = EventAssembly(model, self.learnt, self.registry, markers).build()
+        extra = tuple(
+            ExtraTerm(term, self.registry.block(term.parameters(), "other"), markers, safe)
+            for term in listed(model.extra)
+        )
+        names = tuple(f"{marker}:{effect}" for marker, effect in self.effects)
+        entry = Truncation() if model.entry == "truncated" else Entry()
+        return Joint(self.registry.layout(), names, safe, effects, markers, events, extra, entry)
+
+    def marker(self, spec: Marker | NonlinearMarker) -> BoundMarker:
+        common = dict(name=spec.name, family=spec.family, noise=(), first=len(self.effects))
+        marker = (
+            self.linear(spec, common) if isinstance(spec, Marker) else self.curved(spec, common)
+        )
+        guess = self.learnt.guesses.get(
+            spec.name, Guess(np.zeros(0), np.eye(len(marker.effects)), 1.0)
+        )
+        if isinstance(marker, CurvedMarker) and spec.name in self.learnt.guessers:
+            guess = self.learnt.guessers[spec.name](marker, np.array(self.registry.start))
+        noise = self.registry.block(
+            spec._family.parameters(guess.spread), "marker", f"{spec.name}:"
+        )
+        if marker.first == len(self.effects):
+            self.effects += [(spec.name, effect) for effect in marker.effects]
+            self.squares.append(self.square(spec, marker.effects, guess.covariance))
+        return replace(marker, noise=noise)
+
+    def linear(self, spec: Marker, common: Any) -> BoundMarker:
+        fixed, random = (self.learnt.terms[f"{part} {spec.name}"] for part in ("fixed", "random"))
+        centre = self.learnt.centres[spec.name]
+        guess, offset = self.learnt.guesses.get(spec.name), f"marker-offset {spec.name}"
+        places = tuple(
+            self.registry.scalar(f"{spec.name}:{term}", "marker", value)
+            for term, value in zip(fixed.names, guess.fixed if guess else centre, strict=True)
+        )
+        own: Any = dict(effects=random.names, fixed=fixed, random=random, places=places)
+        return LinearMarker(**common, **own, centre=centre, offset=self.learnt.terms.get(offset))
+
+    def curved(self, spec: NonlinearMarker, common: Any) -> BoundMarker:
+        common |= dict(curve=spec.trajectory, corners=np.array(spec.kinks, float))
+        if isinstance(spec.individual, str):
+            other = next((m for m in self.markers if m.name == spec.individual), None)
+            if not isinstance(other, CurvedMarker):
+                raise ValueError(
+                    f"{spec.name!r} shares the individual parameters of {spec.individual!r}, which "
+                    "must be a nonlinear marker earlier in the list."
+                )
+            return replace(other, **common | dict(first=other.first, borrows=True))
+        given = [p if isinstance(p, Real) else Real(p) for p in spec.parameters.values()]
+        return CurvedMarker(
+            **common,
+            effects=listed(spec.random),
+            individual=spec.individual,
+            block=self.registry.block(spec.parameters, "marker", f"{spec.name}:"),
+            kinds=tuple(parameter.kind for parameter in given),
+            covariates=tuple(spec.columns),
+        )
+
+    def square(self, spec: Any, effects: tuple[str, ...], guess: Array) -> Array:
+        add, owner = self.registry.scalar, spec.name
+        places = np.full(guess.shape, -1)
+        if spec.covariance == "scalar" and effects:
+            variance = np.exp(np.mean(np.log(np.diagonal(guess))))
+            np.fill_diagonal(places, add(f"{owner}:var", "effects", variance, Kind.VARIANCE))
+            return places
+        for i, name in enumerate(effects):
+            for j in range(i) if spec.covariance == "full" else ():
+                pair = f"{owner}:cov({effects[j]}, {name})"
+                places[i, j] = places[j, i] = add(pair, "effects", guess[i, j], Kind.COVARIANCE)
+            places[i, i] = add(f"{owner}:var({name})", "effects", guess[i, i], Kind.VARIANCE)
+        return places
+
+    def covariance(self) -> Place:
+        places = np.full((len(self.effects),) * 2, -1)
+        first = 0
+        for square in self.squares:
+            own = slice(first, first + len(square))
+            places[own, own] = square
+            for i in range(own.start, own.stop) if self.model.correlated_effects else ():
+                for j in range(first):
+                    name = "effects:cov({}:{}, {}:{})".format(*self.effects[j], *self.effects[i])
+                    places[i, j] = places[j, i] = self.registry.scalar(
+                        name, "effects", 0, Kind.COVARIANCE
+                    )
+            first = own.stop
+        return self.registry.matrix(places.tolist())
+
+    def correlation(self) -> Place:
+        if not self.model.correlated_errors:
+            return ()
+        names = [marker.name for marker in self.markers if type(marker.family) is Gaussian]
+        places = np.full((len(names),) * 2, -1)
+        for i, j in zip(*np.tril_indices(len(names), -1), strict=True):
+            name = f"errors:cor({names[j]}, {names[i]})"
+            places[i, j] = places[j, i] = self.registry.scalar(name, "effects", 0, Kind.CORRELATION)
+        return self.registry.matrix(places.tolist())

@@ -1,0 +1,152 @@
+"""Building a model's events and naming their parameters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jmjax.build.learn import Learnt, leaders
+from jmjax.model import expression
+from jmjax.model.density import Density
+from jmjax.model.events.baselines import BSpline, Exponential, Piecewise
+from jmjax.model.events.event_spec import Hazard, Incidence
+from jmjax.model.events.hazard_group import HazardGroup
+from jmjax.model.events.hazards import Hazards
+from jmjax.model.events.incidences import Incidences
+from jmjax.model.events.intensity import Intensity, OwnHazard, OwnSurvival, is_survival
+from jmjax.model.events.links import Link
+from jmjax.model.events.misclassified import Confusion, Misclassified
+from jmjax.model.events.proportional import Feature, ProportionalHazards, Transition
+from jmjax.model.events.timegrid import CAREFUL_POINTS
+from jmjax.model.events.transitions import Events
+from jmjax.model.joint import Joint
+from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.markers.marker_set import Markers
+from jmjax.model.parameters.layout import Kind, Place, Registry
+from jmjax.model.spec import Model
+from jmjax.numerics.arrays import Array
+
+
+class EventAssembly:
+    def __init__(self, model: Model, learnt: Learnt, registry: Registry, markers: Markers) -> None:
+        self.model, self.learnt, self.registry, self.markers = model, learnt, registry, markers
+
+    def build(self) -> Events:
+        hazards, confusion = self.hazards(), self.confusion()
+        events = Events(hazards)
+        if c := [each.c for each in self.model.hazards.values() if isinstance(each, Incidence)]:
+            events = Incidences(hazards, np.array(c, float))
+        return events if confusion is None else Misclassified(hazards, events, confusion)
+
+    def hazards(self) -> Hazards:
+        graph, specs = self.model.graph, self.model.hazards
+        features: list[tuple[Any, Feature, dict[int, list[int]]]] = []
+        baselines: dict[int, dict[str, Any]] = {}
+        parts: dict[int, dict[str, Any]] = {}
+        others: list[HazardGroup] = []
+        for k, (owner, spec) in enumerate(zip(graph.owners, specs.values(), strict=True)):
+            if isinstance(spec, Intensity):
+                block = self.registry.block(spec.parameters(), "transition", f"{owner}:")
+                kind = OwnSurvival if is_survival(spec) else OwnHazard
+                others.append(kind(self.markers, CAREFUL_POINTS, spec, k, block))
+                continue
+            if owner in self.learnt.baselines:
+                baselines[k] = self.baseline(owner, spec)
+            terms = self.learnt.terms[f"hazard {owner}"]
+            places = tuple(
+                self.registry.scalar(
+                    f"{owner}:{n}", "baseline" if n == "Intercept" else "covariate"
+                )
+                for n in terms.names
+            )
+            offset = self.learnt.terms.get(f"hazard-offset {owner}")
+            parts[k] = dict(terms=terms, places=places, offset=offset)
+            for link in spec.links:
+                for index, marker in enumerate(self.markers.members):
+                    if link.marker in (None, marker.name):
+                        self.feature(features, k, link, index)
+        transitions = {
+            k: Transition(**p, **baselines[leaders(self.model)[k]]) for k, p in parts.items()
+        }
+        tabled = []
+        for _, feature, used in features:
+            unused = [-1] * len(next(iter(used.values())))
+            table = tuple(tuple(used.get(k, unused)) for k in range(len(specs)))
+            tabled.append(replace(feature, places=table))
+        group = ProportionalHazards(self.markers, 1, transitions, tuple(tabled), len(specs))
+        group = replace(group, points=_points(group))
+        return Hazards(graph, group, tuple(others), np.array(self.learnt.safe))
+
+    def baseline(self, owner: str, spec: Hazard) -> dict[str, Any]:
+        baseline, rate = self.learnt.baselines[owner], self.learnt.rates.get(owner, 1.0)
+        strata, suffixes = self.learnt.terms.get(f"strata {owner}"), [""]
+        if strata is not None:
+            suffixes = [f"[{name}]" for name in strata.names]
+        blocks = tuple(
+            self.registry.block(baseline.parameters(rate), "baseline", f"{owner}:", suffix)
+            for suffix in suffixes
+        )
+        return dict(baseline=baseline, blocks=blocks, strata=strata, reset=spec.clock == "reset")
+
+    def confusion(self) -> Confusion | None:
+        if (spec := self.model.misclassification) is None:
+            return None
+        causes = list(self.model.hazards)
+        possible, terms = spec.possible(causes), self.learnt.terms.get("report")
+        places = np.full((len(causes), len(causes), 1 if terms is None else len(terms)), -1)
+        for true, row in enumerate(possible):
+            wrong = [j for j, can in enumerate(row) if can and j != true]
+            for j in wrong if terms is not None else [true, *wrong][:-1]:
+                pair = f"reported {causes[j]} | true {causes[true]}"
+                if terms is None:
+                    guess = 0.8 if j == true else 0.2 / len(wrong)
+                    name = f"misclassification:P({pair})"
+                    places[true, j] = self.registry.scalar(name, "other", guess, Kind.PROBABILITY)
+                    continue
+                places[true, j] = [
+                    self.registry.scalar(f"{pair}:{term}", "other", -1.5 * (term == "Intercept"))
+                    for term in terms.names
+                ]
+            if terms is None and wrong:
+                self.registry.simplexes.append(tuple(int(k) for k in places[true, :, 0] if k >= 0))
+        table = _nested(places[..., 0] if terms is None else places)
+        return Confusion(possible, terms, table, self.learnt.terms.get("report-offset"))
+
+    def feature(self, features: list[Any], k: int, link: Link, index: int) -> None:
+        owner, marker = self.model.graph.owners[k], self.markers.members[index]
+        own = link.parameters()
+        key = (link, index, k if own else None)
+        found: Any = next((entry for entry in features if entry[0] == key), None)
+        if found is None:
+            by = None if link.by is None else self.learnt.terms[f"by {link.by}"]
+            block = self.registry.block(own, "other", f"{owner}:", f"({marker.name})")
+            linear = link.linear and not own and isinstance(marker, LinearMarker)
+            found = (key, Feature(link, index, by, block, (), linear), {})
+            features.append(found)
+        labels = link.labels(marker.name, marker.effects)
+        if found[1].by is not None:
+            labels = [f"{label}:{term}" for label in labels for term in found[1].by.names]
+        found[2][k] = [self.registry.scalar(f"{owner}:{label}", "link") for label in labels]
+
+
+def _nested(array: Array) -> Place:
+    return tuple(map(_nested, array)) if np.ndim(array) else int(array)
+
+
+def _points(hazards: ProportionalHazards) -> int:
+    """Nodes on an interval: enough that the check on the time integral seldom asks for more."""
+    baselines = [each.baseline for each in hazards.transitions.values()]
+    moving = any(expression.has_time(tree) for terms in hazards.formulas for tree in terms.factors)
+    moving |= not all(feature.link.fixed_in_time for feature in hazards.features)
+    if not moving and all(type(each) in (Exponential, Piecewise) for each in baselines):
+        return 1
+    if any(each.singular for each in baselines):
+        return 15
+    pieces = min(len(b.breaks()) + (-1 if isinstance(b, BSpline) else 1) for b in baselines)
+    return 7 if pieces > 2 or not all(each.linear for each in hazards.features) else 11
+
+
+def confusion_of(density: Density) -> Confusion | None:
+    """A model's chances of wrong reports, if it has any."""
+    events = density.events if isinstance(density, Joint) else None
+    return events.confusion if isinstance(events, Misclassified) else None

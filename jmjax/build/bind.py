@@ -1,0 +1,237 @@
+"""From a model and tables to the pytree that inference works on."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax.build import checks, padding
+from jmjax.build.assemble import unfitted
+from jmjax.build.cohort import Cohort, cohort_of, fingerprint
+from jmjax.build.learn import Learnt, check_measured, designs, learn, safe_time
+from jmjax.build.records import Records, first_records, read_records
+from jmjax.build.schema import Schema, describe
+from jmjax.build.start import starting_at
+from jmjax.build.thresholds import onto_thresholds
+from jmjax.errors import DataError, DataWarning
+from jmjax.infer.problem import Group, Problem
+from jmjax.model.density import Density
+from jmjax.model.joint import Joint
+from jmjax.model.options import listed
+from jmjax.model.regressors import Regressors
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.arrays import Array
+from jmjax.numerics.backend import take
+from jmjax.numerics.precision import on_host
+from jmjax.numerics.static import shapes_of
+from jmjax.tables.data import Data
+
+SUBJECTS_TO_COUNT = 16384  # subjects at a time, to bound the memory of counting their intervals
+
+
+@dataclass(frozen=True)
+class Bound:
+    model: Model | Likelihood
+    problem: Problem
+    schema: Schema | None  # None if the data were arrays
+    cohort: Cohort
+    records: Records | None
+    learnt: Learnt
+    described: dict[str, str] | None = None  # the priors in words, if they could not be restored
+
+    @property
+    def priors(self) -> dict[str, str]:
+        prior = self.problem.prior
+        return prior.assigned.describe(prior.coordinates.layout) if prior else self.described or {}
+
+    def with_priors(self) -> "Bound":
+        if self.problem.prior is None:
+            raise ValueError(
+                "This posterior had priors of your own. Pass them as jm.load(path, priors=...)."
+            )
+        self.problem.prior.assigned.check_unchanged()
+        return self
+
+    def starting_at(self, start: Mapping[str, float] | None) -> "Bound":
+        if start is None:
+            return self
+        problem = starting_at(self.model, self.problem, self.records, self.learnt, start)
+        return replace(self, problem=problem)
+
+    def terms_for(self, model: Model) -> dict[str, Regressors]:
+        """The designs of a model that has some of this one's markers and links."""
+        names: dict[str, tuple[str, ...]] = {"": ("report", "report-offset")}
+        names |= {marker.name: ("fixed", "random", "marker-offset") for marker in model._markers}
+        wanted = {f"{kind} {name}".strip() for name, kinds in names.items() for kind in kinds}
+        wanted |= {f"by {link.by}" for link in model.links}
+        return {
+            key: terms
+            for key, terms in self.learnt.terms.items()
+            if key in wanted or key.startswith(("hazard", "strata"))
+        }
+
+    def schema_for(self, model: Model | Likelihood) -> Schema:
+        """Likewise its schema, which reads the tables just as this one's does."""
+        assert self.schema is not None and isinstance(model, Model)
+        schema = describe(model, self.schema.scope, self.terms_for(model))
+        return replace(schema, coding=self.schema.coding)
+
+    @property
+    def index(self) -> pd.Index:
+        """The subjects, as the index of a result."""
+        if self.records is None:
+            return pd.RangeIndex(self.cohort.size)
+        return pd.Index(self.records.data.ids, name=self.records.data._columns.id)
+
+    @property
+    def knots(self) -> dict[str, list[float]]:
+        if not isinstance(joint := self.problem.density, Joint):
+            return {}
+        owners, clocks = joint.events.graph.owners, joint.events.hazards.proportional.clocks()
+        return {owners[k]: np.asarray(each.breaks).tolist() for k, each in clocks.items()}
+
+    def read(self, data: Data) -> Records:
+        """New data, read and checked as the model's own were."""
+        if self.schema is None:
+            raise TypeError("This likelihood was fitted to arrays, so it cannot read tables.")
+        records, density = read_records(self.schema, data), self.problem.density
+        if isinstance(self.model, Model) and isinstance(density, Joint):
+            with np.errstate(all="ignore"):
+                checks.check_follow_up(self.model, records)
+                checks.check_terms(density, records)
+        return records
+
+    def on(self, data: Any) -> "Bound":
+        """The same model, knots and levels, with other subjects."""
+        self.problem.density.check_unchanged()
+        if self.schema is None and isinstance(self.model, Likelihood):
+            fresh = _bind_arrays(self.model, data)
+            return replace(
+                self,
+                problem=_with_groups(self.problem, fresh.problem.groups),
+                cohort=fresh.cohort,
+            )
+        records = self.read(data)
+        with on_host():
+            problem = _with_groups(self.problem, groups(self.problem.density, records))
+        return replace(self, problem=problem, cohort=cohort_of(records), records=records)
+
+    def with_data(self, purpose: str) -> "Bound":
+        if not self.problem.groups:
+            raise ValueError(
+                f"This result was saved without its data. For {purpose}, pass the tables "
+                "as jm.load(path, data=...), or save with data=True."
+            )
+        return self
+
+
+def bind(
+    model: Model | Likelihood,
+    data: Any,
+    *,
+    outcomes: bool = True,
+    check: bool = True,
+    like: Learnt | None = None,
+    part_of: Bound | None = None,
+    crude_start: bool = False,
+) -> Bound:
+    """Read the data, learn the model's designs from them, and choose starting values.
+
+    Args:
+        outcomes: without them, nothing is estimated from the data, which need hold no events.
+        check: whether to refuse terms that are collinear or not finite.
+        like: the formulas' terms that are also in this keep its knots and scales.
+        part_of: a bound model that has all of this one's formulas, whose designs are then kept.
+        crude_start: start as if nothing were held, as the studies in older checkpoints did.
+    """
+    if not isinstance(model, Model | Likelihood):
+        raise TypeError(f"model must be a jm.Model or a jm.Likelihood, not {type(model).__name__}.")
+    if isinstance(model, Likelihood) and not isinstance(data, Data):
+        return _bind_arrays(model, data)
+    if not isinstance(data, Data):
+        raise TypeError(f"data must be jm.Data(visits, events, ...), not {type(data).__name__}.")
+    if part_of is None:
+        records = first_records(model, data)
+    else:
+        records = read_records(part_of.schema_for(model), data)
+    with on_host():
+        learnt = Learnt(safe_time(records))
+        if isinstance(model, Model):
+            checks.check_follow_up(model, records)
+            if outcomes:
+                checks.refuse_unmade(records)
+            check_measured(model, records, outcomes)
+            if part_of is None:
+                terms = designs(model, records, outcomes, like.terms if like else {})
+            else:
+                terms = part_of.terms_for(model)
+            learnt = learn(model, records, terms, outcomes)
+        problem = unfitted(model, learnt)
+        density = problem.density
+        if isinstance(density, Joint) and check:
+            penalised = [
+                k for p in listed(model.penalty) for k in density.layout.match(p.parameters)
+            ]
+            free = checks.unrestricted(problem.coordinates, penalised)
+            checks.check_terms(density, records, free if outcomes else None)
+        problem = _with_groups(problem, groups(density, records))
+    learnt = replace(learnt, guessers={})
+    bound = Bound(model, problem, records.schema, cohort_of(records), records, learnt)
+    return bound.starting_at({}) if outcomes and not crude_start else bound
+
+
+def _with_groups(problem: Problem, made: tuple[Group, ...]) -> Problem:
+    density = problem.density.as_it_is_now(shapes_of(made[0].subjects, skip=1))
+    return replace(problem, density=density, groups=made)
+
+
+def warn_of_doubts(bound: Bound) -> None:
+    for message in checks.doubts(bound.records) if bound.records else ():
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def groups(density: Density, records: Records, widths: Array | None = None) -> tuple[Group, ...]:
+    """The cohort in groups of similar size, or with `widths`, in one group that wide."""
+    sizes = padding.counts(records)
+    made: list[Group] = []
+    for members in padding.split_by_size(sizes) if widths is None else [np.arange(records.size)]:
+        own = sizes[:, members].max(1) if widths is None else widths
+        subjects = padding.pad(records, sizes, members, own.tolist(), float(density.safe))
+        if isinstance(density, Joint) and records.data._settles:
+            subjects = onto_thresholds(density, subjects, records.data._rounding)
+        blocks = (
+            take(subjects, slice(k, k + SUBJECTS_TO_COUNT))
+            for k in range(0, len(members), SUBJECTS_TO_COUNT)
+        )
+        needs = [density.capacity(rows) for block in blocks for _, rows in density.rows(block)]
+        needs += [
+            group.capacity for group in made[:1] if group.capacity
+        ]  # so that groups share a kernel if they can
+        intervals, events = np.max(needs, 0).tolist()
+        capacity = padding.bucket(intervals), padding.bucket(events)
+        made.append(Group(subjects, members, np.ones(len(members)), capacity))
+    return tuple(made)
+
+
+def _bind_arrays(model: Likelihood, data: Any) -> Bound:
+    if model.responses or model.columns or model.states:
+        raise ValueError("responses, columns and states describe tables; pass the data as jm.Data.")
+    subjects = jax.tree.map(np.asarray, data)
+    leaves = jax.tree.leaves(subjects)
+    if len({x.shape[:1] for x in leaves}) != 1 or any(
+        x.dtype.kind not in "biuf" or not x.ndim for x in leaves
+    ):
+        raise DataError(
+            "The data must be a jm.Data, or numeric arrays that all have the subjects on their "
+            f"first axis. These have shapes {[x.shape for x in leaves]}."
+        )
+    subjects = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, subjects)
+    size = len(leaves[0])
+    group = Group(subjects, np.arange(size), np.ones(size), None)
+    learnt, cohort = Learnt(1.0), Cohort(size, {}, {}, {}, (), (), fingerprint(*leaves), "")
+    problem = _with_groups(unfitted(model, learnt), (group,))
+    return Bound(model, problem, None, cohort, None, learnt).starting_at({})

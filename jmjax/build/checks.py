@@ -1,0 +1,241 @@
+"""The checks that need both the bound model and the data, and the counts for the summary."""
+
+import numpy as np
+
+from jmjax.build.assemble_events import confusion_of
+from jmjax.build.contrasts import checked_columns, refuse_collinear, refuse_unknown_levels
+from jmjax.build.records import Records
+from jmjax.errors import DataError, few
+from jmjax.model.events.intensity import is_survival
+from jmjax.model.events.links import Slope
+from jmjax.model.events.misclassified import VERIFIED
+from jmjax.model.joint import Joint
+from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.parameters.coordinates import Coordinates
+from jmjax.model.spec import Model
+from jmjax.numerics.arrays import Array
+
+
+def transitions_made(records: Records) -> Array:
+    graph, spells = records.schema.graph, records.spells
+    if not graph.edges:
+        return np.zeros(0, int)
+    made = graph.transition[spells.state, spells.status]
+    return np.bincount(made[made >= 0], minlength=len(graph.edges))
+
+
+def refuse_unmade(records: Records) -> None:
+    graph = records.schema.graph
+    unmade = [
+        o for o, count in zip(graph.owners, transitions_made(records), strict=True) if not count
+    ]
+    if unmade:
+        raise DataError(
+            f"In the events table, column {records.data._columns.status!r} never records "
+            f"{few(unmade)}, so that hazard cannot be estimated. "
+            "Take it out of the model, or check "
+            "the labels and censored=."
+        )
+
+
+def check_follow_up(model: Model, records: Records) -> None:
+    spells, events, names = records.spells, records.data._events, records.data._columns
+    start = names.start or names.stop
+    if model.incidence:
+        before = np.where(records.data._first, 0, np.roll(spells.stop, 1))
+        excused = records.data._first & (model.entry == "truncated")
+        remedy = "Cumulative incidence runs unbroken from time 0; for delayed entry, pass "
+        fault = "has delayed entry or a gap"
+        events.refuse(
+            (spells.start != before) & ~excused, start, fault, remedy + "entry='truncated'."
+        )
+    if (wrong := model.misclassification) is not None:
+        true = records.constant[VERIFIED].astype(int)[spells.subject]
+        possible = np.array(wrong.possible(list(model.hazards)))[
+            true, np.maximum(spells.status - 1, 0)
+        ]
+        fault = "has a misclassification that the model calls impossible"
+        bad = (true >= 0) & (spells.status >= 0) & ~possible
+        events.refuse(bad, wrong.verified, fault, "Correct the rows, or change impossible=.")
+    if model.entry == "truncated":
+        remedy = "entry='truncated' conditions on survival from time 0; shift the times."
+        events.refuse(spells.start < 0, start, "is negative", remedy)
+    from_zero = {
+        k: f"A {type(each.baseline).__name__} baseline starts at 0: shift the times, or choose "
+        "another baseline."
+        for k, each in model.proportional.items()
+        if getattr(each.baseline, "singular", False) and each.clock == "forward"
+    }
+    for k, own in model.intensities.items():
+        if own.singular or is_survival(own):
+            from_zero[k] = (
+                f"{type(own).__name__} starts at time 0: shift the times, or write it as a "
+                "log_hazard with singular = False."
+            )
+    for k, remedy in from_zero.items():
+        early = (spells.state == model.graph.edges[k][0]) & (spells.start < 0)
+        events.refuse(early, start, "is negative", remedy)
+
+
+def check_terms(joint: Joint, records: Records, free: Array | None = None) -> None:
+    """Every term must be finite where it is needed; with `free`, those must not be collinear."""
+    visits, spells = records.at_visits(), records.spells
+    markers, hazards = joint.markers.members, joint.events.hazards.proportional
+
+    def independent(names: list[str], columns: Array, keep: Array, table: str, owner: str) -> None:
+        if free is not None:
+            names = [n for n, k in zip(names, keep, strict=True) if k]
+            refuse_collinear(names, columns if keep.all() else columns[keep], table, owner)
+
+    loose = np.ones(len(joint.layout.names), bool) if free is None else free
+    for marker in markers:
+        if isinstance(marker, LinearMarker):
+            sample = visits.where(~np.isnan(records.responses[marker.name]))
+            fixed, random = (checked_columns(t, sample) for t in (marker.fixed, marker.random))
+            if marker.offset is not None:
+                checked_columns(marker.offset, sample)
+            keep = loose[list(marker.places)]
+            independent(list(marker.fixed.names), fixed, keep, "visits", marker.name)
+            independent(
+                list(marker.effects), random, np.ones(len(random), bool), "visits", marker.name
+            )
+
+    samples = (
+        [records.at_spells(fraction) for fraction in (1.0, 1e-6)] if hazards.transitions else []
+    )
+    for k, transition in hazards.transitions.items():
+        at_risk = (spells.state == joint.events.graph.edges[k][0]) & (spells.stop > spells.start)
+        designs = []
+        for sample in (each.where(at_risk) for each in samples):
+            designs.append(checked_columns(transition.terms, sample))
+            if transition.offset is not None:
+                checked_columns(transition.offset, sample)
+            if transition.strata is not None:
+                designs[-1] = np.concatenate(
+                    [checked_columns(transition.strata, sample), designs[-1]]
+                )
+            for feature in hazards.features:
+                marker = markers[feature.marker]
+                if feature.places[k][0] >= 0 and feature.by is not None:
+                    checked_columns(feature.by, sample)
+                if feature.places[k][0] >= 0 and feature.link.reads_trajectory:
+                    for terms in (
+                        (marker.fixed, marker.random) if isinstance(marker, LinearMarker) else ()
+                    ):
+                        checked_columns(terms, sample, isinstance(feature.link, Slope))
+        columns, names = np.concatenate(designs, 1), list(transition.terms.names)
+        keep = loose[list(transition.places)]
+        if "Intercept" in names:  # a proportional baseline, whose level comes from another
+            columns = columns[len(columns) - len(names) :]
+        else:
+            names = [*(transition.strata.names if transition.strata else ["the baseline"]), *names]
+            keep = np.append(np.ones(len(names) - len(keep), bool), keep)
+            if transition.strata is None:
+                columns = np.concatenate([np.ones((1, columns.shape[1])), columns])
+        independent(names, columns, keep, "events", joint.events.graph.owners[k])
+    if (confusion := confusion_of(joint)) and confusion.terms is not None:
+        sample = records.at_spells().where(spells.status >= 0)
+        for terms in filter(None, (confusion.terms, confusion.offset)):
+            checked_columns(terms, sample)
+
+
+def check_future_levels(joint: Joint, records: Records) -> None:
+    """A forecast needs the factors' levels at the landmark, even with no time at risk before it."""
+    spells, last = records.spells, np.roll(records.data._first, -1)
+    sample = records.at_spells()
+    sample = sample._replace(
+        values=records.values(spells.subject, np.nextafter(spells.stop, np.inf))
+    )
+    now, hazards = (
+        np.where(spells.status >= 0, spells.status, spells.state),
+        joint.events.hazards.proportional,
+    )
+    for k, transition in hazards.transitions.items():
+        source = joint.events.graph.edges[k][0]
+        refuse_unknown_levels(transition.terms, sample.where(last))
+        if transition.strata is not None:
+            refuse_unknown_levels(transition.strata, sample.where(last & (now == source)))
+    formulas = [feature.by for feature in hazards.features]
+    for marker in joint.markers.members:
+        formulas += [getattr(marker, part, None) for part in ("fixed", "random")]
+    for terms in filter(None, formulas):
+        if terms.columns <= set(sample.values) - set(records.unknown):
+            refuse_unknown_levels(terms, sample.where(last))
+
+
+def unrestricted(coordinates: Coordinates, penalised: list[int]) -> Array:
+    """Which parameters the data must identify alone: not held, tied or penalised."""
+    source = np.array(coordinates.source)
+    free = (source >= 0) & (np.bincount(source + 1)[source + 1] == 1)
+    free[penalised] = False
+    return free
+
+
+def late_visits(records: Records) -> int:
+    return int(np.sum(records.data._late[records.rows]))
+
+
+def remarks(records: Records) -> tuple[str, ...]:
+    """How the tables were read, where a reader of the summary could not otherwise tell."""
+    schema = records.schema
+    found = [
+        f"The header {old!r} was read as {new!r}." for old, new in records.data._respelt.items()
+    ]
+    found += [f"{name!r} was read as the time, {schema.time!r}." for name in schema.scope.synonyms]
+    return (*found, *_shadowed_column(records))
+
+
+def _shadowed_column(records: Records) -> list[str]:
+    time = records.schema.time
+    if not (records.schema.timed and records.data._columns.time in records.data._events):
+        return []
+    return [
+        f"In a hazard's formula, {time!r} means the current time, and not the events table's "
+        "column of that name. To use that column as a covariate, rename it."
+    ]
+
+
+def tally(records: Records) -> dict[str, int]:
+    """Counts of all that is allowed but worth knowing, without the zeros."""
+    data, spells, subject = records.data, records.spells, records.subject
+    found = {f"{what}, dropped": count for what, count in data._dropped.items()}
+    if records.responses:
+        visits = np.bincount(subject, minlength=records.size)
+        for name, y in records.responses.items():
+            found[f"visits with {name} missing"] = len(data._visits) - np.sum(~np.isnan(y))
+        found["subjects with no measurement"] = np.sum(visits == 0)
+        found["subjects with one visit"] = np.sum(visits == 1)
+        repeats = (np.diff(subject) == 0) & (np.diff(records.time) == 0)
+        found["visits at the same time as another"] = np.sum(repeats)
+    if records.schema.graph.edges:
+        found["visits after the end of follow-up, kept"] = late_visits(records)
+        exposed = ~records.schema.graph.absorbing[spells.state] * (spells.stop - spells.start)
+        found["subjects with no time at risk"] = np.sum(np.bincount(spells.subject, exposed) == 0)
+        found["subjects with delayed entry"] = np.sum(spells.start[data._first] > 0)
+        found["subjects who enter before time 0"] = np.sum(spells.start[data._first] < 0)
+        gaps = ~data._first & (spells.start > np.roll(spells.stop, 1))
+        found["gaps between spells, not at risk"] = np.sum(gaps)
+        times = spells.stop[spells.status >= 0]
+        found["event times tied with an earlier one"] = len(times) - len(np.unique(times))
+    if records.schema.verified is not None:
+        found["events with a verified cause"] = int(np.sum(records.constant[VERIFIED] >= 0))
+    return {what: int(count) for what, count in found.items() if count}
+
+
+def doubts(records: Records) -> list[str]:
+    """What is allowed, but is more often a slip than meant."""
+    names, schema, found = records.data._columns, records.schema, _shadowed_column(records)
+    if schema.graph.edges and (late := late_visits(records)):
+        found.append(
+            f"{late} visits are after their subject's event or end of follow-up, and were kept. "
+            + "Check that both tables have the same unit of time. " * (3 * late > len(records.time))
+            + "To drop them, pass drop_late_visits=True to jm.Data."
+        )
+    for role, column in {"stop": names.stop, "status": names.status}.items():
+        if schema.graph.edges and column in schema.covariates and column != schema.time:
+            found.append(
+                f"A formula uses {column!r}, the events' {role}= column, as a covariate. It is not "
+                "known in advance, so the estimates are conditional on the outcome. For the "
+                f"current time, write {schema.time!r}."
+            )
+    return found

@@ -1,0 +1,72 @@
+"""What a result remembers of its data when it does not keep them."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmjax.build import checks
+from jmjax.build.records import Records
+from jmjax.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """What a summary says of the data."""
+
+    size: int
+    measurements: dict[str, int]
+    transitions: dict[str, int]
+    notes: dict[str, int]
+    follow_up: tuple[tuple[float, float], ...]  # roughly, on the forward and the reset clock
+    only_at_visits: tuple[str, ...]  # covariates that have no value at other times
+    fingerprint: str  # of the outcomes, to tell whether two likelihoods can be compared
+    covariates: str  # likewise of the covariates, to tell whether these are the very data
+    remarks: tuple[str, ...] = ()  # on how the tables were read
+    settled: bool = False  # whether times that differ only by rounding were made equal
+
+
+def cohort_of(records: Records) -> Cohort:
+    graph, spells = records.schema.graph, records.spells
+    clocks = [(spells.start.min(), spells.stop.max()), (0, np.max(spells.stop - spells.since))]
+    return Cohort(
+        records.size,
+        {name: int(np.sum(~np.isnan(y))) for name, y in records.responses.items()},
+        dict(zip(graph.owners, checks.transitions_made(records).tolist(), strict=True)),
+        checks.tally(records),
+        tuple((float(f"{low:.3g}"), float(f"{high:.3g}")) for low, high in clocks),
+        tuple(sorted(set(records.by_visit) - set(records.steps))),
+        fingerprint(*records.responses.values(), *_outcomes(records)),
+        fingerprint(*_covariates(records)),
+        checks.remarks(records),
+        records.data._settles,
+    )
+
+
+def _covariates(records: Records) -> list[Array]:
+    """Each weighted by its subject's follow-up, so that one moved between subjects shows."""
+    weight = 1 + np.bincount(records.spells.subject, records.spells.stop, records.size) ** 2
+    return [
+        *(x * weight for x in records.constant.values()),
+        *(x * weight[records.subject] for x in (records.time, *records.by_visit.values())),
+        *(step.value * weight[step.subject] for step in records.steps.values()),
+    ]
+
+
+def _outcomes(records: Records) -> list[Array]:
+    """The event times and the time at risk, however the spells are split."""
+    spells = records.spells
+    if not records.schema.graph.edges:
+        return []
+    return [
+        spells.stop[spells.status >= 0],
+        np.bincount(spells.subject, spells.stop - spells.start),
+    ]
+
+
+def fingerprint(*arrays: Array) -> str:
+    """A digest of the arrays' counts and sums, so of no patient's row and of no order."""
+    sums = sorted(
+        f"{np.sum(x == x)} {np.nansum(x):.7g} {np.nansum(x * 1.0 * x):.7g}" for x in arrays
+    )
+    return hashlib.sha256(" ".join(sums).encode()).hexdigest()[:16]

@@ -1,0 +1,109 @@
+"""From a cohort's arrays back to the tables that `Data` takes."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmjax.build.coding import Coding
+from jmjax.model.events.graph import Graph
+from jmjax.model.events.misclassified import VERIFIED
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import Array
+from jmjax.tables.data import Data, ExactData
+from jmjax.tables.reshape import CENSORED, MADE
+
+
+def _column(coding: Coding, name: Any, values: Array) -> Any:
+    levels = coding.factors
+    if name in coding.logical and np.all(np.isin(values, (0, 1)) | np.isnan(values)):
+        return pd.array(values, "boolean") if np.isnan(values).any() else values == 1
+    if name not in levels:
+        return values
+    known = ~np.isnan(values)
+    if not np.all(np.isin(values[known], np.arange(len(levels[name])))):
+        raise ValueError(f"The design must give {name!r} as indices into {list(levels[name])}.")
+    factor = pd.Categorical.from_codes(np.where(known, values, -1).astype(int), list(levels[name]))
+    return factor.set_categories(coding.orders[name], True) if name in coding.orders else factor
+
+
+def _visits(subjects: Subject, time: str, responses: Mapping[str, str]) -> pd.DataFrame:
+    """A row for each visit that measures a marker, or that sets a carried covariate."""
+    measured = np.any([np.zeros(subjects.times.shape, bool), *subjects.observed.values()], 0)
+    times, end = subjects.times, np.max(subjects.stop, 1, keepdims=True)
+    carried = {k: step for k, step in subjects.covariates.steps.items() if k in subjects.visits}
+    sets = np.zeros_like(measured)
+    for step in carried.values():
+        sets |= np.any(times[..., None] == step.changes[:, None], -1) & (times <= end)
+        sets[np.arange(len(times)), np.argmin(times, 1)] = True
+    columns = {"id": np.indices(times.shape)[0] + 1, time: times}
+    for name, text in responses.items():
+        columns[text] = np.where(subjects.observed[name], subjects.values[name], np.nan)
+    for name, x in subjects.visits.items():
+        columns[name] = np.where(measured | (name in carried), x, np.nan)
+    rows = np.concatenate([np.flatnonzero(measured), np.flatnonzero(sets & ~measured)])
+    frame = pd.DataFrame({name: x.ravel()[rows] for name, x in columns.items()})
+    # Padding shares its time with the last visit, and with other padding.
+    keep = measured.ravel()[rows] | ~frame.duplicated(["id", time])
+    return frame[keep].sort_values(["id", time], kind="stable", ignore_index=True)
+
+
+def to_data(
+    subjects: Subject,
+    graph: Graph,
+    time: str,
+    responses: Mapping[str, str],
+    coding: Coding,
+    verified: str | None,
+) -> Data:
+    """Subjects are numbered from 1. A marker's column is named by its response, as written."""
+    names = [time, *subjects.covariates.constant, *subjects.covariates.steps, *subjects.visits]
+    if clash := set(names) & {"id", "since", *MADE}:
+        raise ValueError(
+            f"The simulated tables use the names {sorted(clash)}. Rename those columns."
+        )
+
+    column = partial(_column, coding)
+    visits = _visits(subjects, time, responses)
+    visits = visits.assign(**{name: column(name, x.to_numpy()) for name, x in visits.items()})
+
+    # Each spell is split where a covariate changes.
+    steps = {k: step for k, step in subjects.covariates.steps.items() if k not in subjects.visits}
+    start, stop = subjects.start[..., None], subjects.stop[..., None]
+    changes = np.concatenate([subjects.start[:, :0], *(step.changes for step in steps.values())], 1)
+    edges = np.concatenate([start, np.sort(np.clip(changes[:, None], start, stop)), stop], -1)
+    pieces = np.diff(edges) > 0
+    pieces[..., 0] |= ~pieces.any(-1)
+    who, spell, piece = np.nonzero(pieces & (subjects.state >= 0)[..., None])
+    high = edges[who, spell, piece + 1]
+    status = np.where(high == subjects.stop[who, spell], subjects.status[who, spell], -1)
+    labels = np.array([*graph.states, CENSORED], object)
+    events = {"id": who + 1, "start": edges[who, spell, piece], "stop": high}
+    several = graph.form == "multi-state"
+    events |= {"state": labels[subjects.state[who, spell]]} if several else {}
+    events["status"] = (status >= 0).astype(int) if graph.form == "single" else labels[status]
+    earlier = bool(np.any(subjects.since[:, 0] < subjects.start[:, 0]))
+    events |= {"since": np.asarray(subjects.since)[who, spell]} if earlier else {}
+    for name, x in subjects.covariates.constant.items():
+        if name != VERIFIED and not name.startswith("last("):
+            events[name] = column(name, x[who])
+    for name, step in steps.items():
+        events[name] = column(name, step.values[who, np.sum(step.changes[who] < high[:, None], 1)])
+    if verified is not None:
+        true = subjects.covariates.constant.get(VERIFIED, np.full(len(edges), -1))[who].astype(int)
+        events[verified] = labels[true + 1].astype(object)
+        events[verified][(true < 0) | (status < 0)] = None
+    return ExactData(
+        visits,
+        pd.DataFrame(events),
+        id="id",
+        time=time,
+        start="start",
+        stop="stop",
+        status="status",
+        state="state" if several else None,
+        since="since" if earlier else None,
+        censored=0 if graph.form == "single" else CENSORED,
+    )

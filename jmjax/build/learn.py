@@ -1,0 +1,177 @@
+"""All that a model takes from its data before it is fitted: coding, knots and first guesses."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from jmjax.build.algebra import Formula
+from jmjax.build.contrasts import Sample, bind_strata, bind_terms, checked_columns
+from jmjax.build.guesses import Guess, curved_marker, mixed_model
+from jmjax.build.records import Records
+from jmjax.build.schema import formulas
+from jmjax.errors import DataError
+from jmjax.model.events.baselines import Baseline, FollowUp, Proportional
+from jmjax.model.markers.marker_spec import Marker
+from jmjax.model.markers.nonlinear import CurvedMarker
+from jmjax.model.options import listed
+from jmjax.model.regressors import Regressors
+from jmjax.model.spec import Model
+from jmjax.numerics import ties
+from jmjax.numerics.arrays import Array
+
+
+@dataclass
+class Learnt:
+    """Saved fits hold the first four fields, under these keys."""
+
+    safe: float  # a typical time at risk, at which every term has been checked
+    terms: dict[str, Regressors] = field(default_factory=dict)  # keyed as in `formulas`
+    baselines: dict[str, Baseline] = field(default_factory=dict)
+    centres: dict[str, Array] = field(default_factory=dict)  # a first fit of each linear marker
+    guesses: dict[str, Guess] = field(default_factory=dict)
+    # For a nonlinear marker, from the marker and the starting values so far to its guess.
+    guessers: dict[str, Callable[[CurvedMarker, Array], Guess]] = field(default_factory=dict)
+    rates: dict[str, float] = field(default_factory=dict)
+
+
+def safe_time(records: Records) -> float:
+    spells = records.spells
+    at_risk = spells.stop[spells.stop > spells.start]
+    times = at_risk if len(at_risk) and records.schema.graph.edges else records.time
+    times = times if len(times) else np.ones(1)
+    return float(np.partition(times, len(times) // 2)[len(times) // 2])
+
+
+def leaders(model: Model) -> list[int]:
+    """For each transition, the one whose baseline it uses."""
+    keys = list(model.hazards)
+    baselines = {k: hazard.baseline for k, hazard in model.proportional.items()}
+    shared = {k: keys.index(x.to) for k, x in baselines.items() if isinstance(x, Proportional)}
+    return [shared.get(k, k) for k in range(len(keys))]
+
+
+def learn(model: Model, records: Records, terms: dict[str, Regressors], outcomes: bool) -> Learnt:
+    """Without `outcomes`, the data give nothing but the `terms`."""
+    learnt = Learnt(safe_time(records), terms)
+    for k, spec in model.proportional.items():
+        owner = model.graph.owners[k]
+        if not isinstance(spec.baseline, Proportional):
+            follow_up = None
+            if outcomes:
+                follow_up, learnt.rates[owner] = _follow_up(model, records, k)
+            learnt.baselines[owner] = spec.baseline.bind(follow_up)
+    learnt = with_guesses(model, records, learnt, {}) if outcomes else learnt
+    for name in (spec.name for spec in model._markers if isinstance(spec, Marker)):
+        blank = np.zeros(len(terms[f"fixed {name}"]))
+        learnt.centres[name] = learnt.guesses[name].fixed if outcomes else blank
+    return learnt
+
+
+def check_measured(model: Model, records: Records, outcomes: bool) -> None:
+    for spec in model._markers:
+        y = records.responses[spec.name]
+        if np.isnan(y).all() or outcomes and np.nanmin(y) == np.nanmax(y):
+            raise DataError(
+                f"In the visits table, {spec.response!r} has no values, or only one value "
+                "throughout. Give it measurements that vary, or take it out of the model."
+            )
+
+
+def designs(
+    model: Model, records: Records, outcomes: bool, like: Mapping[str, Regressors]
+) -> dict[str, Regressors]:
+    """Each formula with its levels, contrasts and knots.
+
+    A term that is also in `like`, another model's, keeps its knots and scales from there.
+    """
+    coding, spells = records.schema.coding, records.spells
+    visits, ends, at_risk = records.at_visits(), records.at_spells(), spells.stop > spells.start
+    owners, specs = model.graph.owners, model.proportional
+    # Hazards are coded on all the spells, so that transitions agree and share their kinks.
+    shared: dict[tuple[Formula, bool, tuple[str, ...]], Regressors] = {}
+
+    def among(rows: Array) -> Sample:
+        return ends.where(rows if rows.any() else ~rows)
+
+    def design(key: str, formula: Formula) -> Regressors:
+        kind, _, owner = key.partition(" ")
+        if kind in ("fixed", "random", "marker-offset"):
+            return bind_terms(formula, visits.where(~np.isnan(records.responses[owner])), coding)
+        if kind in ("report", "report-offset"):
+            return bind_terms(formula, among(spells.status >= 0), coding)
+        intercept = False
+        strata: tuple[str, ...] = ()
+        if kind in ("hazard", "strata"):
+            k = owners.index(owner)
+            if intercept := isinstance(specs[k].baseline, Proportional):
+                formula = formula._replace(terms=((), *filter(None, formula.terms)))
+            else:
+                strata = tuple(dict.fromkeys(listed(specs[k].strata)))
+        if kind == "strata":
+            rows = _at_risk(model, records, k) if outcomes else at_risk
+            return bind_strata(formula, among(rows), coding, list(strata))
+        if (entry := (formula, intercept, strata)) not in shared:
+            shared[entry] = bind_terms(formula, among(at_risk), coding, intercept, strata)
+        return shared[entry]
+
+    found = {key: design(key, each) for key, each in formulas(model, records.schema.scope).items()}
+    for key in found:
+        for other, theirs in like.items():
+            if other == key or other[:3] == key[:3] == "by ":
+                found[key] = found[key].coded_like(theirs)
+    return found
+
+
+def with_guesses(
+    model: Model, records: Records, learnt: Learnt, given: Mapping[str, float]
+) -> Learnt:
+    """With a first fit of each marker, in which the `given` coefficients keep their values."""
+    visits, learnt = records.at_visits(), replace(learnt, guesses={}, guessers={})
+    for spec in model._markers:
+        seen = ~np.isnan(records.responses[spec.name])
+        sample, y = visits.where(seen), spec._family.linearise(records.responses[spec.name][seen])
+        if not isinstance(spec, Marker):
+            learnt.guessers[spec.name] = partial(curved_marker, sample=sample, y=y)
+            continue
+        terms = learnt.terms[f"fixed {spec.name}"]
+        fixed = checked_columns(terms, sample)
+        random = checked_columns(learnt.terms[f"random {spec.name}"], sample)
+        if offset := learnt.terms.get(f"marker-offset {spec.name}"):
+            y = y - checked_columns(offset, sample)[0]
+        beta = np.array([given.get(f"{spec.name}:{name}", np.nan) for name in terms.names])
+        if not (free := np.isnan(beta)).all():
+            fixed, y = fixed[free], y - beta[~free] @ fixed[~free]
+        guess = mixed_model(fixed, random, y, sample.table.subject[sample.rows])
+        beta[free] = guess.fixed
+        learnt.guesses[spec.name] = guess._replace(fixed=beta)
+    return learnt
+
+
+def _sharing(model: Model, leader: int) -> list[int]:
+    return [k for k, each in enumerate(leaders(model)) if each == leader]
+
+
+def _at_risk(model: Model, records: Records, leader: int) -> Array:
+    """The spells that are at risk of some transition with this one's baseline."""
+    spells, sources = records.spells, [model.graph.edges[k][0] for k in _sharing(model, leader)]
+    return np.isin(spells.state, sources) & (spells.stop > spells.start)
+
+
+def _follow_up(model: Model, records: Records, leader: int) -> tuple[FollowUp, float]:
+    """For transitions that share a baseline: its range and its crude rate."""
+    spells, rows, data = records.spells, _at_risk(model, records, leader), records.data
+    reset = model.proportional[leader].clock == "reset"
+    origin = spells.since if reset else 0
+    start, stop = spells.start - origin, spells.stop - origin
+    if reset and data._settles:  # equal stays differ by the rounding of their two ends
+        (stop,) = ties.settle([stop], [data._rounding.single], 2 * data._rounding.typical)
+    made = np.isin(model.graph.transition[spells.state, spells.status], _sharing(model, leader))
+    rate = made.sum() / np.sum((stop - start)[rows])
+    if model.incidence:  # start well inside the bound on the all-cause incidence
+        share = made.sum() / np.sum(spells.status >= 0)
+        rate = -np.log1p(-share * min(-np.expm1(-rate / share * stop.max()), 0.8)) / stop.max()
+    start = np.minimum(start, 0) if model.entry == "truncated" else start
+    span = (start[rows], stop[rows]) if reset else (start, stop)
+    return FollowUp(stop[made], float(span[0].min()), float(span[1].max())), rate

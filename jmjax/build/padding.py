@@ -1,0 +1,86 @@
+"""From flat records to padded subjects, in groups of similar size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jmjax.build.records import Records
+from jmjax.build.schema import Schema
+from jmjax.model.subject import Covariates, Step, Subject
+from jmjax.numerics.arrays import Array
+
+
+def bucket(size: int) -> int:
+    """The next of 1, ..., 8, 10, 12, 14, 16, 20, ...: similar data then share a compiled kernel."""
+    step = 1 << max(size.bit_length() - 3, 0)
+    return -(-size // step) * step
+
+
+def counts(records: Records) -> Array:
+    """[kinds, subjects]: how many visits, spells and values of each step covariate."""
+    owners = [records.subject, records.spells.subject, *(s.subject for s in records.steps.values())]
+    return np.stack([np.bincount(owner, minlength=records.size) for owner in owners])
+
+
+def split_by_size(sizes: Array) -> list[Array]:
+    """Groups of subjects, such that one long history does not pad the rest."""
+    floor = np.where(np.arange(len(sizes)) == 0, 32, 6)
+    usual = np.maximum(4 * sizes.mean(1), floor)[:, None]
+    tier = np.ceil(np.log(np.maximum(sizes / usual, 1).max(0)) / np.log(4))
+    return [np.flatnonzero(tier == each) for each in np.unique(tier)]
+
+
+def pad(
+    records: Records, sizes: Array, members: Array, widths: Sequence[int], safe: float
+) -> Subject:
+    """The arrays of some subjects. Padding repeats real values, so every term stays finite."""
+    firsts = np.cumsum(sizes, 1) - sizes
+
+    def rows(kind: int) -> tuple[Array, Array]:
+        count, slot = sizes[kind, members, None], np.arange(bucket(max(widths[kind], 1)))
+        index = firsts[kind, members, None] + np.minimum(slot, count - 1)
+        return np.maximum(index, 0), slot < count
+
+    def visit(values: Array, filler: float) -> Array:
+        return values[index] if len(values) else np.full(index.shape, filler)
+
+    index, real = rows(0)
+    values, observed = {}, {}
+    for name, y in records.responses.items():
+        padded = visit(y, np.nan)
+        observed[name] = real & ~np.isnan(padded)
+        filler = y[np.argmax(~np.isnan(y))] if len(y) else 0.0
+        values[name] = np.where(observed[name], padded, np.nan_to_num(filler))
+    times = np.where(sizes[0, members, None] > 0, visit(records.time, safe), safe)
+    by_visit = {name: visit(x, 0.0) for name, x in records.by_visit.items()}
+
+    spells, (spell, real) = records.spells, rows(1)
+    stop = spells.stop[spell]
+    start = np.where(real, spells.start[spell], stop)
+    state, status = (np.where(real, x[spell], -1) for x in (spells.state, spells.status))
+
+    steps = {}
+    for kind, (name, step) in enumerate(records.steps.items(), 2):
+        piece, real = rows(kind)
+        steps[name] = Step(np.where(real, step.time[piece], np.inf)[:, 1:], step.value[piece])
+    covariates = Covariates({name: x[members] for name, x in records.constant.items()}, steps)
+    return Subject(
+        times,
+        values,
+        observed,
+        by_visit,
+        start,
+        stop,
+        spells.since[spell],
+        state.astype(np.int32),
+        status.astype(np.int32),
+        covariates,
+    )
+
+
+def stand_in(schema: Schema) -> Subject:
+    """A subject with one visit and one spell, for a model that has been loaded without data."""
+    one, index = np.ones(1), np.zeros(1, np.int32)
+    values, seen = (dict.fromkeys(schema.responses, x) for x in (one, one > 0))
+    covariates = Covariates(dict.fromkeys(schema.covariates, np.ones(())), {})
+    return Subject(one, values, seen, {}, one, one, one, index, index, covariates)

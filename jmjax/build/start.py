@@ -1,0 +1,146 @@
+"""Starting values that make room for what is given: held values, offsets and the user's starts.
+
+A held coefficient of 0.01 on a calendar year adds 20 to every log hazard. The baseline must start
+20 lower, or the fit begins where the likelihood is all but 0.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from jmjax.build.assemble import Assembly, unfitted
+from jmjax.build.assemble_events import confusion_of
+from jmjax.build.learn import Learnt, leaders, with_guesses
+from jmjax.build.linearised import log_hazards
+from jmjax.build.records import Records
+from jmjax.infer.problem import Problem, with_start
+from jmjax.model.joint import Joint
+from jmjax.model.parameters.coordinates import check_range
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.arrays import Array
+from jmjax.numerics.precision import on_host
+
+SUBJECTS_TO_LEVEL = 2000  # plenty to find a hazard's level
+
+
+def starting_at(
+    model: Model | Likelihood,
+    problem: Problem,
+    records: Records | None,
+    learnt: Learnt,
+    start: Mapping[str, float],
+) -> Problem:
+    """The problem with the user's starting values, which are checked, and the rest to suit."""
+    layout, coordinates = problem.density.layout, problem.coordinates
+    with on_host():
+        start = {name: _number(name, value) for name, value in dict(start).items()}
+        check_range(layout, layout.pack(problem.start | start))
+        held = zip(layout.names, coordinates.source, coordinates.held.tolist(), strict=True)
+        given = coordinates.with_ties(start) | {name: x for name, k, x in held if k < 0}
+        if isinstance(model, Model) and records is not None:
+            problem = _with_markers(model, problem, records, learnt, given)
+        problem = with_start(problem, start) if start else problem
+        if not np.all(np.isfinite(coordinates.natural(problem.initial))):
+            raise ValueError(
+                "The starting and held values do not make a positive-definite covariance matrix. "
+                "Give its variances and covariances together in start=."
+            )
+        if isinstance(model, Model) and records is not None and model.hazards:
+            problem = _with_events(model, problem, records, learnt, given)
+    return problem
+
+
+def _number(name: str, value: float) -> float:
+    if np.ndim(value) or value is None:
+        raise ValueError(f"The starting value of {name!r} must be one number, not {value!r}.")
+    return float(value)
+
+
+def _with_markers(
+    model: Model, problem: Problem, records: Records, learnt: Learnt, given: Mapping[str, float]
+) -> Problem:
+    """Fit each marker again around its given parameters. A tied one is given by its tie."""
+    layout, coordinates = problem.density.layout, problem.coordinates
+    tied = (k for k in range(len(layout.names)) if k not in coordinates.leaders)
+    given = {layout.names[k]: float(problem.start[layout.names[k]]) for k in tied} | dict(given)
+    given = {
+        name: x for name, x in given.items() if layout.roles[layout.position(name)] == "marker"
+    }
+    if not given:
+        return problem
+    again = unfitted(model, with_guesses(model, records, learnt, given), given)
+    return replace(problem, initial=again.initial)
+
+
+def _with_events(
+    model: Model, problem: Problem, records: Records, learnt: Learnt, given: Mapping[str, float]
+) -> Problem:
+    joint, coordinates = problem.density, problem.coordinates
+    assert isinstance(joint, Joint)
+    assembly = Assembly(model, learnt, {})
+    assembly.build()
+    crude, roles = np.array(assembly.registry.start), np.array(joint.layout.roles)
+    moved = (coordinates.natural(problem.initial) != crude) & np.isin(problem.names, list(given))
+    movable = ~np.isin(problem.names, list(given))[coordinates.leaders] & ~coordinates.bounded
+    offsets = any(each.offset for each in joint.events.hazards.proportional.transitions.values())
+    free = problem.initial
+    if offsets or moved[np.isin(roles, ("baseline", "covariate", "link"))].any():
+        rates = {k: learnt.rates[model.graph.owners[leaders(model)[k]]] for k in model.proportional}
+        kinds = [movable & (roles[coordinates.leaders] == x) for x in ("baseline", "covariate")]
+        free = _levelled(problem, rates, *kinds) if np.any(kinds) else free
+    if (confusion := confusion_of(joint)) and confusion.terms is not None:
+        free = _with_usual_reports(problem, free, records, crude, movable)
+    return replace(problem, initial=free)
+
+
+def _levelled(
+    problem: Problem, rates: Mapping[int, float], baselines: Array, covariates: Array
+) -> Array:
+    """The coordinates at which each transition expects as many events as its crude rate does.
+
+    The free `baselines` make the change, and the free `covariates` whatever those cannot.
+    """
+    some = problem._thinned(SUBJECTS_TO_LEVEL) if problem.size > SUBJECTS_TO_LEVEL else problem
+    nodes = log_hazards(some, problem.initial)
+    # An incidence is bounded for each subject, so there it is the highest that must match.
+    pool = np.max if problem.density.has_boundary else np.sum
+    shift = np.zeros(len(nodes.value))
+    for k, rate in rates.items():
+        if (here := (nodes.transition == k) & (nodes.weight > 0)).any():
+            top, who, weight = nodes.value[here].max(), nodes.subject[here], nodes.weight[here]
+            expected = pool(np.bincount(who, weight * np.exp(nodes.value[here] - top)))
+            shift[here] = np.log(rate * pool(np.bincount(who, weight)) / expected) - top
+    free, root = problem.initial.copy(), np.sqrt(nodes.weight)
+    if not np.all(np.isfinite(shift + nodes.slopes.sum(1))):
+        return free
+    for chosen in (baselines, baselines | covariates):
+        step = np.linalg.lstsq(nodes.slopes[:, chosen] * root[:, None], shift * root)[0]
+        free[chosen] += step
+        shift -= nodes.slopes[:, chosen] @ step
+        if np.max(np.abs(shift * (root > 0))) < 1:
+            break
+    return free
+
+
+def _with_usual_reports(
+    problem: Problem, free: Array, records: Records, crude: Array, movable: Array
+) -> Array:
+    """The coordinates at which the log odds of each wrong report are nearest their usual start."""
+    confusion, source, free = (
+        confusion_of(problem.density),
+        np.array(problem.coordinates.source),
+        free.copy(),
+    )
+    assert confusion is not None
+    sample = records.at_spells().where(records.spells.status >= 0)
+    columns, params = (
+        confusion.columns(sample.time, sample.values),
+        problem.coordinates.natural(free),
+    )
+    for places in np.reshape(confusion.places, (-1, len(columns) - 1)):
+        if places[0] >= 0:
+            excess = np.append((params - crude)[places], 1) @ columns
+            own = np.append(movable, False)[source[places]]
+            free[source[places][own]] -= np.linalg.lstsq(columns[:-1][own].T, excess)[0]
+    return free

@@ -1,0 +1,108 @@
+"""The posterior of each subject's effects, at given parameters."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.infer.kernel import Task
+from jmjax.infer.objective import Objective
+from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.metropolis import draw
+from jmjax.integrate.quadrature import Quadrature
+from jmjax.model.density import Density
+from jmjax.numerics.arrays import Array, Index, Key, ParameterVector, PyTree
+from jmjax.numerics.keys import from_words
+
+Summarised = Callable[[Any, Array, Array, PyTree], Array]  # of density, params, effects, prepared
+
+
+@cache
+def _averaging(function: Summarised) -> Task:
+    def task(
+        density: Density,
+        quadrature: Quadrature,
+        params: ParameterVector,
+        prepared_rows: PyTree,
+        guesses: Array,
+        level: Index,
+    ) -> Array:
+        def row(prepared: PyTree, guess: Array) -> Array:
+            integrand = integrand_of(density, params, prepared)
+            return quadrature.average(
+                integrand, guess, level, lambda b: function(density, params, b, prepared)
+            )
+
+        return jax.vmap(row)(prepared_rows, guesses[:, : density.dimension])
+
+    return task
+
+
+def average(
+    objective: Objective, vectors: Array, function: Summarised, scale: Callable[[Array], Array]
+) -> Array:
+    """Each subject's posterior mean of `function`, averaged over some vectors of parameters.
+
+    The rule is refined at the first of them, until it is right to a thousandth of `scale(mean)`.
+    """
+    task, modes = _averaging(function), objective.first_modes()
+    levels, moving = objective.first_levels(), objective.rows.weight > 0
+    found = objective.run(task, vectors[0], levels, modes)
+    while moving.any() and levels.max() < objective.quadrature.finest:
+        levels += moving
+        finer = objective.run(task, vectors[0], np.where(moving, levels, -1), modes)
+        settled = np.all((np.abs(finer - found) <= 1e-3 * scale(finer)).reshape(len(found), -1), 1)
+        found[moving] = finer[moving]
+        moving &= ~settled
+    total = sum((objective.run(task, vector, levels, modes) for vector in vectors[1:]), found)
+    return objective.rows.of_subjects(total / len(vectors), objective.problem.size)
+
+
+def _powers(density: Density, params: ParameterVector, effects: Array, prepared: PyTree) -> Array:
+    return jnp.stack([effects, effects**2])
+
+
+def effect_moments(objective: Objective, vectors: Array) -> tuple[Array, Array]:
+    """Each subject's posterior mean and SD."""
+
+    def sd(powers: Array) -> Array:
+        return np.sqrt(np.abs(powers[:, 1] - powers[:, 0] ** 2))
+
+    def scale(powers: Array) -> Array:
+        return np.stack([sd(powers), 2 * sd(powers) * np.sqrt(powers[:, 1])], 1)
+
+    powers: Array = np.zeros((objective.problem.size, 2, 0))
+    if objective.problem.effects:
+        powers = average(objective, vectors, _powers, scale)
+    return powers[:, 0], sd(powers)
+
+
+def _drawing(
+    density: Density,
+    quadrature: Quadrature,
+    params: ParameterVector,
+    prepared_rows: PyTree,
+    rows: Array,
+    level: Index,
+) -> Array:
+    def row(prepared: PyTree, words: Array) -> Array:
+        key = from_words(words.astype(jnp.uint32))
+        return draw(
+            key, integrand_of(density, params, prepared), quadrature, jnp.zeros(density.dimension)
+        )
+
+    return jax.vmap(row)(prepared_rows, rows)
+
+
+def draw_effects(objective: Objective, vectors: Array, key: Key) -> Array:
+    """[vectors, subjects, effects]: one draw of each subject's effects at each vector."""
+    if not objective.problem.effects:
+        return np.zeros((len(vectors), objective.problem.size, 0))
+    seeds = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    levels = objective.first_levels()
+    words = (seeds.integers(2**32, size=(len(levels), 2)).astype(float) for _ in vectors)
+    rows = (objective.run(_drawing, v, levels, w) for v, w in zip(vectors, words, strict=True))
+    return np.stack([objective.rows.of_subjects(each, objective.problem.size) for each in rows])

@@ -1,0 +1,119 @@
+"""The compiled kernel: a task, run on a batch of rows a chunk at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.integrate.chunks import integrate_chunk
+from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.quadrature import Quadrature
+from jmjax.model.density import Density
+from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, PyTree
+from jmjax.numerics.backend import Compiled, namespace
+from jmjax.numerics.static import Static
+
+CHUNK = 32  # rows that share a rule, and the processor's vectors
+
+
+Task = Callable[[Density, Quadrature, Array, PyTree, Array, Array], PyTree]
+
+
+class Batch(NamedTuple):
+    prepared: PyTree
+    rows: slice  # of the cohort; what is prepared may have spare rows after these
+    size: int  # with those
+    chunk: int
+
+    @classmethod
+    def of(cls, prepared: PyTree, start: int, stop: int, size: int) -> "Batch":
+        return cls(prepared, slice(start, stop), size, min(CHUNK, size))
+
+
+def score_rows(
+    density: Density,
+    quadrature: Quadrature,
+    params: ParameterVector,
+    prepared_rows: PyTree,
+    guesses: Array,
+    level: Index,
+) -> Array:
+    """For each row of a chunk: its log integral, its gradient in the parameters and its mode."""
+    guesses, rest = jnp.split(guesses, [density.dimension], 1)
+    if not quadrature.orders and (
+        found := integrate_chunk(density, quadrature, params, prepared_rows, guesses.T, level)
+    ):
+        value, gradient, mode = found
+        return jnp.concatenate([value[None], gradient, mode]).T
+
+    def row(prepared: PyTree, guess: Array) -> Array:
+        (value, mode), gradient = jax.value_and_grad(
+            lambda p: tuple(quadrature.integrate(integrand_of(density, p, prepared), guess, level)),
+            has_aux=True,
+        )(params)
+        return jnp.concatenate([value[None], gradient, mode])
+
+    return jnp.concatenate([jax.vmap(row)(prepared_rows, guesses), rest], 1)
+
+
+def _sweep(
+    task: Task,
+    static: Static,
+    arrays: list[Array],
+    prepared: PyTree,
+    params: ParameterVector,
+    guesses: jax.Array,
+    schedule: Array,
+) -> Array:
+    """Run a task on chunks of rows. A line of `schedule` is a level and then the rows; the first
+    line with level -1 ends the schedule."""
+    density, quadrature = static.combine(arrays)
+
+    @jax.jit  # traced once, for its shape and for the loop
+    def run(line: Array) -> Array:
+        def gather(x: jax.Array) -> Array:
+            return x.at[line[1:]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        return task(
+            density, quadrature, params, jax.tree.map(gather, prepared), gather(guesses), line[0]
+        )
+
+    like = jax.eval_shape(run, schedule[0])
+    results = jnp.zeros((len(schedule), *like.shape), like.dtype)
+
+    def store(k: Array, results: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(results, run(schedule[k]), k, 0)
+
+    return jax.lax.fori_loop(0, jnp.sum(schedule[:, 0] >= 0), store, results)
+
+
+sweep_kernel = Compiled(_sweep, static_argnums=(0, 1))
+
+
+def schedule_chunks(
+    batch: Batch, levels: Levels, costly: Array | None = None
+) -> tuple[Array, Array]:
+    """A batch's rows in chunks from the highest level down, and that order.
+
+    Within a level they go by how `costly` they are, from 0 to 1, as one makes its whole chunk so.
+    """
+    xp, levels = namespace(levels, costly), levels[batch.rows]
+    rank = levels if costly is None else levels + costly[batch.rows]
+    order = xp.argsort(-rank, stable=True).astype(np.int32)
+    slots = np.arange(len(levels) + -len(levels) % batch.chunk).reshape(-1, batch.chunk)
+    rows = order[np.minimum(slots, len(levels) - 1)]
+    return xp.concatenate([levels[rows[:, :1]].astype(np.int32), rows], 1), order
+
+
+def grow(array: Array, size: int) -> Array:
+    grown = np.zeros((size, *array.shape[1:]), array.dtype)
+    grown[: len(array)] = array
+    return grown
+
+
+def padded_schedule(schedule: Array, size: int) -> Array:
+    full = grow(schedule, size // (schedule.shape[1] - 1))
+    full[len(schedule) :, 0] = -1
+    return full

@@ -1,0 +1,93 @@
+"""Maximum likelihood: rounds until they are done, under ever finer rules over time."""
+
+from functools import partial
+
+import numpy as np
+
+from jmjax.infer import bfgs, rounds
+from jmjax.infer.ascent import Ascent, Optimiser, Progress, rough_inverse, visit
+from jmjax.infer.objective import Objective
+from jmjax.infer.refine import TOLERANCE, time_error
+from jmjax.infer.rounds import MOST_ROUNDS, Goal, Round
+from jmjax.infer.verdict import GROSS, Maximum, Status, judge
+from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
+from jmjax.numerics.arrays import Scalar
+from jmjax.numerics.backend import HOST
+
+SINGLE_SLACK = 0.03  # standard errors: as near the top as single precision can tell
+
+
+def find_maximum(
+    objective: Objective,
+    max_steps: int,
+    optimiser: Optimiser = bfgs.ascend,
+    progress: Progress | None = None,
+    slack: float = 0.01,
+    tolerance: float = TOLERANCE,
+    doubt_time: bool = True,
+) -> Maximum:
+    """Fit. It has converged if it ends within `slack` standard errors of a proper maximum.
+
+    The rule over time is checked at the end, and with `doubt_time` also near the start. A finer one
+    changes the arrays' shapes, so only the host can move to it.
+    """
+    slack = slack if objective.dtype == np.float64 else max(slack, SINGLE_SLACK)
+    patience = 3 if optimiser is bfgs.ascend else MOST_ROUNDS
+    goal, host = Goal(optimiser, progress, slack, tolerance, patience), objective.backend is HOST
+    state = rounds.init(objective, max_steps)
+    finite = ~state.done
+    if host and finite and doubt_time:
+        state = rounds.step(objective, goal, state)
+        if objective.rule.level < FINEST_TIME and _climbed_the_error(objective, state.ascent):
+            again = objective.with_rule(_next_rule(objective.rule, FINEST_TIME))
+            return find_maximum(again, max_steps, optimiser, progress, slack, tolerance)
+        # Mend a poor time rule early, where it is cheap, so the curvature is measured only once.
+        while objective.rule.level < 1 and _rough_time_error(objective, state) > 4 * tolerance:
+            objective, state = _with_finer_time(objective, state, 1)
+    while True:
+        one = partial(rounds.step, objective, goal)
+        state = objective.backend.while_loop(rounds.unfinished, one, state)
+        result = judge(objective, state, finite, slack, tolerance, max_steps)
+        if not host:
+            return result
+        # A fit that is running off to infinity has an integral that no rule would settle.
+        finest = FINEST_TIME if result.status in (Status.CONVERGED, Status.TIME_ERROR) else 1
+        # The check measures a rule with one point fewer, and so overstates the error.
+        if objective.rule.level >= finest or not result.time_error.size(np) > 2 * tolerance:
+            return result
+        objective, state = _with_finer_time(objective, state, finest)
+
+
+def _rough_time_error(objective: Objective, state: Round) -> Scalar:
+    point, levels = state.ascent.point, objective.first_levels()
+    inverse = rough_inverse(objective, point, state.reference)
+    rows = objective(point.free, levels, point.modes)
+    return time_error(objective, point.free, levels, rows, inverse).size(np)
+
+
+def _with_finer_time(objective: Objective, state: Round, finest: int) -> tuple[Objective, Round]:
+    objective, old = objective.with_rule(_next_rule(objective.rule, finest)), state.ascent.point
+    return objective, state._replace(
+        ascent=state.ascent._replace(point=visit(objective, old.free, state.levels, old.modes)),
+        distance=np.nan * state.distance,
+        rounds=np.int32(1),
+        measured=np.int32(0),
+        done=np.asarray(False),
+    )
+
+
+def _next_rule(rule: TimeRule, finest: int) -> TimeRule:
+    """Each rule is a compilation, so after the first they go up two levels at a time."""
+    return rule._replace(level=min(rule.level + 1 + (rule.level > 0), finest))
+
+
+def _climbed_the_error(objective: Objective, ascent: Ascent) -> bool:
+    """Whether another rule over time moves the value by much of what the ascent has gained."""
+    if not any(group.timed for group in objective.problem.groups):
+        return False
+    end, levels = ascent.point, objective.first_levels()
+    own, other = (
+        visit(each, end.free, levels, end.modes) for each in (objective, objective.checker)
+    )
+    gained = float(end.value - ascent.history[0, 0])
+    return not abs(float(own.value - other.value)) < max(GROSS, gained / 10)

@@ -1,0 +1,148 @@
+"""One round of a fit: ascend, refine the integrals, and if they held, measure the curvature."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmjax.infer import curvature
+from jmjax.infer.ascent import (
+    Ascent,
+    Optimiser,
+    Progress,
+    decrement,
+    guarded,
+    newton_step,
+    rough_inverse,
+    summarise,
+    visit,
+)
+from jmjax.infer.curvature import NO_INFORMATION, Curvature
+from jmjax.infer.objective import Evaluation, Objective
+from jmjax.infer.refine import MATERIAL, Error, refine
+from jmjax.numerics.arrays import Array, Flag, FreeMatrix, Index, Levels, Scalar
+from jmjax.numerics.backend import namespace
+from jmjax.numerics.linalg import inverse_root
+
+MOST_ROUNDS = 20
+FIRST_GOAL = 0.22  # standard errors from the top, while the integration error is unknown
+ADRIFT = 9e3  # times the first variance: nearly all that `guarded` allows
+
+
+class Goal(NamedTuple):
+    """What stays the same from round to round."""
+
+    optimiser: Optimiser
+    progress: Progress | None
+    slack: float  # in standard errors from the top
+    tolerance: float  # of the integration error
+    patience: int  # how often to measure the curvature before giving up
+
+
+class Round(NamedTuple):
+    ascent: Ascent
+    reference: FreeMatrix  # the scores' outer product at the start
+    levels: Levels
+    enough: Levels  # as in `Refined`
+    error: Error
+    shape: Curvature
+    distance: Scalar  # to the top; nan until the curvature has been measured
+    rounds: Index
+    measured: Index  # how often it has been
+    done: Flag
+
+
+def init(objective: Objective, max_steps: int) -> Round:
+    """It is `done` at once if the likelihood is not finite at the start."""
+    xp, levels = objective.xp, objective.first_levels()
+    point = visit(objective, objective.problem.initial, levels, objective.first_modes())
+    reference = guarded(objective, point, 0)
+    root = inverse_root(reference)
+    row = xp.concatenate([xp.reshape(point.value, 1), point.free])
+    history = xp.where(np.arange(max_steps + 1)[:, None] == 0, row, np.nan)
+    unknown, zero = xp.full((), np.nan, objective.dtype), xp.int32(0)
+    return Round(
+        ascent=Ascent(point, root @ root.T, zero, history, xp.asarray(False)),
+        reference=reference,
+        levels=levels,
+        enough=levels - 1,
+        error=Error(unknown, unknown),
+        shape=Curvature(root, unknown * point.free),
+        distance=unknown,
+        rounds=zero,
+        measured=zero,
+        done=~xp.isfinite(point.value + xp.sum(point.outer)),
+    )
+
+
+def step(objective: Objective, goal: Goal, state: Round) -> Round:
+    xp = objective.xp
+    finest = (goal.slack / (10 if objective.dtype == np.float64 else 3)) ** 2
+    # There is no use in ascending more finely than the rule is known to be right.
+    known = xp.nan_to_num(state.error.estimates / 3, nan=FIRST_GOAL)
+    wanted = xp.maximum(xp.minimum(known, FIRST_GOAL) ** 2, finest).astype(objective.dtype)
+    ascent = goal.optimiser(
+        objective, state.ascent, state.levels, state.reference, wanted, goal.progress
+    )
+    new = _refined(objective, goal, state._replace(ascent=ascent, rounds=state.rounds + 1))
+    last = (ascent.steps + 1 >= len(ascent.history)) | (new.rounds >= MOST_ROUNDS)
+    could_be_finer = (known > 2 * new.error.estimates) & (wanted > 4 * finest)
+    stuck = (ascent.steps == state.ascent.steps) & xp.isfinite(state.distance)
+    return objective.backend.cond(
+        (xp.any(new.levels > state.levels) | could_be_finer) & ~last,
+        lambda: new._replace(distance=np.nan * new.distance, done=xp.asarray(False)),
+        lambda: _measured(objective, goal, new, last | stuck),
+    )
+
+
+def unfinished(state: Round) -> Flag:
+    return ~state.done
+
+
+def near_enough(slack: float, error: Error) -> Scalar:
+    """How near the top is near enough: it is only known to within the integration error."""
+    xp = namespace(error)
+    return xp.maximum(slack, xp.minimum(2 * error.estimates, MATERIAL.estimates))
+
+
+def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
+    xp, ascent, reference = objective.xp, state.ascent, state.reference
+    free, root = ascent.point.free, inverse_root(guarded(objective, ascent.point, reference))
+    inverse = root @ root.T
+
+    def remaining(rows: Evaluation) -> Array:
+        squared = decrement(objective, summarise(objective, free, rows), inverse)
+        return xp.sqrt(squared) / xp.where(ascent.stalled, 3, 1)  # a stall asks for a finer rule
+
+    # In some direction, the scores have all but lost the information that they began with.
+    adrift = xp.linalg.eigvalsh(xp.nan_to_num(root.T @ reference @ root))[-1] > ADRIFT
+    so_far = state.levels, state.enough, ascent.point.modes
+    levels, rows, error, enough = refine(
+        objective, free, *so_far, inverse, goal.tolerance, remaining, adrift
+    )
+    point = summarise(objective, free, rows)
+    # What BFGS learnt from a rule that was far out is worth less than the new scores.
+    misled = xp.any(levels > state.levels) & (decrement(objective, point, inverse) > 1)
+    learnt = xp.where(misled, rough_inverse(objective, point, reference), ascent.inverse)
+    ascent = ascent._replace(point=point, inverse=learnt)
+    return state._replace(ascent=ascent, levels=levels, enough=enough, error=error)
+
+
+def _measured(objective: Objective, goal: Goal, state: Round, last: Flag) -> Round:
+    """With the curvature, and from it the distance to the top and whether to stop."""
+    xp, point, error = objective.xp, state.ascent.point, state.error
+    cheaper = xp.where(state.enough < 0, state.levels, state.enough)
+    shape = curvature.observe(objective, point, cheaper, state.reference, error.estimates)
+    # Where there is no information at all, a gradient of rounding errors is no distance.
+    seen = shape.inverse(xp, xp.abs(shape.values) > NO_INFORMATION)
+    _, gradient = newton_step(objective, point, shape.inverse(xp))
+    distance = xp.sqrt(xp.abs(gradient @ seen @ gradient))
+    # More rounds at the costliest rules would not make a fit with this error a sound one.
+    ragged = objective.quadrature.finest > 0 and not objective.problem.density.near_normal
+    hopeless = (error.estimates > MATERIAL.estimates) & ragged | (state.measured >= goal.patience)
+    return state._replace(
+        ascent=state.ascent._replace(inverse=seen),
+        shape=shape,
+        distance=distance,
+        measured=state.measured + 1,
+        done=(distance <= near_enough(goal.slack, error)) | hopeless | last,
+    )

@@ -1,0 +1,148 @@
+"""Where a fit ended, and whether that is a proper maximum."""
+
+import enum
+from typing import Any, NamedTuple
+
+from jmjax.infer import curvature
+from jmjax.infer.ascent import newton_step, summarise
+from jmjax.infer.objective import Objective
+from jmjax.infer.refine import MATERIAL, Error, time_error
+from jmjax.infer.rounds import Round, near_enough
+from jmjax.model.events.timegrid import FINEST_TIME
+from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Index, Levels, Modes
+from jmjax.numerics.backend import HOST
+
+GROSS = (
+    5.0  # an error over time, in the log-likelihood, that no other diagnosis can be trusted past
+)
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. `Status(code).message` says what to try."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    FLAT = 4
+    EFFECTS_ERROR = 5
+    TIME_ERROR = 6
+
+    @property
+    def message(self) -> str:
+        return {
+            0: "The fit converged.",
+            1: "The optimiser ran out of steps. Raise max_steps, pass better values as start=, or "
+            "simplify the model.",
+            2: "No step improved the likelihood, though this is not its maximum. Pass other values "
+            "as start=, or simplify the model.",
+            3: "The log-likelihood or its gradient is not finite at the starting values. Pass "
+            "other values as start=, and check that every function is defined for all effects.",
+            4: "The likelihood has no maximum inside the range of some parameters. Hold them, tie "
+            "them, penalise them or take them out of the model.",
+            5: "The integral over the effects is inaccurate even at the finest rule. Try another "
+            "integrator, or fewer effects.",
+            6: "The integral over time is inaccurate. Declare where a custom trajectory, link or "
+            "baseline is not smooth; in a pure fit, raise time_level.",
+        }[self]
+
+
+class Maximum(NamedTuple):
+    """Where a fit ended, in coordinates."""
+
+    free: FreeVector
+    log_likelihood: Array
+    penalty: Array
+    inverse: FreeMatrix  # of the penalised information, with no variance where it is flat
+    outer: FreeMatrix  # of the scores
+    gradient: Array
+    degrees: Array  # the effective number of parameters
+    flat: Array  # [coordinates]: no proper maximum
+    zeroed: Array  # [coordinates]: set to 0 by the lasso
+    status: Array
+    distance: Array  # to the top, in standard errors
+    steps: Array
+    history: Array
+    effects_error: Error
+    time_error: Error
+    time_level: Index
+    levels: Levels
+    modes: Modes | Any  # None after loading
+
+    def covariance(self, se: str) -> Array:
+        return self.inverse @ self.outer @ self.inverse if se == "sandwich" else self.inverse
+
+
+def judge(
+    objective: Objective, state: Round, finite: Array, slack: float, tolerance: float, most: int
+) -> Maximum:
+    xp, problem = objective.xp, objective.problem
+    point, levels, shape = state.ascent.point, state.levels, state.shape
+    near = state.distance <= near_enough(slack, state.error)
+    axes = objective.backend.cond(
+        finite,
+        lambda: curvature.flat_directions(objective, point, levels, shape),
+        lambda: xp.zeros(len(point.free), bool),
+    )
+    inverse = shape.inverse(xp, ~axes)
+    lasso = problem.penalties.lasso
+    zeroed = xp.zeros(len(point.free), bool)
+    step, _ = newton_step(objective, point, shape.inverse(xp))
+    if lasso is not None:
+        zeroed = (lasso > 0) & (step == -point.free)
+        inverse = _given_zeros(xp, inverse, zeroed)
+    # A last Newton step, too short to change the curvature, sharpens the estimate for free.
+    polish = (state.distance <= 0.03) & ~xp.any(axes)
+    free = xp.where(zeroed, 0, point.free + xp.where(polish, step, 0))
+    rows = objective(free, levels, point.modes)
+    end = summarise(objective, free, rows)
+    log_likelihood = xp.sum(rows.values)
+    over_time = time_error(objective, free, levels, rows, inverse)
+
+    def spoilt(error: Error, bound: Error) -> Any:
+        return ~((error.log_likelihood <= bound[0]) & (error.estimates <= bound[1]))
+
+    refinable = objective.backend is not HOST and objective.rule.level < FINEST_TIME
+    strict = Error(*(min(4 * tolerance, bound) for bound in MATERIAL))
+    trusted = ~(over_time.log_likelihood > GROSS)
+    faults = {
+        Status.NOT_FINITE: ~finite,
+        Status.FLAT: trusted & xp.any(axes) & (state.distance <= max(slack, 0.3)),
+        Status.STEP_LIMIT: trusted & ~near & (state.ascent.steps >= most),
+        Status.STALLED: trusted & ~near,
+        # A rule that the user fixed is reported on, not overruled.
+        Status.EFFECTS_ERROR: trusted
+        & spoilt(state.error, MATERIAL)
+        & (objective.quadrature.finest > 0),
+        Status.TIME_ERROR: spoilt(over_time, strict if refinable else MATERIAL),
+    }
+    _, _, ridge = objective.ridge(free)
+    return Maximum(
+        free=free,
+        log_likelihood=log_likelihood,
+        penalty=log_likelihood - end.value,
+        inverse=inverse,
+        outer=end.outer - ridge,
+        gradient=end.gradient,
+        degrees=xp.sum(~zeroed) - xp.sum(inverse * ridge),
+        flat=curvature.unidentified(xp, shape, axes),
+        zeroed=zeroed,
+        status=xp.select(list(faults.values()), [int(code) for code in faults], 0),
+        distance=state.distance,
+        steps=state.ascent.steps,
+        history=state.ascent.history,
+        effects_error=state.error,
+        time_error=over_time,
+        time_level=xp.int32(objective.rule.level),
+        levels=levels,
+        modes=rows.modes,
+    )
+
+
+def _given_zeros(xp: Any, covariance: Array, zeroed: Array) -> Array:
+    """The covariance when some coordinates are known."""
+    both = zeroed[:, None] & zeroed
+    block = xp.where(both, covariance, xp.eye(len(zeroed), dtype=covariance.dtype))
+    across = covariance * zeroed
+    kept = ~zeroed[:, None] & ~zeroed
+    return kept * (covariance - across @ xp.linalg.solve(block, across.T))

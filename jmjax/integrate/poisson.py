@@ -1,0 +1,135 @@
+"""Using the structure "Poisson terms at nodes over time", for a chunk of subjects."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jmjax.integrate.boundary import NEAR
+from jmjax.integrate.integrand import Integrand
+from jmjax.integrate.mode import Peak, find_peak
+from jmjax.integrate.quadrature import Quadrature, locate_boundary, normalise, sum_with_slope
+from jmjax.model.events.timegrid import Nodes
+from jmjax.model.structure import OfTotals
+from jmjax.numerics.arrays import Array, Index
+from jmjax.numerics.linalg import capped_exp, weigh
+
+
+class PoissonTerms(NamedTuple):
+    """The integrands N(z; 0, I) p(events | η), with the log hazards η = (1, z) · affine."""
+
+    affine: Float[Array, "1+effects nodes subjects"]
+    nodes: Nodes
+    of_totals: OfTotals | None  # as in `ChunkEvents`
+
+
+class _Poisson(Integrand):
+    affine: Array
+    weight: Array
+    observed: Array  # [1 + effects, subjects]: the events' log hazards add up to (1, z) · observed
+
+    def expand(self, z: Array) -> tuple[Array, Array, Array]:
+        loadings = self.affine[1:]
+        rates = self.weight * capped_exp(self.affine[0] + weigh(z, loadings))
+        value = weigh(z, self.observed[1:] - z / 2) - jnp.sum(rates, 0)
+        slope = self.observed[1:] - z - jnp.sum(rates * loadings, 1)
+        unit = np.eye(len(z), dtype=z.dtype)[..., None]
+        return value, slope, unit + jnp.sum(rates * loadings * loadings[:, None], 2)
+
+
+class _Bounded(Integrand):
+    affine: Array
+    nodes: Nodes
+    of_totals: OfTotals
+
+    def _eta(self, z: Array) -> Array:
+        return self.affine[0] + weigh(z[:, :, None], self.affine[1:])
+
+    def at_nodes(self, z: Array) -> Array:
+        return self.of_totals.log_density(self._eta(z), self.nodes) - weigh(z, z) / 2
+
+    @property
+    def has_boundary(self) -> bool:
+        return True
+
+    def excess(self, z: Array) -> Array:
+        return self.of_totals.excess(self.of_totals.totals(self._eta(z), self.nodes))
+
+
+def integrate_poisson(
+    terms: PoissonTerms, quadrature: Quadrature, guess: Array, level: Index
+) -> tuple[Array, Array, Array]:
+    """The log integrals, their gradients in `terms.affine` with the nodes held, and the modes.
+
+    If there is a boundary, a last row after the modes says how close each is, from 0 to 1/2.
+    """
+    observed = jnp.sum(terms.affine * terms.nodes.event, 1)
+    peak = find_peak(_Poisson(terms.affine, terms.nodes.weight, observed), guess)
+    volume = jnp.log(
+        math.prod(peak.scale[k, k] / math.sqrt(2 * math.pi) for k in range(len(guess)))
+    )
+    plain = partial(_sum, terms, observed, peak, quadrature, level)
+    if terms.of_totals is None or not terms.of_totals.has_boundary:
+        total, slope = plain()
+        return total + volume, slope, peak.centre
+
+    integrand = _Bounded(terms.affine, terms.nodes, terms.of_totals)
+
+    def to_the_boundary() -> tuple[Array, Array]:
+        total, slope = sum_with_slope(
+            *eqx.partition((integrand, peak), lambda x: x is terms.affine), quadrature, level
+        )
+        return total, slope[0].affine
+
+    distance = locate_boundary(integrand, peak)[1]
+    total, slope = jax.lax.cond(jnp.any(distance < NEAR), to_the_boundary, plain)
+    closeness = 1 / (2 + jnp.fmax(distance, 0))
+    return total + volume, slope, jnp.concatenate([peak.centre, closeness])
+
+
+def _sum(
+    terms: PoissonTerms, observed: Array, peak: Peak, quadrature: Quadrature, level: Index
+) -> tuple[Array, Array]:
+    affine, nodes, of_totals, (centre, scale) = terms.affine, terms.nodes, terms.of_totals, peak
+    # The log hazards are (1, x) · moved, where z = centre + scale' x.
+    top = affine[0] + weigh(centre, affine[1:])
+    moved = [weigh(row, affine[1:]) for row in scale]
+    weighted = jnp.stack([top + jnp.log(nodes.weight), *moved])
+    count = 1 if of_totals is None else of_totals.count
+    own = (nodes.transition == np.arange(count)[:, None, None, None]).astype(top.dtype)
+
+    def block(points: Array, log_weights: Array) -> tuple[Array, tuple[Array, ...]]:
+        """The means of (1, x) times the slope in the events' η, and times minus it in the rest."""
+        x, extended = points.T[..., None], jnp.pad(points, ((0, 0), (1, 0)), constant_values=1)
+        z = peak.locate(x)
+        rates = capped_exp(weighted[0] + weigh(x[..., None], weighted[1:]))
+        if of_totals is None:
+            logs = weigh(z, observed[1:, None] - z / 2) - jnp.sum(rates, 1)
+            total, by_event = normalise(log_weights[:, None] + logs)
+            pulls = by_event[:, None]
+        else:
+
+            def log_sum(last: Array, cumulative: Array) -> Array:
+                logs = of_totals.given_totals(last, nodes.event, cumulative) - weigh(z, z) / 2
+                return normalise(log_weights[:, None] + logs)[0]
+
+            last = top[-count:] + weigh(x[..., None], [row[-count:] for row in moved])
+            total, pullback = jax.vjp(log_sum, last, jnp.sum(own * rates, 2))
+            by_event, by_total = pullback(jnp.ones_like(total))
+            # Negated by a matrix product, or XLA would redo the pullback at each node over time.
+            by_total = jnp.tensordot(-np.eye(count, dtype=top.dtype), by_total, 1)
+            pulls = weigh(own, by_total[:, :, None])
+        return total, tuple(jnp.tensordot(extended.T, y, 1) for y in (by_event, pulls * rates))
+
+    total, (means, rates) = quadrature.stream(block, level)
+    if of_totals is None:
+        total, slope = total + observed[0], means[:, None] * nodes.event - rates
+    else:
+        slope = jnp.pad(means, ((0, 0), (len(top) - count, 0), (0, 0))) - rates
+    turned = centre[:, None] * slope[0] + weigh(slope[1:], scale[:, :, None])
+    return total, jnp.concatenate([slope[:1], turned])

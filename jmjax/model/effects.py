@@ -1,0 +1,53 @@
+"""The distribution of a subject's effects."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.parameters.layout import Place, pick
+from jmjax.model.part import Part
+from jmjax.model.structure import ChunkNormal, ChunkScore, NormalDensity, chain_to
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, ParameterVector, Scalar
+from jmjax.numerics.linalg import cholesky
+from jmjax.numerics.record import static
+
+# An effect with no variance gets this much, so that the covariance still has a root to invert.
+LEAST_VARIANCE = 1e-20
+
+
+def normal_with(covariance: EffectMatrix) -> NormalDensity:
+    vanished = jnp.diag(jnp.diagonal(covariance) == 0)
+    return NormalDensity(*cholesky(covariance + LEAST_VARIANCE * vanished))
+
+
+class NormalEffects(Part):
+    """Normal, with mean 0."""
+
+    covariance: Place = static()
+
+    def prepare(self, subjects: Subject, rule: TimeRule) -> None:
+        return None
+
+    def log_density(self, params: ParameterVector, b: EffectVector, prepared: None) -> Scalar:
+        return self.factor(params, None)(b)
+
+    def from_standard(self, params: ParameterVector, z: Float[Array, "*draws effects"]) -> Array:
+        """Draws of the effects, from as many independent standard normals."""
+        return z @ self.factor(params, None).root.T
+
+    @property
+    def near_normal(self) -> bool:
+        return True
+
+    def factor(self, params: ParameterVector, prepared: None) -> NormalDensity:
+        size = len(self.covariance)
+        return normal_with(pick(params, self.covariance).reshape(size, size))
+
+    def in_chunks(self, params: ParameterVector, prepared: None) -> ChunkNormal | None:
+        def score(slopes: Float[Array, "effects effects subjects"]) -> ChunkScore:
+            chain = chain_to(np.ravel(self.covariance).tolist(), params)
+            return ChunkScore(slopes.reshape(len(chain), -1), chain)
+
+        return ChunkNormal(self.factor(params, None), score) if self.covariance else None

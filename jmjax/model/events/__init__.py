@@ -1,0 +1,1 @@
+"""The events: a state graph, its hazards, and how its transitions are observed."""

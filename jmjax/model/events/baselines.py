@@ -1,0 +1,240 @@
+"""Baseline hazards."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeGuard, TypeVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jmjax.model.events.partitions import partition_name, quantile_cuts
+from jmjax.model.parameters.layout import Parameters, Params, Positive, Real
+from jmjax.numerics.arrays import Array, Times
+from jmjax.numerics.backend import namespace
+from jmjax.numerics.splines import bspline
+
+B = TypeVar("B", bound="Baseline")
+
+
+# Times on the baseline's clock, or None until the baseline has been bound to data.
+Breaks: TypeAlias = Float[Array, " breaks"] | Any
+
+
+class FollowUp(NamedTuple):
+    """What a baseline may learn from the data, on its own clock."""
+
+    events: Array  # the times of its transitions
+    first: float  # the range of time at risk
+    last: float
+
+
+class Baseline(eqx.Module):
+    """Subclass this for a new baseline: define `parameters` and `log_hazard`.
+
+    Set `singular = True` if the hazard behaves like a power of t near 0, and so needs t >= 0.
+    """
+
+    singular: ClassVar[bool] = False
+
+    def parameters(self, rate: float) -> Parameters:
+        """The baseline's parameters. `rate` is the data's events per unit of time at risk."""
+        raise NotImplementedError(f"{type(self).__name__} must define parameters.")
+
+    def log_hazard(self, params: Params, t: Times) -> Times:
+        raise NotImplementedError(f"{type(self).__name__} must define log_hazard.")
+
+    def breaks(self) -> Array:
+        """The times at which the hazard is not smooth."""
+        return np.zeros(0)
+
+    def bind(self, follow_up: FollowUp | None) -> "Baseline":
+        """The baseline with its defaults chosen from the data; None if there are no data."""
+        return self
+
+
+class LinearBaseline(Baseline):
+    """A log hazard `coefficients · basis(t)`, whose basis is computed once for a whole fit."""
+
+    def basis(self, t: Times) -> Float[Array, "columns ..."]:
+        raise NotImplementedError
+
+    def coefficients(self, params: Params) -> Array | None:
+        """None means the parameters themselves, in order."""
+        return None
+
+    def log_hazard(self, params: Params, t: Times) -> Times:
+        xp = namespace(dict(params), t)
+        coefficients = self.coefficients(params)
+        if coefficients is None:
+            coefficients = xp.concatenate([xp.ravel(value) for value in params.values()])
+        return xp.tensordot(coefficients, self.basis(t), 1)
+
+
+def is_linear(baseline: Baseline) -> TypeGuard[LinearBaseline]:
+    """False for a subclass with a `log_hazard` of its own, whatever it derives from."""
+    return next(c for c in type(baseline).__mro__ if "log_hazard" in vars(c)) is LinearBaseline
+
+
+def _with(baseline: B, **fields: object) -> B:
+    """A copy with other fields, of the same class even if that is the user's."""
+    other = copy.copy(baseline)
+    vars(other).update(fields)
+    return other
+
+
+class Exponential(LinearBaseline):
+    """A constant hazard, exp(`Intercept`)."""
+
+    def parameters(self, rate: float) -> Parameters:
+        return {"Intercept": Real(np.log(rate))}
+
+    def basis(self, t: Times) -> Float[Array, "columns ..."]:
+        return namespace(t).ones_like(t)[None]
+
+
+class Weibull(LinearBaseline):
+    """The hazard `shape` · t^(`shape` - 1) · exp(`Intercept`)."""
+
+    singular: ClassVar[bool] = True
+
+    def parameters(self, rate: float) -> Parameters:
+        return {"Intercept": Real(np.log(rate)), "shape": Positive(1.0)}
+
+    def basis(self, t: Times) -> Float[Array, "columns ..."]:
+        xp = namespace(t)
+        return xp.stack([xp.ones_like(t), xp.log(t)])
+
+    def coefficients(self, params: Params) -> Array:
+        xp = namespace(dict(params))
+        return xp.stack([params["Intercept"] + xp.log(params["shape"]), params["shape"] - 1])
+
+
+class Piecewise(LinearBaseline):
+    """A hazard that is exp(`baseline[k]`) on the k-th interval. Intervals are closed on the right.
+
+    Args:
+        cuts: the interior cuts. Left out, they are quantiles of the event times.
+        pieces: how many intervals to make. The default is one for every 10 events, up to 5.
+        partition: which quantiles: "ESQP" (equally spaced, the default), "LBSQP", "MBSQP" or
+            "RBSQP" (bisected from the left, middle or right), or JMFit's numbers 1 to 4.
+    """
+
+    cuts: Breaks
+    pieces: int | None = eqx.field(static=True)
+    partition: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        cuts: Sequence[float] | None = None,
+        *,
+        pieces: int | None = None,
+        partition: str | int | None = None,
+    ) -> None:
+        if cuts is not None and (pieces is not None or partition is not None):
+            raise ValueError("Give Piecewise either cuts, or pieces and partition, not both.")
+        if isinstance(cuts, int):
+            raise ValueError(f"Write Piecewise(pieces={cuts}), or Piecewise([{cuts}]) for one cut.")
+        self.cuts = None if cuts is None else _increasing(cuts, "cuts")
+        self.pieces = _count(pieces, "pieces", 1)
+        self.partition = partition_name("ESQP" if partition is None else partition)
+
+    def bind(self, follow_up: FollowUp | None) -> "Piecewise":
+        if self.cuts is not None:
+            return self
+        if follow_up is None:
+            raise ValueError("With no data to choose them from, Piecewise needs cuts=[...].")
+        pieces = self.pieces or min(max(len(follow_up.events) // 10, 1), 5)
+        cuts = quantile_cuts(follow_up.events, pieces, self.partition)
+        cuts = cuts[cuts < follow_up.events.max()]  # else the last piece has no event
+        return _with(self, cuts=cuts, pieces=None, partition="ESQP")
+
+    def parameters(self, rate: float) -> Parameters:
+        return {"baseline": Real(np.full(len(self.cuts) + 1, np.log(rate)))}
+
+    def breaks(self) -> Array:
+        return self.cuts
+
+    def basis(self, t: Times) -> Float[Array, "columns ..."]:
+        piece = namespace(t, self.cuts).sum(t[..., None] > self.cuts, -1)
+        return (piece == np.arange(len(self.cuts) + 1).reshape(-1, *(1,) * t.ndim)).astype(t.dtype)
+
+
+class BSpline(LinearBaseline):
+    """A cubic B-spline for the log hazard, held level beyond its boundary.
+
+    Args:
+        knots: the interior knots, or how many to place at quantiles of the event times. The
+            default is one for every 40 events, up to 3.
+        boundary: the spline's two ends. The default is the range of follow-up.
+    """
+
+    knots: Breaks
+    boundary: Breaks
+    count: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        knots: Sequence[float] | int | None = None,
+        *,
+        boundary: Sequence[float] | None = None,
+    ) -> None:
+        listed = knots is not None and np.ndim(knots) > 0
+        self.knots = _increasing(knots, "knots") if listed else None
+        self.count = None if listed else _count(knots, "A number of knots", 0)
+        self.boundary = None if boundary is None else _increasing(boundary, "boundary")
+        if self.boundary is not None and len(self.boundary) != 2:
+            raise ValueError(f"boundary must be two times, not {boundary!r}.")
+
+    def bind(self, follow_up: FollowUp | None) -> "BSpline":
+        knots, boundary = self.knots, self.boundary
+        if follow_up is None and (knots is None or boundary is None):
+            raise ValueError("With no data to choose them from, BSpline needs knots and boundary.")
+        if follow_up is not None and boundary is None:
+            boundary = np.array([follow_up.first, follow_up.last])
+        if follow_up is not None and knots is None:
+            count = min(len(follow_up.events) // 40, 3) if self.count is None else self.count
+            knots = quantile_cuts(follow_up.events, count + 1)
+            knots = knots[(knots > boundary[0]) & (knots < boundary[1])]
+        if np.any(knots <= boundary[0]) or np.any(knots >= boundary[1]):
+            raise ValueError(
+                f"The knots {knots.tolist()} must lie strictly inside the spline's boundary, "
+                f"{boundary.tolist()}. Give interior knots only, or set boundary=."
+            )
+        return _with(self, knots=knots, boundary=_increasing(boundary, "boundary"), count=None)
+
+    def parameters(self, rate: float) -> Parameters:
+        return {"baseline": Real(np.full(len(self.knots) + 4, np.log(rate)))}
+
+    def breaks(self) -> Array:
+        xp = namespace(self)
+        return xp.concatenate([self.boundary[:1], self.knots, self.boundary[1:]])
+
+    def basis(self, t: Times) -> Float[Array, "columns ..."]:
+        inside = namespace(t, self).clip(t, self.boundary[0], self.boundary[1])
+        return bspline(inside, self.breaks())
+
+
+class Proportional(eqx.Module):
+    """Another transition's baseline times exp(`Intercept`).
+
+    Args:
+        to: that transition's key in the model: a cause, or a (source, target) pair.
+    """
+
+    to: Hashable = eqx.field(static=True)
+
+
+def _increasing(values: object, what: str) -> Array:
+    array = np.asarray(values, dtype=float)
+    if array.ndim != 1 or not np.all(np.isfinite(array)) or np.any(np.diff(array) <= 0):
+        raise ValueError(f"{what} must be a list of finite, increasing times, not {values!r}.")
+    return array
+
+
+def _count(value: object, what: str, least: int) -> int | None:
+    if value is None:
+        return None
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)

@@ -1,0 +1,88 @@
+"""A transition as its user writes it, before it has met any data."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+
+from jmjax.model.events.baselines import Baseline, Proportional, Weibull
+from jmjax.model.events.links import NAMED, Link
+from jmjax.model.options import choose, expect, listed, set_fields
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """Proportional hazards for one transition.
+
+    Args:
+        formula: the covariates, as in "~ drug + age". The baseline supplies the intercept.
+        baseline: a `Baseline`, or `Proportional` to another transition's.
+        link: "value", "slope", "area", "effects", a `Link`, a list of these, or None.
+        clock: "forward" runs the baseline on the data's time, "reset" on the time in the state.
+        strata: a column, or a list of them. Each combination of levels gets its own baseline.
+    """
+
+    formula: str = "~ 1"
+    baseline: Baseline | Proportional = field(default_factory=Weibull)
+    link: str | Link | Sequence[str | Link] | None = "value"
+    _: KW_ONLY
+    clock: str = "forward"
+    strata: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        expect("A hazard's formula", self.formula, str, "'~ drug + age'")
+        expect("baseline", self.baseline, Baseline | Proportional, "jm.Weibull()")
+        for column in (columns := listed(self.strata)):
+            expect("strata", column, str, "'centre' or ['centre', 'sex']")
+        set_fields(self, strata=columns if len(columns) > 1 else next(iter(columns), None))
+        choose("clock", self.clock, ("forward", "reset"))
+        for link in listed(self.link):
+            if isinstance(link, str):
+                choose("link", link, NAMED)
+            expect("link", link, str | Link, "'value' or jm.Slope()")
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        return tuple(NAMED[link] if isinstance(link, str) else link for link in listed(self.link))
+
+
+@dataclass(frozen=True)
+class Incidence(Hazard):
+    """A generalised odds-rate model for one cause's cumulative incidence F.
+
+    With H(t) the integral of the baseline times exp(covariates and links), F is
+    1 - (1 + c H)^(-1/c). So `c=0` gives proportional subdistribution hazards, F = 1 - exp(-H), and
+    `c=1` a proportional rate of increase in the odds. The other arguments are those of `Hazard`.
+    """
+
+    c: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.c < math.inf or self.clock != "forward":
+            raise ValueError("An Incidence needs c of 0 or more, and the forward clock.")
+
+
+@dataclass(frozen=True)
+class Misclassification:
+    """The reported cause may be wrong, and the true one is known for a sample of the events.
+
+    Args:
+        verified: the events table's column of true causes, empty where there was no check.
+        formula: "~ 1" gives constant probabilities. Anything else is a multinomial logit against
+            a correct report, in covariates, the time of the event and `last(x)`, the last
+            value of a marker's response or of a column of the visits table.
+        impossible: (true, reported) pairs that cannot occur.
+    """
+
+    verified: str
+    formula: str = "~ 1"
+    impossible: Sequence[tuple[Hashable, Hashable]] = ()
+
+    def possible(self, causes: Sequence[Hashable]) -> tuple[tuple[bool, ...], ...]:
+        pairs = [tuple(pair) if isinstance(pair, list | tuple) else () for pair in self.impossible]
+        if any(len(p) != 2 or p[0] == p[1] or not set(p) <= set(causes) for p in pairs):
+            raise ValueError(
+                f"impossible must list (true, reported) pairs of different causes among "
+                f"{list(causes)}, not {self.impossible!r}."
+            )
+        return tuple(tuple((a, b) not in pairs for b in causes) for a in causes)

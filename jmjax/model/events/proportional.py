@@ -1,0 +1,299 @@
+"""Proportional hazards: a baseline, times exp of covariates and of features of the markers.
+
+Whatever is linear in the parameters is a design, computed once. Each node then finds its
+transition's coefficients in a table, so the compiled program does not grow with the state graph.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jmjax.model.events.baselines import Baseline, is_linear
+from jmjax.model.events.hazard_group import Clock, HazardGroup, NodeRule
+from jmjax.model.events.links import Link
+from jmjax.model.events.timegrid import Intervals, Nodes
+from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.markers.trajectory import Context, Trajectory
+from jmjax.model.parameters.layout import Block, Place, pick, read
+from jmjax.model.regressors import Regressors
+from jmjax.model.structure import ChunkEvents, ChunkScore, Factor, subjects_last
+from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Number, ParameterVector, Times
+from jmjax.numerics.backend import namespace
+from jmjax.numerics.linalg import weigh
+from jmjax.numerics.record import Record, is_users, static
+
+
+class Feature(Record):
+    """A link on one marker. Transitions that use the same link share one of these."""
+
+    link: Link
+    marker: int = static()
+    by: Regressors | None
+    block: Block = static()  # the link's own parameters
+    places: Place = static()  # [transition][column] -> coefficient, or -1
+    linear: bool = static()
+
+    @property
+    def used(self) -> Array:
+        """[transitions + 1]: which have this feature. The last serves the index -1."""
+        return np.append(np.max(self.places, 1) >= 0, False)
+
+    def __call__(self, params: ParameterVector, marker: Trajectory, t: Times) -> list[Array]:
+        features = self.link(read(self.block, params), marker, t)
+        features = features if isinstance(features, list) else [features]
+        if self.by is not None:
+            features = [x * by for x in features for by in self.by(t, marker.covariates.at(t))]
+        if len(features) != len(self.places[0]):
+            raise ValueError(
+                f"{type(self.link).__name__} returns {len(features)} features, but its labels "
+                f"method names {len(self.places[0])}. Return one label for each feature."
+            )
+        return features
+
+
+class Transition(Record):
+    terms: Regressors
+    places: tuple[int, ...] = static()  # of the terms' coefficients
+    offset: Regressors | None  # one column
+    baseline: Baseline
+    blocks: tuple[Block, ...] = static()  # the baseline's, for each stratum
+    strata: Regressors | None  # an indicator for each stratum
+    reset: bool = static()
+
+    def columns(self, nodes: Nodes, values: Any) -> Array:
+        xp = namespace(nodes, self)
+        parts = [terms(nodes.time, values) for terms in (self.terms, self.offset) if terms]
+        if is_linear(self.baseline):
+            basis = self.baseline.basis(nodes.clock)
+            parts += [basis * stratum for stratum in self.indicators(nodes.time, values)]
+        return xp.concatenate([xp.zeros((0, *nodes.time.shape), nodes.time.dtype), *parts])
+
+    def indicators(self, t: Times, values: Any) -> Array | list[int]:
+        """One for each stratum. A stratum that the fit never saw has no baseline, so gets `nan`."""
+        if self.strata is None:
+            return [1]
+        found = self.strata(t, values)
+        return namespace(found).where(found.sum(0) > 0, found, np.nan)
+
+
+class HazardDesign(NamedTuple):
+    transition: Int[Array, "*subjects nodes"]
+    columns: Float[Array, "*subjects columns nodes"]
+    # For each linear feature, its slope in each of its marker's coefficients and effects.
+    features: tuple[Float[Array, "*subjects features coefficients nodes"], ...]
+    # Only a baseline or a link that is not linear needs these at each pass.
+    nodes: Nodes | None
+    context: Context | None
+
+
+class LinearLogHazard(Factor):
+    """offset + b · loadings, and whatever is not linear in the effects."""
+
+    offset: Float[Array, " nodes"]
+    loadings: Float[Array, "effects nodes"]
+    rest: Factor | None
+
+    def __call__(self, b: EffectVector) -> Float[Array, " nodes"]:
+        linear = self.offset + b @ self.loadings
+        return linear if self.rest is None else linear + self.rest(b)
+
+    def in_terms_of(self, mean: EffectVector, root: EffectMatrix) -> Factor:
+        moved = jnp.concatenate([mean[:, None], root], 1).T @ self.loadings
+        rest = None if self.rest is None else self.rest.in_terms_of(mean, root)
+        return LinearLogHazard(self.offset + moved[0], moved[1:], rest)
+
+
+class _NonlinearLinks(Factor):
+    group: "ProportionalHazards"
+    params: ParameterVector
+    nodes: Nodes
+    context: Context
+
+    def __call__(self, b: EffectVector) -> Float[Array, " nodes"]:
+        group, nodes, total = self.group, self.nodes, jnp.zeros_like(self.nodes.time)
+        for feature in (each for each in group.features if not each.linear):
+            here = jnp.asarray(feature.used)[nodes.transition]
+            time = jnp.where(here, nodes.time, nodes.time[jnp.argmax(here)])
+            marker = group.markers.members[feature.marker]
+            trajectory = marker.trajectory(self.params, b, self.context, feature.marker)
+            alphas = _look_up(self.params, feature.places, nodes.transition)
+            for alpha, x in zip(alphas, feature(self.params, trajectory, time), strict=True):
+                total += alpha * jnp.where(here, x, 0)
+        return total
+
+
+def _look_up(vector: Array, places: Place, transition: Array) -> Float[Array, "columns ..."]:
+    """Each node's row of a table of coefficients, which has a row for each transition."""
+    table = pick(vector, places).reshape(len(places), -1, *(1,) * transition.ndim)
+    chosen = table[0]
+    for k in range(1, len(places)):
+        chosen = jnp.where(transition == k, table[k], chosen)
+    return chosen
+
+
+class ProportionalHazards(HazardGroup):
+    transitions: dict[int, Transition]
+    features: tuple[Feature, ...]
+    count: int = static()  # of all the graph's transitions
+
+    @property
+    def formulas(self) -> list[Regressors]:
+        """Every design in the hazards. One that transitions share comes once."""
+        every = [x for t in self.transitions.values() for x in (t.terms, t.offset, t.strata)]
+        every += [feature.by for feature in self.features]
+        return list({id(terms): terms for terms in every if terms is not None}.values())
+
+    @property
+    def _linear_features(self) -> list[tuple[Feature, LinearMarker]]:
+        pairs = ((each, self.markers.members[each.marker]) for each in self.features)
+        return [(f, m) for f, m in pairs if f.linear and isinstance(m, LinearMarker)]
+
+    @property
+    def _all_linear(self) -> bool:
+        baselines = all(is_linear(each.baseline) for each in self.transitions.values())
+        return baselines and all(feature.linear for feature in self.features)
+
+    @property
+    def has_own_code(self) -> bool:
+        parts = [*(t.baseline for t in self.transitions.values()), *(f.link for f in self.features)]
+        return any(is_users(each) or callable(getattr(each, "transform", None)) for each in parts)
+
+    def clocks(self) -> dict[int, Clock]:
+        return {
+            k: Clock(each.reset, each.baseline.singular, each.baseline.breaks())
+            for k, each in self.transitions.items()
+        }
+
+    def markers_read(self) -> set[int]:
+        return {feature.marker for feature in self.features if feature.link.reads_trajectory}
+
+    def kinks(self, context: Context, span: Array) -> list[Array]:
+        covariates = context.covariates
+        found = [k for terms in self.formulas for k in terms.kinks(covariates, span)]
+        for feature in self.features:
+            found += feature.link.kinks(context.kinks[feature.marker], covariates)
+            steps = set(feature.link.columns) & set(covariates.steps)
+            found += [covariates.steps[name].changes for name in sorted(steps)]
+        return found
+
+    def prepare(
+        self, at_risk: Intervals, marks: Nodes, context: Context, rule: NodeRule
+    ) -> tuple[Nodes, HazardDesign]:
+        nodes = rule.nodes(at_risk, marks)
+        xp, values = namespace(nodes, context, self), context.covariates.at(nodes.time)
+        blocks = {k: each.columns(nodes, values) for k, each in self.transitions.items()}
+        columns = xp.zeros((max(map(len, blocks.values())), *nodes.time.shape), nodes.time.dtype)
+        for k, block in blocks.items():
+            block = xp.concatenate([block, columns[len(block) :]])
+            columns = xp.where(nodes.transition == k, block, columns)
+        features = []
+        for feature, marker in self._linear_features:
+            parts = feature(
+                np.zeros(0), marker.basis_trajectory(context, feature.marker), nodes.time
+            )
+            stacked = xp.where(xp.asarray(feature.used)[nodes.transition], xp.stack(parts), 0)
+            features.append(xp.moveaxis(stacked, (0, 1), (-3, -2)))
+        design = HazardDesign(
+            nodes.transition, xp.moveaxis(columns, 0, -2), tuple(features), None, None
+        )
+        if not self._all_linear:
+            design = design._replace(nodes=nodes, context=context.by_subject(nodes.time))
+        return nodes, design
+
+    def _table(self, params: ParameterVector, width: int) -> tuple[Array, Place]:
+        """The parameters followed by any coefficients derived from them, and where in that vector
+        each transition finds the coefficient of each design column."""
+        derived, rows = [params], [(-1,) * width] * self.count
+        for k, each in self.transitions.items():
+            row, baseline = list(each.places), each.baseline
+            if each.offset is not None:
+                row.append(sum(map(len, derived)))
+                derived.append(jnp.ones(1, params.dtype))
+            for block in each.blocks:
+                if not is_linear(baseline):
+                    continue
+                if (coefficients := baseline.coefficients(read(block, params))) is None:
+                    row += [int(p) for _, place in block for p in np.ravel(place)]
+                else:
+                    first = sum(map(len, derived))
+                    row += range(first, first + len(coefficients))
+                    derived.append(coefficients)
+            rows[k] = (*row, *[-1] * (width - len(row)))
+        return jnp.concatenate(derived), tuple(rows)
+
+    def _own_baselines(self, params: ParameterVector, nodes: Nodes, context: Context) -> Number:
+        total: Number = 0.0
+        for k, each in self.transitions.items():
+            for stratum, block in enumerate(() if is_linear(each.baseline) else each.blocks):
+                inside = each.indicators(nodes.time, context.covariates.at(nodes.time))[stratum]
+                here = (nodes.transition == k) & (inside != 0)
+                clock = jnp.where(here, nodes.clock, nodes.clock[jnp.argmax(here)])
+                own = each.baseline.log_hazard(read(block, params), clock)
+                total += jnp.where(here, inside * own, 0)
+        return total
+
+    def _linear_part(
+        self, params: ParameterVector, design: HazardDesign
+    ) -> tuple[Array, Float[Array, "effects ..."], Mapping[int, Array]]:
+        """The offset and the loadings, and the log hazard's slope in each marker's coefficients.
+
+        The design is one subject's, or a chunk's with the subjects on the last axis.
+        """
+        table = _look_up(*self._table(params, len(design.columns)), design.transition)
+        offset = weigh(table, design.columns)
+        weighted: dict[int, Array] = {}
+        blank = jnp.zeros(design.transition.shape, params.dtype)
+        for (feature, _), columns in zip(self._linear_features, design.features, strict=True):
+            own = weigh(_look_up(params, feature.places, design.transition), columns)
+            weighted[feature.marker] = weighted.get(feature.marker, 0) + own
+        loadings, by_beta = [blank] * self.markers.dimension, {}
+        for index, marker in {f.marker: m for f, m in self._linear_features}.items():
+            by_beta[index], random = jnp.split(weighted[index], [len(marker.places)])
+            offset += weigh(pick(params, marker.places), by_beta[index])
+            loadings[marker.slots] = random
+        return offset + blank, jnp.stack(loadings) if loadings else blank[None][:0], by_beta
+
+    def log_hazard(self, params: ParameterVector, design: HazardDesign) -> Factor:
+        (offset, loadings, _), rest = self._linear_part(params, design), None
+        if design.nodes is not None and design.context is not None:
+            offset += self._own_baselines(params, design.nodes, design.context)
+            if not all(feature.linear for feature in self.features):
+                rest = _NonlinearLinks(self, params, design.nodes, design.context)
+        return LinearLogHazard(offset, loadings, rest)
+
+    def in_chunks(
+        self, params: ParameterVector, design: HazardDesign, nodes: Nodes
+    ) -> ChunkEvents | None:
+        if not self._all_linear:
+            return None
+        design, nodes = subjects_last((design, nodes))
+        offset, loadings, by_beta = self._linear_part(params, design)
+        width = len(design.columns)
+
+        def score(by_offset: Array, by_loadings: Array) -> ChunkScore:
+            columns = [design.columns * by_offset]
+            places = [np.reshape(self._table(params, width)[1], (self.count, width))]
+            for (feature, marker), parts in zip(
+                self._linear_features, design.features, strict=True
+            ):
+                fixed, random = jnp.split(parts.swapaxes(0, 1), [len(marker.places)])
+                value = weigh(pick(params, marker.places), fixed) * by_offset
+                columns.append(value + weigh(by_loadings[marker.slots], random))
+                places.append(np.array(feature.places))
+            stacked = jnp.concatenate(columns)
+            if self.count > 1:
+                every = np.arange(self.count)[:, None, None, None]
+                stacked = jnp.where(design.transition == every, stacked, 0)
+            slopes = [jnp.sum(stacked, -2).reshape(-1, by_offset.shape[-1])]
+            targets = np.hstack(places).ravel().tolist()
+            for index, marker in {f.marker: m for f, m in self._linear_features}.items():
+                slopes.append(jnp.sum(by_beta[index] * by_offset, 1))
+                targets += marker.places
+            chain = jax.jacfwd(lambda p: pick(self._table(p, width)[0], tuple(targets)))(params)
+            return ChunkScore(jnp.concatenate(slopes), chain)
+
+        return ChunkEvents(offset, loadings, nodes, None, score)

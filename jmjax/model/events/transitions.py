@@ -1,0 +1,197 @@
+"""Events as a part of a model, and their simplest kind: transitions watched as they happen.
+
+Another way to observe or to model events is a subclass of `Events`, in a file of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jmjax.model.events import occupancy, timegrid
+from jmjax.model.events.graph import Graph
+from jmjax.model.events.hazards import Hazards
+from jmjax.model.events.occupancy import Cells
+from jmjax.model.events.timegrid import Nodes, TimeRule
+from jmjax.model.part import Part
+from jmjax.model.structure import ChunkEvents, Factor, OfTotals
+from jmjax.model.subject import Covariates, Subject
+from jmjax.numerics.arrays import (
+    Array,
+    EffectMatrix,
+    EffectVector,
+    Flag,
+    Index,
+    Key,
+    ParameterVector,
+    PyTree,
+    Scalar,
+    Times,
+)
+from jmjax.numerics.linalg import capped_exp
+
+
+class History(NamedTuple):
+    """A subject's events, as a row of nodes over time."""
+
+    nodes: Nodes
+    hazards: tuple[PyTree, ...]  # what each group of hazards has prepared
+
+
+class EventFactor(Factor):
+    log_hazard: Factor  # from the effects to η at each node
+    nodes: Nodes
+    of_totals: OfTotals | None  # None for a Poisson term at each node
+
+    def __call__(self, b: EffectVector) -> Scalar:
+        eta, nodes = self.log_hazard(b), self.nodes
+        if self.of_totals is None:
+            return poisson_terms(eta, nodes.event, nodes.weight)
+        return self.of_totals.log_density(*as_chunk((eta, nodes)))[0]
+
+    def in_terms_of(self, mean: EffectVector, root: EffectMatrix) -> Factor:
+        return replace(self, log_hazard=self.log_hazard.in_terms_of(mean, root))
+
+    @property
+    def has_boundary(self) -> bool:
+        return self.of_totals is not None and self.of_totals.has_boundary
+
+    def excess(self, b: EffectVector) -> Scalar:
+        assert self.of_totals is not None
+        totals = self.of_totals.totals(*as_chunk((self.log_hazard(b), self.nodes)))
+        return self.of_totals.excess(totals)[0]
+
+    def relaxed(self) -> Factor:
+        return replace(self, of_totals=None) if self.has_boundary else self
+
+
+def poisson_terms(eta: Array, event: Array, weight: Array) -> Scalar:
+    """The log hazards at the events, less the cumulative hazard."""
+    return jnp.sum(event * eta - weight * capped_exp(eta))
+
+
+def as_chunk(tree: PyTree) -> PyTree:
+    """One subject's rows of nodes as a chunk of one."""
+    return jax.tree.map(lambda x: x[:, None], tree)
+
+
+class Events(Part):
+    """Watched transitions. The methods come in three sets: the likelihood, the chance of each
+    state at a later time, and what the simulator needs. A subclass replaces those that differ."""
+
+    hazards: Hazards
+
+    @property
+    def graph(self) -> Graph:
+        return self.hazards.graph
+
+    # The likelihood
+
+    @property
+    def of_totals(self) -> OfTotals | None:
+        """How the log hazards at the nodes give the density; None for a Poisson term at each."""
+        return None
+
+    def marks(self, subjects: Subject, rule: TimeRule) -> Nodes:
+        """A node for each event."""
+        made = timegrid.events(subjects, self.graph, self.hazards.clocks(subjects.stop))
+        made = made if rule.capacity is None else timegrid.compact(made, rule.capacity[1])
+        return timegrid.mark(made, self.hazards.safe)
+
+    def capacity(self, subjects: Subject) -> tuple[int, int]:
+        context = self.hazards.context(subjects.covariates, timegrid.span(subjects), TimeRule())
+        made = timegrid.events(subjects, self.graph, self.hazards.clocks(subjects.stop))
+        at_risk = self.hazards.at_risk(subjects, context)
+        return max(map(timegrid.count, at_risk)), timegrid.count(made)
+
+    def prepare(self, subjects: Subject, rule: TimeRule) -> PyTree:
+        context = self.hazards.context(subjects.covariates, timegrid.span(subjects), rule)
+        at_risk = self.hazards.at_risk(subjects, context)
+        if rule.capacity is not None:
+            at_risk = [timegrid.compact(each, rule.capacity[0]) for each in at_risk]
+        nodes, prepared = self.hazards.prepare(at_risk, self.marks(subjects, rule), context, rule)
+        return History(nodes.without_times(), prepared)
+
+    def log_density(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Scalar:
+        return self.factor(params, prepared)(b)
+
+    def factor(self, params: ParameterVector, prepared: PyTree) -> EventFactor:
+        nodes, hazards = prepared
+        eta = self.hazards.log_hazard(params, hazards, len(nodes.weight))
+        return EventFactor(eta, nodes, self.of_totals)
+
+    def in_chunks(self, params: ParameterVector, prepared: PyTree) -> ChunkEvents | None:
+        (group, *others), (nodes, hazards) = self.hazards.groups, prepared
+        form = None if others else group.in_chunks(params, hazards[0], nodes)
+        return form and form._replace(of_totals=self.of_totals)
+
+    @property
+    def near_normal(self) -> bool:
+        return True
+
+    @property
+    def has_boundary(self) -> bool:
+        return self.of_totals is not None and self.of_totals.has_boundary
+
+    @property
+    def has_own_code(self) -> bool:
+        return any(group.has_own_code for group in self.hazards.groups)
+
+    def counts(
+        self, params: ParameterVector, b: EffectVector, prepared: PyTree
+    ) -> Float[Array, "2 transitions"]:
+        """The events of each transition and its cumulative hazard, given the effects."""
+        factor = self.factor(params, prepared)
+        nodes, rates = factor.nodes, capped_exp(factor.log_hazard(b))
+        own = nodes.transition == np.arange(len(self.graph.edges))[:, None]
+        return jnp.stack([own @ nodes.event, own @ (nodes.weight * rates)])
+
+    # The chance of each state at a later time
+
+    def as_they_happen(self) -> "Events":
+        """The events themselves, without any model for how they are observed.
+
+        `occupancy`, and all that draws a true history, are asked of this. So a subclass that only
+        changes what is observed returns the events that it wraps, and need not define those.
+        """
+        return self
+
+    def occupancy(self, params: ParameterVector, cells: Cells) -> Callable[[EffectVector], Array]:
+        """From the effects to the chance of each state at each edge of the cells."""
+        return occupancy.of_hazards(params, cells)
+
+    def report_chances(
+        self, params: ParameterVector, covariates: Covariates, t: Times
+    ) -> Float[Array, "times true reported"]:
+        """The chance that an event of each cause at each time is reported as each."""
+        return jnp.tile(jnp.eye(len(self.graph.edges), dtype=params.dtype), (len(t), 1, 1))
+
+    # Simulation
+
+    def leaving(self, state: Index) -> Int[Array, " ways"]:
+        """The transitions out of a state, padded with -1."""
+        return jnp.asarray(self.graph.leaving)[state]
+
+    def remembered_from(self, now: Scalar) -> Scalar | None:
+        """From when the hazards' integrals bear on what happens after `now`, if before it."""
+        return None
+
+    def lost(self, cumulative: Float[Array, " ways"]) -> Scalar:
+        """-log of the chance of no transition, given each one's integral."""
+        return jnp.sum(cumulative, 0)
+
+    def log_odds(
+        self, log_hazards: Float[Array, " ways"], cumulative: Float[Array, " ways"]
+    ) -> Array:
+        """Of each transition, given that one happens now."""
+        return log_hazards
+
+    def as_reported(
+        self, key: Key, params: ParameterVector, subject: Subject, verified: Flag
+    ) -> tuple[Subject, Flag]:
+        """What is recorded of a true history, and whether that could not be drawn."""
+        return subject, jnp.asarray(False)

@@ -1,0 +1,1 @@
+"""The markers: their trajectories, and the distribution of their measurements."""

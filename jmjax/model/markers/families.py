@@ -1,0 +1,158 @@
+"""The distribution of a measurement, given the marker's linear predictor."""
+
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import betaln, gammaln
+from jaxtyping import Float
+
+from jmjax.model.parameters.layout import Parameters, Params, Positive
+from jmjax.model.structure import LOG_TWO_PI
+from jmjax.numerics.arrays import Array, Key
+
+AtVisits: TypeAlias = Float[Array, "*visits"]
+
+
+class Family(eqx.Module):
+    """Subclass this for a new kind of measurement. Only `log_density` is needed to fit.
+
+    Every method works element by element. Forecasts need `mean`, residuals `variance` too, and
+    simulation `sample`. One that is inherited is used only if it matches `log_density`.
+    """
+
+    def parameters(self, spread: float) -> Parameters:
+        """The family's own parameters. `spread` is a first guess at the error's SD."""
+        return {}
+
+    def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        raise NotImplementedError(f"{type(self).__name__} must define log_density.")
+
+    def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
+        raise NotImplementedError(f"To simulate, {type(self).__name__} must define sample.")
+
+    def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return predictor
+
+    def variance(self, params: Params, predictor: AtVisits) -> AtVisits:
+        raise NotImplementedError(f"For residuals, {type(self).__name__} must define variance.")
+
+    def supports(self, y: AtVisits) -> AtVisits:
+        """Which of the NumPy values `y` the family can produce."""
+        return np.isfinite(y)
+
+    def linearise(self, y: AtVisits) -> AtVisits:
+        """NumPy values `y` roughly on the predictor's scale, for starting values."""
+        return y
+
+
+class Gaussian(Family):
+    """Normal errors with standard deviation `sigma`."""
+
+    def parameters(self, spread: float) -> Parameters:
+        return {"sigma": Positive(spread)}
+
+    def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        sigma = params["sigma"]
+        return -0.5 * ((y - predictor) / sigma) ** 2 - jnp.log(sigma) - LOG_TWO_PI / 2
+
+    def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
+        return predictor + params["sigma"] * jax.random.normal(key, predictor.shape)
+
+    def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return predictor
+
+    def variance(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return params["sigma"] ** 2 + 0 * predictor
+
+
+class StudentT(Family):
+    """Heavy-tailed errors, with scale `sigma` and degrees of freedom `df`."""
+
+    def parameters(self, spread: float) -> Parameters:
+        return {"sigma": Positive(0.8 * spread), "df": Positive(6.0)}
+
+    def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        sigma, df = params["sigma"], params["df"]
+        constant = betaln(df / 2, 0.5) + 0.5 * jnp.log(df) + jnp.log(sigma)
+        return -(df + 1) / 2 * jnp.log1p(((y - predictor) / sigma) ** 2 / df) - constant
+
+    def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
+        return predictor + params["sigma"] * jax.random.t(key, params["df"], predictor.shape)
+
+    def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return predictor
+
+    def variance(self, params: Params, predictor: AtVisits) -> AtVisits:
+        df = params["df"]
+        return jnp.where(df > 2, params["sigma"] ** 2 * df / (df - 2), jnp.inf) + 0 * predictor
+
+
+class Bernoulli(Family):
+    """A 0/1 measurement; the predictor is its log odds."""
+
+    def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        return y * predictor - jax.nn.softplus(predictor)
+
+    def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
+        return jax.random.bernoulli(key, jax.nn.sigmoid(predictor)).astype(predictor.dtype)
+
+    def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return jax.nn.sigmoid(predictor)
+
+    def variance(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return jax.nn.sigmoid(predictor) * jax.nn.sigmoid(-predictor)
+
+    def supports(self, y: AtVisits) -> AtVisits:
+        return (y == 0) | (y == 1)
+
+    def linearise(self, y: AtVisits) -> AtVisits:
+        return 4 * y - 2
+
+
+class Poisson(Family):
+    """A count; the predictor is the log of its mean."""
+
+    def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        return y * predictor - jnp.exp(predictor) - gammaln(y + 1)
+
+    def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
+        return jax.random.poisson(key, jnp.exp(predictor)).astype(predictor.dtype)
+
+    def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return jnp.exp(predictor)
+
+    def variance(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return jnp.exp(predictor)
+
+    def supports(self, y: AtVisits) -> AtVisits:
+        return (y >= 0) & (y == np.floor(y))
+
+    def linearise(self, y: AtVisits) -> AtVisits:
+        return np.log(y + 0.5)
+
+
+class NegativeBinomial(Poisson):
+    """An overdispersed count, with mean m = exp(predictor) and variance m + m² / `size`."""
+
+    def parameters(self, spread: float) -> Parameters:
+        return {"size": Positive(3.0)}
+
+    def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        size = params["size"]
+        odds = predictor - jnp.log(size)
+        ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
+        return ways + y * odds - (y + size) * jax.nn.softplus(odds)
+
+    def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
+        first, second = jax.random.split(key)
+        frailty = jax.random.gamma(first, params["size"], predictor.shape) / params["size"]
+        return super().sample(second, params, predictor + jnp.log(frailty))
+
+    def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return jnp.exp(predictor)
+
+    def variance(self, params: Params, predictor: AtVisits) -> AtVisits:
+        return jnp.exp(predictor) + jnp.exp(2 * predictor) / params["size"]

@@ -1,0 +1,158 @@
+"""Linear Gaussian markers, which declare that they are a quadratic in the effects.
+
+That quadratic follows from cross-products of the designs and the responses, whose size does not
+grow with the number of visits.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.markers.correlated import CorrelatedErrors
+from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.parameters.layout import Place, pick
+from jmjax.model.part import Part, Undeclared
+from jmjax.model.structure import (
+    LOG_TWO_PI,
+    ChunkQuadratic,
+    ChunkScore,
+    Quadratic,
+    chain_to,
+    subjects_last,
+)
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import Array, EffectVector, Number, ParameterVector, Scalar
+from jmjax.numerics.backend import namespace
+from jmjax.numerics.linalg import product, weigh
+from jmjax.numerics.record import static
+
+
+class CrossProducts(NamedTuple):
+    """Of the columns [Z, X, y - X centre], for each pattern of markers observed together."""
+
+    gram: Float[Array, "*subjects patterns columns columns"]
+    counts: Float[Array, "*subjects patterns markers"]  # of the measurements
+
+
+class GaussianMarkers(Part):
+    members: tuple[LinearMarker, ...]
+    correlation: Place = static()  # of their errors; () for none
+    dimension: int = static()  # of all the model's effects
+
+    def plain(self) -> tuple[Part, ...]:
+        parts = (self._errors,) if self.correlation else self.members
+        return tuple(map(Undeclared, parts))
+
+    @property
+    def near_normal(self) -> bool:
+        return True
+
+    @property
+    def _errors(self) -> CorrelatedErrors:
+        return CorrelatedErrors(self.members, self.correlation)
+
+    @property
+    def _patterns(self) -> Bool[np.ndarray, "patterns markers"]:
+        """Which markers are seen, for each pattern. Independent errors need only one."""
+        count = len(self.members)
+        codes = np.arange(1, 2**count) if self.correlation else np.array([2**count - 1])
+        return (codes[:, None] >> np.arange(count)) % 2 == 1
+
+    @property
+    def _owners(self) -> Int[np.ndarray, " columns"]:
+        """For each column of the cross-products, its marker."""
+        random = [k for k, marker in enumerate(self.members) for _ in marker.effects]
+        fixed = [k for k, marker in enumerate(self.members) for _ in marker.places]
+        return np.array([*random, *fixed, *range(len(self.members))])
+
+    @property
+    def _sigma_places(self) -> tuple[int, ...]:
+        return tuple(dict(marker.noise)["sigma"] for marker in self.members)
+
+    @property
+    def _beta_places(self) -> tuple[int, ...]:
+        return tuple(k for marker in self.members for k in marker.places)
+
+    def _contrast(self, params: ParameterVector) -> Array:
+        """The weights on [X, y - X centre] that give the residuals y - X β."""
+        centre = jnp.concatenate([marker.centre for marker in self.members])
+        shifts = centre - pick(params, self._beta_places)
+        return jnp.pad(shifts, (0, len(self.members)), constant_values=1)
+
+    def prepare(self, subjects: Subject, rule: TimeRule) -> CrossProducts:
+        xp = namespace(subjects, self)
+        values = subjects.at_visits()
+        random, fixed, residuals = [], [], []
+        for marker in self.members:
+            random.append(marker.random(subjects.times, values))
+            fixed.append(marker.fixed(subjects.times, values))
+            fitted = xp.tensordot(marker.centre, fixed[-1], 1)
+            if marker.offset is not None:
+                fitted = fitted + marker.offset(subjects.times, values)[0]
+            residuals.append((subjects.values[marker.name] - fitted)[None])
+        seen = xp.stack([subjects.observed[marker.name] for marker in self.members])
+        columns = xp.where(seen[self._owners], xp.concatenate(random + fixed + residuals), 0)
+        columns, seen = xp.moveaxis(columns, 0, -2), xp.moveaxis(seen, 0, -2)
+        grams, counts = [], []
+        for pattern in self._patterns:
+            here = xp.all(seen == pattern[:, None], -2, keepdims=True) if self.correlation else True
+            grams.append((columns * here) @ xp.swapaxes(columns, -1, -2))
+            counts.append(xp.sum(seen & here, -1).astype(columns.dtype))
+        return CrossProducts(xp.stack(grams, -3), xp.stack(counts, -2))
+
+    def log_density(self, params: ParameterVector, b: EffectVector, cross: CrossProducts) -> Scalar:
+        return self.factor(params, cross)(b)
+
+    def factor(self, params: ParameterVector, cross: CrossProducts) -> Quadratic:
+        owners = self._owners
+        if self.correlation:
+            inverse, pivots = jax.vmap(partial(self._errors.whiten, params))(self._patterns)
+            weights = jax.vmap(lambda w: product(w.T, w))(inverse)[:, owners][:, :, owners]
+        else:
+            sigma = pick(params, self._sigma_places)
+            pivots, same = jnp.log(sigma), owners[:, None] == owners
+            weights = 1 / sigma**2 if len(self.members) == 1 else same / sigma[owners] ** 2
+        total, contrast = jnp.sum(cross.gram * weights, 0), self._contrast(params)
+        slots = np.concatenate([np.arange(self.dimension)[m.slots] for m in self.members])
+        q = len(slots)
+        moments = product(total[:, q:], contrast)
+        constant = -jnp.sum(cross.counts * (pivots + LOG_TWO_PI / 2))
+        constant -= jnp.sum(moments[q:] * contrast) / 2
+        linear, curvature = moments[:q], total[:q, :q]
+        if q < self.dimension:
+            spread = np.eye(self.dimension, dtype=params.dtype)[:, slots]
+            linear, curvature = spread @ linear, spread @ curvature @ spread.T
+        return Quadratic(constant, linear, curvature)
+
+    def drift(self, params: ParameterVector, b: EffectVector, cross: CrossProducts) -> Number:
+        return sum(marker.drift(params, b, None) for marker in self.members)
+
+    def in_chunks(self, params: ParameterVector, cross: CrossProducts) -> ChunkQuadratic | None:
+        q, owners = self.dimension, self._owners
+        if self.correlation or not 0 < q == sum(len(marker.effects) for marker in self.members):
+            return None
+        cross, sigma = subjects_last(cross), pick(params, self._sigma_places)
+        gram = cross.gram[0] * ((owners[:, None] == owners) / sigma[owners] ** 2)[..., None]
+        contrast = self._contrast(params)
+        moments = weigh(contrast, gram[q:])
+        constant = -weigh(contrast, moments[q:]) / 2
+        constant -= weigh(jnp.log(sigma) + LOG_TWO_PI / 2, cross.counts[0])
+
+        def score(mean: Array, covariance: Array) -> ChunkScore:
+            """By Fisher's identity, it is the posterior mean of the score given the effects."""
+            residual = moments - weigh(mean, gram[:q])
+            wide = jnp.broadcast_to(contrast[:, None], (len(contrast), mean.shape[-1]))
+            wide = jnp.concatenate([-mean, wide])
+            squares = jnp.concatenate([wide * residual, weigh(covariance, gram[:q, :q])])
+            whose = np.append(owners, owners[:q]) == np.arange(len(sigma))[:, None]
+            by_sigma = (whose.astype(params.dtype) @ squares - cross.counts[0]) / sigma[:, None]
+            by_beta = residual[q : q + len(self._beta_places)]
+            chain = chain_to(self._sigma_places + self._beta_places, params)
+            return ChunkScore(jnp.concatenate([by_sigma, by_beta]), chain)
+
+        return ChunkQuadratic(constant, moments[:q], gram[:q, :q], score)

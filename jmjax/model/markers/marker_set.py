@@ -1,0 +1,80 @@
+"""A model's markers together: the parts that they make, their trajectories and their draws."""
+
+from collections.abc import Collection
+
+import jax
+
+from jmjax.model.events import timegrid
+from jmjax.model.markers.correlated import CorrelatedErrors
+from jmjax.model.markers.families import Gaussian
+from jmjax.model.markers.gaussian import GaussianMarkers
+from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.markers.marker import BoundMarker, Values
+from jmjax.model.markers.trajectory import Context, Trajectories
+from jmjax.model.parameters.layout import Place, read
+from jmjax.model.part import Part
+from jmjax.model.subject import Covariates
+from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector, Times
+from jmjax.numerics.backend import namespace
+from jmjax.numerics.linalg import cholesky
+from jmjax.numerics.record import Record, static
+
+
+class Markers(Record):
+    members: tuple[BoundMarker, ...]
+    correlation: Place = static()  # of the Gaussian markers' errors; () for none
+    dimension: int = static()  # of the model's effects
+
+    @property
+    def _gaussian(self) -> tuple[BoundMarker, ...]:
+        return tuple(marker for marker in self.members if type(marker.family) is Gaussian)
+
+    def parts(self) -> tuple[Part, ...]:
+        """One part for each marker, but for those that are correlated or have a closed form."""
+        together: tuple[BoundMarker, ...]
+        together = linear = tuple(m for m in self._gaussian if isinstance(m, LinearMarker))
+        shared: Part = GaussianMarkers(linear, self.correlation, self.dimension)
+        if self.correlation and len(linear) < len(self._gaussian):
+            together, shared = self._gaussian, CorrelatedErrors(self._gaussian, self.correlation)
+        apart = tuple(marker for marker in self.members if marker not in together)
+        return (shared, *apart) if together else apart
+
+    def context(
+        self, covariates: Covariates, span: Array, rule: tuple[Array, Array], read: Collection[int]
+    ) -> Context:
+        """Kinks are found only for the markers whose trajectories will be `read`."""
+        xp = namespace(covariates, span, self)
+        kinks = tuple(
+            timegrid.join(marker.kinks(covariates, span) if k in read else [], span)
+            for k, marker in enumerate(self.members)
+        )
+        return Context(covariates, kinks, (xp.asarray(rule[0]), xp.asarray(rule[1])))
+
+    def trajectories(
+        self, params: ParameterVector, b: EffectVector, context: Context
+    ) -> Trajectories:
+        found = {m.name: m.trajectory(params, b, context, k) for k, m in enumerate(self.members)}
+        return Trajectories(found, context)
+
+    def predictors(
+        self, params: ParameterVector, b: EffectVector, t: Times, values: Values
+    ) -> list[Times]:
+        return [marker.predictor(params, b, t, values) for marker in self.members]
+
+    def sample(self, key: Key, params: ParameterVector, predictors: list[Times]) -> list[Times]:
+        """Each marker's measurements around its predictor; they share their visits."""
+        keys = jax.random.split(key, len(self.members) + 1)
+        drawn = {
+            marker.name: marker.family.sample(key, read(marker.noise, params), predictor)
+            for marker, key, predictor in zip(self.members, keys, predictors, strict=False)
+        }
+        if self.correlation:
+            means = dict(zip(drawn, predictors, strict=True))
+            lower, _ = cholesky(
+                CorrelatedErrors(self._gaussian, self.correlation).covariance(params)
+            )
+            errors = lower @ jax.random.normal(keys[-1], (len(lower), len(predictors[0])))
+            drawn |= {
+                m.name: means[m.name] + e for m, e in zip(self._gaussian, errors, strict=True)
+            }
+        return list(drawn.values())

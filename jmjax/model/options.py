@@ -1,0 +1,36 @@
+"""Checking the options that a user gives to the classes that describe a model."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
+
+from jmjax.errors import suggest
+
+Names: TypeAlias = str | Sequence[str]  # one name, or a list of them
+
+Each = TypeVar("Each")
+Listed: TypeAlias = Each | Sequence[Each] | None  # one, a list of them or none
+
+
+def choose(what: str, value: Any, options: Any) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{what} cannot be {value!r}. {suggest(value, options)}")
+
+
+def listed(value: object) -> tuple[Any, ...]:
+    """None, one thing or a list of things, as a tuple."""
+    if isinstance(value, list | tuple):
+        return tuple(value)
+    return () if value is None else (value,)
+
+
+def expect(what: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        hint = " Add () to make an instance." if isinstance(value, type) else ""
+        if what == "events" and isinstance(value, list | tuple):
+            hint = " For several, pass a dict by cause or by (from, to), as {1: ..., 2: ...}."
+        raise TypeError(f"{what} must be like {example}, not {value!r}.{hint}")
+
+
+def set_fields(spec: Any, **values: Any) -> None:
+    for name, value in values.items():
+        object.__setattr__(spec, name, value)

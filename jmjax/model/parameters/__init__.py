@@ -1,0 +1,1 @@
+"""Parameters: their names, ranges, free coordinates, penalties and priors."""

@@ -1,0 +1,199 @@
+"""Named parameters, and their places in one flat vector on the natural scale."""
+
+import enum
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jmjax.errors import few, suggest
+from jmjax.numerics.arrays import Array, Number, Numbers
+from jmjax.numerics.backend import namespace
+
+
+class Kind(enum.IntEnum):
+    REAL = 0
+    POSITIVE = 1
+    PROBABILITY = 2
+    VARIANCE = 3
+    COVARIANCE = 4
+    CORRELATION = 5
+
+
+RANGES = dict.fromkeys(Kind, (-np.inf, np.inf)) | {
+    Kind.POSITIVE: (0, np.inf),
+    Kind.VARIANCE: (0, np.inf),
+    Kind.PROBABILITY: (0, 1),
+    Kind.CORRELATION: (-1, 1),
+}
+
+
+@dataclass(frozen=True)
+class Real:
+    """An unbounded parameter, or a vector of them, with its starting value."""
+
+    start: Numbers = 0.0
+    kind: ClassVar[Kind] = Kind.REAL
+
+
+@dataclass(frozen=True)
+class Positive(Real):
+    """A positive parameter, or a vector of them. It is estimated on the log scale."""
+
+    start: Numbers = 1.0
+    kind: ClassVar[Kind] = Kind.POSITIVE
+
+
+@dataclass(frozen=True)
+class Probability(Real):
+    """A parameter between 0 and 1, or a vector of them. It is estimated on the logit scale."""
+
+    start: Numbers = 0.5
+    kind: ClassVar[Kind] = Kind.PROBABILITY
+
+
+@dataclass(frozen=True)
+class Covariance(Real):
+    """A positive-definite matrix, with its starting value."""
+
+    start: Numbers = ((1.0,),)
+    kind: ClassVar[Kind] = Kind.COVARIANCE
+
+
+Parameters = Mapping[str, Real | Numbers]  # numbers stand for a Real
+# Where a parameter sits in the vector: a position, or nested tuples of them. -1 stands for 0.
+Place = Any
+Block = tuple[tuple[str, Place], ...]
+
+
+def read(block: Block, vector: Array) -> dict[str, Array]:
+    """The values of a block's parameters, by their short names."""
+    return {name: pick(vector, place) for name, place in block}
+
+
+def pick(vector: Array, place: Place) -> Array:
+    if isinstance(place, int):
+        return vector[place]
+    index = np.array(place, dtype=int)
+    if index.size and index.min() < 0:
+        return namespace(vector).where(index < 0, 0, vector[index])
+    return vector[index]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names and kinds of a model's parameters, in the order of the vector."""
+
+    names: tuple[str, ...]
+    kinds: tuple[Kind, ...]
+    # Each positive-definite matrix as a square of positions. A correlation matrix has -1 on its
+    # diagonal.
+    matrices: tuple[Place, ...]
+    simplexes: tuple[tuple[int, ...], ...]  # probabilities that must add up to less than 1
+    # "marker", "effects", "baseline", "covariate", "link", "transition" (an Intensity's) or "other"
+    roles: tuple[str, ...]
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
+
+    def position(self, name: str) -> int:
+        if name not in self._positions:
+            raise ValueError(f"The model has no parameter {name!r}. {suggest(name, self.names)}")
+        return self._positions[name]
+
+    def match(self, patterns: str | Iterable[str]) -> list[int]:
+        """The positions of some names, in which `*` stands for any text."""
+        found: list[int] = []
+        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            if pattern in self._positions or "*" not in pattern:
+                found.append(self.position(pattern))
+                continue
+            regex = re.compile(".*".join(map(re.escape, pattern.split("*"))))
+            hits = [k for k, name in enumerate(self.names) if regex.fullmatch(name)]
+            if not hits:
+                raise ValueError(
+                    f"No parameter matches {pattern!r}. {suggest(pattern, self.names)}"
+                )
+            found += hits
+        return list(dict.fromkeys(found))
+
+    def pack(self, params: Mapping[str, Any]) -> Array:
+        """The vector for a mapping that names every parameter."""
+        for name in params:
+            self.position(name)
+        if missing := [name for name in self.names if name not in params]:
+            raise ValueError(f"No value was given for {few(missing, 20)}. Name every parameter.")
+        xp = namespace(dict(params))
+        return xp.stack([xp.asarray(params[name]) * 1.0 for name in self.names], -1)
+
+    def unpack(self, vector: Array) -> dict[str, Array]:
+        return {name: vector[..., k] for k, name in enumerate(self.names)}
+
+
+@dataclass
+class Registry:
+    """Collects a model's parameters while its parts are bound to data."""
+
+    names: list[str] = field(default_factory=list)
+    kinds: list[Kind] = field(default_factory=list)
+    roles: list[str] = field(default_factory=list)
+    start: list[float] = field(default_factory=list)
+    matrices: list[Place] = field(default_factory=list)
+    simplexes: list[tuple[int, ...]] = field(default_factory=list)
+    given: Mapping[str, float] = field(default_factory=dict)  # these replace the guessed starts
+
+    def scalar(self, name: str, role: str, start: Number = 0.0, kind: Kind = Kind.REAL) -> int:
+        if name in self.names:
+            raise ValueError(
+                f"Two parameters would be called {name!r}. Remove the repeated term or link, or "
+                "rename the column, marker or state."
+            )
+        self.names.append(name)
+        self.kinds.append(kind)
+        self.roles.append(role)
+        self.start.append(float(self.given.get(name, start)))
+        return len(self.names) - 1
+
+    def matrix(self, places: Sequence[Sequence[int]]) -> Place:
+        square = tuple(tuple(int(k) for k in row) for row in places)
+        if square:
+            self.matrices.append(square)
+        return square
+
+    def block(self, parameters: Parameters, role: str, prefix: str = "", suffix: str = "") -> Block:
+        return tuple(
+            (name, self._add(prefix + name, suffix, role, parameter))
+            for name, parameter in parameters.items()
+        )
+
+    def _add(self, name: str, suffix: str, role: str, parameter: Any) -> Place:
+        parameter = parameter if isinstance(parameter, Real) else Real(parameter)
+        start, kind = np.asarray(parameter.start, dtype=float), parameter.kind
+        if kind is Kind.COVARIANCE:
+            if start.ndim != 2 or start.shape[0] != start.shape[1]:
+                raise ValueError(f"The starting value of {name!r} must be a square matrix.")
+            places = np.zeros(start.shape, int)
+            for i, j in zip(*np.tril_indices(len(start)), strict=True):
+                entry = Kind.VARIANCE if i == j else kind
+                places[i, j] = places[j, i] = self.scalar(
+                    f"{name}[{i},{j}]{suffix}", role, start[i, j], entry
+                )
+            return self.matrix(places.tolist())
+        if start.ndim == 0:
+            return self.scalar(name + suffix, role, float(start), kind)
+        if start.ndim > 1:
+            raise ValueError(f"{name!r} must be a number or a vector; reshape it in your function.")
+        return tuple(
+            self.scalar(f"{name}[{k}]{suffix}", role, x, kind) for k, x in enumerate(start)
+        )
+
+    def layout(self) -> Layout:
+        parts: Any = self.names, self.kinds, self.matrices, self.simplexes, self.roles
+        return Layout(*map(tuple, parts))
+
+
+Params = Mapping[str, Array]  # the values of one part's parameters, by their short names

@@ -1,0 +1,90 @@
+"""A part of a model: one term in the sum that makes a subject's log density.
+
+A new part defines `log_density`, and is then right but slow. Every other method is optional, and
+declares something that an integrator can use.
+"""
+
+from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.structure import ChunkForm, Composed, Factor
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import EffectVector, Number, ParameterVector, PyTree, Scalar
+from jmjax.numerics.record import Record
+
+
+class Part(Record):
+    def prepare(self, subjects: Subject, rule: TimeRule) -> PyTree:
+        """All that the part needs of the data, computed once. It runs on NumPy or traced arrays,
+        for one subject or for a cohort."""
+        return subjects
+
+    def log_density(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Scalar:
+        """For one subject with the effects `b`."""
+        raise NotImplementedError
+
+    def capacity(self, subjects: Subject) -> tuple[int, int]:
+        """The most intervals of time and the most events that any of these subjects needs."""
+        return 0, 0
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether it calls a function or a class of the user's."""
+        return False
+
+    @property
+    def has_boundary(self) -> bool:
+        """Whether its `factor` has."""
+        return False
+
+    @property
+    def near_normal(self) -> bool:
+        """True declares that it is Gaussian in the effects, or says little about them."""
+        return False
+
+    def factor(self, params: ParameterVector, prepared: PyTree) -> Factor:
+        """`log_density` as a function of the effects, in a class that declares its structure."""
+        return AsWritten(self, params, prepared)
+
+    def in_chunks(self, params: ParameterVector, prepared: PyTree) -> ChunkForm | None:
+        """The same for a chunk of subjects. The fastest integrator needs it of every part."""
+        return None
+
+    def drift(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Number:
+        """Zero, but with the slope of the change in `b` that mimics a change in the parameters."""
+        return 0.0
+
+    def plain(self) -> tuple["Part", ...]:
+        """Parts with the same density that declare nothing."""
+        return (Undeclared(self),)
+
+
+class AsWritten(Factor):
+    part: Part
+    params: ParameterVector
+    prepared: PyTree
+
+    def __call__(self, b: EffectVector) -> Scalar:
+        return self.part.log_density(self.params, b, self.prepared)
+
+
+class Undeclared(Part):
+    """A part with its structure hidden. A boundary stays, as it is no shortcut."""
+
+    part: Part
+
+    def prepare(self, subjects: Subject, rule: TimeRule) -> PyTree:
+        return self.part.prepare(subjects, rule)
+
+    def log_density(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Scalar:
+        return self.part.log_density(params, b, prepared)
+
+    def capacity(self, subjects: Subject) -> tuple[int, int]:
+        return self.part.capacity(subjects)
+
+    @property
+    def has_boundary(self) -> bool:
+        return self.part.has_boundary
+
+    def factor(self, params: ParameterVector, prepared: PyTree) -> Factor:
+        if self.has_boundary:
+            return Composed(self.part.factor(params, prepared))
+        return super().factor(params, prepared)

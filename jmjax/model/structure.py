@@ -1,0 +1,165 @@
+"""The kinds of structure that a part may declare, for an integrator to use.
+
+A `Factor` is one part's log density for one subject at given parameters, as a function of the
+effects alone. A plain one can only be evaluated; its subclasses say more. The `Chunk...` classes
+say the same of a chunk of subjects at once, and bring their own derivatives.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jmjax.model.events.timegrid import Nodes
+from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, ParameterVector, PyTree, Scalar
+from jmjax.numerics.linalg import capped_exp, product
+from jmjax.numerics.record import Record, static
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Factor(Record):
+    def __call__(self, b: EffectVector) -> Array:
+        raise NotImplementedError
+
+    def in_terms_of(self, mean: EffectVector, root: EffectMatrix) -> "Factor":
+        """The same function of z, where b = mean + root z."""
+        return Composed(self, mean, root)
+
+    @property
+    def has_boundary(self) -> bool:
+        """Whether the density drops to 0 beyond some surface; then define the next two."""
+        return False
+
+    def excess(self, b: EffectVector) -> Scalar:
+        """A smooth function that is positive beyond the boundary."""
+        raise NotImplementedError
+
+    def relaxed(self) -> "Factor":
+        """A like factor with no boundary, whose peak can place a quadrature rule."""
+        return self
+
+
+class Composed(Factor):
+    """Another factor at mean + root z, or at z itself. Whatever structure it had is hidden."""
+
+    inner: Factor
+    mean: EffectVector | None = None
+    root: EffectMatrix | None = None
+
+    def _moved(self, z: EffectVector) -> EffectVector:
+        return z if self.mean is None or self.root is None else self.mean + product(self.root, z)
+
+    def __call__(self, z: EffectVector) -> Array:
+        return self.inner(self._moved(z))
+
+    @property
+    def has_boundary(self) -> bool:
+        return self.inner.has_boundary
+
+    def excess(self, z: EffectVector) -> Scalar:
+        return self.inner.excess(self._moved(z))
+
+    def relaxed(self) -> Factor:
+        return replace(self, inner=self.inner.relaxed())
+
+
+class NormalDensity(Factor):
+    """The effects are normal, with mean 0 and covariance root root'."""
+
+    root: EffectMatrix  # lower triangular
+    inverse: EffectMatrix  # of the root
+
+    def __call__(self, b: EffectVector) -> Scalar:
+        white, log_scales = product(self.inverse, b), jnp.log(jnp.diagonal(self.root))
+        return -jnp.sum(white**2 / 2 + log_scales + LOG_TWO_PI / 2)
+
+
+class Quadratic(Factor):
+    """The part is Gaussian in the effects: constant + linear · b - b' curvature b / 2."""
+
+    constant: Scalar
+    linear: EffectVector
+    curvature: EffectMatrix
+
+    def __call__(self, b: EffectVector) -> Scalar:
+        return self.constant + self.linear @ b - b @ self.curvature @ b / 2
+
+
+class OfTotals(Record):
+    """A density of events that reads the log hazards only at the last `count` nodes, one for each
+    cause, and through each cause's total of weight × exp(log hazard) over the other nodes.
+
+    Arrays have the nodes on their second axis from the end, and subjects on their last.
+    """
+
+    count: int = static()
+
+    @property
+    def has_boundary(self) -> bool:
+        return False
+
+    def given_totals(self, last: Array, event: Array, totals: Float[Array, "causes ..."]) -> Array:
+        raise NotImplementedError
+
+    def excess(self, totals: Float[Array, "causes ..."]) -> Array:
+        """As for a `Factor`."""
+        raise NotImplementedError
+
+    def totals(self, eta: Array, nodes: Nodes) -> Float[Array, "causes ..."]:
+        rates = capped_exp(eta)
+        weights = [jnp.where(nodes.transition == k, nodes.weight, 0) for k in range(self.count)]
+        return jnp.stack([jnp.sum(rates * weight, -2) for weight in weights])
+
+    def log_density(self, eta: Array, nodes: Nodes) -> Array:
+        return self.given_totals(eta, nodes.event, self.totals(eta, nodes))
+
+
+class ChunkScore(NamedTuple):
+    """A part's share of each subject's score, which is `chain.T @ slopes`."""
+
+    slopes: Float[Array, "quantities subjects"]  # in some quantities that the part reads
+    chain: Float[Array, "quantities parameters"]  # their slopes in the parameters
+
+
+class ChunkNormal(NamedTuple):
+    density: NormalDensity
+    # From the log-likelihood's slope in the covariance, [effects, effects, subjects].
+    score: Callable[[Array], ChunkScore]
+
+
+class ChunkQuadratic(NamedTuple):
+    constant: Float[Array, " subjects"]
+    linear: Float[Array, "effects subjects"]
+    curvature: Float[Array, "effects effects subjects"]
+    # From the posterior mean and covariance of the effects.
+    score: Callable[[Array, Array], ChunkScore]
+
+
+class ChunkEvents(NamedTuple):
+    """The log hazards at a row of nodes are offset + b · loadings."""
+
+    offset: Float[Array, "nodes subjects"]
+    loadings: Float[Array, "effects nodes subjects"]
+    nodes: Nodes
+    of_totals: OfTotals | None  # None for a Poisson term at each node: event η - weight exp η
+    # From the log-likelihood's slopes in the offset and in the loadings.
+    score: Callable[[Array, Array], ChunkScore]
+
+
+ChunkForm = ChunkNormal | ChunkQuadratic | ChunkEvents
+
+
+def subjects_last(prepared: PyTree) -> PyTree:
+    """A chunk with its subjects on the last axis, along which the processor's vectors run."""
+    return jax.lax.optimization_barrier(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), prepared))
+
+
+def chain_to(places: Sequence[int], params: ParameterVector) -> Float[Array, "places parameters"]:
+    """The slopes of the parameters at some places, of which -1 is a constant."""
+    return (np.array(places)[:, None] == np.arange(len(params))).astype(params.dtype)

@@ -1,0 +1,165 @@
+"""A whole cohort drawn from a joint model, as the arrays that the likelihood takes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.model.events.rates import Rates
+from jmjax.model.joint import Joint
+from jmjax.model.parameters.coordinates import admissible
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import Array, Key, ParameterVector, PyTree
+from jmjax.numerics.backend import take
+from jmjax.numerics.record import Record, static
+from jmjax.simulation.design import Allowed, Enrolled, Fault, first_fault, unknown_levels
+from jmjax.simulation.transition_times import Path, draw_path, march
+
+Lasts = tuple[tuple[str, str], ...]  # each last(...), and the marker or covariate that it reads
+
+VISITS = ("end", "first", "censoring", "all")
+SUBJECTS_PER_STEP = 256  # subjects at a time
+MOST_TRIES = 10_000  # at drawing a subject who survives to entry
+
+
+class Simulated(NamedTuple):
+    """A simulated cohort, with the subjects on the first axis.
+
+    Attributes:
+        subjects: what would be observed.
+        effects: the true random effects.
+        cause: under misclassification, the index of the true state entered, or -1.
+        capped: whether a path had more than `max_transitions`, and so is cut short.
+        failed: whether the subject could not be simulated. `Simulator.data` says why.
+    """
+
+    subjects: Subject
+    effects: Array
+    cause: Array
+    capped: Array
+    fault: Array
+
+    @property
+    def failed(self) -> Array:
+        return self.fault > 0
+
+
+def with_lasts(subject: Subject, lasts: Lasts) -> tuple[Subject, Array]:
+    """Add each last value up to the end of follow-up, and say whether an event lacks one."""
+    known, lacking = dict(subject.covariates.constant), jnp.asarray(False)
+    end = subject.stop[:1]
+    for name, source in lasts:
+        if source in subject.covariates.steps:
+            known[name] = subject.covariates.at(end)[source][0]
+            continue
+        if source in subject.values:
+            values, seen = subject.values[source], subject.observed[source]
+        else:
+            values, seen = subject.visits[source], jnp.stack([*subject.observed.values()]).any(0)
+        seen &= subject.times <= end
+        known[name] = values[jnp.argmax(jnp.where(seen, subject.times, -jnp.inf))]
+        lacking |= ~jnp.any(seen) & (subject.status[0] >= 0)
+    return subject._replace(covariates=subject.covariates._replace(constant=known)), lacking
+
+
+class Generator(Record):
+    joint: Joint
+    lasts: Lasts = static()
+    allowed: Allowed = static()
+    cap: int = static()
+    visits: str = static()
+
+    def __call__(self, key: Key, params: ParameterVector, enrolled: Enrolled) -> Simulated:
+        size = len(enrolled.survived)
+        faults = {
+            Fault.TRUTH: jnp.full(size, ~admissible(self.joint.layout, params)),
+            Fault.LEVEL: unknown_levels(enrolled.subjects, self.allowed),
+        }
+        enrolled = enrolled._replace(fault=first_fault(faults, enrolled.fault))
+        blocks = -(-size // SUBJECTS_PER_STEP)
+        index = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
+
+        def one(k: Array) -> Simulated:
+            return self._subject(params, jax.random.fold_in(key, k), take(enrolled, k))
+
+        drawn = jax.lax.map(jax.vmap(one), index)
+        return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:size], drawn)
+
+    def _effects(
+        self, key: Key, params: ParameterVector, rates: Rates, entry: Array
+    ) -> tuple[Array, Array]:
+        """Under truncation, draw again until the subject survives to entry."""
+        joint, size = self.joint, self.joint.dimension
+        origin = joint.entry.survived_from(entry)
+
+        def draw(carry: PyTree) -> PyTree:
+            first, second = jax.random.split(jax.random.fold_in(key, carry[0]))
+            b = joint.effects.from_standard(params, jax.random.normal(first, (size,)))
+            if origin is None:
+                return carry[0] + 1, b, jnp.asarray(True)
+            zero, goal = 0 * entry, jax.random.exponential(second)
+            found = march(
+                joint.events.as_they_happen(),
+                rates,
+                params,
+                b,
+                jnp.int32(0),
+                origin,
+                origin,
+                entry,
+                zero,
+                goal,
+            )
+            return carry[0] + 1, b, ~found.happens
+
+        start = 0, jnp.zeros(size, params.dtype), jnp.asarray(False)
+        return jax.lax.while_loop(lambda c: ~c[2] & (c[0] < MOST_TRIES), draw, start)[1:]
+
+    def _subject(self, params: ParameterVector, key: Key, enrolled: Enrolled) -> Simulated:
+        joint, blank = self.joint, enrolled.subjects
+        keys = jax.random.split(key, 4)
+        start, stop, state, since = (
+            x[0] for x in (blank.start, blank.stop, blank.state, blank.since)
+        )
+        rates = Rates.over(joint.events.hazards, blank.covariates, start, stop)
+        b, entered = self._effects(keys[0], params, rates, start)
+        path = draw_path(
+            keys[1], joint.events, rates, params, b, state, since, enrolled.survived, stop, self.cap
+        )
+        subject = self._spells(blank, path)
+
+        markers = joint.markers.members
+        predictors = joint.markers.predictors(params, b, blank.times, blank.at_visits())
+        drawn = joint.markers.sample(keys[2], params, predictors)
+        ends = dict(end=jnp.max(subject.stop), first=subject.stop[0], censoring=stop, all=jnp.inf)
+        observed = {
+            k: seen & (blank.times <= ends[self.visits]) for k, seen in blank.observed.items()
+        }
+        values = {
+            m.name: jnp.where(observed[m.name], y, 0) for m, y in zip(markers, drawn, strict=True)
+        }
+        subject = subject._replace(values=values, observed=observed)
+        cause = path.states[0]
+        subject, lacking = with_lasts(subject, self.lasts)
+        total = sum(map(jnp.sum, values.values()), 0.0)
+        broken = jnp.isnan(jnp.sum(path.times)) | ~jnp.isfinite(total)
+        subject, undefined = joint.events.as_reported(keys[3], params, subject, enrolled.verified)
+        broken |= undefined & ~lacking
+        faults = {Fault.ENTRY: ~entered, Fault.MODEL: broken, Fault.LAST: lacking}
+        return Simulated(subject, b, cause, path.capped, first_fault(faults, enrolled.fault))
+
+    def _spells(self, blank: Subject, path: Path) -> Subject:
+        graph = self.joint.events.graph
+        count = self.cap + (graph.depth is None or graph.depth > self.cap)
+        state = jnp.concatenate([blank.state, path.states])[:count]
+        status = jnp.append(path.states, -1)[:count].astype(jnp.int32)
+        entered = jnp.concatenate([blank.start, path.times])[:count]
+        real = (jnp.asarray(graph.leaving)[state, 0] >= 0) | (np.arange(count) == 0)
+        stop = jnp.minimum(jnp.append(path.times, jnp.inf)[:count], blank.stop)
+        end = jnp.max(jnp.where(real, stop, -jnp.inf))
+        start, stop = jnp.where(real, entered, end), jnp.where(real, stop, end)
+        since = start.at[0].set(blank.since[0])
+        return blank._replace(
+            start=start, stop=stop, since=since, state=jnp.where(real, state, -1), status=status
+        )

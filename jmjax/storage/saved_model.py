@@ -1,0 +1,170 @@
+"""A bound model and its maximum as plain data."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jmjax.build.assemble import unfitted
+from jmjax.build.bind import Bound
+from jmjax.build.coding import Coding
+from jmjax.build.cohort import Cohort
+from jmjax.build.learn import Learnt
+from jmjax.build.padding import stand_in
+from jmjax.build.schema import describe
+from jmjax.build.syntax import Scope
+from jmjax.infer.refine import Error
+from jmjax.infer.verdict import Maximum
+from jmjax.model.events.baselines import Baseline, FollowUp
+from jmjax.model.events.timegrid import FINEST_TIME
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.static import shapes_of
+from jmjax.storage.archive import Absurd
+from jmjax.storage.specs import (
+    MOST_DEGREE,
+    NAMES,
+    NeedsUsersCode,
+    decode,
+    decode_terms,
+    encode,
+    encode_terms,
+    matches,
+)
+
+MOST_EVENTS = 10**8
+MAXIMUM = (
+    "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat",
+    "zeroed", "status", "distance", "steps", "time_level", "levels",
+)  # fmt: skip
+
+
+def encode_bound(bound: Bound) -> dict[str, Any]:
+    learnt, schema = bound.learnt, bound.schema
+    return {
+        "model": encode(bound.model),
+        "names": bound.problem.names,
+        "time": schema and schema.time,
+        "synonyms": schema and sorted(schema.scope.synonyms),
+        "constants": schema and sorted(schema.scope.constants),
+        "levels": schema and schema.coding.levels,
+        "logical": schema and sorted(schema.coding.logical),
+        "orders": schema and schema.coding.orders,
+        "safe": learnt.safe,
+        "terms": {key: encode_terms(terms) for key, terms in learnt.terms.items()},
+        "baselines": {owner: encode(baseline) for owner, baseline in learnt.baselines.items()},
+        "centres": learnt.centres,
+        "initial": bound.problem.initial,
+        "dtype": bound.problem.dtype.name,
+        "cohort": asdict(bound.cohort),
+    }
+
+
+def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bound:
+    if model is None:
+        try:
+            model = decode(saved["model"])
+        except NeedsUsersCode as own:
+            raise ValueError(
+                f"This result uses a {own} of your own, and a file holds no code. Pass the same "
+                "model again, as jm.load(path, model=...)."
+            ) from None
+    elif not matches(encode(model), saved["model"]):
+        raise ValueError(
+            "The model given is not the one that was saved. Define it exactly as it was fitted."
+        )
+    assert model is not None
+    cohort = Cohort(
+        **{name: decode(x) if isinstance(x, list) else x for name, x in saved["cohort"].items()}
+    )
+    learnt = Learnt(float(saved["safe"]), centres=saved["centres"])
+    seen: dict[str, Any] = {}  # transitions that share a formula share its kinks
+    for key, terms in saved["terms"].items():
+        learnt.terms[key] = seen.setdefault(repr(encode(terms)), decode_terms(terms))
+    specs: Any = (
+        dict(zip(model.graph.owners, model.hazards.values(), strict=True))
+        if isinstance(model, Model)
+        else {}
+    )
+    for owner, baseline in saved["baselines"].items():
+        given = specs[owner].baseline
+        learnt.baselines[owner] = (
+            decode(baseline) if type(given) in NAMES else _own_baseline(given, baseline, cohort)
+        )
+    schema = None
+    if saved["time"] is not None:
+        levels = {name: known and tuple(known) for name, known in saved["levels"].items()}
+        orders = {name: tuple(order) for name, order in saved["orders"].items()}
+        scope = Scope(saved["time"], frozenset(saved["synonyms"]), frozenset(saved["constants"]))
+        # The designs say what each formula meant when it was saved, whatever its text means now.
+        schema = describe(model, scope, learnt.terms)
+        schema = replace(schema, coding=Coding(levels, set(saved["logical"]), orders))
+    _check_sizes(learnt, len(saved["names"]), len(saved["initial"]))
+    problem = unfitted(model, learnt)
+    if schema is not None:
+        density = problem.density.as_it_is_now(shapes_of(stand_in(schema)))
+        problem = replace(problem, density=density)
+    if list(problem.names) != saved["names"]:
+        raise ValueError(
+            "The model does not have the parameters that were saved. "
+            "Define it exactly as it was fitted."
+        )
+    problem = replace(problem, initial=saved["initial"], dtype=np.dtype(str(saved["dtype"])))
+    return Bound(model, problem, schema, cohort, None, learnt)
+
+
+def _check_sizes(learnt: Learnt, parameters: int, free: int) -> None:
+    """Refuse sizes that the saved parameters could not account for, before anything is built."""
+    widths = {key: len(terms) for key, terms in learnt.terms.items()}
+    effects = sum(width for key, width in widths.items() if key.startswith("random "))
+    pieces = [len(each.breaks()) for each in learnt.baselines.values() if type(each) in NAMES]
+    others = (width for key, width in widths.items() if not key.startswith("random "))
+    if max(*others, *pieces, free, 0) > parameters or effects > parameters + MOST_DEGREE:
+        raise Absurd(f"its designs are larger than its {parameters} parameters")
+
+
+def _own_baseline(given: Baseline, saved: dict[str, Any], cohort: Cohort) -> Baseline:
+    """A user's baseline with whatever numbers it learnt from the data."""
+    first, last = cohort.follow_up[0]
+    if (events := max(cohort.transitions.values())) > MOST_EVENTS:
+        raise Absurd(f"it has {events:,} events")
+    like = given.bind(FollowUp(np.linspace(first, last, events + 2)[1:-1], first, last))
+    numbers, rest = eqx.partition(like, eqx.is_array_like)
+    leaves, structure = jax.tree.flatten(numbers)
+    values = [
+        np.array(x) if eqx.is_array(old) else x
+        for x, old in zip(saved["numbers"], leaves, strict=True)
+    ]
+    return eqx.combine(jax.tree.unflatten(structure, values), rest)
+
+
+def encode_maximum(maximum: Maximum) -> dict[str, Any]:
+    saved = {name: np.asarray(getattr(maximum, name)) for name in MAXIMUM}
+    errors = np.array([maximum.effects_error, maximum.time_error], float)
+    return saved | {"history": maximum.history[: int(maximum.steps) + 1], "errors": errors}
+
+
+def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:
+    size, levels = bound.problem.coordinates.size, saved["levels"]
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
+        ("free", "gradient", "flat", "zeroed"), (size,)
+    )
+    shapes |= dict(inverse=(size, size), outer=(size, size), errors=(2, 2))
+    shapes["history"] = (int(saved["steps"]) + 1, size + 1)
+    check_shapes(saved, shapes)
+    if len(levels) not in (bound.cohort.size, 2 * bound.cohort.size):
+        raise Absurd(f"it claims {bound.cohort.size:,} subjects")
+    if not -2 <= saved["time_level"] <= FINEST_TIME:
+        raise Absurd("its rule over time is finer than any")
+    effects, time = (Error(*row) for row in saved["errors"])
+    own = {name: saved[name] for name in MAXIMUM}
+    return Maximum(
+        **own, history=saved["history"], effects_error=effects, time_error=time, modes=None
+    )
+
+
+def check_shapes(saved: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
+    for name, shape in shapes.items():
+        if np.shape(saved[name]) != shape:
+            raise Absurd(f"{name!r} has the shape {np.shape(saved[name])} and not {shape}")

@@ -1,0 +1,137 @@
+from types import SimpleNamespace
+
+import cohorts
+import matplotlib
+import numpy as np
+import pytest
+from scipy import stats
+
+import jmjax as jm
+
+matplotlib.use("Agg")
+DATA = cohorts.data(*cohorts.tables(100))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jm.fit(
+        jm.Model(jm.Marker("y ~ t", name="$y^{$"), jm.Hazard("~ x", strata="group")), DATA
+    )
+
+
+def drawn(axes):
+    """The axes as a list, once they are seen to be labelled and to render."""
+    axes = list(np.ravel(axes))
+    assert all(ax.get_xlabel() and ax.get_ylabel() for ax in axes)
+    axes[0].figure.canvas.draw()
+    matplotlib.pyplot.close("all")
+    return axes
+
+
+def has_line(ax, x, y):
+    wanted = np.column_stack([x, y])
+    lines = (line.get_xydata() for line in ax.lines)
+    return any(found.shape == wanted.shape and np.allclose(found, wanted) for found in lines)
+
+
+def has_corners(ax, x, y):
+    """Whether a band, a layer or some bars have a corner at each of these points."""
+    corners = np.vstack([path.vertices for each in ax.collections for path in each.get_paths()])
+    return all(np.isclose(corners, point).all(1).any() for point in zip(x, y, strict=True))
+
+
+def has_estimates(ax, x, rows, centre):
+    ends = (has_corners(ax, x, rows[end]) for end in ("lower", "upper"))
+    return has_line(ax, x, rows[centre]) and all(ends)
+
+
+def test_a_patient(fit):
+    left, right = drawn(jm.plot.patient(fit, DATA, 3, 5, 1))
+    own = DATA.visits.query("id == 3 and t <= 1")
+    risks = jm.predict_states(fit, DATA.subset([3]), np.linspace(1, 5, 20), 1).query(
+        "state == 'event'"
+    )
+    assert has_line(left, own["t"], own["y"])
+    assert has_estimates(right, risks["time"], risks, "probability")
+
+
+def test_stacked_states(fit):
+    risks = jm.predict_states(fit, DATA, [1, 2, 3], 1, level=None)
+    (ax,) = drawn(jm.plot.states(risks))
+    free = risks.query("state == 'event-free'").groupby("time")["probability"].mean()
+    assert has_corners(ax, [1, 2, 3], free) and has_corners(ax, [1, 2, 3], [1, 1, 1])
+
+
+def test_trajectories_are_in_the_panel_of_their_outcome(fit):
+    axes = drawn(jm.plot.trajectories(DATA, fit))
+    for subject, own in list(DATA.visits.groupby("id"))[:10]:
+        assert has_line(axes[DATA.events.set_index("id")["status"][subject]], own["t"], own["y"])
+
+
+def test_baselines(fit):
+    t = np.array([0.5, 1, 2])
+    (ax,) = drawn(jm.plot.baselines(fit, t))
+    levels, shapes = (
+        fit.table["estimate"].filter(like=f"event:{x}") for x in ("Intercept", "shape")
+    )
+    assert len(levels) == 2
+    for level, shape in zip(levels, shapes, strict=True):
+        assert has_line(ax, t, np.exp(level) * shape * t ** (shape - 1))
+
+
+def test_a_forest(fit):
+    (ax,), ratios = drawn(jm.plot.forest(fit)), fit.hazard_ratios()
+    assert (
+        has_line(ax, ratios["hazard_ratio"], [1, 0])
+        and ax.get_yticklabels()[0].get_text() == "event:x"
+    )
+    assert has_corners(ax, ratios["lower"], [1, 0]) and has_corners(ax, ratios["upper"], [1, 0])
+
+
+def test_residuals(fit):
+    (left, right), rows = drawn(jm.plot.residuals(fit)), jm.residuals(fit)
+    assert has_line(left, rows["fitted"], rows["standardised"])
+    quantiles = stats.norm.ppf((np.arange(len(rows)) + 0.5) / len(rows))
+    assert has_line(right, quantiles, np.sort(rows["standardised"]))
+
+
+def test_the_checks(fit):
+    (ax,), rows = drawn(jm.plot.marker_check(fit)), jm.marker_check(fit)
+    assert has_estimates(ax, rows["time"], rows, "observed") and has_line(
+        ax, rows["time"], rows["fitted"]
+    )
+    ax, rows = (
+        drawn(jm.plot.transition_check(fit))[1],
+        jm.transition_check(fit).query("to == 'event'"),
+    )
+    assert has_estimates(ax, rows["time"], rows, "probability") and has_line(
+        ax, rows["time"], rows["model"]
+    )
+    table = jm.calibration(fit, DATA, [2, 3], 1)
+    ax, rows = drawn(jm.plot.calibration(table))[1], table.query("time == 3 and state == 'event'")
+    assert has_estimates(ax, rows["predicted"], rows, "observed")
+
+
+def test_histories_and_traces(fit):
+    ax = drawn(jm.plot.history(fit, "event:x"))[1]
+    assert has_line(ax, fit.history.index, fit.history["event:x"])
+    posterior = jm.load(cohorts.__file__.replace("cohorts.py", "fixtures/posterior-v1.jm"))
+    for ax in drawn(jm.plot.traces(posterior)):
+        assert all(has_line(ax, range(len(x)), x) for x in posterior.draws[ax.get_title()])
+
+
+def test_the_graph_shows_each_count():
+    data = cohorts.data(*cohorts.wandering(), **cohorts.SPELLS)
+    texts = {text.get_text() for text in jm.plot.graph(data).texts}
+    assert {str(jm.transition_table(data).loc[move]) for move in cohorts.WANDERING} <= texts
+
+
+def test_a_narrow_forest_has_a_scale(fit):
+    ratios = fit.hazard_ratios()
+    for power in (0.05, 1, 2, 10):
+        stand_in = SimpleNamespace(
+            hazard_ratios=lambda power=power: ratios[["hazard_ratio", "lower", "upper"]] ** power
+        )
+        axes = jm.plot.forest(stand_in)
+        low, high = axes.get_xlim()
+        assert sum(low <= tick <= high for tick in axes.get_xticks()) >= 3
