@@ -51,9 +51,9 @@ def recovery(replicates: int) -> None:
         study = jm.study(jax.random.key(0), simulator, truth, replicates)
         print(f"{name}: {time.perf_counter() - began:.0f} s, failures: {study.failures}")
         print(
-            study.table[
-                ["truth", "bias", "bias_mcse", "empirical_sd", "mean_se", "coverage"]
-            ].round(4)
+            study.table[["truth", "bias", "bias_mcse", "empirical_sd", "mean_se", "coverage"]]
+            .round(4)
+            .to_string()
         )
 
 
