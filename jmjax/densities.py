@@ -191,7 +191,7 @@ def multistate(
     # Padding repeats the longest spell, at which the hazards are defined, and then has no weight.
     real = spells[3] >= 0
     longest = jnp.argmax(jnp.where(real, spells[1] - spells[0], -jnp.inf))
-    spells[:3] = [jnp.where(real, x, x[longest]) for x in spells[:3]]
+    filled = [jnp.where(real, x, x[longest]) for x in spells[:3]]
 
     def spell(start: Scalar, stop: Scalar, since: Scalar, state: Index, status: Index) -> Scalar:
         at_risk = source == state
@@ -213,7 +213,7 @@ def multistate(
         value = jnp.where((state >= 0) & (status >= 0) & ~jnp.any(made), -jnp.inf, value)
         return jnp.where((stop < start) | (stop == start) & jnp.any(made), jnp.nan, value)
 
-    return jnp.sum(jax.vmap(spell)(*spells))
+    return jnp.sum(jax.vmap(spell)(*filled, *spells[3:]))
 
 
 def incidence(

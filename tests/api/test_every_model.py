@@ -66,7 +66,12 @@ KINDS = {
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(k, marks=[pytest.mark.slow] * (k in ("Bayesian", "nonlinear"))) for k in KINDS],
+    [
+        pytest.param(
+            k, marks=[pytest.mark.slow] * (k in ("Bayesian", "nonlinear", "incidence", "cycles"))
+        )
+        for k in KINDS
+    ],
 )
 def test_it_fits_predicts_and_is_scored(kind, tmp_path):
     model, data = KINDS[kind]()

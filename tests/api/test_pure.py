@@ -36,6 +36,7 @@ def test_the_whole_fit_maps_over_data_sets_with_a_status_each(x64):
             assert found.se[name][k] == pytest.approx(row.se, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_the_marginal_log_likelihood_differentiates_twice(x64):
     data = cohorts.data(*cohorts.tables(60))
     fit, problem = jm.fit(cohorts.model(), data), jm.prepare(cohorts.model(), data)

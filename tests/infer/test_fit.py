@@ -193,6 +193,7 @@ def test_a_heavy_smoothness_penalty_flattens_the_baseline(data):
 @pytest.mark.parametrize(
     "optimizer", [optax.adam(0.1), optax.sgd(0.3), optax.lbfgs()], ids=["adam", "sgd", "lbfgs"]
 )
+@pytest.mark.slow
 def test_any_optax_optimiser_finds_the_maximum(data, fit, optimizer):
     cohorts.same_fit(fit, jm.fit(cohorts.model(), data, optimizer=optimizer), 5e-3)
 

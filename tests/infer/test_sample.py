@@ -54,6 +54,7 @@ def test_conjugate_posteriors(posterior):
     assert posterior.converged and "y:t ~ Normal(mean=0.5, sd=0.05)" in posterior.summary()
 
 
+@pytest.mark.slow
 def test_draws_of_the_effects(posterior):
     drawn = posterior.effect_draws(400)[..., 0]
     assert (

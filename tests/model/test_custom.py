@@ -12,6 +12,7 @@ V, E = cohorts.tables(100)
 DATA = cohorts.data(V, E)
 
 
+@pytest.mark.slow
 def test_the_built_in_model_written_by_hand():
     def log_density(p, b, subject):
         def level(t):

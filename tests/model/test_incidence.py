@@ -86,6 +86,7 @@ def test_the_bound_under_fit(walled):
     np.testing.assert_allclose(table.se, se, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_bound_on_the_general_path(walled, x64):
     problem = jm.prepare(MODEL, walled)
     joint, params = problem.density, HELD | {"1:Intercept": -0.5, "1:value(y)": 0.6}
@@ -151,6 +152,7 @@ TABLE_1 = {  # the "True" column, in percent, by group and cause
 }
 
 
+@pytest.mark.slow
 def test_the_papers_true_incidences(x64):
     scenario = designs.thomadakis()
     problem = jm.Simulator(scenario.model, scenario.design, **scenario.options).problem

@@ -57,6 +57,7 @@ def test_any_mixture_of_kinds_on_a_graph_with_cycles_and_a_covariate_that_change
     np.testing.assert_allclose(values(own, data), values(built, data), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_with_truncation_and_misclassified_causes():
     visits, events = cohorts.tables(25, causes=2, entry=True)
     events["true"] = events.status.where((events.status > 0) & (events.id % 2 == 0))
@@ -67,6 +68,7 @@ def test_with_truncation_and_misclassified_causes():
     np.testing.assert_allclose(values(own, data, 3), values(built, data, 3), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_manuals_models_against_brute_force():
     classes = manual.run("custom.md", "class Cure", "class Accelerated")
     visits, events = cohorts.tables(8, entry=True)
@@ -97,7 +99,8 @@ def test_the_manuals_models_against_brute_force():
         agrees(jm.Model(MARKER, classes[name]()), data, params, expected, level=5)
 
 
-@pytest.mark.parametrize("own", [AsSurvival(), pytest.param(AsHazard(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("own", [AsSurvival(), AsHazard()])
+@pytest.mark.slow
 def test_it_fits_predicts_simulates_and_saves_as_the_built_in_model_does(own, tmp_path):
     data = cohorts.data(*cohorts.tables(100))
     ours, built = (jm.fit(jm.Model(jm.Marker("y ~ t"), x), data) for x in (own, jm.Hazard("~ x")))

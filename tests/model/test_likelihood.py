@@ -196,6 +196,7 @@ def two_markers(visits, events, density):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_a_continuous_marker_with_another_kind(family):
     column, own, log_density = FAMILIES[family]
     visits, events = cohorts.tables(8, seed=2)
@@ -237,6 +238,7 @@ def test_correlated_errors_where_markers_are_measured_together(nonlinear):
     agrees(model, cohorts.data(visits, events), params, expected)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_marker_with_slope_and_area_links():
     visits, events = cohorts.tables(8, seed=4)
     b, mass = brute.grid(np.diag([0.4, 0.3]), 201)

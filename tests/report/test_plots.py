@@ -45,6 +45,7 @@ def has_estimates(ax, x, rows, centre):
     return has_line(ax, x, rows[centre]) and all(ends)
 
 
+@pytest.mark.slow
 def test_a_patient(fit):
     left, right = drawn(jm.plot.patient(fit, DATA, 3, 5, 1))
     own = DATA.visits.query("id == 3 and t <= 1")

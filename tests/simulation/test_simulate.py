@@ -228,6 +228,7 @@ def test_laplantes_design_gives_the_papers_counts():
     assert np.all(np.abs(counts - [613, 375, 592]) < 3 * np.sqrt(2 * 1000 * 0.24))
 
 
+@pytest.mark.slow
 def test_a_fit_simulates_data_that_it_recovers(pbc_fit):
     def design(key):
         covariates = {

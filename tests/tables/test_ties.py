@@ -44,6 +44,7 @@ def clean():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_jitter_in_every_time_changes_nothing(clean, seed):
     data = cohorts.data(jittered(V, seed, "t"), jittered(E, seed, "start", "stop"), start="start")
     for name, found in everything(data, (seed - 1) * 1e-13).items():
