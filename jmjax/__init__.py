@@ -50,7 +50,7 @@ from jmjax.model.markers.families import (
     StudentT,
 )
 from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
-from jmjax.model.markers.trajectory import Trajectories, Trajectory
+from jmjax.model.markers.trajectory import Trajectory
 from jmjax.model.parameters.layout import Covariance, Positive, Probability, Real
 from jmjax.model.parameters.penalties import Lasso, Ridge, Smooth
 from jmjax.model.parameters.priors import (
@@ -83,7 +83,7 @@ __all__ = [
     "Link", "Marker", "Misclassification", "Model", "NegativeBinomial", "NonlinearMarker", "Normal",
     "Paths", "Piecewise", "Poisson", "Positive", "Posterior", "Probability", "Problem",
     "Proportional", "RandomWalk", "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step",
-    "StochasticGradient", "StudentT", "Study", "Subject", "Term", "Trajectories", "Trajectory",
+    "StochasticGradient", "StudentT", "Study", "Subject", "Term", "Trajectory",
     "Value", "Weibull", "Whitened", "aalen_johansen", "calibration", "cross_predict", "datasets",
     "densities", "fit", "jmfit", "jmfit_table", "likelihood_ratio_test", "load", "log_integral",
     "marginal_log_likelihood", "marginal_states", "marker_check", "martingale_residuals",

@@ -16,7 +16,7 @@ from jmjax.integrate.integrand import Integrand, SumOfFactors
 from jmjax.model.density import Density, Prepared
 from jmjax.model.structure import LOG_TWO_PI, NormalDensity, Quadratic
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Number, ParameterVector, Scalar
-from jmjax.numerics.linalg import cholesky, matmul_first, product
+from jmjax.numerics.linalg import cholesky, matmul_first, product, weigh
 from jmjax.numerics.record import Record
 
 # `carried` may move a rule in any way at all, so these trade only the score's noise for its bias.
@@ -45,10 +45,12 @@ def condition(prior: Array, constant: Array, linear: Array, curvature: Array) ->
     times = product if prior.ndim == 2 else matmul_first
     lower, inverse = cholesky(unit + times(prior.swapaxes(0, 1), times(curvature, prior)))
     root = times(prior, inverse.swapaxes(0, 1))
-    white = times(root.swapaxes(0, 1), linear[:, None])
-    pivots = jnp.stack([lower[k, k] for k in range(size)]) if size else linear
-    log_likelihood = constant + jnp.sum(white[:, 0] ** 2 / 2 - jnp.log(pivots), 0)
-    return Given(log_likelihood, times(root, white)[:, 0], root, white[:, 0], inverse)
+    if not size:
+        return Given(constant, linear, root, linear, inverse)
+    white = weigh(linear, root)
+    log_pivots = reduce(jnp.add, (jnp.log(lower[k, k]) for k in range(size)))
+    log_likelihood = constant + weigh(white, white) / 2 - log_pivots
+    return Given(log_likelihood, weigh(white, root.swapaxes(0, 1)), root, white, inverse)
 
 
 def integrand_of(density: Density, params: ParameterVector, prepared: Prepared) -> Integrand:

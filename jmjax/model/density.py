@@ -59,11 +59,11 @@ class Density(Record):
     def dimension(self) -> int:
         return len(self.effect_names)
 
-    @property
+    @cached_property
     def has_boundary(self) -> bool:
         return any(part.has_boundary for part in self.parts)
 
-    @property
+    @cached_property
     def near_normal(self) -> bool:
         """Whether the parameters barely move the effects' posterior once it is standardised by
         the Gaussian parts. A quadrature rule may then be held still while it is differentiated."""

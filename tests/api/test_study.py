@@ -140,9 +140,10 @@ def test_a_basis_is_the_simulators_and_an_undefined_quantity_spoils_no_other():
         jm.study(worker.KEY, simulator, truth, 1, derived=lambda p, _: {"y:sigma": 1.0})
 
 
-def test_a_saved_checkpoint_resumes_only_with_the_same_functions(tmp_path):
-    path = shutil.copy(Path(make.__file__).with_name("study-v1.jm"), tmp_path)
-    expected = json.loads(Path(make.__file__).with_name("study-v1.json").read_text())
+@pytest.mark.parametrize("name", ["study-v1", pytest.param("study-v2", marks=pytest.mark.slow)])
+def test_a_saved_checkpoint_resumes_only_with_the_same_functions(tmp_path, name):
+    path = shutil.copy(Path(make.__file__).with_name(f"{name}.jm"), tmp_path)
+    expected = json.loads(Path(make.__file__).with_name(f"{name}.json").read_text())
     before = Path(path).read_bytes()
     np.testing.assert_allclose(make.study(path).estimate, expected, rtol=1e-12)
     with pytest.raises(ValueError, match="another key"):

@@ -27,7 +27,14 @@ def rewrite(path, change):
             archive.writestr(name, change(content.decode()) if name == "manifest.json" else content)
 
 
-@pytest.mark.parametrize("name", ["fit-v1", "posterior-v1"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "fit-v1",
+        "posterior-v1",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("fit-v2", "posterior-v2")),
+    ],
+)
 def test_every_released_format_still_opens(name):
     loaded, expected = (
         jm.load(FIXTURES / f"{name}.jm"),
