@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,9 +63,70 @@ def pbc_competing() -> Case:
     return _pbc(marker, causes, status="status", censored="alive")
 
 
+def _lines(responses: Sequence[str]) -> list[jm.Marker]:
+    return [jm.Marker(f"{y} ~ year", "~ year") for y in responses]
+
+
+def pbc_five_markers(count: int = 5) -> Case:
+    responses = ["log(bili)", "albumin", "log(protime)", "log(ast)", "log(alk.phos)"]
+    frames = jm.datasets.pbc()
+    return Case(
+        jm.Model(_lines(responses[:count]), jm.Hazard("~ age")),
+        lambda: jm.Data(*frames, id="id", time="year", stop="years", status="died"),
+    )
+
+
+def pbc_two_markers() -> Case:
+    return pbc_five_markers(2)
+
+
 def pbc_three_markers() -> Case:
-    responses = ["log(serBilir)", "albumin", "log(prothrombin)"]
-    return _pbc([jm.Marker(f"{y} ~ year", "~ year") for y in responses], jm.Hazard("~ drug + age"))
+    return pbc_five_markers(3)
+
+
+def pbc_singular() -> Case:
+    responses = ["log(serBilir)", "albumin", "log(prothrombin)", "log(platelets)", "log(serChol)"]
+    return _pbc(_lines(responses), jm.Hazard("~ age"))
+
+
+def pbc_mixed() -> Case:
+    wet = jm.Marker("ascites ~ year", "~ year", family="bernoulli")
+    return _pbc([*_lines(["log(serBilir)", "prothrombin"]), wet], jm.Hazard("~ I((age - 50) / 10)"))
+
+
+def pbc_student() -> Case:
+    marker = jm.Marker("log(serBilir) ~ year", "~ year", family=jm.StudentT())
+    return _pbc(marker, jm.Hazard("~ age"))
+
+
+def pbc_bernoulli() -> Case:
+    return _pbc(jm.Marker("ascites ~ year", "~ year", family="bernoulli"), jm.Hazard("~ age"))
+
+
+def pbc_four_effects() -> Case:
+    return _pbc(jm.Marker("log(serBilir) ~ ns(year, 3)", "~ ns(year, 3)"), jm.Hazard("~ age"))
+
+
+def twelve_markers(count: int = 12, size: int = 1500) -> Case:
+    """Straight lines whose effects have three common factors, drawn here in NumPy."""
+    rng = np.random.default_rng(12)
+    loadings = rng.normal(size=(2 * count, 3)) * 0.4
+    effects = rng.normal(size=(size, 3)) @ loadings.T + 0.7 * rng.normal(size=(size, 2 * count))
+    level, slope = effects[:, :count], 0.15 * effects[:, count:] + 0.1
+    links, age = 0.3 * np.cos(np.arange(count)), rng.normal(size=size)
+    rate, growth = 0.05 * np.exp(level @ links + 0.3 * age), slope @ links
+    needed = 1 + growth * rng.exponential(size=size) / rate
+    event = np.where(needed > 0, np.log(np.abs(needed)) / growth, np.inf)
+    stop = np.minimum(event, rng.uniform(4, 10, size))
+    who, t = np.nonzero(np.arange(10) < stop[:, None])
+    y = level[who] + slope[who] * t[:, None] + 0.5 * rng.normal(size=(len(t), count))
+    names = [f"y{k}" for k in range(count)]
+    visits = pd.DataFrame(y, columns=names).assign(id=who, year=t * 1.0)
+    subjects = pd.DataFrame({"id": range(size), "age": age, "stop": stop, "died": event == stop})
+    return Case(
+        jm.Model(_lines(names), jm.Hazard("~ age")),
+        lambda: jm.Data(visits, subjects, id="id", time="year", stop="stop", status="died"),
+    )
 
 
 def aids_piecewise() -> Case:

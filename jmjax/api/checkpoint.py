@@ -64,6 +64,8 @@ class Checkpoint:
             check_writable(self.path)
         self.content = {"identity": identity, "point": point, "marks": saved, "optimizer": moves}
         self.content["crude_start"] = self.crude_start
+        if rows and program.chains is None:  # at first, no singular fit counted as converged
+            rows.setdefault("singular", np.zeros(len(rows["outcome"])))
         return dict(rows)
 
     def write(self, rows: dict[str, Array], last: bool) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from jmjax.build.linearised import log_hazards
 from jmjax.errors import few
+from jmjax.infer import singular
 from jmjax.infer.problem import Problem
 from jmjax.infer.verdict import Maximum, Status
 from jmjax.model.parameters.layout import Kind
@@ -59,8 +60,10 @@ def faults(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
 def _flat(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
     layout, coordinates = problem.density.layout, problem.coordinates
     groups: dict[str, list[str]] = {}
+    with np.errstate(all="ignore"):
+        logs = coordinates.free(maximum.params)  # in open coordinates, like the start
     for k in np.flatnonzero(maximum.flat):
-        position, free = coordinates.leaders[k], maximum.free[k]
+        position, free = coordinates.leaders[k], logs[k]
         kind, fell = layout.kinds[position], free < problem.initial[k] - 2
         if kind is Kind.VARIANCE and fell:
             what = "The variance is on the boundary, at 0"
@@ -87,6 +90,34 @@ def _flat(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
         groups.setdefault(what, []).append(layout.names[position])
     return [
         f"{what}, and so has no standard error: {few(names, 12)}." for what, names in groups.items()
+    ]
+
+
+def singularity(problem: Problem, maximum: Maximum) -> list[str]:
+    """What a singular covariance of the effects means; empty if it is not."""
+    if not maximum.singular:
+        return []
+    layout, size = problem.density.layout, len(problem.effects)
+    variances = np.diagonal(layout.effects)
+    rows = singular.roles_of(maximum.coordinates).rows & maximum.boundary
+    unit = np.asarray(maximum.coordinates.unit)
+    gone = rows.any(1) & (maximum.params[variances] < (1e-3 * unit[variances]) ** 2)
+    effects = np.array(problem.effects)
+    lines = [
+        f"The fit is singular: the effects' covariance has rank "
+        f"{singular.rank(maximum.coordinates, maximum.boundary)} of {size} at the maximum."
+    ]
+    if gone.any():
+        names = dict.fromkeys(layout.names[k] for k in variances[gone])
+        lines.append(f"The variance is 0, and so has no standard error: {few(names, 12)}.")
+    if len(bound := effects[rows.any(1) & ~gone]):
+        lines.append(
+            f"The effects that come before them determine these exactly: {few(bound.tolist(), 12)}."
+        )
+    return [
+        *lines,
+        "The estimates are the maximum-likelihood ones, and their standard errors take that rank "
+        "as known. Fewer effects or fewer correlations may fit as well.",
     ]
 
 

@@ -61,6 +61,8 @@ class Fit(Result):
         covariance: of the estimates, as a frame.
         log_likelihood: at the estimate, without any penalty.
         converged: whether this is a proper maximum, found accurately. If not, see `summary()`.
+        singular: whether the effects' covariance is singular at that maximum, as when a variance
+            is 0. The estimates are sound, and the summary gives the rank.
         status: a `Status`.
         df: the number of free parameters; under a penalty, the effective number.
         aic, bic: the criteria. BIC's sample size is the number of subjects.
@@ -84,14 +86,15 @@ class Fit(Result):
         self.log_likelihood = float(maximum.log_likelihood)
         self.status = Status(int(maximum.status))
         self.converged = self.status is Status.CONVERGED
+        self.singular = bool(maximum.singular)
         self.df = float(maximum.degrees)
         self.aic = -2 * self.log_likelihood + 2 * self.df
         self.bic = -2 * self.log_likelihood + float(np.log(bound.cohort.size)) * self.df
         self._warnings = diagnosis.faults(problem, maximum, self._separated)
-        self._warnings += diagnosis.cautions(maximum)
+        self._warnings += diagnosis.singularity(problem, maximum) + diagnosis.cautions(maximum)
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "NOT converged"
+        state = "converged" + ", singular" * self.singular if self.converged else "NOT converged"
         return (
             f"Fit({len(self.params)} parameters, log-likelihood {self.log_likelihood:.3f}, {state})"
         )
@@ -107,12 +110,12 @@ class Fit(Result):
 
     def _parameter_draws(self, count: int, key: Key) -> Array:
         """From the estimate's normal approximation, in opposite pairs."""
-        maximum, coordinates = self._maximum, self._bound.problem.coordinates
+        maximum = self._maximum
         root = symmetric_root(maximum.covariance(self._settings.se))
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         noise = rng.normal(size=(-(-count // 2), len(root)))
         noise = np.stack([noise, -noise], 1).reshape(-1, len(root))[:count]
-        return coordinates.natural(maximum.free + noise @ root.T)
+        return maximum.coordinates.natural(maximum.free + noise @ root.T)
 
     def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
         kind, content = super()._saved(data)
@@ -126,7 +129,7 @@ class Fit(Result):
         """The parameters and the (penalised) log-likelihood after each step of the optimiser."""
         rows = self._maximum.history[: int(self._maximum.steps) + 1]
         with on_host():
-            values = self._bound.problem.coordinates.natural(rows[:, 1:])
+            values = self._maximum.coordinates.natural(rows[:, 1:])
         frame = pd.DataFrame(values, columns=list(self.params)).rename_axis("step")
         return frame.assign(log_likelihood=rows[:, 0])
 
@@ -147,7 +150,8 @@ class Fit(Result):
 
     def _decompose(self, alone: "Fit") -> dict[str, float]:
         *_, first, second = decomposition.split_parameters(self._bound)
-        problem, maximum = self._bound.problem, self._maximum
+        maximum = self._maximum
+        problem = replace(self._bound.problem, coordinates=maximum.coordinates)
         with on_host(problem.dtype):
             settings = replace(self._settings, time_level=int(maximum.time_level))
             marker = decomposition.marker_log_likelihood(
@@ -263,11 +267,13 @@ def fit(
 
 
 def fit_bound(bound: Bound, settings: Settings, progress: bool | None = False) -> Fit:
+    bound = replace(bound, problem=settings.suited(bound.problem))
     with on_host(bound.problem.dtype), bar(progress, "Fitting", unit=" steps") as shown:
 
-        def report(steps: int, value: float, decrement: float) -> None:
+        def report(steps: int, value: float, doing: float | str) -> None:
             if np.isfinite(value):
-                text = f"log-likelihood {value:.3f}, {np.sqrt(abs(decrement)):.2g} SE to go"
+                doing = f"{np.sqrt(abs(doing)):.2g} SE to go" if isinstance(doing, float) else doing
+                text = f"log-likelihood {value:.3f}, {doing}"
                 shown.set_postfix_str(text, refresh=False)
             shown.update(steps - shown.n)
 

@@ -20,7 +20,7 @@ from jmjax.build.thresholds import thresholds
 from jmjax.errors import ConvergenceWarning, DataWarning, few
 from jmjax.forecast import dynamic
 from jmjax.forecast.dynamic import Question, answer, until_agreed
-from jmjax.integrate.integrators import quadrature_for
+from jmjax.integrate.integrators import quadrature_of
 from jmjax.model.joint import Joint
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array, Index
@@ -122,7 +122,7 @@ class Forecast:
         ]
         self.members = [group.index for group in parts]
         self.order = np.argsort(np.concatenate(self.members))
-        self.quadrature = quadrature_for(None, self.joint.dimension, np.dtype(float))
+        self.quadrature = quadrature_of(self.joint, None, np.dtype(float))
 
     def known(self, times: Any) -> Array:
         """A caller's times, each as the data or the model has it if only rounding parts them."""

@@ -78,8 +78,8 @@ class Program:
             found = mcmc.economise(objective, mcmc.posterior_mode(objective)[0])
         else:
             found = settings.solve(problem, HOST)
-        if found.status == Status.CONVERGED:
-            problem = replace(problem, initial=found.free)
+        if found.status == Status.CONVERGED and not found.singular:
+            problem = replace(problem, initial=problem.coordinates.free(found.params))
         self.capacity = problem.groups[0].capacity and room_for(problem.groups)
         self.problem = in_precision(replace(problem, groups=()), source.dtype)
         self.settings = replace(settings, time_level=int(found.time_level))

@@ -16,7 +16,6 @@ from jmjax.infer.effect_posteriors import average, effect_moments
 from jmjax.infer.objective import Objective
 from jmjax.infer.settings import Settings
 from jmjax.infer.verdict import Maximum
-from jmjax.integrate.integrators import quadrature_for
 from jmjax.model.density import Prepared
 from jmjax.model.events.misclassified import Misclassified
 from jmjax.model.joint import Joint
@@ -152,9 +151,7 @@ class Result:
 
     def _integration_lines(self) -> list[str]:
         problem, levels = self._bound.problem, self._maximum.levels
-        labels = quadrature_for(
-            self._settings.integrator, len(problem.effects), problem.dtype
-        ).labels
+        labels = self._settings.quadrature(problem).labels
         low, high = labels[levels.min()], labels[levels.max()]
         rule = (
             high
@@ -163,6 +160,8 @@ class Result:
             if high[0].isdigit()
             else f"{low}, up to {high}"
         )
+        if (axes := problem.density.axes) < len(problem.effects):
+            rule += f", over {axes} combination{'s' * (axes > 1)} of {len(problem.effects)} effects"
         errors = self.integration_error.sum(skipna=False)
         return [
             f"Rule: {rule}. Measured error: {errors['log_likelihood']:.1g} in the log-likelihood, "

@@ -38,7 +38,8 @@ class Study:
             `..._mcse`. It is over the replicates that converged. `power` is how often the interval
             leaves out 0. A posterior's estimate is its mean. `undefined` counts those replicates
             with no estimate or no interval for the row, which the measures that need one leave out.
-        replicates: for each, its `outcome`, whether it `converged`, and its criteria.
+        replicates: for each, its `outcome`, whether it `converged`, and its criteria. A fit also
+            has whether it is `singular`. Those have converged, and are in the table.
         estimate, se, lower, upper: for each replicate, failed ones too, by parameter.
         failures: how many replicates had each outcome other than convergence.
     """
@@ -52,6 +53,8 @@ class Study:
         self.replicates = pd.DataFrame(
             {"outcome": outcome, "converged": rows["outcome"] == 0, **facts}, index
         )
+        if "singular" in facts:
+            self.replicates["singular"] = self.replicates["converged"] & (facts["singular"] > 0)
         good = self.replicates["converged"]
         self.failures: dict[str, int] = self.replicates["outcome"][~good].value_counts().to_dict()
         self.table = performance(truth, *(frame[good] for frame in frames))
@@ -71,6 +74,8 @@ class Study:
             f"Replicates: {total:,}, of which {total - failed:,} converged. Intervals: "
             f"{self._level:.0%}."
         ]
+        if singular := int(np.sum(self.replicates.get("singular", 0))):
+            lines.append(f"Of those, {singular:,} have a singular covariance of the effects.")
         sections = [
             Section("Simulation study", lines=lines),
             Section("Performance", table[["truth", *errors]]),

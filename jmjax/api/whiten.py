@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jmjax.infer import mcmc
 from jmjax.infer.ascent import guarded, visit
 from jmjax.infer.marginal import log_likelihoods
-from jmjax.infer.problem import Problem, with_current_code, with_start
+from jmjax.infer.problem import Problem, unreduced, with_current_code, with_start
 from jmjax.infer.refine import TOLERANCE, refine
 from jmjax.infer.settings import Settings
 from jmjax.infer.verdict import Status
@@ -113,8 +113,8 @@ def whiten(
     Args:
         problem: from `prepare`.
         params: where to centre, scale and choose the rules. The default is the maximum, or the
-            problem's starting values if there is none. After a
-            long journey from other values, whiten again.
+            problem's starting values if there is none or it is singular. After a long journey from
+            other values, whiten again.
         priors: as for `sample`, with the same defaults.
 
     Example:
@@ -128,13 +128,13 @@ def whiten(
     settings = Settings(integrator, time_level=time_level)
     with on_host(problem.dtype):
         problem = with_current_code(jax.tree.map(np.asarray, problem))
-        objective = settings.objective(problem, HOST)
+        objective = settings.objective(unreduced(problem), HOST)
         levels, modes = objective.first_levels(), objective.first_modes()
         if params is None:
             found = settings.solve(problem, HOST)
-            centre = found.free if found.status == Status.CONVERGED else problem.initial
-        else:
-            centre = with_start(problem, params).initial
+            inside = found.status == Status.CONVERGED and not found.singular
+            params = problem.density.layout.unpack(found.params) if inside else {}
+        centre = with_start(problem, params).initial if params else problem.initial
         problem = mcmc.with_priors(objective, priors)
         point = visit(objective, centre, levels, modes)
         if not np.isfinite(point.value + np.sum(point.outer)):

@@ -79,7 +79,8 @@ class Assembly:
         )
         names = tuple(f"{marker}:{effect}" for marker, effect in self.effects)
         entry = Truncation() if model.entry == "truncated" else Entry()
-        return Joint(self.registry.layout(), names, safe, effects, markers, events, extra, entry)
+        layout = self.registry.layout(effects.covariance)
+        return Joint(layout, names, safe, effects, markers, events, extra, entry).reduced()
 
     def marker(self, spec: Marker | NonlinearMarker) -> BoundMarker:
         common = dict(name=spec.name, family=spec.family, noise=(), first=len(self.effects))
@@ -146,12 +147,12 @@ class Assembly:
 
     def covariance(self) -> Place:
         places = np.full((len(self.effects),) * 2, -1)
-        first = 0
+        groups, first = [self.model._group_of(marker) for marker, _ in self.effects], 0
         for square in self.squares:
             own = slice(first, first + len(square))
             places[own, own] = square
-            for i in range(own.start, own.stop) if self.model.correlated_effects else ():
-                for j in range(first):
+            for i in range(own.start, own.stop):
+                for j in (j for j in range(first) if groups[i] == groups[j]):
                     name = "effects:cov({}:{}, {}:{})".format(*self.effects[j], *self.effects[i])
                     places[i, j] = places[j, i] = self.registry.scalar(
                         name, "effects", 0, Kind.COVARIANCE

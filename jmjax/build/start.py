@@ -15,6 +15,7 @@ from jmjax.build.learn import Learnt, leaders, with_guesses
 from jmjax.build.linearised import log_hazards
 from jmjax.build.records import Records
 from jmjax.infer.problem import Problem, with_start
+from jmjax.infer.singular import eased
 from jmjax.model.joint import Joint
 from jmjax.model.parameters.coordinates import check_range
 from jmjax.model.spec import Likelihood, Model
@@ -35,7 +36,8 @@ def starting_at(
     layout, coordinates = problem.density.layout, problem.coordinates
     with on_host():
         start = {name: _number(name, value) for name, value in dict(start).items()}
-        check_range(layout, layout.pack(problem.start | start))
+        usual = layout.pack(problem.start)
+        check_range(layout, eased(coordinates, layout.pack(problem.start | start), usual))
         held = zip(layout.names, coordinates.source, coordinates.held.tolist(), strict=True)
         given = coordinates.with_ties(start) | {name: x for name, k, x in held if k < 0}
         if isinstance(model, Model) and records is not None:

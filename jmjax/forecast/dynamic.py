@@ -13,13 +13,17 @@ from jmjax.integrate.conditioning import integrand_of
 from jmjax.integrate.metropolis import draw
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Prepared
+from jmjax.model.events.occupancy import CELL_POINTS
 from jmjax.model.events.rates import Rates
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.joint import Joint
+from jmjax.model.structure import Sums
 from jmjax.model.subject import Covariates
 from jmjax.numerics.arrays import Array, EffectVector, Index, ParameterVector
 from jmjax.numerics.backend import Compiled, in_threads, take
 from jmjax.numerics.keys import from_words
+from jmjax.numerics.linalg import with_slopes
+from jmjax.numerics.rules import legendre
 from jmjax.simulation.transition_times import draw_path
 
 CASES_PER_CALL = 16
@@ -74,11 +78,15 @@ def _rates(question: Question, case: Case) -> Rates:
 
 
 def _mean(
-    question: Question, case: Case, params: ParameterVector, function: Callable[[Array], Array]
+    question: Question,
+    case: Case,
+    params: ParameterVector,
+    function: Callable[[Array], Array],
+    also: Callable[[Array], Sums] | None = None,
 ) -> Array:
-    integrand = integrand_of(question.joint, params, case.prepared)
+    integrand = integrand_of(question.joint, params, case.prepared, also)
     return question.quadrature.average(
-        integrand, jnp.zeros(question.joint.dimension), question.level, function
+        integrand, jnp.zeros(question.joint.axes), question.level, function
     )
 
 
@@ -88,7 +96,7 @@ def _draw(
     """The effects, and a key for what follows."""
     first, second = jax.random.split(jax.random.fold_in(from_words(case.seed), index))
     integrand = integrand_of(question.joint, params, case.prepared)
-    return draw(first, integrand, question.quadrature, jnp.zeros(question.joint.dimension)), second
+    return draw(first, integrand, question.quadrature, jnp.zeros(question.joint.axes)), second
 
 
 def state_chances(
@@ -96,9 +104,20 @@ def state_chances(
 ) -> Array:
     """[times, states]"""
     times = jnp.maximum(question.times, case.landmark)
-    place = _rates(question, case), case.state, case.since, case.landmark
-    chances, _, horizons = state_chances_at(question.joint, params, *place, times, splits)
-    return _mean(question, case, params, chances)[horizons]
+    rates, every = _rates(question, case), jnp.arange(len(question.joint.events.graph.edges))
+    place = rates, case.state, case.since, case.landmark
+    chances, edges, horizons = state_chances_at(question.joint, params, *place, times, splits)
+
+    def future(b: EffectVector) -> Sums:
+        """The hazards to come may read sums of the effects that those so far have not."""
+        widths, points = jnp.diff(edges), legendre(CELL_POINTS)[0]
+        t = (edges[:-1, None] + widths[:, None] * points).ravel()
+        log_rates = rates.log_rates(params, every, case.since, t)
+        eta, loadings = with_slopes(lambda b: log_rates(b).ravel(), b)
+        weight = jnp.tile(jnp.repeat(widths, CELL_POINTS), len(every)) / CELL_POINTS
+        return Sums.of_hazards(loadings, eta, weight, weight > 0)
+
+    return _mean(question, case, params, chances, future)[horizons]
 
 
 def _levels(

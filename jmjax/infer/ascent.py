@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jmjax.infer.objective import Evaluation, Objective
+from jmjax.infer.singular import missed_curvature
 from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Levels, Modes, Scalar
 from jmjax.numerics.linalg import inverse_root
 
-Progress = Callable[[int, float, float], None]  # steps, log-likelihood, decrement
+# Of the steps, the log-likelihood, and the decrement or else what is being done.
+Progress = Callable[[int, float, float | str], None]
 
 LEAST_INFORMATION = 1e-4  # as a share of that at the start
 LARGEST_VARIANCE = 4  # of a log, logit or correlation, while steering
@@ -55,8 +57,10 @@ def visit(objective: Objective, free: FreeVector, levels: Levels, modes: Modes) 
 
 def guarded(objective: Objective, point: Point, reference: FreeMatrix | float) -> Array:
     """The scores' outer product, kept from collapsing where the likelihood flattens out."""
-    bounded = np.diag(objective.problem.coordinates.bounded).astype(objective.dtype)
-    return point.outer + LEAST_INFORMATION * reference + bounded / LARGEST_VARIANCE
+    coordinates = objective.problem.coordinates
+    bounded = np.diag(coordinates.bounded).astype(objective.dtype)
+    outer = point.outer + missed_curvature(coordinates, point.free, point.gradient)
+    return outer + LEAST_INFORMATION * reference + bounded / LARGEST_VARIANCE
 
 
 def rough_inverse(objective: Objective, point: Point, reference: FreeMatrix | float) -> Array:

@@ -24,6 +24,15 @@ class Curvature(NamedTuple):
         """A positive-definite inverse, with no variance along the directions not kept."""
         return (self.axes * keep / xp.maximum(xp.abs(self.values), 1e-12)) @ self.axes.T
 
+    def information(self, xp: Any) -> FreeMatrix:
+        dual = xp.linalg.inv(self.axes)
+        return dual.T * self.values @ dual
+
+    def share_of(self, chosen: Array, reference: FreeMatrix) -> Array:
+        """How much of each direction lies in some coordinates."""
+        squares = self.axes**2 * reference.diagonal()[:, None]
+        return (squares * chosen[:, None]).sum(0) / squares.sum(0)
+
 
 def observe(
     objective: Objective, point: Point, levels: Levels, reference: FreeMatrix, error: Number

@@ -21,7 +21,7 @@ Summarised = Callable[[Any, Array, Array, PyTree], Array]  # of density, params,
 
 
 @cache
-def _averaging(function: Summarised) -> Task:
+def _averaging(function: Summarised, rest: Callable[[Array], Array] | None) -> Task:
     def task(
         density: Density,
         quadrature: Quadrature,
@@ -32,23 +32,31 @@ def _averaging(function: Summarised) -> Task:
     ) -> Array:
         def row(prepared: PyTree, guess: Array) -> Array:
             integrand = integrand_of(density, params, prepared)
-            return quadrature.average(
+            found = quadrature.average(
                 integrand, guess, level, lambda b: function(density, params, b, prepared)
             )
+            leftover = integrand.leftover
+            return found if leftover is None or rest is None else found + rest(leftover)
 
-        return jax.vmap(row)(prepared_rows, guesses[:, : density.dimension])
+        return jax.vmap(row)(prepared_rows, guesses[:, : density.axes])
 
     return task
 
 
 def average(
-    objective: Objective, vectors: Array, function: Summarised, scale: Callable[[Array], Array]
+    objective: Objective,
+    vectors: Array,
+    function: Summarised,
+    scale: Callable[[Array], Array],
+    rest: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Each subject's posterior mean of `function`, averaged over some vectors of parameters.
 
     The rule is refined at the first of them, until it is right to a thousandth of `scale(mean)`.
+    The function must be linear in what the model's own parts cannot see of the effects. If it is
+    not, `rest` gives what that adds to its mean, from a root of its covariance.
     """
-    task, modes = _averaging(function), objective.first_modes()
+    task, modes = _averaging(function, rest), objective.first_modes()
     levels, moving = objective.first_levels(), objective.rows.weight > 0
     found = objective.run(task, vectors[0], levels, modes)
     while moving.any() and levels.max() < objective.quadrature.finest:
@@ -65,6 +73,10 @@ def _powers(density: Density, params: ParameterVector, effects: Array, prepared:
     return jnp.stack([effects, effects**2])
 
 
+def _unseen_powers(root: Array) -> Array:
+    return jnp.stack([0 * root[:, 0], jnp.sum(root**2, 1)])
+
+
 def effect_moments(objective: Objective, vectors: Array) -> tuple[Array, Array]:
     """Each subject's posterior mean and SD."""
 
@@ -76,7 +88,7 @@ def effect_moments(objective: Objective, vectors: Array) -> tuple[Array, Array]:
 
     powers: Array = np.zeros((objective.problem.size, 2, 0))
     if objective.problem.effects:
-        powers = average(objective, vectors, _powers, scale)
+        powers = average(objective, vectors, _powers, scale, _unseen_powers)
     return powers[:, 0], sd(powers)
 
 
@@ -91,7 +103,7 @@ def _drawing(
     def row(prepared: PyTree, words: Array) -> Array:
         key = from_words(words.astype(jnp.uint32))
         return draw(
-            key, integrand_of(density, params, prepared), quadrature, jnp.zeros(density.dimension)
+            key, integrand_of(density, params, prepared), quadrature, jnp.zeros(density.axes)
         )
 
     return jax.vmap(row)(prepared_rows, rows)

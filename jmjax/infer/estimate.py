@@ -1,28 +1,19 @@
 """A maximum, carried from the coordinates to the named parameters."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jmjax.infer.problem import Problem
 from jmjax.infer.verdict import Maximum, Status
-from jmjax.numerics.arrays import Array, Number, Scalar
+from jmjax.numerics.arrays import Array, Flag, Number, PyTree, Scalar
 from jmjax.numerics.backend import namespace
 
 
-class Estimate(NamedTuple):
-    """The result of a pure fit. Under `vmap`, every field gains a leading axis.
-
-    Attributes:
-        params, se: the estimates and their standard errors, by name. A standard error is `nan`
-            where the likelihood is flat, and 0 for a held parameter.
-        covariance: of the estimates, in the order of `Problem.names`.
-        status: a `Status` code.
-        effects_error, time_error: the measured integration errors, each a pair: in the
-            log-likelihood, and in the estimates as a fraction of a standard error.
-    """
-
+class _Fields(NamedTuple):
     params: dict[str, Scalar]
     se: dict[str, Scalar]
     covariance: Float[Array, "parameters parameters"]
@@ -32,9 +23,44 @@ class Estimate(NamedTuple):
     effects_error: tuple[Number, Number]
     time_error: tuple[Number, Number]
 
+
+class Estimate(_Fields):
+    """The result of a pure fit. Under `vmap`, every field gains a leading axis.
+
+    Attributes:
+        params, se: the estimates and their standard errors, by name. A standard error is `nan`
+            where the likelihood is flat or a variance is 0. That of a held parameter is 0.
+        covariance: of the estimates, in the order of `Problem.names`.
+        status: a `Status` code.
+        singular: whether it converged to a singular covariance of the effects.
+        effects_error, time_error: the measured integration errors, each a pair: in the
+            log-likelihood, and in the estimates as a fraction of a standard error.
+    """
+
+    # Not one of the tuple's items, as a program may unpack those.
+    singular: Flag | bool = False
+
     @property
     def converged(self) -> Array:
         return self.status == int(Status.CONVERGED)
+
+    def _replace(self, **changes: PyTree) -> "Estimate":  # type: ignore[misc]
+        return _of_leaves(None, [*_Fields._replace(self, **changes), self.singular])
+
+
+def _leaves(found: Estimate) -> tuple[list[PyTree], None]:
+    names = (*found._fields, "singular")
+    return [(jax.tree_util.GetAttrKey(name), getattr(found, name)) for name in names], None
+
+
+def _of_leaves(_: None, leaves: Iterable[PyTree]) -> Estimate:
+    *fields, singular = leaves
+    found = Estimate(*fields)
+    found.singular = singular
+    return found
+
+
+jax.tree_util.register_pytree_with_keys(Estimate, _leaves, _of_leaves)
 
 
 def without_error(problem: Problem, maximum: Maximum) -> Array:
@@ -44,12 +70,15 @@ def without_error(problem: Problem, maximum: Maximum) -> Array:
 
 
 def estimate(problem: Problem, maximum: Maximum, se: str) -> Estimate:
-    xp, layout = namespace(maximum), problem.density.layout
-    params, jacobian = problem.coordinates.linearise(maximum.free)
+    xp, layout, plan = namespace(maximum), problem.density.layout, maximum.coordinates.plan
+    params, jacobian = maximum.coordinates.linearise(maximum.free)
     covariance = jacobian @ maximum.covariance(se) @ jacobian.T
     unknown = without_error(problem, maximum) | (maximum.status == int(Status.NOT_FINITE))
+    # A parameter that the boundary fixes, such as a variance of 0, has no standard error.
+    fixed = (xp.diagonal(covariance) == 0) & xp.any(maximum.boundary)
+    unknown |= fixed & np.isin(np.arange(len(params)), layout.effects) & (plan.source >= 0)
     covariance = xp.where(unknown[:, None] | unknown, np.nan, (covariance + covariance.T) / 2)
-    return Estimate(
+    fields = (
         layout.unpack(params),
         layout.unpack(xp.sqrt(xp.abs(xp.diagonal(covariance)))),
         covariance,
@@ -59,3 +88,4 @@ def estimate(problem: Problem, maximum: Maximum, se: str) -> Estimate:
         maximum.effects_error,
         maximum.time_error,
     )
+    return _of_leaves(None, [*fields, maximum.singular])

@@ -40,8 +40,8 @@ def score_rows(
     guesses: Array,
     level: Index,
 ) -> Array:
-    """For each row of a chunk: its log integral, its gradient in the parameters and its mode."""
-    guesses, rest = jnp.split(guesses, [density.dimension], 1)
+    """For each row of a chunk: its log integral, its gradient in a rooted vector and its mode."""
+    density, (guesses, rest) = density.rooted(), jnp.split(guesses, [density.axes], 1)
     if not quadrature.orders and (
         found := integrate_chunk(density, quadrature, params, prepared_rows, guesses.T, level)
     ):

@@ -52,6 +52,7 @@ BATCH_BYTES = 2**25
 KEPT_BATCHES = 4  # a cohort with more does not keep what it prepares for a check
 SMALL = 512  # rows that are cheaper to prepare at once than to measure first
 WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
+LONGEST_CALL = 2e7  # nodes in a call of the kernel, which an interrupt has to wait for
 
 
 class Evaluation(NamedTuple):
@@ -59,9 +60,7 @@ class Evaluation(NamedTuple):
 
     values: Array  # [rows], signed
     scores: Array  # [rows, coordinates], signed
-    modes: (
-        Array  # [rows, effects], and under a boundary one more column: how close the row is to it
-    )
+    modes: Array  # [rows, axes], and under a boundary one more column: how close the row is to it
 
 
 Finish = Callable[[Batch, Array], PyTree]
@@ -172,10 +171,9 @@ class Objective:
         return self.xp.zeros(len(self.rows.weight), np.int32)
 
     def first_modes(self) -> Array:
-        return self.xp.zeros(
-            (len(self.rows.weight), len(self.problem.effects) + self.problem.density.has_boundary),
-            self.dtype,
-        )
+        density = self.problem.density
+        shape = len(self.rows.weight), density.axes + density.has_boundary
+        return self.xp.zeros(shape, self.dtype)
 
     def run(
         self,
@@ -217,12 +215,14 @@ class Objective:
             return concatenate([one(batch) for batch in self.batches])
         if len(self.batches) >= 2 * cores():
             return _fill(one, self.batches)
-        ways = cores() if self.work(levels) > WORTH_SHARING else 1
+        work = self.work(levels)
+        ways = cores() if work > WORTH_SHARING and not in_worker() else 1
+        ways *= 1 + int(work / len(self.batches) / ways / LONGEST_CALL)
         return concatenate([one(batch, ways) for batch in self.batches])
 
     def __call__(self, free: FreeVector, levels: Levels, modes: Modes) -> Evaluation:
         xp = self.xp
-        params, jacobian = self.problem.coordinates.linearise(free)
+        params, jacobian = self.problem.coordinates.linearise_rooted(free)
 
         def finish(batch: Batch, results: Array) -> Evaluation:
             signed, found = results[:, : 1 + len(params)], results[:, 1 + len(params) :]
@@ -241,8 +241,7 @@ class Objective:
         parts: Any = [self.xp.zeros((), self.dtype), 0.0, 0.0]
         if rows is not None:
             residual = rows @ problem.coordinates.natural(free)
-            drives = np.array(problem.coordinates.source)[:, None] == np.arange(len(free))
-            columns = rows @ drives.astype(self.dtype)
+            columns = rows @ problem.coordinates.plan.drives.astype(self.dtype)
             parts = [residual @ residual / 2, residual @ columns, columns.T @ columns]
         if problem.prior is not None:
             own = (*self._prior(free), self._prior_curvature)
@@ -282,7 +281,7 @@ def _share(
     sweep: Callable[..., Array], guesses: Array, schedule: Array, size: int, ways: int
 ) -> Array:
     """Deal a batch's chunks out to threads, each share padded to the kernel's one shape."""
-    guesses, ways = grow(guesses, size), 1 if in_worker() else min(ways, len(schedule))
+    guesses, ways = grow(guesses, size), min(ways, len(schedule))
 
     def part(way: int) -> Array:
         lines = schedule[way::ways]

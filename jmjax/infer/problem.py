@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmjax.infer.singular import eased
 from jmjax.model.density import Density
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.parameters.coordinates import Coordinates, nan_if_impossible
@@ -118,8 +119,26 @@ def in_precision(problem: Problem, dtype: np.dtype) -> Problem:
 
 def with_start(problem: Problem, start: Mapping[str, Any]) -> Problem:
     """The same problem with some starting values replaced."""
-    values = problem.start | problem.coordinates.with_ties(start)
-    return replace(problem, initial=problem.coordinates.free(problem.density.layout.pack(values)))
+    coordinates, layout, usual = problem.coordinates, problem.density.layout, problem.start
+    values = layout.pack(usual | coordinates.with_ties(start))
+    return replace(
+        problem, initial=coordinates.free(eased(coordinates, values, layout.pack(usual)))
+    )
+
+
+def unreduced(problem: Problem) -> Problem:
+    """The problem with its integral over all the effects."""
+    density = problem.density
+    return problem if density.reduction is None else replace(problem, density=density.unreduced())
+
+
+def closed(problem: Problem) -> Problem:
+    """The problem in coordinates that can reach a singular covariance of the effects."""
+    values = problem.coordinates.natural(problem.initial)
+    coordinates = problem.coordinates.closed(values)
+    if coordinates is problem.coordinates:
+        return problem
+    return replace(problem, coordinates=coordinates, initial=coordinates.free(values))
 
 
 def room_for(groups: Sequence[Any]) -> tuple[int, int]:
@@ -138,7 +157,12 @@ def stack(problems: Sequence[Problem]) -> Problem:
         weight = np.pad(group.weight, (0, size - len(group)))
         return Group(subjects, np.append(group.index, rows[len(group) :]), weight, capacity)
 
-    alike = [replace(p, groups=(grown(g),)) for p, g in zip(problems, groups, strict=True)]
+    # Two markers' splines may happen to have the same knots in only some of the data sets.
+    widest = max((problem.density for problem in problems), key=lambda each: each.axes).reduction
+    alike = [
+        replace(p, groups=(grown(g),), density=replace(p.density, reduction=widest))
+        for p, g in zip(problems, groups, strict=True)
+    ]
     try:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
     except ValueError as error:

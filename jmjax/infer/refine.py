@@ -94,11 +94,13 @@ def refine(
         enough = xp.where(
             (old.enough < 0) & (relative < RELATIVE) & (far <= FAR), levels, old.enough
         )
-        # Spare the rows with the least error, up to what the tolerance can absorb.
+        # Spare the rows with the least error for their cost, up to what the tolerance can absorb.
         open_share = xp.where(levels < finest, share, 0)
-        ordered = xp.sort(open_share)
-        spare = xp.cumsum(ordered) <= xp.sum(share) * xp.clip(tolerance / size / 2, 0.1, 0.5)
-        wanted = (open_share > xp.max(xp.where(spare, ordered, 0))) & (size > tolerance)
+        worth = open_share / objective.quadrature.cost(levels + 1)
+        order = xp.argsort(worth)
+        absorbed = xp.sum(share) * xp.clip(tolerance / size / 2, 0.1, 0.5)
+        spare = xp.cumsum(open_share[order]) <= absorbed
+        wanted = (worth > xp.max(xp.where(spare, worth[order], 0))) & (size > tolerance)
         return Refined(levels, rough, error, enough), _fill_chunks(
             objective, levels + wanted, share
         )

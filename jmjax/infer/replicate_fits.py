@@ -53,11 +53,13 @@ def by_likelihood(
     # Forwards, since in reverse one undefined quantity would spread its nan to the others' slopes.
     extra, change = jax.linearize(lambda p: _vector(derived, problem, p), params)
     slopes = jax.lax.map(change, jnp.eye(len(params), dtype=params.dtype)).T
+    # A parameter with no standard error takes it only from the quantities that depend on it.
+    variances = jnp.sum(slopes @ jnp.nan_to_num(found.covariance) * slopes, 1)
+    variances = jnp.where(jnp.any(jnp.isnan(se) & (slopes != 0), 1), jnp.nan, variances)
     return {
         "estimate": jnp.concatenate([params, extra]),
-        "se": jnp.concatenate(
-            [se, jnp.sqrt(jnp.abs(jnp.sum(slopes @ found.covariance * slopes, 1)))]
-        ),
+        "se": jnp.concatenate([se, jnp.sqrt(jnp.abs(variances))]),
+        "singular": maximum.singular,
         "status": maximum.status,
         "log_likelihood": maximum.log_likelihood,
         "aic": 2 * (maximum.degrees - maximum.log_likelihood),

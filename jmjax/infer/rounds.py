@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmjax.infer import curvature
+from jmjax.infer import curvature, singular
 from jmjax.infer.ascent import (
     Ascent,
     Optimiser,
+    Point,
     Progress,
     decrement,
     guarded,
@@ -15,6 +16,7 @@ from jmjax.infer.ascent import (
     rough_inverse,
     summarise,
     visit,
+    within_reach,
 )
 from jmjax.infer.curvature import NO_INFORMATION, Curvature
 from jmjax.infer.objective import Evaluation, Objective
@@ -26,6 +28,9 @@ from jmjax.numerics.linalg import inverse_root
 MOST_ROUNDS = 20
 FIRST_GOAL = 0.22  # standard errors from the top, while the integration error is unknown
 ADRIFT = 9e3  # times the first variance: nearly all that `guarded` allows
+
+LONGEST_ESCAPE = 6.0  # from a saddle, in the standard errors at the start
+SADDLE_GAIN = 1e-4  # in the log-likelihood: with less, the boundary is as good as the top
 
 
 class Goal(NamedTuple):
@@ -104,7 +109,13 @@ def near_enough(slack: float, error: Error) -> Scalar:
     return xp.maximum(slack, xp.minimum(2 * error.estimates, MATERIAL.estimates))
 
 
+def _announce(goal: Goal, state: Round, doing: str) -> None:
+    if goal.progress is not None:
+        goal.progress(int(state.ascent.steps), float(state.ascent.point.value), doing)
+
+
 def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
+    _announce(goal, state, "checking the integrals")
     xp, ascent, reference = objective.xp, state.ascent, state.reference
     free, root = ascent.point.free, inverse_root(guarded(objective, ascent.point, reference))
     inverse = root @ root.T
@@ -129,6 +140,7 @@ def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
 
 def _measured(objective: Objective, goal: Goal, state: Round, last: Flag) -> Round:
     """With the curvature, and from it the distance to the top and whether to stop."""
+    _announce(goal, state, "finding the standard errors")
     xp, point, error = objective.xp, state.ascent.point, state.error
     cheaper = xp.where(state.enough < 0, state.levels, state.enough)
     shape = curvature.observe(objective, point, cheaper, state.reference, error.estimates)
@@ -139,10 +151,43 @@ def _measured(objective: Objective, goal: Goal, state: Round, last: Flag) -> Rou
     # More rounds at the costliest rules would not make a fit with this error a sound one.
     ragged = objective.quadrature.finest > 0 and not objective.problem.density.near_normal
     hopeless = (error.estimates > MATERIAL.estimates) & ragged | (state.measured >= goal.patience)
-    return state._replace(
+    state = state._replace(
         ascent=state.ascent._replace(inverse=seen),
         shape=shape,
         distance=distance,
         measured=state.measured + 1,
         done=(distance <= near_enough(goal.slack, error)) | hopeless | last,
     )
+    return state if objective.problem.coordinates.unit is None else _off_a_saddle(objective, state)
+
+
+def _off_a_saddle(objective: Objective, state: Round) -> Round:
+    """Leave a singular covariance if the likelihood rises away from it."""
+    xp, ascent, shape = objective.xp, state.ascent, state.shape
+    closed = singular.roles_of(objective.problem.coordinates).closed
+    rising = (shape.values < -NO_INFORMATION) & (shape.share_of(closed, state.reference) > 0.5)
+    old, axis = ascent.point, shape.axes[:, xp.argmax(rising)]
+    axis = axis * xp.where(axis @ old.gradient < 0, -1, 1).astype(objective.dtype)
+    axis = axis * within_reach(objective, LONGEST_ESCAPE * axis)
+    least = SADDLE_GAIN + 100 * np.finfo(objective.dtype).eps * xp.abs(old.value)
+
+    def attempt(tried: tuple[Scalar, Point]) -> tuple[Scalar, Point]:
+        length = tried[0]
+        return length / 3, visit(objective, old.free + length * axis, state.levels, old.modes)
+
+    def gains(tried: tuple[Scalar, Point]) -> Flag:
+        return tried[1].value > old.value + least
+
+    first = xp.where(xp.any(rising), LONGEST_ESCAPE, 0).astype(objective.dtype), old
+    tried = objective.backend.while_loop(lambda x: (x[0] > 0.05) & ~gains(x), attempt, first)
+
+    def moved() -> Round:
+        inverse = rough_inverse(objective, tried[1], state.reference)
+        return state._replace(
+            ascent=ascent._replace(point=tried[1], inverse=inverse),
+            distance=np.nan * state.distance,
+            measured=state.measured - 1,
+            done=xp.asarray(state.rounds >= MOST_ROUNDS),
+        )
+
+    return objective.backend.cond(gains(tried), moved, lambda: state)

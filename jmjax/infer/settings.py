@@ -10,12 +10,13 @@ from jmjax.infer.ascent import Optimiser, Progress
 from jmjax.infer.maximum import find_maximum
 from jmjax.infer.objective import Objective
 from jmjax.infer.optax_steps import Optax
-from jmjax.infer.problem import Problem
+from jmjax.infer.problem import Problem, closed, unreduced, with_start
 from jmjax.infer.refine import TOLERANCE
 from jmjax.infer.sharding import Sharded
 from jmjax.infer.stochastic import SLACK, StochasticGradient
 from jmjax.infer.verdict import Maximum, Status
-from jmjax.integrate.integrators import Integrator, quadrature_for
+from jmjax.integrate.integrators import Integrator, quadrature_of
+from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
 from jmjax.model.options import choose
 from jmjax.numerics.backend import HOST, Backend
@@ -47,8 +48,25 @@ class Settings:
         if self.time_level not in range(-2, FINEST_TIME + 1):
             raise ValueError(f"time_level must be -2 to {FINEST_TIME}, not {self.time_level!r}.")
 
+    def suited(self, problem: Problem) -> Problem:
+        """The problem with the axes that these options integrate over.
+
+        Markov chains need axes that stay put, and a rule that treats all its axes alike gains
+        nothing from having them put in order.
+        """
+        density = problem.density
+        alike = self.integrator is not None and density.axes == density.dimension
+        return (
+            unreduced(problem)
+            if alike or isinstance(self.optimizer, StochasticGradient)
+            else problem
+        )
+
+    def quadrature(self, problem: Problem) -> Quadrature:
+        return quadrature_of(self.suited(problem).density, self.integrator, problem.dtype)
+
     def objective(self, problem: Problem, backend: Backend) -> Objective:
-        quadrature = quadrature_for(self.integrator, len(problem.effects), problem.dtype)
+        problem, quadrature = self.suited(problem), self.quadrature(problem)
         if problem.density.has_boundary and (
             quadrature.exact or isinstance(self.optimizer, StochasticGradient)
         ):
@@ -76,12 +94,13 @@ class Settings:
             pilot = self.solve(problem._thinned(PILOT), backend)
             if pilot.status == Status.CONVERGED:
                 later = replace(self, time_level=int(pilot.time_level))
-                objective = later.objective(replace(problem, initial=pilot.free), backend)
+                start = problem.density.layout.unpack(pilot.params)
+                objective = later.objective(closed(with_start(problem, start)), backend)
                 # At worst, the subjects' errors all add up.
                 doubt = pilot.time_error.size(np) * problem.size / PILOT > TOLERANCE
                 return find_maximum(objective, steps, progress=progress, doubt_time=bool(doubt))
-        objective = self.objective(problem, backend)
         if isinstance(self.optimizer, StochasticGradient):
+            objective = self.objective(problem, backend)
             return find_maximum(objective, steps, self.optimizer, progress, slack=SLACK)
         ascend: Optimiser = bfgs.ascend if self.optimizer is None else Optax(self.optimizer)
-        return find_maximum(objective, steps, ascend, progress)
+        return find_maximum(self.objective(closed(problem), backend), steps, ascend, progress)

@@ -54,7 +54,7 @@ class Target(Record):
         return objective.place(cls(*held, problem.penalties, centre, root))
 
     def log_likelihood(self, params: ParameterVector) -> tuple[Array, Array]:
-        """With its gradient in the parameters."""
+        """At a rooted vector, with its gradient in that."""
 
         def batch(parts: Any) -> Array:
             prepared, guesses, schedule, rows = parts
@@ -84,6 +84,6 @@ class Target(Record):
 
         free = self.centre + self.root @ u
         params = self.coordinates.natural(free)
-        value = likelihood(params) + self.prior(free) + 0 * jnp.sum(params)
+        value = likelihood(self.coordinates.rooted(free)) + self.prior(free) + 0 * jnp.sum(params)
         value -= self.penalties.value(params, free)
         return jnp.where(jnp.isnan(value), -np.inf, value)

@@ -3,12 +3,13 @@
 import enum
 from typing import Any, NamedTuple
 
-from jmjax.infer import curvature
+from jmjax.infer import curvature, singular
 from jmjax.infer.ascent import newton_step, summarise
 from jmjax.infer.objective import Objective
 from jmjax.infer.refine import MATERIAL, Error, time_error
 from jmjax.infer.rounds import Round, near_enough
 from jmjax.model.events.timegrid import FINEST_TIME
+from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Index, Levels, Modes
 from jmjax.numerics.backend import HOST
 
@@ -50,6 +51,7 @@ class Status(enum.IntEnum):
 class Maximum(NamedTuple):
     """Where a fit ended, in coordinates."""
 
+    coordinates: Coordinates
     free: FreeVector
     log_likelihood: Array
     penalty: Array
@@ -59,6 +61,7 @@ class Maximum(NamedTuple):
     degrees: Array  # the effective number of parameters
     flat: Array  # [coordinates]: no proper maximum
     zeroed: Array  # [coordinates]: set to 0 by the lasso
+    boundary: Array  # [coordinates]: where the effects' covariance is singular
     status: Array
     distance: Array  # to the top, in standard errors
     steps: Array
@@ -68,6 +71,15 @@ class Maximum(NamedTuple):
     time_level: Index
     levels: Levels
     modes: Modes | Any  # None after loading
+
+    @property
+    def params(self) -> Array:
+        return self.coordinates.natural(self.free)
+
+    @property
+    def singular(self) -> Array:
+        """Whether it is a proper maximum, with a singular covariance of the effects."""
+        return self.boundary.any() & (self.status == int(Status.CONVERGED))
 
     def covariance(self, se: str) -> Array:
         return self.inverse @ self.outer @ self.inverse if se == "sandwich" else self.inverse
@@ -85,6 +97,7 @@ def judge(
         lambda: xp.zeros(len(point.free), bool),
     )
     inverse = shape.inverse(xp, ~axes)
+    boundary, axes = _boundary(objective, state, axes)
     lasso = problem.penalties.lasso
     zeroed = xp.zeros(len(point.free), bool)
     step, _ = newton_step(objective, point, shape.inverse(xp))
@@ -94,6 +107,9 @@ def judge(
     # A last Newton step, too short to change the curvature, sharpens the estimate for free.
     polish = (state.distance <= 0.03) & ~xp.any(axes)
     free = xp.where(zeroed, 0, point.free + xp.where(polish, step, 0))
+    if problem.coordinates.unit is not None:
+        free = singular.onto_boundary(problem.coordinates, free, boundary)
+        inverse = inverse * ~(boundary[:, None] | boundary)
     rows = objective(free, levels, point.modes)
     end = summarise(objective, free, rows)
     log_likelihood = xp.sum(rows.values)
@@ -118,6 +134,7 @@ def judge(
     }
     _, _, ridge = objective.ridge(free)
     return Maximum(
+        coordinates=problem.coordinates,
         free=free,
         log_likelihood=log_likelihood,
         penalty=log_likelihood - end.value,
@@ -127,6 +144,7 @@ def judge(
         degrees=xp.sum(~zeroed) - xp.sum(inverse * ridge),
         flat=curvature.unidentified(xp, shape, axes),
         zeroed=zeroed,
+        boundary=boundary,
         status=xp.select(list(faults.values()), [int(code) for code in faults], 0),
         distance=state.distance,
         steps=state.ascent.steps,
@@ -137,6 +155,21 @@ def judge(
         levels=levels,
         modes=rows.modes,
     )
+
+
+def _boundary(objective: Objective, state: Round, flat: Array) -> tuple[Array, Array]:
+    """The coordinates on the boundary of the covariance, and the flat axes that remain.
+
+    Beside that boundary the likelihood goes with a coordinate's fourth power, which is no ridge.
+    """
+    xp, coordinates = objective.xp, objective.problem.coordinates
+    if coordinates.unit is None:
+        return xp.zeros(coordinates.size, bool), flat
+    place = coordinates, state.ascent.point.free, state.shape.information(xp)
+    beside = singular.near_boundary(*place, singular.BESIDE_BOUNDARY)
+    reach = xp.clip(1.5 * state.distance, singular.ON_BOUNDARY, 2 * MATERIAL.estimates)
+    remaining = flat & (state.shape.share_of(beside, state.reference) < 0.9)
+    return singular.near_boundary(*place, reach), remaining
 
 
 def _given_zeros(xp: Any, covariance: Array, zeroed: Array) -> Array:

@@ -1,74 +1,88 @@
 """Using the structure "Gaussian in the effects": those parts are integrated in closed form.
 
 Given them, the effects are normal: b = mean + root z with z standard normal. Only the other parts
-are left for quadrature, in z.
+are left for quadrature, and only along the axes of z that they can see.
 """
 
+from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jmjax.integrate.axes import principal_axes
 from jmjax.integrate.integrand import Integrand, SumOfFactors
+from jmjax.integrate.mode import frozen
 from jmjax.model.density import Density, Prepared
-from jmjax.model.structure import LOG_TWO_PI, NormalDensity, Quadratic
+from jmjax.model.structure import LOG_TWO_PI, NormalDensity, Quadratic, Reduction, Sums
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Number, ParameterVector, Scalar
-from jmjax.numerics.linalg import cholesky, matmul_first, product, weigh
-from jmjax.numerics.record import Record
+from jmjax.numerics.linalg import cholesky, product, weigh
+from jmjax.numerics.record import Record, static
 
 # `carried` may move a rule in any way at all, so these trade only the score's noise for its bias.
 RIDGE_SHARE = 0.01  # of the variances, mixed into a covariance that may be all but singular
 SHARPNESS = 50  # of the switch from holding z still to holding the data's fit still
 
 
-class Given(NamedTuple):
-    """The effects given the Gaussian parts. Axes after the effects' are subjects."""
-
-    log_likelihood: Array  # of those parts
-    mean: Float[Array, "effects ..."]
-    root: Float[Array, "effects effects ..."]
-    white: Float[Array, "effects ..."]  # mean = root white
-    inverse: Float[Array, "effects effects ..."]  # root = L inverse', with L the prior's root
-
-
-def condition(prior: Array, constant: Array, linear: Array, curvature: Array) -> Given:
-    """A normal with the root `prior`, times a quadratic.
+def condition(prior: EffectMatrix, quadratic: Quadratic) -> tuple[Scalar, EffectVector, Array]:
+    """A normal with the root `prior`, times a quadratic: the log integral, the mean and a root.
 
     With the prior's covariance L L' and the curvature A, the posterior's is L (I + L' A L)⁻¹ L'.
-    That needs no inverse of the prior's, and so is sound near its boundary.
+    That needs no inverse of the prior's, and so is sound on its boundary.
     """
-    size = len(prior)
-    unit = np.eye(size, dtype=prior.dtype).reshape(size, size, *(1,) * (prior.ndim - 2))
-    times = product if prior.ndim == 2 else matmul_first
-    lower, inverse = cholesky(unit + times(prior.swapaxes(0, 1), times(curvature, prior)))
-    root = times(prior, inverse.swapaxes(0, 1))
+    size, linear = len(prior), quadratic.linear
     if not size:
-        return Given(constant, linear, root, linear, inverse)
+        return quadratic.constant, linear, prior
+    unit = np.eye(size, dtype=prior.dtype)
+    lower, inverse = cholesky(unit + product(prior.T, product(quadratic.curvature, prior)))
+    root = product(prior, inverse.T)
     white = weigh(linear, root)
     log_pivots = reduce(jnp.add, (jnp.log(lower[k, k]) for k in range(size)))
-    log_likelihood = constant + weigh(white, white) / 2 - log_pivots
-    return Given(log_likelihood, weigh(white, root.swapaxes(0, 1)), root, white, inverse)
+    return quadratic.constant + weigh(white, white) / 2 - log_pivots, weigh(white, root.T), root
 
 
-def integrand_of(density: Density, params: ParameterVector, prepared: Prepared) -> Integrand:
-    """One subject's integrand, in the form that its parts' structure allows."""
+def integrand_of(
+    density: Density,
+    params: ParameterVector,
+    prepared: Prepared,
+    also: Callable[[EffectVector], Sums] | None = None,
+) -> Integrand:
+    """One subject's integrand, in the form that its parts' structure allows.
+
+    Its axes span the sums of the effects that those read, and any that `also` gives.
+    """
     factors = [part.factor(params, own) for part, own in density.each(prepared)]
     normals = [each for each in factors if isinstance(each, NormalDensity)]
     if len(normals) != 1:
         return SumOfFactors(tuple(factors))
     root = normals[0].root
-    given: tuple[Array, Array, Array]
-    given = jnp.zeros((), root.dtype), jnp.zeros(len(root), root.dtype), root
+    constant: Array = jnp.zeros((), root.dtype)
+    mean: Array = jnp.zeros(len(root), root.dtype)
     if quadratics := [each for each in factors if isinstance(each, Quadratic)]:
         total = jax.tree.map(lambda *x: reduce(jnp.add, x), *quadratics)
-        given = condition(root, total.constant, total.linear, total.curvature)[:3]
-    rest = (each for each in factors if not isinstance(each, NormalDensity | Quadratic))
-    moved = tuple(each.in_terms_of(*given[1:]) for each in rest)
+        constant, mean, root = condition(root, total)
+    rest = [each for each in factors if not isinstance(each, NormalDensity | Quadratic)]
+    unseen, own = None, tuple(range(len(root)))
+    if density.reduction is not None:
+        own, still = density.reduction.own, frozen(mean)
+        sums = [each.sums(still) for each in frozen(rest)] + [also and also(still)]
+        axes = _axes(density.reduction, frozen(root), [each for each in sums if each])
+        seen = product(root, axes.T)
+        root, unseen = seen, root - product(seen, axes)
+    moved = tuple(each.in_terms_of(mean, root) for each in rest)
     drift = None if density.near_normal else _Drift(density, params, prepared)
-    return Conditioned(moved, *given, drift)
+    return Conditioned(moved, constant, mean, root, unseen, own, drift)
+
+
+def _axes(reduction: Reduction, root: EffectMatrix, sums: list[Sums]) -> Array:
+    """They are held still under differentiation, which leaves the gradient exact: a change in the
+    parameters opens a new direction only to second order. So the Hessian is not."""
+    loadings = jnp.concatenate([root[:, :0], *(each.loadings for each in sums)], 1)
+    importance = jnp.concatenate([root[0, :0], *(each.importance for each in sums)])
+    own = root[np.array(reduction.own, int)].T
+    return principal_axes(own, Sums(root.T @ loadings, importance), reduction.sums)
 
 
 class _Drift(Record):
@@ -87,7 +101,9 @@ class Conditioned(SumOfFactors):
 
     constant: Scalar  # the log-likelihood of the Gaussian parts
     mean: EffectVector
-    root: EffectMatrix
+    root: Float[Array, "effects axes"]
+    unseen: EffectMatrix | None
+    own: tuple[int, ...] = static()  # the effects that the last axes stand for
     drift: _Drift | None  # None if the posterior of z is near normal
 
     def __call__(self, z: EffectVector) -> Scalar:
@@ -97,22 +113,29 @@ class Conditioned(SumOfFactors):
         return self.mean + product(self.root, z)
 
     @property
+    def leftover(self) -> EffectMatrix | None:
+        return self.unseen
+
+    @property
     def near_normal(self) -> bool:
         return self.drift is None
 
     def carried(self, centre: EffectVector, scale: EffectMatrix) -> tuple[Array, Array]:
         assert self.drift is not None
         still = jax.lax.stop_gradient
-        root, b = still(self.root), self.effects(centre)
+        own, first = np.array(self.own, int), len(centre) - len(self.own)
+        root, b = still(self.root)[own, first:], self.effects(centre)
         spread = product(root, root.T)
         eased = (1 - RIDGE_SHARE) * spread + RIDGE_SHARE * jnp.diag(jnp.diagonal(spread))
         white = cholesky(eased)[1]
         inverse = product(product(white, root).T, white)
         # `known` is 0 along an effect of which the data say nothing, where z is best left still,
         # and 1 where they fix it. The switch is (1 + s) k² / (1 + s k²), with s the sharpness.
-        unit = jnp.eye(len(centre), dtype=centre.dtype)
-        known = unit - product(scale.T, scale)
+        unit = jnp.eye(len(own), dtype=centre.dtype)
+        known = unit - product(scale.T, scale)[first:, first:]
         softly = cholesky(unit + SHARPNESS * product(known, known))[1]
         inverse = product((1 + 1 / SHARPNESS) * (unit - product(softly.T, softly)), inverse)
-        shift = product(inverse, b - still(b) + self.drift(still(b)))
-        return centre - shift, scale - product(scale, product(inverse, self.root - root).T)
+        inverse = jnp.pad(inverse, ((first, 0), (0, 0)))
+        shift = product(inverse, (b - still(b) + self.drift(still(b)))[own])
+        stretch = product(inverse, (self.root - still(self.root))[own])
+        return centre - shift, scale - product(scale, stretch.T)

@@ -22,6 +22,11 @@ class Integrand(Record):
     def effects(self, z: EffectVector) -> Array:
         return z
 
+    @property
+    def leftover(self) -> EffectMatrix | None:
+        """A root of the effects' covariance given z, if z does not determine them."""
+        return None
+
     def at_nodes(self, z: Float[Array, "effects nodes"]) -> Float[Array, " nodes"]:
         return jax.vmap(self.__call__, 1)(z)
 

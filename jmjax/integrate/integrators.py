@@ -1,17 +1,35 @@
 """The ways to integrate the effects out. Each is a quadrature of rules around the mode."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import jax
 import numpy as np
 
 from jmjax.integrate.quadrature import Quadrature, Rule
-from jmjax.numerics.rules import hermite_grid, sobol_normal, stretched_grid
+from jmjax.model.density import Density
+from jmjax.numerics.rules import graded_grid, hermite_grid, sobol_normal, stretched_grid
 
 MOST_NODES = 250_000  # in any one rule
 LARGEST_GRID = 4  # with more effects than this, importance sampling is the default
 POINTS = (3, 5, 7, 9)
 SPACINGS = (0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055)  # of the even grids that follow those
+# Points on the first few of some axes in order of importance, at each level. The rest have 2.
+# Nearly all the error is along the first, where a long time at risk cuts the posterior off.
+GRADED = ((5,), (9, 3), (19, 4, 3), (35, 7, 4, 3), (63, 12, 6, 4, 3), (99, 21, 9, 5, 4, 3))
+INNER = ((), (3,), (4,), (6,), (9, 3), (13, 4), (19, 5, 3), (27, 7, 3), (35, 9, 4))
+# Spacings and radii. Heavy-tailed errors leave mass many of the mode's standard deviations away.
+OUTER_GRIDS = (
+    (0.9, 7),
+    (0.65, 10),
+    (0.47, 15),
+    (0.33, 22),
+    (0.23, 32),
+    (0.16, 45),
+    (0.11, 60),
+    (0.075, 80),
+)
 
 
 @dataclass(frozen=True)
@@ -115,8 +133,57 @@ def _spread(dimension: int) -> float:
     return float(np.sqrt(1 + 1.5 / np.sqrt(dimension)))
 
 
+def _graded(dimension: int) -> Quadrature:
+    """For axes in order of importance. Each level refines every axis that has more than 2 points,
+    and the first that has not. The change in that one stands for the error of the weaker rest."""
+    counts = (each for each in GRADED if _size(each, dimension) <= MOST_NODES)
+    rules = [graded_grid(each, dimension) for each in counts]
+    for spacing in SPACINGS:
+        grid = stretched_grid(spacing, dimension, MOST_NODES)
+        rules += [grid] if grid and len(grid[0]) > 2 * len(rules[-1][0]) else []
+    labels = [f"{len(nodes):,} nodes" for nodes, _ in rules]
+    return Quadrature.build(rules, labels, rules[0], {1: 5, 2: 10, 3: 20}.get(dimension, 40))
+
+
+def _size(points: tuple[int, ...], dimension: int) -> int:
+    rest = max(dimension - len(points), 0)
+    return math.prod(points[:dimension]) * (2 << (rest - 1).bit_length() if rest else 1)
+
+
+def _nested(own: int, sums: int) -> Quadrature:
+    """An even grid over the effects of markers that are not Gaussian, around graded rules."""
+    if own <= LARGEST_GRID:
+        grids = (stretched_grid(h, own, MOST_NODES, reach) for h, reach in OUTER_GRIDS)
+        rules = [hermite_grid(5 if own < 3 else 3, own), *filter(None, grids)]
+    else:
+        rules = [sobol_normal(128 * 4**k, own, k, _spread(own)) for k in range(6)]
+    inner = [graded_grid(each, sums) for each in INNER]
+    pairs = [
+        (a, b)
+        for k, (a, b) in enumerate(zip(rules, inner, strict=False))
+        if k < 3 or len(a[0]) * len(b[0]) <= 4 * MOST_NODES
+    ]
+    rules, inner = [a for a, _ in pairs], [b for _, b in pairs]
+    labels = [f"{len(a[0]) * len(b[0]):,} nodes" for a, b in pairs]
+    around = Quadrature.build(inner, labels, inner[0], 4 if sums else 1)
+    return replace(
+        Quadrature.build(rules, labels, _pilot(own), 8 if own == 1 else 32), inner=around
+    )
+
+
+def quadrature_of(density: Density, integrator: Integrator | None, dtype: np.dtype) -> Quadrature:
+    """The rules for a density. Left to choose, they spend their points to suit its reduction."""
+    reduction = density.reduction if integrator is None else None
+    if reduction and density.near_normal and (reduction.own or density.has_boundary):
+        reduction = None  # as its axes are in no order
+    return quadrature_for(integrator, density.axes, dtype, reduction and len(reduction.own))
+
+
 @lru_cache(16)
-def quadrature_for(integrator: Integrator | None, dimension: int, dtype: np.dtype) -> Quadrature:
+def quadrature_for(
+    integrator: Integrator | None, dimension: int, dtype: np.dtype, outer: int | None = None
+) -> Quadrature:
+    """`outer` is how many axes need a fine rule, if the others are in order of importance."""
     if integrator is not None and not isinstance(integrator, Integrator):
         raise TypeError(
             "integrator must be jm.GaussHermite(), jm.Laplace() or jm.ImportanceSampling(), "
@@ -125,11 +192,11 @@ def quadrature_for(integrator: Integrator | None, dimension: int, dtype: np.dtyp
     if dimension == 0:
         point = np.zeros((1, 0)), np.zeros(1)
         quadrature = Quadrature.build([point, point], ["no effects"] * 2, point, 1)
+    elif outer:
+        quadrature = _nested(outer, dimension - outer)
+    elif outer == 0:
+        quadrature = _graded(dimension)
     else:
         default = GaussHermite() if dimension <= LARGEST_GRID else ImportanceSampling()
         quadrature = (integrator or default).quadrature(dimension)
-    return replace(
-        quadrature,
-        nodes=quadrature.nodes.astype(dtype),
-        log_weights=quadrature.log_weights.astype(dtype),
-    )
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, quadrature)

@@ -52,4 +52,7 @@ def draw(key: Key, integrand: Integrand, quadrature: Quadrature, guess: Array) -
     x = jnp.zeros_like(guess)
     for stride, own in zip(STRIDES, noise, strict=True):
         x = run_chain(integrand, peak, x, jnp.asarray(stride, guess.dtype), own)[0][-1]
-    return integrand.effects(peak.centre + product(x, peak.scale))
+    b = integrand.effects(peak.centre + product(x, peak.scale))
+    if (leftover := integrand.leftover) is None:
+        return b
+    return b + product(leftover, jax.random.normal(jax.random.fold_in(key, 1), b.shape, b.dtype))

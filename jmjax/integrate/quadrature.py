@@ -50,6 +50,8 @@ class Quadrature(Record):
     # How many derivatives follow the rule's place as the parameters move it. With none, a gradient
     # is the integral of the score: cheaper, and as accurate, but not quite the value's derivative.
     orders: int = static()
+    # Rules for the first axes, at the same levels. If there are any, `nodes` has only the last.
+    inner: "Quadrature | None" = None
 
     @classmethod
     def build(
@@ -76,7 +78,8 @@ class Quadrature(Record):
     def cost(self, levels: Index | Levels) -> Array:
         """The number of nodes at each of some levels."""
         xp = namespace(self, levels)
-        return xp.diff(self.edges)[levels] * self.nodes.shape[1]
+        own = xp.diff(self.edges)[levels] * self.nodes.shape[1]
+        return own if self.inner is None else own * self.inner.cost(levels)
 
     def _pilot(self, integrand: Integrand, peak: Peak, level: Index, width: Number) -> Peak:
         """The posterior's mean and covariance by one rule, laid `width` times as wide as a peak."""
@@ -90,7 +93,9 @@ class Quadrature(Record):
 
         _, (shift, square) = self.stream(block, level)
         kept = KEPT_VARIANCE * product(peak.scale.T, peak.scale)
-        moved = Peak(peak.centre + shift, cholesky(square - shift[:, None] * shift + kept)[0].T)
+        # Lower triangular, like a mode's, so that the last axes of a rule alone move the last.
+        reverse = cholesky((square - shift[:, None] * shift + kept)[::-1, ::-1])[0]
+        moved = Peak(peak.centre + shift, reverse[::-1, ::-1].T)
         sound = jnp.isfinite(jnp.sum(moved.scale))
         return jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, peak)
 
@@ -181,6 +186,20 @@ class Quadrature(Record):
 
         A batch is on the means' last axis.
         """
+        if (inner := self.inner) is None:
+            return self.over_blocks(block, level)
+
+        def around(nodes: Array, log_weights: Array) -> Any:
+            def both(more: Array, more_weights: Array) -> Any:
+                weights = log_weights[:, None] + more_weights
+                return block(product_nodes(nodes, more), weights.ravel())
+
+            return inner.over_blocks(both, level)
+
+        return self.over_blocks(around, level)
+
+    def over_blocks(self, block: Callable[[Array, Array], tuple[Array, Any]], level: Index) -> Any:
+        """Like `stream`, over this rule's own `nodes`."""
         nodes, log_weights = map(jnp.asarray, (self.nodes, self.log_weights))
         # With a level that is known in advance, the loop can be differentiated in reverse.
         edges = namespace(self, level).asarray(self.edges)
@@ -200,6 +219,11 @@ class Quadrature(Record):
         shapes = jax.eval_shape(block, nodes[0], log_weights[0])
         total, means = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return jax.lax.fori_loop(edges[level], edges[level + 1], add, (total - jnp.inf, means))
+
+
+def product_nodes(outer: Array, inner: Array) -> Array:
+    """Each outer node with each inner one, whose axes come first."""
+    return jnp.hstack([jnp.tile(inner, (len(outer), 1)), jnp.repeat(outer, len(inner), 0)])
 
 
 def _when(test: bool | Flag, change: Callable[[Peak], Peak], peak: Peak) -> Peak:

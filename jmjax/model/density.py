@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.parameters.layout import Layout
 from jmjax.model.part import Part
+from jmjax.model.structure import Reduction
 from jmjax.model.subject import Subject
 from jmjax.numerics import tracing
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, PyTree, Scalar
@@ -37,6 +38,7 @@ class Density(Record):
     effect_names: tuple[str, ...] = static()
     safe: Scalar  # a time at which every term is finite, for padding
     declares: bool = static(default=True, kw_only=True)  # False hides the parts' structure
+    reduction: Reduction | None = static(default=None, kw_only=True)  # None for all the effects
     code: OwnCode | None = static(default=None, kw_only=True)
 
     def own_parts(self) -> tuple[Part, ...]:
@@ -53,7 +55,33 @@ class Density(Record):
 
     def plain(self) -> Self:
         """The same density with no structure declared: the reference for every fast path."""
-        return replace(self, declares=False)
+        return replace(self, declares=False, reduction=None)
+
+    def reduced(self) -> Self:
+        """The same density, to be integrated only over what its parts declare that they read."""
+        size = self.dimension
+        own = set().union(*(part.effects_read(size) for part in self.parts))
+        sums = min(sum(part.sums_read(own) for part in self.parts), size - len(own))
+        reduction = Reduction(tuple(sorted(own)), sums if own or not size else max(sums, 1))
+        # With as many axes as effects, a rule can still gain by spending its points unevenly.
+        if self.near_normal:
+            uneven = size > 1 and not own and not self.has_boundary
+        else:
+            uneven = bool(sums) or all(part.near_normal or part.is_linear for part in self.parts)
+        gains = reduction.axes < size or size > 0 and uneven
+        return replace(self, reduction=reduction if gains else None)
+
+    def unreduced(self) -> Self:
+        return replace(self, reduction=None)
+
+    def rooted(self) -> Self:
+        """The same density as a function of a rooted vector: see `Layout.root_places`."""
+        return self
+
+    @property
+    def axes(self) -> int:
+        """The dimension of the integral that is left for a rule."""
+        return self.dimension if self.reduction is None else self.reduction.axes
 
     @property
     def dimension(self) -> int:

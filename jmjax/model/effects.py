@@ -7,25 +7,26 @@ from jaxtyping import Float
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.parameters.layout import Place, pick
 from jmjax.model.part import Part
-from jmjax.model.structure import ChunkNormal, ChunkScore, NormalDensity, chain_to
+from jmjax.model.structure import ChunkNormal, ChunkScore, NormalDensity
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, ParameterVector, Scalar
 from jmjax.numerics.linalg import cholesky
 from jmjax.numerics.record import static
 
-# An effect with no variance gets this much, so that the covariance still has a root to invert.
+# An effect with no variance gets this much, so that the covariance still has a density.
 LEAST_VARIANCE = 1e-20
 
 
 def normal_with(covariance: EffectMatrix) -> NormalDensity:
     vanished = jnp.diag(jnp.diagonal(covariance) == 0)
-    return NormalDensity(*cholesky(covariance + LEAST_VARIANCE * vanished))
+    return NormalDensity(cholesky(covariance + LEAST_VARIANCE * vanished)[0])
 
 
 class NormalEffects(Part):
     """Normal, with mean 0."""
 
     covariance: Place = static()
+    root: Place | None = static(default=None)  # where that is, if the vector is a rooted one
 
     def prepare(self, subjects: Subject, rule: TimeRule) -> None:
         return None
@@ -41,13 +42,21 @@ class NormalEffects(Part):
     def near_normal(self) -> bool:
         return True
 
+    def effects_read(self, dimension: int) -> set[int]:
+        return set()
+
     def factor(self, params: ParameterVector, prepared: None) -> NormalDensity:
         size = len(self.covariance)
+        if self.root is not None:
+            return NormalDensity(pick(params, self.root).reshape(size, size))
         return normal_with(pick(params, self.covariance).reshape(size, size))
 
     def in_chunks(self, params: ParameterVector, prepared: None) -> ChunkNormal | None:
-        def score(slopes: Float[Array, "effects effects subjects"]) -> ChunkScore:
-            chain = chain_to(np.ravel(self.covariance).tolist(), params)
-            return ChunkScore(slopes.reshape(len(chain), -1), chain)
+        if not self.root:
+            return None
+        places = np.array(self.root)
 
-        return ChunkNormal(self.factor(params, None), score) if self.covariance else None
+        def score(slopes: Float[Array, "effects effects subjects"]) -> ChunkScore:
+            return ChunkScore(slopes[places >= 0], places[places >= 0].tolist())
+
+        return ChunkNormal(self.factor(params, None).root, score)

@@ -3,6 +3,9 @@
 log p(subject, b) = log p(b) + Σ log p(a marker's measurements | b) + log p(events | b)
 """
 
+from dataclasses import replace
+from typing import Self
+
 from jmjax.model.density import Density, Prepared
 from jmjax.model.effects import NormalEffects
 from jmjax.model.events.entry import Entry
@@ -27,6 +30,9 @@ class Joint(Density):
 
     def rows(self, subjects: Subject) -> list[tuple[float, Subject]]:
         return self.entry.rows(subjects)
+
+    def rooted(self) -> Self:
+        return replace(self, effects=replace(self.effects, root=self.layout.root_places))
 
     def of_events(self, prepared: Prepared) -> PyTree:
         return prepared[-1 - len(self.extra)]

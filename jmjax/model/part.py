@@ -40,6 +40,19 @@ class Part(Record):
         """True declares that it is Gaussian in the effects, or says little about them."""
         return False
 
+    @property
+    def is_linear(self) -> bool:
+        """True declares a term for each of some predictors that are linear in the effects."""
+        return False
+
+    def effects_read(self, dimension: int) -> set[int]:
+        """The effects that it reads one by one, and not in closed form or through `sums_read`."""
+        return set(range(dimension))
+
+    def sums_read(self, own: set[int]) -> int:
+        """The most directions, among the effects not in `own`, that its factor's `sums` span."""
+        return 0
+
     def factor(self, params: ParameterVector, prepared: PyTree) -> Factor:
         """`log_density` as a function of the effects, in a class that declares its structure."""
         return AsWritten(self, params, prepared)

@@ -48,7 +48,8 @@ class Model(Restrictions):
         events: a `Hazard`; `{cause: Hazard}`; `{(source, target): Hazard}`;
             `{cause: Incidence}`; or None. An `Intensity` may stand for any `Hazard`.
         misclassification: a `Misclassification`, for competing causes.
-        correlated_effects: whether different markers' effects are correlated.
+        correlated_effects: whether different markers' effects are correlated. Or groups of markers'
+            names, as in `[["a", "b"], ["c", "d"]]`: only markers in one group are correlated.
         correlated_errors: whether Gaussian markers' errors at one visit are correlated.
         entry: with delayed entry, "conditional" starts the hazard at entry, so the effects
             describe those who enter. "truncated" conditions on survival from time 0 instead.
@@ -63,7 +64,7 @@ class Model(Restrictions):
     events: Hazard | Intensity | Mapping[Any, Hazard | Intensity] | None
     _: KW_ONLY
     misclassification: Misclassification | None = None
-    correlated_effects: bool = True
+    correlated_effects: bool | Sequence[Names] = True
     correlated_errors: bool = False
     entry: str = "conditional"
     carry_forward: Listed[str] = ()
@@ -85,6 +86,8 @@ class Model(Restrictions):
             raise ValueError("A model needs a marker or a hazard.")
         if self.correlated_errors and sum(type(m.family) is Gaussian for m in self._markers) < 2:
             raise ValueError("correlated_errors needs two or more Gaussian markers.")
+        if isinstance(self.correlated_effects, str | list | tuple | set):
+            set_fields(self, correlated_effects=self._groups(names))
         choose("entry", self.entry, ("conditional", "truncated"))
         if self.entry == "truncated" and self.graph.form not in ("single", "competing"):
             raise ValueError(
@@ -94,6 +97,36 @@ class Model(Restrictions):
         for key, hazard in self.hazards.items():
             self._check_hazard(key, hazard, names)
         self._check_causes()
+
+    def _groups(self, names: list[str]) -> tuple[tuple[str, ...], ...]:
+        given: Any = self.correlated_effects
+        given = [given] if all(isinstance(each, str) for each in given) else given
+        groups = tuple(listed(sorted(x) if isinstance(x, set) else x) for x in given if len(x))
+        members = [name for group in groups for name in group]
+        borrowing = (m for m in self._markers if isinstance(getattr(m, "individual", None), str))
+        for name in members:
+            choose("A marker in correlated_effects", name, names)
+        if repeated := [name for name in names if members.count(name) > 1]:
+            raise ValueError(
+                f"correlated_effects has {repeated[0]!r} more than once. Groups cannot overlap: "
+                "join them, and use hold= to set any covariance within them to 0."
+            )
+        if shared := [marker.name for marker in borrowing if marker.name in members]:
+            raise ValueError(
+                f"{shared[0]!r} has another marker's effects. Name that one in correlated_effects."
+            )
+        if len(groups) == 1 == len(members):
+            raise ValueError(
+                f"correlated_effects names only {members[0]!r}. A group needs two or more markers; "
+                "for no correlation between markers, pass False."
+            )
+        return groups
+
+    def _group_of(self, marker: str) -> Hashable:
+        """The same for markers whose effects are correlated."""
+        if isinstance(groups := self.correlated_effects, tuple):
+            return next((group for group in groups if marker in group), marker)
+        return True if groups else marker
 
     def _check_causes(self) -> None:
         competing = self.graph.form == "competing" and len(self.hazards) > 1

@@ -6,7 +6,7 @@ say the same of a chunk of subjects at once, and bring their own derivatives.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,11 +16,36 @@ import numpy as np
 from jaxtyping import Float
 
 from jmjax.model.events.timegrid import Nodes
-from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, ParameterVector, PyTree, Scalar
+from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, PyTree, Scalar
 from jmjax.numerics.linalg import capped_exp, product
 from jmjax.numerics.record import Record, static
 
 LOG_TWO_PI = math.log(2 * math.pi)
+LEAST_IMPORTANCE = 1e-5
+
+
+class Reduction(NamedTuple):
+    """All that the parts with no closed form can see of the effects. The rest need no rule."""
+
+    own: tuple[int, ...]  # effects that some part reads one by one
+    sums: int  # how many linear combinations of the others there can be, for one subject
+
+    @property
+    def axes(self) -> int:
+        return len(self.own) + self.sums
+
+
+class Sums(NamedTuple):
+    """Linear combinations of the effects. There may be many, but they span few directions."""
+
+    loadings: Float[Array, "effects sums ..."]
+    importance: Float[Array, "sums ..."]  # about the curvature in each; 0 if it is not read
+
+    @classmethod
+    def of_hazards(cls, loadings: Array, log_hazard: Array, weight: Array, used: Array) -> "Sums":
+        """A node counts by its share of the cumulative hazard, and an event a little."""
+        rate = jnp.where(used, weight * capped_exp(log_hazard), 0)
+        return cls(loadings, rate / (1 + rate) + LEAST_IMPORTANCE * used.astype(rate.dtype))
 
 
 class Factor(Record):
@@ -30,6 +55,10 @@ class Factor(Record):
     def in_terms_of(self, mean: EffectVector, root: EffectMatrix) -> "Factor":
         """The same function of z, where b = mean + root z."""
         return Composed(self, mean, root)
+
+    def sums(self, b: EffectVector) -> "Sums | None":
+        """The sums of the effects that its part declares in `Part.sums_read`, seen from `b`."""
+        return None
 
     @property
     def has_boundary(self) -> bool:
@@ -73,11 +102,14 @@ class NormalDensity(Factor):
     """The effects are normal, with mean 0 and covariance root root'."""
 
     root: EffectMatrix  # lower triangular
-    inverse: EffectMatrix  # of the root
 
     def __call__(self, b: EffectVector) -> Scalar:
-        white, log_scales = product(self.inverse, b), jnp.log(jnp.diagonal(self.root))
-        return -jnp.sum(white**2 / 2 + log_scales + LOG_TWO_PI / 2)
+        total = jnp.zeros((), self.root.dtype)
+        for j, column in enumerate(self.root.T):
+            white = b[j] / column[j]
+            b = b - white * column
+            total -= white**2 / 2 + jnp.log(jnp.abs(column[j])) + LOG_TWO_PI / 2
+        return total
 
 
 class Quadratic(Factor):
@@ -121,15 +153,27 @@ class OfTotals(Record):
 
 
 class ChunkScore(NamedTuple):
-    """A part's share of each subject's score, which is `chain.T @ slopes`."""
+    """A part's share of each subject's score."""
 
     slopes: Float[Array, "quantities subjects"]  # in some quantities that the part reads
-    chain: Float[Array, "quantities parameters"]  # their slopes in the parameters
+    # Their slopes in the parameters; or if they are parameters, their places.
+    chain: Float[Array, "quantities parameters"] | list[int]
+
+    def in_parameters(self, size: int) -> Float[Array, "parameters subjects"]:
+        if not isinstance(self.chain, list):
+            return self.chain.T @ self.slopes
+        source = np.full(size, -1)
+        source[self.chain] = np.arange(len(self.chain))
+        return (
+            jnp.where(source[:, None] < 0, 0, self.slopes[source])
+            if self.chain
+            else self.slopes.sum(0)
+        )
 
 
 class ChunkNormal(NamedTuple):
-    density: NormalDensity
-    # From the log-likelihood's slope in the covariance, [effects, effects, subjects].
+    root: EffectMatrix
+    # From the log-likelihood's slope in the root, [effects, effects, subjects].
     score: Callable[[Array], ChunkScore]
 
 
@@ -137,7 +181,7 @@ class ChunkQuadratic(NamedTuple):
     constant: Float[Array, " subjects"]
     linear: Float[Array, "effects subjects"]
     curvature: Float[Array, "effects effects subjects"]
-    # From the posterior mean and covariance of the effects.
+    # From the effects' posterior mean, and the diagonal of the curvature times their covariance.
     score: Callable[[Array, Array], ChunkScore]
 
 
@@ -152,14 +196,22 @@ class ChunkEvents(NamedTuple):
     score: Callable[[Array, Array], ChunkScore]
 
 
-ChunkForm = ChunkNormal | ChunkQuadratic | ChunkEvents
+class ChunkVisits(NamedTuple):
+    """The predictors at the visits are offset + b · loadings, and each visit has its own term."""
+
+    offset: Float[Array, "visits subjects"]
+    loadings: Float[Array, "own visits subjects"]  # on some of the effects
+    first: int  # of those, among all
+    noise: Float[Array, " noise"]  # the other parameters that the terms read
+    # From those and the predictors, which may have leading axes, to the terms.
+    terms: Callable[[Array, Array], Array]
+    # From the log-likelihood's slopes in the offset and in the noise.
+    score: Callable[[Array, Array], ChunkScore]
+
+
+ChunkForm = ChunkNormal | ChunkQuadratic | ChunkEvents | ChunkVisits
 
 
 def subjects_last(prepared: PyTree) -> PyTree:
     """A chunk with its subjects on the last axis, along which the processor's vectors run."""
     return jax.lax.optimization_barrier(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), prepared))
-
-
-def chain_to(places: Sequence[int], params: ParameterVector) -> Float[Array, "places parameters"]:
-    """The slopes of the parameters at some places, of which -1 is a constant."""
-    return (np.array(places)[:, None] == np.arange(len(params))).astype(params.dtype)

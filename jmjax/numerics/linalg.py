@@ -1,6 +1,6 @@
 """Matrix routines: unrolled ones for a subject's effects, guarded ones for the optimiser."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,8 @@ import numpy as np
 
 from jmjax.numerics.arrays import Array, Flag, PyTree
 from jmjax.numerics.backend import namespace
+
+LARGEST_UNROLLED = 12  # rows of a matrix, beyond which a library's product is the faster
 
 
 def product(a: Array, b: Array) -> Array:
@@ -30,9 +32,35 @@ def weigh(weights: Array | Sequence[Array], rows: Array | Sequence[Array]) -> Ar
     return sum(terms[1:], terms[0]) if terms else np.zeros((), np.float32)
 
 
-def matmul_first(a: Array, b: Array) -> Array:
-    """The matrix product over the first two axes, unrolled. Later axes are a batch."""
-    return weigh(a.swapaxes(0, 1)[:, :, None], b)
+def transposed_product(a: Array, b: Array) -> Array:
+    """a' b over the first two axes, at any size. The last is a batch."""
+    if len(a) > LARGEST_UNROLLED:
+        return jnp.einsum("kin,kjn->ijn", a, b)
+    return weigh(a[:, :, None], b)
+
+
+def with_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """A function's values, and on a first axis their slopes in `x`. What is not finite is 0."""
+    values, change = jax.linearize(function, x)
+    found = values, jax.vmap(change)(jnp.eye(len(x), dtype=x.dtype))
+    return jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), found)
+
+
+def sweep(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Sweep the first `count` pivots of symmetric matrices, whose later axes are a batch.
+
+    [[P, g], [g', c]] becomes [[-P⁻¹, P⁻¹ g], [g' P⁻¹, c - g' P⁻¹ g]] (Goodnight, 1979). The log
+    determinant of P comes with it. It is a loop, so the program does not grow with the size.
+    """
+    index = np.arange(len(matrix)).reshape(-1, *(1,) * (matrix.ndim - 2))
+
+    def step(matrix: Array, j: Array) -> tuple[Array, Array]:
+        row, here = jax.lax.dynamic_index_in_dim(matrix, j, 0, False), index == j
+        pivot, row = jax.lax.dynamic_index_in_dim(row, j, 0, False), jnp.where(here, -1, row)
+        return jnp.where(here[:, None] | here, 0, matrix) - row[:, None] * (row / pivot), pivot
+
+    swept, pivots = jax.lax.scan(step, matrix, np.arange(count, dtype=np.uint32))
+    return swept, jnp.sum(jnp.log(pivots), 0)
 
 
 @jax.custom_jvp

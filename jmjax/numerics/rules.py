@@ -1,5 +1,6 @@
 """Quadrature rules, built once in NumPy."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -36,13 +37,35 @@ def hermite_grid(points: int, dimension: int) -> tuple[Array, Array]:
     return nodes[keep], log_weights[keep]
 
 
-def stretched_grid(spacing: float, dimension: int, most: int) -> tuple[Array, Array] | None:
+def graded_grid(points: Sequence[int], dimension: int) -> tuple[Array, Array]:
+    """A product rule with these many Gauss-Hermite points on the first axes, and 2 on the others.
+
+    Those others share the rows of a Hadamard matrix and their opposites. That is as exact for a
+    cubic as their full product would be, and its size grows only in proportion to their number.
+    """
+    first = [k for k in points[:dimension] if k > 2]
+    signs = np.ones((1, 1))
+    while len(signs) < dimension - len(first):
+        signs = np.block([[signs, signs], [signs, -signs]])
+    rest = dimension - len(first)
+    nodes = np.vstack([signs, -signs])[:, :rest] if rest else np.zeros((1, 0))
+    log_weights = np.full(len(nodes), -np.log(len(nodes)))
+    for count in first[::-1]:
+        axis, own = hermite_grid(count, 1)
+        nodes = np.hstack([np.repeat(axis, len(nodes), 0), np.tile(nodes, (count, 1))])
+        log_weights = np.add.outer(own, log_weights).ravel()
+    return nodes, log_weights
+
+
+def stretched_grid(
+    spacing: float, dimension: int, most: int, radius: float | None = None
+) -> tuple[Array, Array] | None:
     """The trapezoid rule for a standard normal, on a grid that sinh stretches towards the tails.
 
     For its size it is denser in the middle than a high Gauss-Hermite rule, and so does far better
     on an integrand that is nothing like a normal. None if it would have more than `most` nodes.
     """
-    radius, rate = 6.5 - 2.5 * np.log(spacing), 0.4
+    radius, rate = radius or 6.5 - 2.5 * np.log(spacing), 0.4
     count = int(np.arcsinh(rate * radius) / (rate * spacing))
     if (2 * count + 1) ** dimension > 4 * most:
         return None

@@ -13,10 +13,11 @@ def upgrade(content: dict[str, Any]) -> dict[str, Any]:
     bound, maximum = content["bound"], content["maximum"]
     _fill(content, integrator=None, se="observed", data=None, separated=False)
     _fill(bound, dtype="float64", terms={}, baselines={}, centres={}, levels={})
-    _fill(bound, synonyms=[], constants=[], logical=[], orders={})
+    _fill(bound, synonyms=[], constants=[], logical=[], orders={}, reduced=False)
     _fill(bound["cohort"], notes={}, only_at_visits=[], remarks=[], settled=False)
     _fill(maximum, penalty=np.zeros(()), time_level=np.zeros((), int))
-    _fill(maximum, zeroed=np.zeros(np.shape(maximum["free"]), bool))
+    none = np.zeros(np.shape(maximum["free"]), bool)
+    _fill(maximum, zeroed=none, boundary=none, unit=None)  # in open coordinates
     if content["version"] == 1:
         _name_strata(bound["terms"])
     return content

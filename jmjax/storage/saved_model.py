@@ -36,7 +36,7 @@ from jmjax.storage.specs import (
 MOST_EVENTS = 10**8
 MAXIMUM = (
     "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat",
-    "zeroed", "status", "distance", "steps", "time_level", "levels",
+    "zeroed", "boundary", "status", "distance", "steps", "time_level", "levels",
 )  # fmt: skip
 
 
@@ -56,6 +56,7 @@ def encode_bound(bound: Bound) -> dict[str, Any]:
         "baselines": {owner: encode(baseline) for owner, baseline in learnt.baselines.items()},
         "centres": learnt.centres,
         "initial": bound.problem.initial,
+        "reduced": bound.problem.density.reduction is not None,
         "dtype": bound.problem.dtype.name,
         "cohort": asdict(bound.cohort),
     }
@@ -102,6 +103,8 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
         schema = replace(schema, coding=Coding(levels, set(saved["logical"]), orders))
     _check_sizes(learnt, len(saved["names"]), len(saved["initial"]))
     problem = unfitted(model, learnt)
+    if not saved["reduced"]:  # the saved levels are those of rules over all the effects
+        problem = replace(problem, density=problem.density.unreduced())
     if schema is not None:
         density = problem.density.as_it_is_now(shapes_of(stand_in(schema)))
         problem = replace(problem, density=density)
@@ -142,16 +145,19 @@ def _own_baseline(given: Baseline, saved: dict[str, Any], cohort: Cohort) -> Bas
 def encode_maximum(maximum: Maximum) -> dict[str, Any]:
     saved = {name: np.asarray(getattr(maximum, name)) for name in MAXIMUM}
     errors = np.array([maximum.effects_error, maximum.time_error], float)
+    saved |= {"unit": maximum.coordinates.unit}
     return saved | {"history": maximum.history[: int(maximum.steps) + 1], "errors": errors}
 
 
 def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:
     size, levels = bound.problem.coordinates.size, saved["levels"]
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
-        ("free", "gradient", "flat", "zeroed"), (size,)
+        ("free", "gradient", "flat", "zeroed", "boundary"), (size,)
     )
     shapes |= dict(inverse=(size, size), outer=(size, size), errors=(2, 2))
     shapes["history"] = (int(saved["steps"]) + 1, size + 1)
+    if saved["unit"] is not None:
+        shapes["unit"] = (len(bound.problem.names),)
     check_shapes(saved, shapes)
     if len(levels) not in (bound.cohort.size, 2 * bound.cohort.size):
         raise Absurd(f"it claims {bound.cohort.size:,} subjects")
@@ -159,8 +165,14 @@ def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:
         raise Absurd("its rule over time is finer than any")
     effects, time = (Error(*row) for row in saved["errors"])
     own = {name: saved[name] for name in MAXIMUM}
+    coordinates = replace(bound.problem.coordinates, unit=saved["unit"])
     return Maximum(
-        **own, history=saved["history"], effects_error=effects, time_error=time, modes=None
+        coordinates,
+        **own,
+        history=saved["history"],
+        effects_error=effects,
+        time_error=time,
+        modes=None,
     )
 
 

@@ -34,7 +34,7 @@ def t_table(fit: Fit) -> pd.DataFrame:
     problem, table = fit._bound.problem, fit.table[["estimate", "se"]]
     df = max(fit._bound.cohort.size - len(problem.effects), 1)
     t, reach = table["estimate"] / table["se"], stdtrit(df, 0.975) * table["se"]
-    _, jacobian = problem.coordinates.linearise(fit._maximum.free)
+    _, jacobian = fit._maximum.coordinates.linearise(fit._maximum.free)
     return table.assign(
         df=df,
         t=t,

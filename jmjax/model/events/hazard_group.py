@@ -53,6 +53,13 @@ class HazardGroup(Record):
     def markers_read(self) -> set[int]:
         raise NotImplementedError
 
+    def effects_read(self) -> set[int]:
+        """As for a `Part`, and likewise the next. They hold for all times, past and future."""
+        return set(range(self.markers.dimension))
+
+    def sums_read(self, own: set[int]) -> int:
+        return 0
+
     def kinks(self, context: Context, span: Array) -> list[Array]:
         """The times, on the data's clock, at which a hazard is not smooth."""
         raise NotImplementedError

@@ -14,7 +14,7 @@ from jmjax.model.events.transitions import EventFactor, Events, History, as_chun
 from jmjax.model.markers.marker import Values
 from jmjax.model.parameters.layout import Place, pick
 from jmjax.model.regressors import Regressors
-from jmjax.model.structure import ChunkEvents, ChunkScore, Factor, chain_to
+from jmjax.model.structure import ChunkEvents, ChunkScore, Factor
 from jmjax.model.subject import Covariates, Subject
 from jmjax.numerics.arrays import (
     Array,
@@ -133,10 +133,9 @@ class Misclassified(Events):
             return self.confusion.log_chances(params, report) @ slope
 
         def score(by_offset: Array, by_loadings: Array) -> ChunkScore:
-            slopes, chain = form.score(by_offset, by_loadings)
+            hazards = form.score(by_offset, by_loadings).in_parameters(len(params))
             own = jax.vmap(jax.grad(weighted), (None, 0, 1), 1)(params, reports, by_offset[-count:])
-            unit = chain_to(range(len(params)), params)
-            return ChunkScore(jnp.concatenate([slopes, own]), jnp.concatenate([chain, unit]))
+            return ChunkScore(hazards + own, list(range(len(params))))
 
         chances = jax.vmap(self.confusion.log_chances, (None, 0), 1)(params, reports)
         return form._replace(offset=jnp.asarray(form.offset).at[-count:].add(chances), score=score)

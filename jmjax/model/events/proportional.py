@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jmjax.model.events import rank
 from jmjax.model.events.baselines import Baseline, is_linear
 from jmjax.model.events.hazard_group import Clock, HazardGroup, NodeRule
 from jmjax.model.events.links import Link
@@ -170,6 +171,14 @@ class ProportionalHazards(HazardGroup):
 
     def markers_read(self) -> set[int]:
         return {feature.marker for feature in self.features if feature.link.reads_trajectory}
+
+    def effects_read(self) -> set[int]:
+        curved = (self.markers.members[each.marker] for each in self.features if not each.linear)
+        return {k for marker in curved for k in marker.effects_read(self.markers.dimension)}
+
+    def sums_read(self, own: set[int]) -> int:
+        pairs = [(f, m) for f, m in self._linear_features if m.effects and m.first not in own]
+        return rank.of_links([rank.Linked(f.link, m, f.by, f.used[:-1]) for f, m in pairs])
 
     def kinks(self, context: Context, span: Array) -> list[Array]:
         covariates = context.covariates

@@ -18,7 +18,7 @@ from jmjax.model.events.hazards import Hazards
 from jmjax.model.events.occupancy import Cells
 from jmjax.model.events.timegrid import Nodes, TimeRule
 from jmjax.model.part import Part
-from jmjax.model.structure import ChunkEvents, Factor, OfTotals
+from jmjax.model.structure import ChunkEvents, Factor, OfTotals, Sums
 from jmjax.model.subject import Covariates, Subject
 from jmjax.numerics.arrays import (
     Array,
@@ -32,7 +32,7 @@ from jmjax.numerics.arrays import (
     Scalar,
     Times,
 )
-from jmjax.numerics.linalg import capped_exp
+from jmjax.numerics.linalg import capped_exp, with_slopes
 
 
 class History(NamedTuple):
@@ -52,6 +52,10 @@ class EventFactor(Factor):
         if self.of_totals is None:
             return poisson_terms(eta, nodes.event, nodes.weight)
         return self.of_totals.log_density(*as_chunk((eta, nodes)))[0]
+
+    def sums(self, b: EffectVector) -> Sums:
+        eta, loadings = with_slopes(self.log_hazard, b)
+        return Sums.of_hazards(loadings, eta, self.nodes.weight, self.nodes.transition >= 0)
 
     def in_terms_of(self, mean: EffectVector, root: EffectMatrix) -> Factor:
         return replace(self, log_hazard=self.log_hazard.in_terms_of(mean, root))
@@ -128,6 +132,12 @@ class Events(Part):
         (group, *others), (nodes, hazards) = self.hazards.groups, prepared
         form = None if others else group.in_chunks(params, hazards[0], nodes)
         return form and form._replace(of_totals=self.of_totals)
+
+    def effects_read(self, dimension: int) -> set[int]:
+        return set().union(*(group.effects_read() for group in self.hazards.groups))
+
+    def sums_read(self, own: set[int]) -> int:
+        return sum(group.sums_read(own) for group in self.hazards.groups)
 
     @property
     def near_normal(self) -> bool:

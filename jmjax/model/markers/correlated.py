@@ -47,6 +47,9 @@ class CorrelatedErrors(Part):
         white = jnp.sum(inverse * jnp.stack(residuals, 1)[:, None, :], -1)
         return -jnp.sum(white**2 / 2 + seen * (pivots + LOG_TWO_PI / 2))
 
+    def effects_read(self, dimension: int) -> set[int]:
+        return {k for marker in self.members for k in marker.effects_read(dimension)}
+
     def drift(self, params: ParameterVector, b: EffectVector, prepared: list[Visits]) -> Number:
         return sum(m.drift(params, b, own) for m, own in zip(self.members, prepared, strict=True))
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jmjax.model.parameters.layout import Parameters, Params, Positive
 from jmjax.model.structure import LOG_TWO_PI
 from jmjax.numerics.arrays import Array, Key
+from jmjax.numerics.elementary import log1p, softplus
 
 AtVisits: TypeAlias = Float[Array, "*visits"]
 
@@ -77,7 +78,7 @@ class StudentT(Family):
     def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
         sigma, df = params["sigma"], params["df"]
         constant = betaln(df / 2, 0.5) + 0.5 * jnp.log(df) + jnp.log(sigma)
-        return -(df + 1) / 2 * jnp.log1p(((y - predictor) / sigma) ** 2 / df) - constant
+        return -(df + 1) / 2 * log1p((y - predictor) ** 2 * (1 / (df * sigma**2))) - constant
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         return predictor + params["sigma"] * jax.random.t(key, params["df"], predictor.shape)
@@ -94,7 +95,7 @@ class Bernoulli(Family):
     """A 0/1 measurement; the predictor is its log odds."""
 
     def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
-        return y * predictor - jax.nn.softplus(predictor)
+        return y * predictor - softplus(predictor)
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         return jax.random.bernoulli(key, jax.nn.sigmoid(predictor)).astype(predictor.dtype)
@@ -144,7 +145,7 @@ class NegativeBinomial(Poisson):
         size = params["size"]
         odds = predictor - jnp.log(size)
         ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
-        return ways + y * odds - (y + size) * jax.nn.softplus(odds)
+        return ways + y * odds - (y + size) * softplus(odds)
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         first, second = jax.random.split(key)

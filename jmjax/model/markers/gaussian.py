@@ -22,7 +22,6 @@ from jmjax.model.structure import (
     ChunkQuadratic,
     ChunkScore,
     Quadratic,
-    chain_to,
     subjects_last,
 )
 from jmjax.model.subject import Subject
@@ -51,6 +50,21 @@ class GaussianMarkers(Part):
     @property
     def near_normal(self) -> bool:
         return True
+
+    def effects_read(self, dimension: int) -> set[int]:
+        return set()
+
+    @property
+    def _slots(self) -> Int[np.ndarray, " own"]:
+        return np.concatenate([np.arange(self.dimension)[m.slots] for m in self.members])
+
+    def _among_all(self, linear: Array, curvature: Array) -> tuple[Array, Array]:
+        """A quadratic in these markers' effects, as one in all the model's."""
+        if len(self._slots) == self.dimension:
+            return linear, curvature
+        spread = np.eye(self.dimension, dtype=linear.dtype)[:, self._slots]
+        widen = partial(jnp.tensordot, spread, axes=1)
+        return widen(linear), widen(widen(curvature).swapaxes(0, 1))
 
     @property
     def _errors(self) -> CorrelatedErrors:
@@ -118,23 +132,18 @@ class GaussianMarkers(Part):
             pivots, same = jnp.log(sigma), owners[:, None] == owners
             weights = 1 / sigma**2 if len(self.members) == 1 else same / sigma[owners] ** 2
         total, contrast = jnp.sum(cross.gram * weights, 0), self._contrast(params)
-        slots = np.concatenate([np.arange(self.dimension)[m.slots] for m in self.members])
-        q = len(slots)
+        q = len(self._slots)
         moments = product(total[:, q:], contrast)
         constant = -jnp.sum(cross.counts * (pivots + LOG_TWO_PI / 2))
         constant -= jnp.sum(moments[q:] * contrast) / 2
-        linear, curvature = moments[:q], total[:q, :q]
-        if q < self.dimension:
-            spread = np.eye(self.dimension, dtype=params.dtype)[:, slots]
-            linear, curvature = spread @ linear, spread @ curvature @ spread.T
-        return Quadratic(constant, linear, curvature)
+        return Quadratic(constant, *self._among_all(moments[:q], total[:q, :q]))
 
     def drift(self, params: ParameterVector, b: EffectVector, cross: CrossProducts) -> Number:
         return sum(marker.drift(params, b, None) for marker in self.members)
 
     def in_chunks(self, params: ParameterVector, cross: CrossProducts) -> ChunkQuadratic | None:
-        q, owners = self.dimension, self._owners
-        if self.correlation or not 0 < q == sum(len(marker.effects) for marker in self.members):
+        q, owners = len(self._slots), self._owners
+        if self.correlation:
             return None
         cross, sigma = subjects_last(cross), pick(params, self._sigma_places)
         gram = cross.gram[0] * ((owners[:, None] == owners) / sigma[owners] ** 2)[..., None]
@@ -143,16 +152,18 @@ class GaussianMarkers(Part):
         constant = -weigh(contrast, moments[q:]) / 2
         constant -= weigh(jnp.log(sigma) + LOG_TWO_PI / 2, cross.counts[0])
 
-        def score(mean: Array, covariance: Array) -> ChunkScore:
+        def score(mean: Array, spread: Array) -> ChunkScore:
             """By Fisher's identity, it is the posterior mean of the score given the effects."""
+            if q < self.dimension:
+                mean, spread = mean[self._slots], spread[self._slots]
             residual = moments - weigh(mean, gram[:q])
             wide = jnp.broadcast_to(contrast[:, None], (len(contrast), mean.shape[-1]))
             wide = jnp.concatenate([-mean, wide])
-            squares = jnp.concatenate([wide * residual, weigh(covariance, gram[:q, :q])])
+            squares = jnp.concatenate([wide * residual, spread])
             whose = np.append(owners, owners[:q]) == np.arange(len(sigma))[:, None]
             by_sigma = (whose.astype(params.dtype) @ squares - cross.counts[0]) / sigma[:, None]
             by_beta = residual[q : q + len(self._beta_places)]
-            chain = chain_to(self._sigma_places + self._beta_places, params)
-            return ChunkScore(jnp.concatenate([by_sigma, by_beta]), chain)
+            places = [*self._sigma_places, *self._beta_places]
+            return ChunkScore(jnp.concatenate([by_sigma, by_beta]), places)
 
-        return ChunkQuadratic(constant, moments[:q], gram[:q, :q], score)
+        return ChunkQuadratic(constant, *self._among_all(moments[:q], gram[:q, :q]), score)

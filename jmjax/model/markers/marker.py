@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.markers.families import Family
 from jmjax.model.markers.trajectory import Context, Trajectory
-from jmjax.model.parameters.layout import Block, read
+from jmjax.model.parameters.layout import Block, Params, read
 from jmjax.model.part import Part
 from jmjax.model.subject import Covariates, Subject
 from jmjax.numerics.arrays import Array, EffectVector, Number, ParameterVector, Scalar, Times
@@ -76,10 +76,8 @@ class BoundMarker(Part):
         once, on a first axis. A linear link maps it to its own columns of a design."""
         return None
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether it has a `basis_trajectory`."""
-        return False
+    def effects_read(self, dimension: int) -> set[int]:
+        return set(range(dimension)[self.slots])
 
     @property
     def slots(self) -> slice:
@@ -117,12 +115,16 @@ class BoundMarker(Part):
         times, values = jax.tree.map(borrowed, (subjects.times, subjects.at_visits()))
         return Visits(times, values, subjects.values[self.name], seen)
 
+    def terms(self, noise: Params, y: Array, seen: Array, predictor: Array) -> Array:
+        """Each measurement's log density. The predictors may have more leading axes."""
+        shape, predictor = predictor.shape, jnp.where(seen, predictor, 0)
+        if is_users(self.family):  # which may have been written for vectors alone
+            y, predictor = jnp.broadcast_to(y, shape).ravel(), predictor.ravel()
+        return jnp.where(seen, self.family.log_density(noise, y, predictor).reshape(shape), 0)
+
     def log_density(self, params: ParameterVector, b: EffectVector, visits: Visits) -> Scalar:
-        predictor = jnp.where(
-            visits.seen, self.predictor(params, b, visits.times, visits.values), 0
-        )
-        terms = self.family.log_density(read(self.noise, params), visits.y, predictor)
-        return jnp.sum(jnp.where(visits.seen, terms, 0))
+        predictor = self.predictor(params, b, visits.times, visits.values)
+        return jnp.sum(self.terms(read(self.noise, params), visits.y, visits.seen, predictor))
 
     def drift(
         self, params: ParameterVector, b: EffectVector, visits: Visits | None

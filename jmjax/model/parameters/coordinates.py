@@ -1,7 +1,7 @@
 """The map from free, unbounded coordinates to named parameters, with ties and held values."""
 
-from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import TypeVar
 
 import jax
@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.errors import few
-from jmjax.model.parameters.layout import RANGES, Kind, Layout, Place
+from jmjax.model.parameters.layout import RANGES, Kind, Layout, with_entries
+from jmjax.model.parameters.plan import Plan, plan_of
+from jmjax.model.parameters.triangle import Triangle
 from jmjax.numerics.arrays import Array, Flag, ParameterVector, Scalar
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import is_semidefinite
@@ -20,12 +22,18 @@ Given = TypeVar("Given")
 
 class Coordinates(Record):
     """Positive parameters are logged and probabilities are logits. A covariance matrix is its
-    log standard deviations and the inverse tanh of its partial correlations, so that any one
-    entry can be held and any variances tied."""
+    log standard deviations and the inverse tanh of its partial correlations.
+
+    Those are the open coordinates. In the `closed` ones, the effects' covariance can be singular.
+    `triangle.py` has both.
+    """
 
     layout: Layout = static()
     source: tuple[int, ...] = static()  # each parameter's coordinate; -1 if held
     held: Array  # [parameters]; read only where `source` is -1
+    # [parameters], or None if open. A standard deviation, or an entry of a covariance's root, is
+    # its unit times the sinh of its coordinate: linear through 0, and like a log far from it.
+    unit: Array | None = None
 
     @classmethod
     def build(
@@ -64,59 +72,107 @@ class Coordinates(Record):
     @property
     def leaders(self) -> Array:
         """For each coordinate, the first parameter that it drives."""
-        return np.array([self.source.index(k) for k in range(self.size)], dtype=int)
+        return self.plan.leaders
 
     @property
     def bounded(self) -> Array:
         """Which coordinates are logs, logits or correlations, and so have no units."""
-        return np.array(self.layout.kinds)[self.leaders] != Kind.REAL
+        return ~self.plan.real[self.leaders]
 
-    def natural(self, free: Array) -> Array:
-        """The parameter vector, for coordinates on the last axis."""
-        xp = namespace(free, self.held)
-        source, power, real, rivals = _masks(self.layout, self.source)
+    @property
+    def plan(self) -> Plan:
+        return plan_of(self.layout, self.source, self.unit is not None)
+
+    def closed(self, values: ParameterVector) -> "Coordinates":
+        """Closed coordinates, in the units of the effects' standard deviations at some values."""
+        if not self.layout.effects:
+            return self
+        xp, square = namespace(values), np.array(self.layout.effects)
+        sd = xp.sqrt(values[np.diagonal(square)])
+        by_row = xp.broadcast_to(sd[:, None], square.shape)
+        unit = with_entries(xp.ones_like(values), _lower(square), by_row)
+        first = np.append(self.leaders, 0)[np.array(self.source)]  # tied variances share a unit
+        return replace(self, unit=unit[first])
+
+    def _numbers(self, free: Array) -> Array:
+        """The parameters, with each matrix still as the numbers that its `Triangle` takes."""
+        xp, plan = namespace(free, self.held), self.plan
+        source, rivals = plan.source, plan.rivals
         raw = free[..., source] if self.size else xp.zeros(free.shape[:-1] + source.shape)
-        values = xp.exp(raw * power)
+        values = xp.exp(raw * plan.logged)
         if rivals is not None:
             left = 1 - xp.where(source < 0, self.held, 0) @ rivals
             values = values * left / (1 + xp.where(source < 0, 0, values) @ rivals)
-        values = xp.where(source < 0, self.held, xp.where(real, raw, values))
-        return self._correlate(values, raw, forward=True)
+        if self.unit is not None:
+            raw = xp.where(plan.scaled, self.unit * xp.sinh(raw * plan.scaled), raw)
+        held = xp.where(plan.variance, xp.sqrt(xp.abs(self.held)), self.held)
+        return xp.where(source < 0, held, xp.where(plan.logged, values, raw))
+
+    def natural(self, free: Array) -> Array:
+        """The parameter vector, for coordinates on the last axis."""
+        return self._with_matrices(self._numbers(free), skip=None)
+
+    def rooted(self, free: Array) -> Array:
+        """The same as a rooted vector: see `Layout.root_places`."""
+        numbers, effects = self._numbers(free), self.plan.effects
+        values = self._with_matrices(numbers, skip=effects)
+        if effects is None or self.plan.elementwise:
+            return values
+        return with_entries(values, self.layout.root_places, effects.root(numbers))
+
+    def _with_matrices(self, numbers: Array, skip: Triangle | None) -> Array:
+        xp, values = namespace(numbers), numbers
+        for each in (each for each in self.plan.triangles if each is not skip):
+            matrix, places = each.matrix(numbers), _lower(each.places)
+            held = xp.asarray(self.held)[places] + 0 * matrix
+            matrix = xp.where(self.plan.source[places] < 0, held, matrix)
+            values = with_entries(values, places, matrix)
+        return values
 
     def free(self, values: Array) -> Array:
         """The coordinates of a parameter vector; of tied parameters, the first is read."""
-        xp = namespace(values, self.held)
-        kinds = np.array(self.layout.kinds)
-        logged = np.isin(kinds, [Kind.POSITIVE, Kind.VARIANCE, Kind.PROBABILITY])
-        rivals = _masks(self.layout, self.source)[-1]
-        odds = values if rivals is None else values / (1 - values @ rivals)
-        logs = xp.log(xp.where(logged, odds, 1))
-        raw = xp.where(logged, xp.where(kinds == Kind.VARIANCE, logs / 2, logs), values)
-        return self._correlate(values, raw, forward=False)[..., self.leaders]
+        xp, plan = namespace(values, self.held), self.plan
+        odds = values if plan.rivals is None else values / (1 - values @ plan.rivals)
+        raw = xp.where(plan.variance, xp.sqrt(xp.where(plan.variance, odds, 1)), odds)
+        for each in plan.triangles:
+            own = np.where(each.free | np.diag(each.direct), each.places, -1)
+            raw = with_entries(raw, own, each.numbers(values))
+        raw = xp.where(plan.logged, xp.log(xp.where(plan.logged, raw, 1)), raw)
+        if self.unit is not None:
+            raw = xp.where(plan.scaled, xp.arcsinh(raw / self.unit), raw)
+        return raw[..., self.leaders]
 
     def linearise(self, free: Array) -> tuple[Array, Array]:
         """The parameter vector and its Jacobian, [parameters, coordinates]."""
+        return self._with_jacobian(self.natural, free)
+
+    def linearise_rooted(self, free: Array) -> tuple[Array, Array]:
+        if self.plan.elementwise and namespace(free, self.held) is np:
+            probe = self.rooted(free + 1e-40j)
+            return probe.real, 1e40 * probe.imag[:, None] * self.plan.drives
+        return self._with_jacobian(self.rooted, free)
+
+    def _with_jacobian(
+        self, function: Callable[[Array], Array], free: Array
+    ) -> tuple[Array, Array]:
         if namespace(free, self.held) is not np:
-            return self.natural(free), jax.jacfwd(self.natural)(free)
+            return function(free), jax.jacfwd(function)(free)
         # The map is analytic, so a complex step differentiates it to full precision.
-        probes = self.natural(free + 1e-40j * np.eye(self.size + 1, self.size))
+        probes = function(free + 1e-40j * np.eye(self.size + 1, self.size))
         return probes[-1].real, 1e40 * probes[:-1].imag.T
 
     def log_jacobian(self, free: Array) -> Array:
-        """The log determinant of `linearise` on the leaders, up to a constant. It is triangular
-        but for the simplexes."""
-        xp, kinds = namespace(free, self.held), np.array(self.layout.kinds)
-        source, _, _, rivals = _masks(self.layout, self.source)
-        values, leaders = self.natural(free), self.leaders
-        logged = leaders[np.isin(kinds[leaders], [Kind.POSITIVE, Kind.VARIANCE, Kind.PROBABILITY])]
+        """In open coordinates, the log determinant of `linearise` on the leaders, up to a constant.
+        It is triangular but for the simplexes."""
+        assert self.unit is None
+        xp, kinds, plan = namespace(free, self.held), np.array(self.layout.kinds), self.plan
+        values, logged = self.natural(free), self.leaders[plan.logged[self.leaders]]
         total = xp.sum(xp.log(values[logged]))
-        if rivals is not None:
-            shares = np.unique(rivals[logged[kinds[logged] == Kind.PROBABILITY]], axis=0)
+        if plan.rivals is not None:
+            shares = np.unique(plan.rivals[logged[kinds[logged] == Kind.PROBABILITY]], axis=0)
             total += xp.sum(xp.log(1 - shares @ values))
-        slopes: list[Array] = []
-        for square in self.layout.matrices:
-            self._one_matrix(square, values, free[source], True, slopes)
-        return total + xp.sum(xp.log(xp.stack(slopes))) if slopes else total
+        numbers = self._numbers(free)
+        return total + sum(each.log_slopes(numbers) for each in plan.triangles if each.free.any())
 
     def with_ties(self, values: Mapping[str, Given]) -> dict[str, Given]:
         """The values of free parameters, each also under every name that is tied to it."""
@@ -124,58 +180,9 @@ class Coordinates(Record):
         pairs = zip(self.layout.names, self.source, strict=True)
         return {name: sources[k] for name, k in pairs if k >= 0 and k in sources}
 
-    def _correlate(self, values: Array, raw: Array, forward: bool) -> Array:
-        """Fill in the off-diagonal entries of `values` (forward) or of `raw` (backward)."""
-        xp = namespace(values, raw)
-        filled: dict[int, Array] = {}
-        for square in self.layout.matrices:
-            filled |= self._one_matrix(square, values, raw, forward, [])
-        result = values if forward else raw
-        if not filled:
-            return result
-        index = np.arange(len(self.source))
-        index[list(filled)] = len(index) + np.arange(len(filled))
-        return xp.concatenate([result, xp.stack(list(filled.values()), -1)], -1)[..., index]
 
-    def _one_matrix(
-        self, square: Place, values: Array, raw: Array, forward: bool, slopes: list[Array]
-    ) -> dict[int, Array]:
-        xp = namespace(values, raw)
-        sd = [xp.sqrt(values[..., row[i]]) if row[i] >= 0 else 1.0 for i, row in enumerate(square)]
-        filled = {}
-        factor: list[list[Array]] = []  # the Cholesky factor of the correlation matrix
-        for i, places in enumerate(square):
-            row: list[Array] = []
-            room = 1.0  # the length that this row of the factor has left
-            for j, k in enumerate(places[:i]):
-                known = sum(a * b for a, b in zip(row, factor[j], strict=False))
-                if forward and k >= 0 and self.source[k] >= 0:
-                    row.append(xp.tanh(raw[..., k]) * room)
-                    filled[k] = (known + row[j] * factor[j][j]) * sd[i] * sd[j]
-                    narrowing = xp.cosh(raw[..., k])
-                    slopes.append(room * factor[j][j] * sd[i] * sd[j] / narrowing**2)
-                    room = room / narrowing
-                    continue
-                correlation = values[..., k] / (sd[i] * sd[j]) if k >= 0 else 0.0
-                row.append((correlation - known) / factor[j][j])
-                if not forward and k >= 0:
-                    filled[k] = xp.arctanh(row[j] / room)
-                left = room**2 - row[j] ** 2
-                room = xp.sqrt(xp.where(xp.real(left) > 0, left, np.nan))
-                if forward and square[i][i] >= 0:  # an impossible matrix must not pass as sound
-                    filled[places[i]] = values[..., places[i]] + 0 * room
-            factor.append([*row, xp.asarray(room, values.dtype)])
-        return filled
-
-
-@lru_cache(64)
-def _masks(layout: Layout, source: tuple[int, ...]) -> tuple[Array, Array, Array, Array | None]:
-    kinds = np.array(layout.kinds)
-    power = np.select([kinds == Kind.VARIANCE, kinds == Kind.REAL], [2, 0], 1).astype(np.int8)
-    rivals = np.diag(kinds == Kind.PROBABILITY).astype(np.int8)  # who shares a total of 1
-    for simplex in layout.simplexes:
-        rivals[np.ix_(simplex, simplex)] = 1
-    return np.array(source, np.int32), power, kinds == Kind.REAL, rivals if rivals.any() else None
+def _lower(square: Array) -> Array:
+    return np.where(np.tri(len(square), dtype=bool), square, -1)
 
 
 def check_range(layout: Layout, values: Array) -> None:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jmjax.errors import few, suggest
+from jmjax.model.parameters.triangle import filled_in
 from jmjax.numerics.arrays import Array, Number, Numbers
 from jmjax.numerics.backend import namespace
 
@@ -95,10 +96,36 @@ class Layout:
     simplexes: tuple[tuple[int, ...], ...]  # probabilities that must add up to less than 1
     # "marker", "effects", "baseline", "covariate", "link", "transition" (an Intensity's) or "other"
     roles: tuple[str, ...]
+    effects: Place = ()  # the matrix that is the effects' covariance
+
+    @cached_property
+    def root_places(self) -> Place:
+        """Where a rooted vector has L, if the effects' covariance is L L'.
+
+        A rooted vector is the parameters with L's entries in place of the covariance's. Any that
+        have no such place come at the end. The kernel takes one, and so inverts no covariance.
+        """
+        square = np.array(self.effects, int).reshape(2 * (len(self.effects),))
+        places, size = np.full_like(square, -1), len(self.names)
+        for i, j in np.argwhere(filled_in(square)):
+            spare = square[i, j] < 0 or square[i, j] in places
+            places[i, j], size = (size, size + 1) if spare else (square[i, j], size)
+        return tuple(map(tuple, places.tolist()))
+
+    @property
+    def rooted_size(self) -> int:
+        return max(len(self.names), int(np.max(self.root_places, initial=0)) + 1)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.names)}
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.names, self.matrices))
+
+    def __hash__(self) -> int:
+        return self._hash
 
     def position(self, name: str) -> int:
         if name not in self._positions:
@@ -191,9 +218,19 @@ class Registry:
             self.scalar(f"{name}[{k}]{suffix}", role, x, kind) for k, x in enumerate(start)
         )
 
-    def layout(self) -> Layout:
-        parts: Any = self.names, self.kinds, self.matrices, self.simplexes, self.roles
+    def layout(self, effects: Place = ()) -> Layout:
+        parts: Any = self.names, self.kinds, self.matrices, self.simplexes, self.roles, effects
         return Layout(*map(tuple, parts))
+
+
+def with_entries(vector: Array, places: Place, table: Array) -> Array:
+    """The vector with a table's entries at their places, which may lengthen it."""
+    xp, flat, size = namespace(vector, table), np.ravel(places), vector.shape[-1]
+    if not len(flat):
+        return vector
+    index = np.arange(max(size, flat.max() + 1))
+    index[flat[flat >= 0]] = size + np.flatnonzero(flat >= 0)
+    return xp.concatenate([vector, table.reshape(*vector.shape[:-1], len(flat))], -1)[..., index]
 
 
 Params = Mapping[str, Array]  # the values of one part's parameters, by their short names

@@ -1,0 +1,53 @@
+"""Logarithms for the innermost loops.
+
+On a processor, XLA takes a logarithm in double precision by calling the C library, one number at a
+time. The same in plain arithmetic runs along the processor's vectors, about four times as fast.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmjax.numerics.arrays import Array
+
+MANTISSA_BITS, EXPONENT_BIAS = 52, 1023  # of a double
+SERIES_TERMS = 10  # which leave an error below 1e-17
+
+
+def _bits(x: float) -> np.int64:
+    return np.float64(x).view(np.int64)
+
+
+def _by_series(x: Array) -> Array:
+    """With 1 + x = 2ᵏ (1 + f) and √½ ≤ 1 + f < √2, it is k log 2 + 2 artanh(f / (2 + f))."""
+    least = _bits(math.sqrt(0.5))
+    bits = lax.bitcast_convert_type(1 + x, np.int64) + (_bits(1.0) - least)
+    # The exponent becomes a float by being written into the last places of 2⁵².
+    exponent = lax.shift_right_logical(bits, np.int64(MANTISSA_BITS)) | _bits(2.0**MANTISSA_BITS)
+    k = lax.bitcast_convert_type(exponent, np.float64) - (2.0**MANTISSA_BITS + EXPONENT_BIAS)
+    mantissa = lax.bitcast_convert_type((bits & (2**MANTISSA_BITS - 1)) + least, np.float64)
+    f = jnp.where(k == 0, x, mantissa - 1)
+    s = f / (2 + f)
+    series: Array | float = 2 / (2 * SERIES_TERMS - 1)
+    for odd in range(2 * SERIES_TERMS - 3, 0, -2):
+        series = series * (s * s) + 2 / odd
+    return jnp.where(x < np.inf, k * math.log(2) + s * series, x)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """log(1 + x), for x of 0 or more."""
+    if jnp.result_type(x) != np.float64:
+        return jnp.log1p(x)
+    return lax.platform_dependent(x, cpu=_by_series, default=jnp.log1p)
+
+
+log1p.defjvps(lambda change, _, x: change / (1 + x))
+
+
+def softplus(x: Array) -> Array:
+    """log(1 + exp x)"""
+    return jnp.where(x > 0, x, 0) + log1p(jnp.exp(jnp.where(x > 0, -x, x)))
