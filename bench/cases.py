@@ -233,19 +233,24 @@ def paquid(rank: int = 3) -> Case:
     return Case(model, data)
 
 
+REFERENCES = json.loads((Path(__file__).parent / "reference.json").read_text())
+
+
 def reference(name: str) -> dict[str, Any]:
-    """A fit by a separate implementation with far finer quadrature, in jmjax's parameter order."""
-    return json.loads((Path(__file__).parent / "reference.json").read_text())[name]
+    """A fit by a separate implementation with far finer quadrature. It has either every parameter,
+    in jmjax's order, or some of them under jmjax's names."""
+    return REFERENCES[name]
 
 
 def discrepancy(fit: jm.Fit, name: str) -> tuple[float, float, float]:
     """Errors: of the log-likelihood, the worst estimate in SEs, and the worst SE relatively."""
     right = reference(name)
     estimate, se = np.array(list(right["parameters"].values())).T
+    table = fit.table if len(se) == len(fit.table) else fit.table.loc[list(right["parameters"])]
     return (
         abs(fit.log_likelihood - right["log_likelihood"]),
-        float(np.max(np.abs(fit.table["estimate"].to_numpy() - estimate) / se)),
-        float(np.max(np.abs(fit.table["se"].to_numpy() / se - 1))),
+        float(np.max(np.abs(table["estimate"].to_numpy() - estimate) / se)),
+        float(np.max(np.abs(table["se"].to_numpy() / se - 1))),
     )
 
 

@@ -28,8 +28,24 @@ PEERS = {
     "two-causes": "FastJM",
     "pbc-posterior": "JMbayes2",
     "cif-posterior": "Thomadakis et al.",
-    "pbc-three-markers": None,
+    "pbc-two-markers": "VAJointSurv",
+    "pbc-three-markers": "VAJointSurv",
+    "pbc-five-markers": None,
+    "pbc-singular": None,
+    "pbc-mixed": "JMbayes2",
+    "pbc-mixed-posterior": "JMbayes2",
+    "pbc-student": None,
+    "pbc-bernoulli": None,
+    "pbc-four-effects": None,
+    "twelve-markers": None,
+    "paquid": None,
 }
+SAMPLED = {
+    "pbc-posterior": "pbc_spline",
+    "cif-posterior": "cif",
+    "pbc-mixed-posterior": "pbc_mixed",
+}
+LONG = ("cif-posterior", "pbc-mixed-posterior", "twelve-markers", "paquid")  # so only run once
 # Seconds and smallest ESS of the two slowest, from single runs on a like machine.
 QUOTED = {"illness-death": (139.0, float("nan")), "cif-posterior": (1770.0, 179.0)}
 
@@ -52,7 +68,8 @@ def work(case: str, warm: int) -> None:
     import jmjax as jm
 
     warnings.simplefilter("ignore", jm.DataWarning)
-    name = {"pbc-posterior": "pbc_spline", "cif-posterior": "cif"}.get(case, case.replace("-", "_"))
+    warnings.filterwarnings("ignore", "The fit is singular")
+    name = SAMPLED.get(case, case.replace("-", "_"))
     model, data = getattr(cases, name)()
     seconds, sizes, note = [], [], ""
     for seed in range(1 + warm):
@@ -72,10 +89,14 @@ def work(case: str, warm: int) -> None:
         note = f"R-hat {fit.table['rhat'].max():.3f}, tail ESS {fit.table['ess_tail'].min():.0f}"
     if name == "cif":
         note += ", means within {:.2f} SD, SDs within {:.0%}".format(*cases.cif_discrepancy(fit))
-    elif case in ("pbc-weibull", "pbc-slope", "illness-death", "affine"):
+    elif case in cases.REFERENCES:
         note = "log-likelihood {:.3f}, estimates {:.3f} SE, SEs {:.2%}".format(
             *cases.discrepancy(fit, case)
         )
+    elif not sizes:
+        note = f"log-likelihood {fit.log_likelihood:.3f}"
+        note += ", measured error {:.1g} and {:.1g} SE".format(*fit.integration_error.sum())
+    note += ", singular" * getattr(fit, "singular", False)
     kept = slice(bool(warm), None)
     print(
         "\nRESULT",
@@ -135,10 +156,11 @@ def compare(case: str, repeats: int) -> str:
     for _ in range(repeats):  # in turn, so that a slow spell of the machine falls on both sides
         cold, other = measure([*ours, "0"]), peer(case)
         more = "1" if "posterior" in case else "9"
-        rounds.append((cold, other, cold if case == "cif-posterior" else measure([*ours, more])))
+        rounds.append((cold, other, cold if case in LONG else measure([*ours, more])))
     colds, others, warms = zip(*rounds, strict=True)
     cold, warm = middle(colds), middle(warms)
-    cells = [case, f"{warm.inner:.3g} s", f"{cold.whole:.1f} s", f"{cold.megabytes:.0f} MB"]
+    cells = [case, f"{warm.inner:.3g} s" * (case not in LONG), f"{cold.inner:.1f} s"]
+    cells += [f"{cold.whole:.1f} s", f"{cold.megabytes:.0f} MB"]
     if others[0] is None:
         cells += [f"{PEERS[case]} is not installed" if PEERS[case] else "none", "", ""]
     else:
@@ -177,9 +199,9 @@ if __name__ == "__main__":
         work(options.cases[0], options.warm)
         raise SystemExit
     print(
-        "| Case | Warm | Whole process | Peak memory | Peer: warm, whole, memory | Ratio, "
+        "| Case | Warm | First fit | Whole process | Peak memory | Peer: warm, whole, memory | Ratio, "
         "warm | Ratio, whole | Accuracy |"
     )
-    print("|---" * 8 + "|")
+    print("|---" * 9 + "|")
     for case in options.cases or PEERS:
         print(compare(case, options.repeats), flush=True)

@@ -17,7 +17,31 @@ if (case == "two-causes") {
   quit()
 }
 
-need(if (case == "pbc-posterior") "JMbayes2" else "JM")
+if (case %in% c("pbc-two-markers", "pbc-three-markers")) {
+  need("VAJointSurv")
+  need("Matrix")
+  rows <- within(survival::pbcseq, {
+    year <- day / 365.25
+    first <- log(bili)
+    second <- albumin
+    third <- log(protime)
+  })
+  people <- rows[!duplicated(rows$id), ]
+  people <- data.frame(id = people$id, years = people$futime / 365.25, died = people$status == 2, age = (people$age - 50) / 10)
+  line <- function(name) {
+    rows$y <- rows[[name]]
+    marker_term(y ~ 1, id, rows, poly_term(year, degree = 1L, raw = TRUE), poly_term(year, degree = 1L, raw = TRUE, intercept = TRUE))
+  }
+  report(timed({
+    markers <- lapply(head(c("first", "second", "third"), if (case == "pbc-two-markers") 2 else 3), line)
+    model <- joint_ms_ptr(markers, surv_term(Surv(years, died) ~ age, id, people, ns_term(years, df = 2L)), max_threads = 2L)
+    found <- joint_ms_opt(model, joint_ms_start_val(model), gr_tol = 0.01)
+    solve(joint_ms_hess(model, found$par)$hessian)
+  }))
+  quit()
+}
+
+need(if (case %in% c("pbc-weibull", "pbc-slope")) "JM" else "JMbayes2")
 people <- table("pbc_subjects")
 visits <- merge(table("pbc_visits"), people, sort = FALSE)
 cox <- function() coxph(Surv(years, status2) ~ drug + age, people, x = TRUE)
@@ -31,6 +55,18 @@ if (case == "pbc-weibull") {
     mixed <- lme(log(serBilir) ~ year + I(year^2), visits, ~ year + I(year^2) | id, control = list(opt = "optim"))
     summary(jointModel(mixed, cox(), "year", "both", "spline-PH-aGH", derivForm = slope, control = list(knots = c(3, 6, 9))))
   }))
+} else if (startsWith(case, "pbc-mixed")) {
+  visits$wet <- c(No = 0, Yes = 1)[visits$ascites]
+  seconds <- timed({
+    markers <- list(
+      lme(log(serBilir) ~ year, visits, ~ year | id),
+      lme(prothrombin ~ year, visits, ~ year | id),
+      mixed_model(wet ~ year, ~ year | id, visits, binomial())
+    )
+    fit <- jm(coxph(Surv(years, status2) ~ I((age - 50) / 10), people), markers, time_var = "year", cores = 2)
+  })
+  sizes <- lapply(fit$mcmc[c(paste0("betas", 1:3), "D", "gammas", "alphas")], coda::effectiveSize)
+  report(seconds, if (case == "pbc-mixed") NA else min(unlist(sizes)))
 } else {
   seconds <- timed(fit <- jm(cox(), list(linear()), time_var = "year", cores = 2))
   sizes <- lapply(fit$mcmc[c("betas1", "sigmas", "D", "gammas", "alphas")], coda::effectiveSize)

@@ -54,7 +54,9 @@ def unfitted(
             # A guessed correlation can clash with held or structural ones; no correlation cannot.
             pairs = np.array(density.layout.kinds)[coordinates.leaders] >= Kind.COVARIANCE
             initial = np.where(pairs, 0, initial)
-    return Problem(density, (), coordinates, penalty, initial)
+    return Problem(
+        density, (), coordinates, penalty, initial, guessed=start if learnt.guesses else None
+    )
 
 
 class Assembly:

@@ -6,11 +6,12 @@ import numpy as np
 
 from jmjax.infer.ascent import Point, guarded, visit
 from jmjax.infer.objective import Objective
+from jmjax.infer.singular import roles_of
 from jmjax.numerics.arrays import Array, FreeMatrix, Levels, Number
 from jmjax.numerics.linalg import inverse_root
 
 # Along a direction, as shares of the information that the scores had at the start.
-NO_INFORMATION, LITTLE_INFORMATION = 1e-9, 1e-2
+NO_INFORMATION, SOME_INFORMATION, LITTLE_INFORMATION = 1e-9, 1e-5, 1e-2
 NOISY = 0.02  # an integration error, in standard errors, that a tiny step seldom survives
 
 
@@ -30,7 +31,8 @@ class Curvature(NamedTuple):
 
     def share_of(self, chosen: Array, reference: FreeMatrix) -> Array:
         """How much of each direction lies in some coordinates."""
-        squares = self.axes**2 * reference.diagonal()[:, None]
+        weights = reference.diagonal()
+        squares = self.axes**2 * (weights + (weights == 0))[:, None]
         return (squares * chosen[:, None]).sum(0) / squares.sum(0)
 
 
@@ -73,7 +75,7 @@ def observe(
 
 
 def flat_directions(
-    objective: Objective, point: Point, levels: Levels, curvature: Curvature
+    objective: Objective, point: Point, levels: Levels, curvature: Curvature, reference: FreeMatrix
 ) -> Array:
     """Which axes have no proper maximum: a boundary, separation, or a ridge of equal fits.
 
@@ -94,7 +96,15 @@ def flat_directions(
 
     suspects = xp.sum(values < LITTLE_INFORMATION)
     flat = values < NO_INFORMATION
-    return backend.while_loop(lambda s: s[0] < 2 * suspects, probe, (2 * xp.sum(flat), flat))[1]
+    flat = backend.while_loop(lambda s: s[0] < 2 * suspects, probe, (2 * xp.sum(flat), flat))[1]
+    if objective.problem.coordinates.unit is None:
+        return flat
+    # In the root of a covariance, a proper but vague direction can bend too fast for that probe.
+    # Unlike a ridge, it has as much information by the scores as by the curvature.
+    closed = roles_of(objective.problem.coordinates).closed
+    by_scores = xp.sum(curvature.axes * (point.outer @ curvature.axes), 0)
+    informed = (values > SOME_INFORMATION) & (by_scores > values / 4)
+    return flat & ~(informed & (curvature.share_of(closed, reference) > 0.5))
 
 
 def unidentified(xp: Any, curvature: Curvature, flat: Array) -> Array:

@@ -56,6 +56,7 @@ class Problem(Record):
     initial: Array  # the starting coordinates
     prior: LogPrior | None = None
     dtype: np.dtype = static(default=np.dtype(float))
+    guessed: Array | None = None  # the parameters as the data alone suggest them, for their units
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -135,7 +136,7 @@ def unreduced(problem: Problem) -> Problem:
 def closed(problem: Problem) -> Problem:
     """The problem in coordinates that can reach a singular covariance of the effects."""
     values = problem.coordinates.natural(problem.initial)
-    coordinates = problem.coordinates.closed(values)
+    coordinates = problem.coordinates.closed(values if problem.guessed is None else problem.guessed)
     if coordinates is problem.coordinates:
         return problem
     return replace(problem, coordinates=coordinates, initial=coordinates.free(values))

@@ -74,7 +74,10 @@ def refine(
     near_normal, finest = objective.problem.density.near_normal, objective.quadrature.finest
     cheap = xp.sum(objective.quadrature.cost(np.arange(1, finest + 1)) <= 500)
     finest = xp.where(adrift & near_normal, cheap, finest)
-    affordable = 5000 if near_normal else 100  # nodes for each subject
+    affordable = 5000 if objective.problem.density.is_regular else 100  # nodes for each subject
+
+    # Beside a cliff in the posterior, the scores' error changes quickly with the parameters.
+    for_information = RELATIVE / 5 if objective.quadrature.inner else RELATIVE
 
     def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         old, levels = state
@@ -92,13 +95,13 @@ def refine(
             far > FAR, xp.minimum(size, tolerance * error.estimates / (0.2 * far)), size
         )
         enough = xp.where(
-            (old.enough < 0) & (relative < RELATIVE) & (far <= FAR), levels, old.enough
+            (old.enough < 0) & (relative < for_information) & (far <= FAR), levels, old.enough
         )
         # Spare the rows with the least error for their cost, up to what the tolerance can absorb.
         open_share = xp.where(levels < finest, share, 0)
         worth = open_share / objective.quadrature.cost(levels + 1)
         order = xp.argsort(worth)
-        absorbed = xp.sum(share) * xp.clip(tolerance / size / 2, 0.1, 0.5)
+        absorbed = xp.sum(share) * xp.maximum(tolerance / xp.maximum(size, tolerance) / 2, 0.1)
         spare = xp.cumsum(open_share[order]) <= absorbed
         wanted = (worth > xp.max(xp.where(spare, worth[order], 0))) & (size > tolerance)
         return Refined(levels, rough, error, enough), _fill_chunks(

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmjax.infer import curvature, singular
+from jmjax.infer import curvature, saddle
 from jmjax.infer.ascent import (
     Ascent,
     Optimiser,
-    Point,
     Progress,
     decrement,
     guarded,
@@ -16,7 +15,6 @@ from jmjax.infer.ascent import (
     rough_inverse,
     summarise,
     visit,
-    within_reach,
 )
 from jmjax.infer.curvature import NO_INFORMATION, Curvature
 from jmjax.infer.objective import Evaluation, Objective
@@ -28,9 +26,6 @@ from jmjax.numerics.linalg import inverse_root
 MOST_ROUNDS = 20
 FIRST_GOAL = 0.22  # standard errors from the top, while the integration error is unknown
 ADRIFT = 9e3  # times the first variance: nearly all that `guarded` allows
-
-LONGEST_ESCAPE = 6.0  # from a saddle, in the standard errors at the start
-SADDLE_GAIN = 1e-4  # in the log-likelihood: with less, the boundary is as good as the top
 
 
 class Goal(NamedTuple):
@@ -158,36 +153,17 @@ def _measured(objective: Objective, goal: Goal, state: Round, last: Flag) -> Rou
         measured=state.measured + 1,
         done=(distance <= near_enough(goal.slack, error)) | hopeless | last,
     )
-    return state if objective.problem.coordinates.unit is None else _off_a_saddle(objective, state)
-
-
-def _off_a_saddle(objective: Objective, state: Round) -> Round:
-    """Leave a singular covariance if the likelihood rises away from it."""
-    xp, ascent, shape = objective.xp, state.ascent, state.shape
-    closed = singular.roles_of(objective.problem.coordinates).closed
-    rising = (shape.values < -NO_INFORMATION) & (shape.share_of(closed, state.reference) > 0.5)
-    old, axis = ascent.point, shape.axes[:, xp.argmax(rising)]
-    axis = axis * xp.where(axis @ old.gradient < 0, -1, 1).astype(objective.dtype)
-    axis = axis * within_reach(objective, LONGEST_ESCAPE * axis)
-    least = SADDLE_GAIN + 100 * np.finfo(objective.dtype).eps * xp.abs(old.value)
-
-    def attempt(tried: tuple[Scalar, Point]) -> tuple[Scalar, Point]:
-        length = tried[0]
-        return length / 3, visit(objective, old.free + length * axis, state.levels, old.modes)
-
-    def gains(tried: tuple[Scalar, Point]) -> Flag:
-        return tried[1].value > old.value + least
-
-    first = xp.where(xp.any(rising), LONGEST_ESCAPE, 0).astype(objective.dtype), old
-    tried = objective.backend.while_loop(lambda x: (x[0] > 0.05) & ~gains(x), attempt, first)
+    if objective.problem.coordinates.unit is None:
+        return state
+    left, point = saddle.escape(objective, point, state.levels, shape, state.reference)
 
     def moved() -> Round:
-        inverse = rough_inverse(objective, tried[1], state.reference)
+        inverse = rough_inverse(objective, point, state.reference)
         return state._replace(
-            ascent=ascent._replace(point=tried[1], inverse=inverse),
-            distance=np.nan * state.distance,
+            ascent=state.ascent._replace(point=point, inverse=inverse),
+            distance=np.nan * distance,
             measured=state.measured - 1,
             done=xp.asarray(state.rounds >= MOST_ROUNDS),
         )
 
-    return objective.backend.cond(gains(tried), moved, lambda: state)
+    return objective.backend.cond(left, moved, lambda: state)

@@ -25,7 +25,7 @@ Mask = Bool[np.ndarray, " coordinates"]
 Pairs = Bool[np.ndarray, "coordinates coordinates"]
 
 
-class Roles(NamedTuple):
+class RootRoles(NamedTuple):
     """What each coordinate does in the root."""
 
     closed: Mask
@@ -37,14 +37,14 @@ class Roles(NamedTuple):
     exact: bool  # whether the root can be found on the boundary itself
 
 
-def roles_of(coordinates: Coordinates) -> Roles:
+def roles_of(coordinates: Coordinates) -> RootRoles:
     plan = coordinates.plan
     assert plan.effects is not None
     return _roles(plan.effects, coordinates.source, tuple(plan.scaled))
 
 
 @lru_cache(64)
-def _roles(triangle: Triangle, source: tuple[int, ...], scaled: tuple[bool, ...]) -> Roles:
+def _roles(triangle: Triangle, source: tuple[int, ...], scaled: tuple[bool, ...]) -> RootRoles:
     size, places = max(source) + 1, triangle.places
     closed, angle, pivot = np.zeros((3, size), bool)
     column, after = -1 - np.arange(size), np.zeros((size, size), bool)
@@ -61,7 +61,7 @@ def _roles(triangle: Triangle, source: tuple[int, ...], scaled: tuple[bool, ...]
                 own.append(k)
         closed[own] = pivot[own] = rows[i, own] = True
     together = (column[:, None] == column) & closed & ~angle
-    return Roles(closed, angle, pivot, together, after, rows, not triangle.solved.any())
+    return RootRoles(closed, angle, pivot, together, after, rows, not triangle.solved.any())
 
 
 def gap(coordinates: Coordinates, free: FreeVector) -> FreeVector:
@@ -88,10 +88,15 @@ def near_boundary(
     xp, roles, x = namespace(free, information), roles_of(coordinates), gap(coordinates, free)
     near = roles.closed & (xp.abs(x) < SMALL)
     near &= x**2 * xp.abs(xp.diagonal(information)) < reach**2
-    pivots = near & roles.pivot
-    return near & xp.any((roles.together | np.diag(roles.angle)) & pivots, 1) | xp.any(
-        roles.after & pivots, 1
-    )
+    near &= xp.any((roles.together | np.diag(roles.angle)) & near & roles.pivot, 1)
+    # A fit tries one idle angle both ways, but could miss the way up among several.
+    unused = idle(coordinates, near)
+    return near & ~unused | unused & (xp.sum(unused) == 1)
+
+
+def idle(coordinates: Coordinates, boundary: Array) -> Array:
+    """The angles that share out a length of 0, and so do nothing."""
+    return namespace(boundary).any(roles_of(coordinates).after & boundary, 1)
 
 
 def onto_boundary(coordinates: Coordinates, free: FreeVector, boundary: Array) -> FreeVector:

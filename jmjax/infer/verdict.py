@@ -93,10 +93,10 @@ def judge(
     near = state.distance <= near_enough(slack, state.error)
     axes = objective.backend.cond(
         finite,
-        lambda: curvature.flat_directions(objective, point, levels, shape),
+        lambda: curvature.flat_directions(objective, point, levels, shape, state.reference),
         lambda: xp.zeros(len(point.free), bool),
     )
-    inverse = shape.inverse(xp, ~axes)
+    inverse, whole = shape.inverse(xp, ~axes), ~xp.any(axes)
     boundary, axes = _boundary(objective, state, axes)
     lasso = problem.penalties.lasso
     zeroed = xp.zeros(len(point.free), bool)
@@ -105,7 +105,7 @@ def judge(
         zeroed = (lasso > 0) & (step == -point.free)
         inverse = _given_zeros(xp, inverse, zeroed)
     # A last Newton step, too short to change the curvature, sharpens the estimate for free.
-    polish = (state.distance <= 0.03) & ~xp.any(axes)
+    polish = (state.distance <= 0.03) & whole
     free = xp.where(zeroed, 0, point.free + xp.where(polish, step, 0))
     if problem.coordinates.unit is not None:
         free = singular.onto_boundary(problem.coordinates, free, boundary)
@@ -168,7 +168,7 @@ def _boundary(objective: Objective, state: Round, flat: Array) -> tuple[Array, A
     place = coordinates, state.ascent.point.free, state.shape.information(xp)
     beside = singular.near_boundary(*place, singular.BESIDE_BOUNDARY)
     reach = xp.clip(1.5 * state.distance, singular.ON_BOUNDARY, 2 * MATERIAL.estimates)
-    remaining = flat & (state.shape.share_of(beside, state.reference) < 0.9)
+    remaining = flat & ~(state.shape.share_of(beside, state.reference) > 0.9)
     return singular.near_boundary(*place, reach), remaining
 
 

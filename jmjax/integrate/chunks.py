@@ -8,7 +8,6 @@ mean and covariance of w. By Stein's, those follow from the slopes of the other 
 is where the quadrature is most exact. Nothing inverts L, so it may be singular.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +19,14 @@ from jmjax.integrate.nested import integrate_nested
 from jmjax.integrate.poisson import PoissonTerms, integrate_poisson
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density, Prepared
-from jmjax.model.structure import ChunkEvents, ChunkNormal, ChunkQuadratic, ChunkVisits, Sums
+from jmjax.model.structure import (
+    ChunkEvents,
+    ChunkNormal,
+    ChunkQuadratic,
+    ChunkVisits,
+    Sums,
+    total_score,
+)
 from jmjax.numerics.arrays import Array, EffectMatrix, Index, ParameterVector
 from jmjax.numerics.linalg import cholesky, sweep, transposed_product, weigh
 
@@ -104,8 +110,7 @@ def integrate_chunk(
     if events:
         turned = jnp.tensordot(root, basis.swapaxes(0, 1), 1).swapaxes(0, 1)
         scores.append(events.score(slopes[-1][0], transposed_product(turned, slopes[-1])))
-    score = reduce(jnp.add, (each.in_parameters(len(params)) for each in scores))
-    return given.log_likelihood + value, score, modes
+    return given.log_likelihood + value, total_score(scores, len(params)), modes
 
 
 def _forms(

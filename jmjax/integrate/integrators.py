@@ -174,8 +174,9 @@ def _nested(own: int, sums: int) -> Quadrature:
 def quadrature_of(density: Density, integrator: Integrator | None, dtype: np.dtype) -> Quadrature:
     """The rules for a density. Left to choose, they spend their points to suit its reduction."""
     reduction = density.reduction if integrator is None else None
-    if reduction and density.near_normal and (reduction.own or density.has_boundary):
-        reduction = None  # as its axes are in no order
+    # Graded rules suit a posterior near a normal, and nested ones its own effects if it is not.
+    if reduction and (density.near_normal == bool(reduction.own) or density.has_boundary):
+        reduction = None
     return quadrature_for(integrator, density.axes, dtype, reduction and len(reduction.own))
 
 

@@ -45,6 +45,10 @@ def _with_slope(function: Callable[[Array], PyTree], x: Array) -> tuple[PyTree, 
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+def _terms_of_chunk(form: ChunkVisits, predictors: Float[Array, "visits subjects"]) -> Array:
+    return jax.vmap(form.terms, (None, 1, 1, 1), 1)(form.noise, predictors, form.y, form.seen)
+
+
 def _split(predictors: Array, visits: Sequence[ChunkVisits]) -> list[Array]:
     """Each marker's, and then the log hazards."""
     return jnp.split(predictors, np.cumsum([len(each.offset) for each in visits]), -2)
@@ -69,7 +73,7 @@ def integrate_nested(
         *own, eta = _split(predictors, visits)
         rates, found = weight * capped_exp(eta), []
         for each, x in zip(visits, own, strict=True):
-            first = partial(_with_slope, partial(each.terms, each.noise))
+            first = partial(_with_slope, partial(_terms_of_chunk, each))
             (value, slope), (_, second) = _with_slope(first, x)
             found.append((value, slope, -second))
         found.append((event * eta - rates, event - rates, rates))
@@ -115,65 +119,80 @@ def _sum(
     inner = quadrature.inner
     assert inner is not None
     count, (*own, hazards) = inner.nodes.shape[-1], _split(moved, visits)
-    observed = jnp.sum(hazards * event, 1)
     near, far = slice(1, 1 + count), slice(1 + count, None)
+    # Within a block, the subjects are the first axis and the nodes the last, so that each sum over
+    # nodes or over times is a small matrix product for each subject.
+    observed = jnp.sum(hazards * event, 1)
+    hazards = hazards.at[0].add(jnp.log(weight)).swapaxes(1, 2)
+    frame = frame.swapaxes(1, 2)
 
-    def at(points: Array, rows: Array) -> Array:
-        return weigh(points.T.reshape(*points.T.shape, *(1,) * (rows.ndim - 1)), rows)
+    def along(points: Array, rows: Array) -> Array:
+        return weigh(points.T, rows[..., None])
 
     def outer_block(points: Array, log_weights: Array) -> tuple[Array, PyTree]:
-        z = frame[0] + at(points, frame[far])
-        logs = log_weights[:, None] + observed[0] + at(points, observed[far]) - jnp.sum(z**2, 1) / 2
-        slopes, by_noise = [], []
+        def at(rows: Array) -> Array:
+            return rows[0][..., None] + along(points, rows[far])
+
+        z, rates = at(frame), capped_exp(at(hazards))
+        logs = log_weights + at(observed) - jnp.sum(z**2, 1) / 2
+        slopes = []
         for each, rows in zip(visits, own, strict=True):
-            x = rows[0] + at(points, rows[far])
-            terms, change = jax.linearize(each.terms, each.noise, x)
-            logs += jnp.sum(terms, 1)
-            slopes.append(change(0 * each.noise, jnp.ones_like(x)))
-            steps = np.eye(len(each.noise), dtype=x.dtype)
-            by_noise.append([jnp.sum(change(step, jnp.zeros_like(x)), 1) for step in steps])
-        rates = capped_exp(hazards[0] + jnp.log(weight) + at(points, hazards[far]))
+            terms, found = _visit_terms(each, at(rows.swapaxes(1, 2)).swapaxes(1, 2))
+            logs, slopes = logs + terms, [*slopes, found]
 
         def inner_block(more: Array, more_weights: Array) -> tuple[Array, PyTree]:
-            """Arrays are [outer nodes, inner nodes, ...]."""
-            both, terms = rates[:, None], logs[:, None] + more_weights[:, None]
+            """Its arrays are [subjects, inner nodes, outer nodes]."""
+            terms = logs[:, None] + more_weights[:, None]
             if count:
-                step = at(more, frame[near, :count])
-                terms += at(more, observed[near])
-                terms -= jnp.sum(step * (z[:, None, :count] + step / 2), 2)
-                both = both * capped_exp(at(more, hazards[near]))
-            terms -= jnp.sum(both, 2)
-            total, shares = normalise(terms.reshape(-1, terms.shape[-1]))
-            x = _with_ones(product_nodes(points, more))
-            squares = jnp.tensordot(x[:, None] * x, shares, 1)
-            pulls = shares[:, None] * both.reshape(len(shares), *weight.shape)
-            by_outer = jnp.sum(_with_ones(more)[:, None, :, None] * shares.reshape(terms.shape), 2)
-            return total, (squares, jnp.tensordot(x, pulls, 1), by_outer)
+                step, factors = (
+                    along(more, frame[near, :, :count]),
+                    capped_exp(along(more, hazards[near])),
+                )
+                terms += (along(more, observed[near]) - jnp.sum(step**2, 1) / 2)[..., None]
+                terms -= jnp.sum(step[..., None] * z[:, :count, None], 1)
+                terms -= jnp.einsum("nti,nto->nio", factors, rates)
+            else:
+                terms -= jnp.sum(rates, 1)[:, None]
+            total, shares = normalise(terms.reshape(len(terms), -1), 1)
+            x = (
+                _with_ones(product_nodes(points, more))
+                .reshape(-1, len(points), len(more))
+                .swapaxes(1, 2)
+            )
+            weighted = shares.reshape(terms.shape)[:, None] * x
+            pulls = jnp.einsum("naio,nto->nait", weighted, rates)
+            pulls = jnp.sum(pulls * factors.swapaxes(1, 2)[:, None], 2) if count else pulls[:, :, 0]
+            squares = jnp.tensordot(shares, (x[:, None] * x).reshape(len(x), len(x), -1), (1, 2))
+            return total[:, None, None], (squares, pulls, jnp.sum(weighted, 2))
 
         if count:
             total, (squares, pulls, by_outer) = inner.over_blocks(inner_block, level)
         else:
             total, (squares, pulls, by_outer) = inner_block(points[:1, :0], jnp.zeros(1, z.dtype))
-        # A node with no weight may have a slope that is not finite.
-        live, x = by_outer[0] > 0, _with_ones(points)
-        found = []
-        for slope in slopes:
-            weighted = [jnp.where(live[:, None], row[:, None] * slope, 0) for row in by_outer]
-            first = jnp.tensordot(x, weighted[0], 1)
-            middle = [jnp.tensordot(x[:1], each, 1) for each in weighted[1:]]
-            found.append(jnp.concatenate([first[:1], *middle, first[1:]]))
-        slope = jnp.concatenate([*found, squares[0][:, None] * event - pulls], 1)
-        noise = [
-            jnp.reshape(
-                jnp.array([x[0] @ jnp.where(live, by_outer[0] * y, 0) for y in each], x.dtype),
-                (-1, len(total)),
-            )
-            for each in by_noise
+        by_term = [jnp.einsum("nao,nov->nav", by_outer, each) for each, *_ in slopes]
+        by_noise = [
+            [jnp.einsum("nao,nov->nav", by_outer[:, :1], each) for each in rest]
+            for _, *rest in slopes
         ]
-        return total, (slope, noise, squares)
+        return total, (by_term, by_noise, squares, pulls)
 
-    total, (slope, by_noise, moments) = quadrature.over_blocks(outer_block, level)
-    return total, slope, by_noise, moments
+    total, means = quadrature.over_blocks(outer_block, level)
+    by_term, by_noise, squares, pulls = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), means)
+    slope = jnp.concatenate([*by_term, squares[0][:, None] * event - pulls], 1)
+    by_noise = [jnp.concatenate([event[:0], *(jnp.sum(x, 1) for x in each)]) for each in by_noise]
+    return total[:, 0, 0], slope, by_noise, squares
+
+
+def _visit_terms(
+    form: ChunkVisits, predictors: Float[Array, "subjects nodes visits"]
+) -> tuple[Float[Array, "subjects nodes"], list[Array]]:
+    """The sum of a marker's terms, and their slopes in the predictor and in each of the noise."""
+    every = jax.vmap(jax.vmap(form.terms, (None, 0, None, None)), (None, 0, 1, 1))
+    terms, change = jax.linearize(lambda *x: every(*x, form.y, form.seen), form.noise, predictors)
+    slopes = [change(jnp.zeros_like(form.noise), jnp.ones_like(terms))]
+    slopes += [change(x, jnp.zeros_like(terms)) for x in np.eye(len(form.noise), dtype=terms.dtype)]
+    # A node with no weight may have a slope that is not finite.
+    return jnp.sum(terms, 2), [jnp.where(jnp.isfinite(each), each, 0) for each in slopes]
 
 
 def _with_ones(points: Float[Array, "nodes axes"]) -> Float[Array, "1+axes nodes"]:

@@ -83,7 +83,9 @@ class Quadrature(Record):
 
     def _pilot(self, integrand: Integrand, peak: Peak, level: Index, width: Number) -> Peak:
         """The posterior's mean and covariance by one rule, laid `width` times as wide as a peak."""
-        wide = Peak(peak.centre, width * peak.scale)
+        # The inner rules are too coarse to judge their own axes' scale, so that stays.
+        stays = np.arange(len(peak.centre))[:, None] < len(peak.centre) - self.nodes.shape[-1]
+        wide = Peak(peak.centre, jnp.where(stays, 1, width) * peak.scale)
 
         def block(nodes: Array, log_weights: Array) -> tuple[Array, PyTree]:
             z, terms = place(integrand, wide, nodes, log_weights, 0)
@@ -95,7 +97,7 @@ class Quadrature(Record):
         kept = KEPT_VARIANCE * product(peak.scale.T, peak.scale)
         # Lower triangular, like a mode's, so that the last axes of a rule alone move the last.
         reverse = cholesky((square - shift[:, None] * shift + kept)[::-1, ::-1])[0]
-        moved = Peak(peak.centre + shift, reverse[::-1, ::-1].T)
+        moved = Peak(peak.centre + shift, jnp.where(stays, peak.scale, reverse[::-1, ::-1].T))
         sound = jnp.isfinite(jnp.sum(moved.scale))
         return jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, peak)
 
@@ -184,7 +186,7 @@ class Quadrature(Record):
     def stream(self, block: Callable[[Array, Array], tuple[Array, Any]], level: Index) -> Any:
         """Pool the blocks of a rule. Each gives the log of its weight and some means under it.
 
-        A batch is on the means' last axis.
+        The log broadcasts against the means, which may be a batch.
         """
         if (inner := self.inner) is None:
             return self.over_blocks(block, level)
@@ -232,14 +234,14 @@ def _when(test: bool | Flag, change: Callable[[Peak], Peak], peak: Peak) -> Peak
     return change(peak) if test else peak
 
 
-def normalise(terms: Array) -> tuple[Array, Array]:
-    """The log of the sum of exp(terms) over the first axis, and each one's share."""
+def normalise(terms: Array, axis: int = 0) -> tuple[Array, Array]:
+    """The log of the sum of exp(terms) over an axis, and each one's share."""
     # With a finite floor, a block that has no weight at all still has a finite slope.
     terms = jnp.maximum(terms, jnp.finfo(terms.dtype).min / 4)
-    top = jax.lax.stop_gradient(jnp.max(terms, 0))
+    top = jax.lax.stop_gradient(jnp.max(terms, axis, keepdims=True))
     weights = jnp.exp(terms - top)
-    total = jnp.sum(weights, 0)
-    return top + jnp.log(total), weights / total
+    total = jnp.sum(weights, axis, keepdims=True)
+    return jnp.squeeze(top + jnp.log(total), axis), weights / total
 
 
 def place(

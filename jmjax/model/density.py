@@ -67,7 +67,7 @@ class Density(Record):
         if self.near_normal:
             uneven = size > 1 and not own and not self.has_boundary
         else:
-            uneven = bool(sums) or all(part.near_normal or part.is_linear for part in self.parts)
+            uneven = bool(sums) or self.is_regular
         gains = reduction.axes < size or size > 0 and uneven
         return replace(self, reduction=reduction if gains else None)
 
@@ -96,6 +96,12 @@ class Density(Record):
         """Whether the parameters barely move the effects' posterior once it is standardised by
         the Gaussian parts. A quadrature rule may then be held still while it is differentiated."""
         return all(part.near_normal for part in self.parts)
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether every part is near normal or linear in the effects. Nodes are then cheap, and a
+        posterior has no bends that would make a rule's place sensitive to the parameters."""
+        return all(part.near_normal or part.is_linear for part in self.parts)
 
     def capacity(self, subjects: Subject) -> tuple[int, int]:
         """The least `TimeRule.capacity` for a cohort."""

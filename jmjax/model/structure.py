@@ -6,14 +6,14 @@ say the same of a chunk of subjects at once, and bring their own derivatives.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jmjax.model.events.timegrid import Nodes
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, PyTree, Scalar
@@ -159,16 +159,12 @@ class ChunkScore(NamedTuple):
     # Their slopes in the parameters; or if they are parameters, their places.
     chain: Float[Array, "quantities parameters"] | list[int]
 
-    def in_parameters(self, size: int) -> Float[Array, "parameters subjects"]:
-        if not isinstance(self.chain, list):
-            return self.chain.T @ self.slopes
-        source = np.full(size, -1)
-        source[self.chain] = np.arange(len(self.chain))
-        return (
-            jnp.where(source[:, None] < 0, 0, self.slopes[source])
-            if self.chain
-            else self.slopes.sum(0)
-        )
+
+def total_score(shares: Sequence[ChunkScore], size: int) -> Float[Array, "parameters subjects"]:
+    slopes = jnp.concatenate([each.slopes for each in shares])
+    unit = np.eye(size, dtype=slopes.dtype)
+    chains = [unit[each.chain] if isinstance(each.chain, list) else each.chain for each in shares]
+    return jnp.concatenate(chains).T @ slopes
 
 
 class ChunkNormal(NamedTuple):
@@ -203,8 +199,10 @@ class ChunkVisits(NamedTuple):
     loadings: Float[Array, "own visits subjects"]  # on some of the effects
     first: int  # of those, among all
     noise: Float[Array, " noise"]  # the other parameters that the terms read
-    # From those and the predictors, which may have leading axes, to the terms.
-    terms: Callable[[Array, Array], Array]
+    y: Float[Array, "visits subjects"]
+    seen: Bool[Array, "visits subjects"]
+    # From the noise and one subject's predictors, y and seen, to the terms.
+    terms: Callable[[Array, Array, Array, Array], Array]
     # From the log-likelihood's slopes in the offset and in the noise.
     score: Callable[[Array, Array], ChunkScore]
 

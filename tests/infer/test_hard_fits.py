@@ -49,7 +49,8 @@ def test_a_level_that_one_subject_holds(random, rare):
 
 def test_a_variance_at_zero():
     model = jm.Model(jm.Marker("y ~ t", "~ t", covariance="diagonal"), jm.Hazard("~ group"))
-    fit = diagnosed(model, cohorts.data(regular(lambda x, t: x), E), "y:var(t)", "at 0")
+    with pytest.warns(jm.ConvergenceWarning, match=r"variance is 0.*y:var\(t\)"):
+        fit = jm.fit(model, cohorts.data(regular(lambda x, t: x), E))
     without = jm.fit(
         jm.Model(jm.Marker("y ~ t"), jm.Hazard("~ group")), cohorts.data(regular(lambda x, t: x), E)
     )
@@ -62,12 +63,13 @@ def test_a_variance_at_zero():
 
 
 def test_a_correlation_at_one():
-    diagnosed(
-        cohorts.model("~ group"),
-        cohorts.data(regular(lambda x, t: x * (1 + 2 * t)), E),
-        "y:cov(Intercept, t)",
-        "±1",
-    )
+    data = cohorts.data(regular(lambda x, t: x * (1 + 2 * t)), E)
+    with pytest.warns(jm.ConvergenceWarning, match="rank 1 of 2"):
+        fit = jm.fit(cohorts.model("~ group"), data)
+    p = fit.params
+    assert fit.converged and fit.singular and fit.summary().startswith("*** CAUTION")
+    assert p["y:cov(Intercept, t)"] ** 2 == pytest.approx(p["y:var(Intercept)"] * p["y:var(t)"])
+    assert np.isfinite(fit.table["se"]).all()
 
 
 def test_separation():

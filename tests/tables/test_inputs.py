@@ -336,8 +336,9 @@ def test_faults_on_a_graph():
 
 def test_what_would_exhaust_memory_is_refused_at_once():
     markers = [jm.Marker(f"{y} ~ t", "~ t + I(t^2) + I(t^3)") for y in ("y", "w")]
+    hazard = jm.Hazard(link=jm.Value(transform="exp"))  # which sees every effect
     with pytest.raises(ValueError, match="ImportanceSampling"):
-        jm.fit(jm.Model(markers, jm.Hazard()), cohorts.data(V, E), integrator=jm.GaussHermite(9))
+        jm.fit(jm.Model(markers, hazard), cohorts.data(V, E), integrator=jm.GaussHermite(9))
 
 
 def test_a_label_is_never_markup():

@@ -14,7 +14,7 @@ from jmjax.model.events.transitions import EventFactor, Events, History, as_chun
 from jmjax.model.markers.marker import Values
 from jmjax.model.parameters.layout import Place, pick
 from jmjax.model.regressors import Regressors
-from jmjax.model.structure import ChunkEvents, ChunkScore, Factor
+from jmjax.model.structure import ChunkEvents, ChunkScore, Factor, total_score
 from jmjax.model.subject import Covariates, Subject
 from jmjax.numerics.arrays import (
     Array,
@@ -133,7 +133,7 @@ class Misclassified(Events):
             return self.confusion.log_chances(params, report) @ slope
 
         def score(by_offset: Array, by_loadings: Array) -> ChunkScore:
-            hazards = form.score(by_offset, by_loadings).in_parameters(len(params))
+            hazards = total_score([form.score(by_offset, by_loadings)], len(params))
             own = jax.vmap(jax.grad(weighted), (None, 0, 1), 1)(params, reports, by_offset[-count:])
             return ChunkScore(hazards + own, list(range(len(params))))
 

@@ -28,7 +28,7 @@ class Linked(NamedTuple):
     used: Bool[np.ndarray, " transitions"]
 
 
-class Column(NamedTuple):
+class _Column(NamedTuple):
     """A design column, as a polynomial in time multiplied by other factors."""
 
     degree: int
@@ -59,7 +59,7 @@ def _functions(linked: Linked) -> set[Hashable]:
     return {(function, weight) for function in seen for weight in weights}
 
 
-def _through(link: Link, column: Column) -> list[Hashable]:
+def _through(link: Link, column: _Column) -> list[Hashable]:
     """Functions of time whose span holds what the link makes of the column."""
     settings = tuple(getattr(link, name, None) for name in ("lag", "origin", "window"))
     degree, others, plain = column.degree, column.others, not (settings[0] or settings[2])
@@ -74,7 +74,7 @@ def _through(link: Link, column: Column) -> list[Hashable]:
     return [(type(link), settings, column.whole)]
 
 
-def _columns(terms: Regressors) -> list[Column]:
+def _columns(terms: Regressors) -> list[_Column]:
     found = []
     for parts in terms.products:
         degree, others, steady, whole = 0, [], True, []
@@ -86,7 +86,7 @@ def _columns(terms: Regressors) -> list[Column]:
                 others.append(whole[-1])
                 steady &= not expression.has_time(tree)
             degree += own or 0
-        found.append(Column(degree, tuple(others), steady, tuple(whole)))
+        found.append(_Column(degree, tuple(others), steady, tuple(whole)))
     return found
 
 

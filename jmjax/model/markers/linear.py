@@ -71,16 +71,15 @@ class LinearMarker(BoundMarker):
         offset = offset if self.offset is None else offset + self.offset(times, values)[0]
         places = [int(k) for _, place in self.noise for k in np.unique(place)]
 
-        def terms(noise: Array, predictor: Array) -> Array:
-            return self.terms(
-                read(self.noise, with_entries(params, places, noise)), y, seen, predictor
-            )
+        def terms(noise: Array, *at_visits: Array) -> Array:
+            return self.terms(read(self.noise, with_entries(params, places, noise)), *at_visits)
 
         def score(by_offset: Array, by_noise: Array) -> ChunkScore:
             slopes = jnp.concatenate([jnp.sum(fixed * by_offset, 1), by_noise])
             return ChunkScore(slopes, [*self.places, *places])
 
-        return ChunkVisits(offset, random, self.first, pick(params, tuple(places)), terms, score)
+        noise = pick(params, tuple(places))
+        return ChunkVisits(offset, random, self.first, noise, y, seen, terms, score)
 
     def basis_trajectory(self, context: Context, index: int) -> Trajectory:
         covariates, kinks, rule = context.covariates, context.kinks[index], context.rule

@@ -115,16 +115,13 @@ class BoundMarker(Part):
         times, values = jax.tree.map(borrowed, (subjects.times, subjects.at_visits()))
         return Visits(times, values, subjects.values[self.name], seen)
 
-    def terms(self, noise: Params, y: Array, seen: Array, predictor: Array) -> Array:
-        """Each measurement's log density. The predictors may have more leading axes."""
-        shape, predictor = predictor.shape, jnp.where(seen, predictor, 0)
-        if is_users(self.family):  # which may have been written for vectors alone
-            y, predictor = jnp.broadcast_to(y, shape).ravel(), predictor.ravel()
-        return jnp.where(seen, self.family.log_density(noise, y, predictor).reshape(shape), 0)
+    def terms(self, noise: Params, predictor: Array, y: Array, seen: Array) -> Array:
+        """Each measurement's log density."""
+        return jnp.where(seen, self.family.log_density(noise, y, jnp.where(seen, predictor, 0)), 0)
 
     def log_density(self, params: ParameterVector, b: EffectVector, visits: Visits) -> Scalar:
         predictor = self.predictor(params, b, visits.times, visits.values)
-        return jnp.sum(self.terms(read(self.noise, params), visits.y, visits.seen, predictor))
+        return jnp.sum(self.terms(read(self.noise, params), predictor, visits.y, visits.seen))
 
     def drift(
         self, params: ParameterVector, b: EffectVector, visits: Visits | None

@@ -34,7 +34,7 @@ def plan_of(layout: Layout, sources: tuple[int, ...], closed: bool) -> Plan:
     scaled = np.zeros(len(kinds), bool)
     triangles, effects = [], None
     for square in layout.matrices:
-        places, own = np.array(square), square == layout.effects
+        places, own = np.array(square, np.int32), square == layout.effects
         free, variances = np.tril((places >= 0) & (source[places] >= 0), -1), np.diagonal(places)
         direct = np.zeros(len(places), bool)
         if own and closed:
@@ -50,7 +50,7 @@ def plan_of(layout: Layout, sources: tuple[int, ...], closed: bool) -> Plan:
     simple &= layout.rooted_size == len(kinds)
     return Plan(
         source,
-        np.argmax(drives, 0) if len(source) else source,
+        np.argmax(drives, 0).astype(np.int32) if len(source) else source,
         drives,
         kinds == Kind.REAL,
         kinds == Kind.VARIANCE,
