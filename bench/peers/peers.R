@@ -61,7 +61,7 @@ if (case == "pbc-weibull") {
     markers <- list(
       lme(log(serBilir) ~ year, visits, ~ year | id),
       lme(prothrombin ~ year, visits, ~ year | id),
-      mixed_model(wet ~ year, ~ year | id, visits, binomial())
+      mixed_model(wet ~ year, random = ~ year | id, data = visits, family = binomial())
     )
     fit <- jm(coxph(Surv(years, status2) ~ I((age - 50) / 10), people), markers, time_var = "year", cores = 2)
   })

@@ -23,7 +23,6 @@ from jmjax.infer.effect_posteriors import draw_effects
 from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Draws, Run
 from jmjax.infer.objective import Objective
 from jmjax.infer.settings import Settings
-from jmjax.infer.target import Target
 from jmjax.infer.verdict import Maximum, Status
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.parameters.priors import Function
@@ -79,8 +78,7 @@ class Sampler(NamedTuple):
 
         with on_host(), bar(progress, "Sampling", unit=" draws") as shown:
             objective = objective or settings.objective(bound.problem, HOST)
-            modes = objective(self.mode.free, self.mode.levels, objective.first_modes()).modes
-            target = Target.around(objective, self.mode.levels, modes, self.mode.free, self.root)
+            target = mcmc.target_at(objective, self.mode, self.root)
             key = from_words(self.seed)
             chains = len(self.state.chains.position)
             # A cheap model gets a long run, which costs only seconds.

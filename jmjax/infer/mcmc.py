@@ -26,6 +26,7 @@ from jmjax.numerics.linalg import inverse_root, symmetric_root
 
 DRAWS_PER_BLOCK = 25
 COSTLY = 1e6  # nodes over effects and time in a pass
+WORTH_PROPOSING = 3.0  # with a rule that has this many times fewer nodes
 LONGEST_STEP = 1.1  # radians: three of them go half way round the normal approximation
 POSTERIOR_TOLERANCE = (
     0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
@@ -98,6 +99,21 @@ def economise(objective: Objective, mode: Maximum) -> Maximum:
     )
 
 
+def target_at(objective: Objective, mode: Maximum, root: Array) -> Target:
+    """The posterior under the mode's rules; and if those cost far more than the coarsest, under
+    that too, tilted to have the same gradient at the mode."""
+    coarsest = objective.first_levels()
+    fine = visit(objective, mode.free, mode.levels, objective.first_modes())
+    target = Target.around(objective, mode.levels, fine.modes, mode.free, root)
+    if objective.work(mode.levels) < max(COSTLY, WORTH_PROPOSING * objective.work(coarsest)):
+        return target
+    if not objective.problem.density.is_regular:  # the coarsest rule may then be far out
+        return target
+    tilt = (fine.gradient - visit(objective, mode.free, coarsest, fine.modes).gradient) @ root
+    rough = Target.around(objective, coarsest, fine.modes, mode.free, root)
+    return replace(target, rough=replace(rough, tilt=tilt))
+
+
 def _fresh(log_step: Array) -> Array:
     xp = np if isinstance(log_step, np.ndarray | np.generic) else jnp
     log_step = xp.minimum(log_step, math.log(LONGEST_STEP))
@@ -155,20 +171,41 @@ def _advance(
     kernel = blackjax.nuts.build_kernel(split_integrator(metric))
     _, tune, _ = step_size.dual_averaging_adaptation(accept, gamma=0.1)
 
+    guide = target.rough or target
+
     def step(chain: Chain, key: Key) -> tuple[Chain, Draws]:
         tuning = step_size.DualAveragingAdaptationState(*chain.tuning)
         size = jnp.exp(jnp.where(adapt, tuning.log_step_size, tuning.log_step_size_avg))
         size = jnp.minimum(size, LONGEST_STEP)
         start = HMCState(*chain[:3])
-        state, info = kernel(key, start, target.__call__, size, early_turn(metric, size), 8)
+        state, info = kernel(key, start, guide.__call__, size, early_turn(metric, size), 8)
         tuned = jnp.where(adapt, jnp.stack(tune(tuning, info.acceptance_rate)), chain.tuning)
         facts = state.logdensity, info.is_divergent, info.num_integration_steps, info.energy
         return Chain(state.position, state.logdensity, state.logdensity_grad, tuned), Draws(
             state.position, *facts
         )
 
+    def corrected(old: tuple[Chain, Array], key: Key) -> tuple[tuple[Chain, Array], Draws]:
+        """A step on the rough target is reversible, so one Metropolis test makes it exact for the
+        true one (Liu, Monte Carlo Strategies in Scientific Computing, 2001, section 9.4)."""
+        first, second = jax.random.split(key)
+        new, draws = step(old[0], first)
+        exact = target(new.position)
+        odds = (exact - new.log_density) - (old[1] - old[0].log_density)
+        taken = jnp.log(jax.random.uniform(second, dtype=odds.dtype)) < odds
+        kept, exact = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (new, exact), old)
+        draws = draws._replace(free=kept.position, log_density=exact)
+        return (kept._replace(tuning=new.tuning), exact), draws
+
     key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
-    return jax.lax.scan(step, chain, jax.random.split(key, DRAWS_PER_BLOCK))
+    keys = jax.random.split(key, DRAWS_PER_BLOCK)
+    if target.rough is None:
+        return jax.lax.scan(step, chain, keys)
+    guided = Chain(
+        chain.position, *jax.value_and_grad(guide.__call__)(chain.position), chain.tuning
+    )
+    (last, exact), draws = jax.lax.scan(corrected, (guided, chain.log_density), keys)
+    return last._replace(log_density=exact), draws
 
 
 advance_kernel = Compiled(_advance)

@@ -29,6 +29,8 @@ class Target(Record):
     penalties: Penalties
     centre: Array
     root: Array
+    tilt: Array | None = None  # times u, is added
+    rough: "Target | None" = None  # a cheaper one, to propose moves with
 
     @classmethod
     def around(
@@ -86,4 +88,5 @@ class Target(Record):
         params = self.coordinates.natural(free)
         value = likelihood(self.coordinates.rooted(free)) + self.prior(free) + 0 * jnp.sum(params)
         value -= self.penalties.value(params, free)
+        value += 0 if self.tilt is None else self.tilt @ u
         return jnp.where(jnp.isnan(value), -np.inf, value)

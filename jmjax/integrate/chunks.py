@@ -63,7 +63,7 @@ def integrate_chunk(
     given = _given(root, gaussian, count)
 
     # The predictors: those at each marker's visits, and then the log hazards.
-    loadings = [
+    padded = [
         jnp.pad(
             each.loadings, ((each.first, size - each.first - len(each.loadings)), (0, 0), (0, 0))
         )
@@ -71,7 +71,7 @@ def integrate_chunk(
     ]
     linear: list[ChunkVisits | ChunkEvents] = [*visits, *([events] if events else [])]
     none = jnp.zeros((size, 0, count), root.dtype)
-    on_effects = jnp.concatenate([none, *loadings, *([events.loadings] if events else [])], 1)
+    on_effects = jnp.concatenate([none, *padded, *([events.loadings] if events else [])], 1)
     on_white = jnp.tensordot(root.T, on_effects, 1)
     offset = jnp.concatenate([none[0], *(each.offset for each in linear)])
     offset += weigh(given.mean, on_white)
@@ -90,14 +90,15 @@ def integrate_chunk(
         value, slope, modes = jnp.zeros(count, root.dtype), affine, guesses
 
     # Along the axes, Stein's identity gives the posterior mean and the change in the covariance.
-    stein = jnp.sum(affine[1:, None] * slope, 2)
+    loadings = jnp.concatenate([affine[1:], on_effects])
+    stein, by_effects = jnp.split(jnp.einsum("itn,jtn->ijn", loadings, slope), [len(axes)])
     shift = stein[:, 0]
     change = (stein[:, 1:] + stein[:, 1:].swapaxes(0, 1)) / 2 - shift * shift[:, None]
     mean = given.mean + weigh(shift, axes)
     covariance = given.covariance + transposed_product(axes, transposed_product(change, axes))
     # The mean of w times a slope in the predictors is this, times that of (1, axes) times it.
     basis = jnp.concatenate([given.mean[None], axes])
-    by_root = transposed_product(jnp.sum(slope[:, None] * on_effects, 2), basis)
+    by_root = transposed_product(by_effects.swapaxes(0, 1), basis)
 
     scores = []
     if gaussian:

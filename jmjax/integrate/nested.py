@@ -92,13 +92,13 @@ def integrate_nested(
     total, slope, by_noise, moments = _sum(
         moved, frame[:, 1:], visits, weight, event, quadrature, level
     )
-    slope = transposed_product(frame, slope)
+    slope = jnp.einsum("kin,ktn->itn", frame, slope)
     moments = transposed_product(frame, transposed_product(moments, frame))
 
     # Stein's identities have a remainder, which is the rule's error. Take off the part of it that
     # would be gone if the rule moved with the posterior: that is most, where the visits say much.
     unit = np.eye(size + 1, dtype=centre.dtype)[1:, :, None]
-    remainder = jnp.sum(affine[1:, None] * slope, 2) - moments[1:] + unit
+    remainder = jnp.einsum("itn,jtn->ijn", affine[1:], slope) - moments[1:] + unit
     pulled = transposed_product(transposed_product(peak.scale, peak.scale), remainder)
     slope -= bends * transposed_product(pulled, affine[1:])
     volume = sum(jnp.log(peak.scale[k, k]) - LOG_TWO_PI / 2 for k in range(size))
