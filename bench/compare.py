@@ -199,8 +199,8 @@ if __name__ == "__main__":
         work(options.cases[0], options.warm)
         raise SystemExit
     print(
-        "| Case | Warm | First fit | Whole process | Peak memory | Peer: warm, whole, memory | Ratio, "
-        "warm | Ratio, whole | Accuracy |"
+        "| Case | Warm | First fit | Whole process | Peak memory | Peer: warm, whole, memory | "
+        "Ratio, warm | Ratio, whole | Accuracy |"
     )
     print("|---" * 9 + "|")
     for case in options.cases or PEERS:

@@ -248,8 +248,8 @@ def fit(
         model: a `Model`, or a `Likelihood` of your own.
         data: a `Data`; for a `Likelihood`, any pytree of arrays with subjects on the first axis.
         start: starting values by name, for some or all parameters.
-        integrator: `GaussHermite`, `Laplace` or `ImportanceSampling`. The default is Gauss-Hermite
-            up to 4 effects and importance sampling beyond, refined until its error is negligible.
+        integrator: `GaussHermite`, `Laplace` or `ImportanceSampling`. The default chooses a rule
+            to suit the model, and refines it until its error is negligible.
         optimizer: None for BFGS, an optax optimiser, or `StochasticGradient`.
         se: "observed" for the observed information, or "sandwich" for the robust covariance.
         max_steps: the default is 500 for BFGS and 5,000 for the others.

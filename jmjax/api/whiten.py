@@ -133,7 +133,7 @@ def whiten(
         if params is None:
             found = settings.solve(problem, HOST)
             inside = found.status == Status.CONVERGED and not found.singular
-            params = problem.density.layout.unpack(found.params) if inside else {}
+            params = dict(zip(problem.names, found.params.tolist(), strict=True)) if inside else {}
         centre = with_start(problem, params).initial if params else problem.initial
         problem = mcmc.with_priors(objective, priors)
         point = visit(objective, centre, levels, modes)

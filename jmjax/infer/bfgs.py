@@ -20,6 +20,7 @@ from jmjax.infer.ascent import (
     within_reach,
 )
 from jmjax.infer.objective import Objective
+from jmjax.infer.singular import log_scale
 from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Index, Levels, Scalar
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
@@ -120,8 +121,11 @@ def _damped_inverse(
 ) -> FreeMatrix:
     """While the means are far off, variances and correlations make up for it. Damping keeps them
     from a boundary, whence they would be slow to return."""
-    bounded = np.diag(objective.problem.coordinates.bounded).astype(objective.dtype)
-    root = inverse_root(guarded(objective, point, reference) + distance * bounded)
+    coordinates = objective.problem.coordinates
+    weights = coordinates.bounded.astype(objective.dtype) / log_scale(coordinates, point.free) ** 2
+    root = inverse_root(
+        guarded(objective, point, reference) + distance * objective.xp.diag(weights)
+    )
     return root @ root.T
 
 

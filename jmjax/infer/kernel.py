@@ -16,6 +16,7 @@ from jmjax.numerics.backend import Compiled, namespace
 from jmjax.numerics.static import Static
 
 CHUNK = 32  # rows that share a rule, and the processor's vectors
+IRREGULAR_CHUNK = 8  # where a few rows may need a rule a hundred times as fine as the rest
 
 
 Task = Callable[[Density, Quadrature, Array, PyTree, Array, Array], PyTree]
@@ -28,8 +29,9 @@ class Batch(NamedTuple):
     chunk: int
 
     @classmethod
-    def of(cls, prepared: PyTree, start: int, stop: int, size: int) -> "Batch":
-        return cls(prepared, slice(start, stop), size, min(CHUNK, size))
+    def of(cls, density: Density, prepared: PyTree, start: int, stop: int, size: int) -> "Batch":
+        chunk = CHUNK if density.is_regular else IRREGULAR_CHUNK
+        return cls(prepared, slice(start, stop), size, min(chunk, size))
 
 
 def score_rows(

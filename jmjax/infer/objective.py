@@ -112,7 +112,7 @@ class Objective:
         first = self.batches[-1].rows.stop if self.batches else 0
         if self.backend is not HOST:
             whole = self.problem.density.prepare(rows, self.rule._replace(capacity=group.capacity))
-            self.batches.append(Batch.of(whole, first, first + count, count))
+            self.batches.append(Batch.of(self.problem.density, whole, first, first + count, count))
             return
         # A sample gives the batches' size. For a small group it is the whole one, made only once.
         sample = self._prepare(group, rows, 0, count if count <= SMALL else 1)
@@ -124,7 +124,9 @@ class Objective:
 
         def batch(start: int) -> Batch:
             own = self.place(prepared(start)) if self.keep else partial(prepared, start)
-            return Batch.of(own, first + start, first + min(start + size, count), size)
+            return Batch.of(
+                self.problem.density, own, first + start, first + min(start + size, count), size
+            )
 
         self.batches += in_threads(batch, range(0, count, size))
 

@@ -117,7 +117,9 @@ def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
 
     def remaining(rows: Evaluation) -> Array:
         squared = decrement(objective, summarise(objective, free, rows), inverse)
-        return xp.sqrt(squared) / xp.where(ascent.stalled, 3, 1)  # a stall asks for a finer rule
+        # A stall asks for a finer rule: much finer, unless that may be very costly.
+        caution = 3 if objective.problem.density.is_regular else 1.5
+        return xp.sqrt(squared) / xp.where(ascent.stalled, caution, 1)
 
     # In some direction, the scores have all but lost the information that they began with.
     adrift = xp.linalg.eigvalsh(xp.nan_to_num(root.T @ reference @ root))[-1] > ADRIFT

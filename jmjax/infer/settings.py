@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jmjax.infer import bfgs
+from jmjax.infer import bfgs, rounds
 from jmjax.infer.ascent import Optimiser, Progress
 from jmjax.infer.maximum import find_maximum
 from jmjax.infer.objective import Objective
@@ -102,5 +102,30 @@ class Settings:
         if isinstance(self.optimizer, StochasticGradient):
             objective = self.objective(problem, backend)
             return find_maximum(objective, steps, self.optimizer, progress, slack=SLACK)
+        curved = bool(problem.density.layout.effects) and not problem.density.is_regular
         ascend: Optimiser = bfgs.ascend if self.optimizer is None else Optax(self.optimizer)
+        if backend is HOST and self.optimizer is None and curved:
+            return _by_way_of_logs(self.objective(problem, backend), steps, progress)
         return find_maximum(self.objective(closed(problem), backend), steps, ascend, progress)
+
+
+def _by_way_of_logs(objective: Objective, steps: int, progress: Progress | None) -> Maximum:
+    """Ascend first in open coordinates. A nonlinear model may have a local maximum with a variance
+    near 0, into which that variance could fall while the mean curve is still far off."""
+    problem, state = objective.problem, rounds.init(objective, steps)
+    if state.done:
+        return find_maximum(objective.with_problem(closed(problem)), steps)
+    goal = np.asarray(rounds.FIRST_GOAL**2)
+    first = bfgs.ascend(objective, state.ascent, state.levels, state.reference, goal, progress)
+    path, taken = first.history[: first.steps + 1], int(first.steps)
+    values = problem.coordinates.natural(path[:, 1:])
+    if taken:
+        problem = with_start(problem, problem.density.layout.unpack(values[-1]))
+
+    def later(count: int, value: float, doing: float | str) -> None:
+        if progress is not None:
+            progress(taken + count, value, doing)
+
+    found = find_maximum(objective.with_problem(closed(problem)), steps - taken, progress=later)
+    before = np.hstack([path[:, :1], found.coordinates.free(values)])[:-1]
+    return found._replace(steps=found.steps + taken, history=np.vstack([before, found.history]))

@@ -85,7 +85,7 @@ class Sharded(Objective):
         for start in range(0, count, size * len(devices)):
             ends = np.minimum(start + size * np.arange(len(devices) + 1), count).tolist()
             batches = [
-                Batch.of(None, first + a, first + b, size)
+                Batch.of(self.problem.density, None, first + a, first + b, size)
                 for a, b in zip(ends, ends[1:], strict=False)
             ]
             local = [

@@ -81,6 +81,14 @@ def missed_curvature(coordinates: Coordinates, free: FreeVector, gradient: FreeV
     return xp.diag(weight * xp.abs(together @ (x * gradient)) / xp.where(squares > 0, squares, 1))
 
 
+def log_scale(coordinates: Coordinates, free: FreeVector) -> Number:
+    """For a pivot of the root, the step that changes its log by 1; for the rest, 1."""
+    if coordinates.unit is None:
+        return 1.0
+    xp, x = namespace(free), gap(coordinates, free)
+    return xp.where(roles_of(coordinates).pivot, xp.maximum(xp.tanh(xp.abs(x)), 0.01), 1)
+
+
 def near_boundary(
     coordinates: Coordinates, free: FreeVector, information: FreeMatrix, reach: Number
 ) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jmjax.model.structure import Sums
-from jmjax.numerics.arrays import Array
+from jmjax.numerics.arrays import Array, PyTree
 
 POWER_STEPS = 2  # towards the direction in which the curvature is greatest
 
@@ -33,7 +33,7 @@ def principal_axes(
     then move smoothly with the parameters, as they must if the score is to be differenced.
     """
     first, dtype = own.shape[1], own.dtype
-    columns = jnp.concatenate([own, sums.loadings], 1)
+    columns: Array = jnp.concatenate([own, sums.loadings], 1)
     batch, index = (1,) * (own.ndim - 2), np.arange(columns.shape[1])
     importance = jnp.pad(sums.importance, ((first, 0), *((0, 0),) * len(batch)))
     sizes = jnp.sum(columns**2, 0)
@@ -42,7 +42,7 @@ def principal_axes(
     starts = np.cos(np.outer(np.maximum(steps - first, 0), index**2)).astype(dtype)
     negligible = float(np.finfo(dtype).eps) ** (4 / 3)
 
-    def step(rest: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(rest: Array, inputs: PyTree) -> tuple[Array, Array]:
         j, start = inputs
         weight = jnp.where(j < first, index.reshape(-1, *batch) == j, importance)
         left = jnp.sum(weight * jnp.sum(rest**2, 0), 0)

@@ -118,10 +118,10 @@ def _forms(
     density: Density, quadrature: Quadrature, params: ParameterVector, prepared: Prepared
 ) -> Forms | None:
     forms = [part.in_chunks(params, own) for part, own in density.each(prepared)]
-    normal, gaussian, visits, events = (
-        [each for each in forms if isinstance(each, kind)]
-        for kind in (ChunkNormal, ChunkQuadratic, ChunkVisits, ChunkEvents)
-    )
+    normal = [each for each in forms if isinstance(each, ChunkNormal)]
+    gaussian = [each for each in forms if isinstance(each, ChunkQuadratic)]
+    visits = [each for each in forms if isinstance(each, ChunkVisits)]
+    events = [each for each in forms if isinstance(each, ChunkEvents)]
     if any(each is None for each in forms) or len(normal) != 1 or len(gaussian) > 1:
         return None
     if len(events) > 1 or visits and (not quadrature.inner or any(e.of_totals for e in events)):

@@ -49,7 +49,7 @@ def _terms_of_chunk(form: ChunkVisits, predictors: Float[Array, "visits subjects
     return jax.vmap(form.terms, (None, 1, 1, 1), 1)(form.noise, predictors, form.y, form.seen)
 
 
-def _split(predictors: Array, visits: Sequence[ChunkVisits]) -> list[Array]:
+def _split(predictors: Array, visits: Sequence[ChunkVisits]) -> Sequence[Array]:
     """Each marker's, and then the log hazards."""
     return jnp.split(predictors, np.cumsum([len(each.offset) for each in visits]), -2)
 
@@ -123,7 +123,7 @@ def _sum(
     # Within a block, the subjects are the first axis and the nodes the last, so that each sum over
     # nodes or over times is a small matrix product for each subject.
     observed = jnp.sum(hazards * event, 1)
-    hazards = hazards.at[0].add(jnp.log(weight)).swapaxes(1, 2)
+    hazards = jnp.asarray(hazards).at[0].add(jnp.log(weight)).swapaxes(1, 2)
     frame = frame.swapaxes(1, 2)
 
     def along(points: Array, rows: Array) -> Array:
@@ -135,7 +135,7 @@ def _sum(
 
         z, rates = at(frame), capped_exp(at(hazards))
         logs = log_weights + at(observed) - jnp.sum(z**2, 1) / 2
-        slopes = []
+        slopes: list[list[Array]] = []
         for each, rows in zip(visits, own, strict=True):
             terms, found = _visit_terms(each, at(rows.swapaxes(1, 2)).swapaxes(1, 2))
             logs, slopes = logs + terms, [*slopes, found]
@@ -187,7 +187,9 @@ def _visit_terms(
     form: ChunkVisits, predictors: Float[Array, "subjects nodes visits"]
 ) -> tuple[Float[Array, "subjects nodes"], list[Array]]:
     """The sum of a marker's terms, and their slopes in the predictor and in each of the noise."""
-    every = jax.vmap(jax.vmap(form.terms, (None, 0, None, None)), (None, 0, 1, 1))
+    every: Callable[..., Array] = jax.vmap(
+        jax.vmap(form.terms, (None, 0, None, None)), (None, 0, 1, 1)
+    )
     terms, change = jax.linearize(lambda *x: every(*x, form.y, form.seen), form.noise, predictors)
     slopes = [change(jnp.zeros_like(form.noise), jnp.ones_like(terms))]
     slopes += [change(x, jnp.zeros_like(terms)) for x in np.eye(len(form.noise), dtype=terms.dtype)]

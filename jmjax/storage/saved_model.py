@@ -145,8 +145,8 @@ def _own_baseline(given: Baseline, saved: dict[str, Any], cohort: Cohort) -> Bas
 def encode_maximum(maximum: Maximum) -> dict[str, Any]:
     saved = {name: np.asarray(getattr(maximum, name)) for name in MAXIMUM}
     errors = np.array([maximum.effects_error, maximum.time_error], float)
-    saved |= {"unit": maximum.coordinates.unit}
-    return saved | {"history": maximum.history[: int(maximum.steps) + 1], "errors": errors}
+    history = maximum.history[: int(maximum.steps) + 1]
+    return saved | {"history": history, "errors": errors, "unit": maximum.coordinates.unit}
 
 
 def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:

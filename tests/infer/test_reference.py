@@ -18,6 +18,15 @@ def test_meets_the_tolerances(shared, name):
     assert max(shared.discrepancy(fit, name.removesuffix("-nonlinear"))) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore::jmjax.DataWarning", "ignore:The fit is singular")
+@pytest.mark.parametrize("name", ["pbc-five-markers", "pbc-singular", "pbc-mixed"])
+def test_many_markers_meet_the_tolerances(shared, name):
+    model, data = getattr(shared, name.replace("-", "_"))()
+    fit = jm.fit(model, data())
+    assert fit.converged and fit.singular == (name == "pbc-singular")
+    assert max(shared.discrepancy(fit, name)) < 0.02 and np.isfinite(fit.table["se"]).all()
+
+
 def test_the_shipped_data_give_the_reference_fit(pbc_fit):
     import cases
 

@@ -197,3 +197,22 @@ def test_a_fit_never_climbs_the_error_of_its_time_rule(link):
         for each in (link, "value")
     )
     cohorts.same_fit(ours, plain, 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_rough_guide_leaves_the_posterior_exact(monkeypatch):
+    """The guide here is far out, as a rule never is: it is shifted by a posterior SD or so."""
+    model, data = jm.Model(MARKER, None), cohorts.data(V, E)
+    plain, target_at = jm.sample(jax.random.key(0), model, data), mcmc.target_at
+
+    def misguided(*inputs):
+        target = target_at(*inputs)
+        return replace(target, rough=replace(target, tilt=np.full(len(target.centre), 0.4)))
+
+    monkeypatch.setattr(mcmc, "target_at", misguided)
+    guided = jm.sample(jax.random.key(1), model, data, draws=1500)
+    gaps = (guided.table["mean"] - plain.table["mean"]) / plain.table["sd"]
+    assert gaps.abs().max() < 0.12
+    np.testing.assert_allclose(guided.table["sd"], plain.table["sd"], rtol=0.08)
+    assert guided.dic()["dic"] == pytest.approx(plain.dic()["dic"], abs=0.8)

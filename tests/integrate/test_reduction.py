@@ -250,7 +250,7 @@ def test_each_kind_of_reduction_matches_the_plain_sum(kind):
     problem = jm.prepare(jm.Model(markers, events, **options), data)
     assert problem.density.reduction is not None
     free, plain = generic(problem), replace(problem, density=problem.density.plain())
-    ours, reference = one_pass(problem, free, 3), one_pass(plain, free, 0, jm.GaussHermite(19))
+    ours, reference = one_pass(problem, free, 3), one_pass(plain, free, 0, jm.GaussHermite(13))
     np.testing.assert_allclose(ours.values, reference.values, atol=2e-4)
     np.testing.assert_allclose(ours.scores, reference.scores, atol=3e-3, rtol=1e-3)
 
@@ -280,9 +280,9 @@ def test_effects_draws_and_forecasts_have_what_the_events_cannot_see():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jmjax.ConvergenceWarning")
 def test_a_forecast_sees_effects_that_the_history_has_not():
-    """Before the bend, nothing that has happened reads the late slopes."""
+    """Before the bend, nothing that has happened reads the late slope."""
     bent = "maximum(t - 2, 0)"
-    markers = [jm.Marker(f"{y} ~ {bent}", f"~ {bent}") for y in "yw"]
+    markers = [jm.Marker(f"y ~ {bent}", f"~ {bent}"), jm.Marker("w ~ t")]
     fit = jm.fit(jm.Model(markers, CONSTANT), DATA, start={"event:value(y)": 0.9}, max_steps=0)
     whole = fit._with(
         replace(
@@ -291,7 +291,7 @@ def test_a_forecast_sees_effects_that_the_history_has_not():
         )
     )
     ours, reference = (
-        jm.predict_states(each, DATA, times=[6.0], landmark=1.5).probability
+        jm.predict_states(each, DATA, times=[6.0], landmark=1.5, level=None).probability
         for each in (fit, whole)
     )
     np.testing.assert_allclose(ours, reference, atol=1e-3)

@@ -17,6 +17,7 @@ from jmjax.model.events.links import Area, Effects, Link, Slope, Value
 from jmjax.model.expression import Tree
 from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.regressors import Regressors
+from jmjax.numerics.arrays import Array
 
 MOST_DEGREE = 10  # of a power that is worth treating as a polynomial
 
@@ -25,7 +26,7 @@ class Linked(NamedTuple):
     link: Link
     marker: LinearMarker
     by: Regressors | None
-    used: Bool[np.ndarray, " transitions"]
+    used: Bool[Array, " transitions"]
 
 
 class _Column(NamedTuple):

@@ -1,0 +1,37 @@
+"""A long fit says what it is doing, and stops when it is told to."""
+
+import threading
+
+import cohorts
+import pytest
+
+import jmjax as jm
+from jmjax.infer import curvature, objective
+from jmjax.report import progress
+
+DATA = cohorts.data(*cohorts.tables())
+
+
+def test_the_bar_keeps_moving_while_there_are_no_steps(monkeypatch, capsys):
+    observe, pause = curvature.observe, threading.Event()
+    monkeypatch.setattr(progress, "HEARTBEAT", 0.01)
+    monkeypatch.setattr(curvature, "observe", lambda *x: pause.wait(0.5) or observe(*x))
+    assert jm.fit(cohorts.model(), DATA, progress=True).converged
+    assert capsys.readouterr().err.count("finding the standard errors") > 1
+
+
+def test_an_interrupt_stops_a_fit_and_spoils_nothing(monkeypatch):
+    before, run, calls = jm.fit(cohorts.model(), DATA), objective.Objective.run, []
+
+    def interrupted(*inputs):
+        calls.append(None)
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        return run(*inputs)
+
+    monkeypatch.setattr(objective.Objective, "run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jm.fit(cohorts.model(), DATA, progress=True)
+    assert len(calls) == 5 and not any("beat" in each.name for each in threading.enumerate())
+    monkeypatch.setattr(objective, "LONGEST_CALL", 100)  # so that each pass is many short calls
+    cohorts.same_fit(jm.fit(cohorts.model(), DATA), before)
