@@ -128,7 +128,11 @@ def check(how: dict[str, Any], long: pd.DataFrame, surv: pd.DataFrame) -> tuple[
 
     gap, slope = (here := at(best)) - result.fit.log_likelihood, np.nan
     if result.fit.converged:
-        root = np.linalg.cholesky(result.fit.covariance.to_numpy())
+        # On the boundary of the covariance, only the other parameters have no slope.
+        held = result.fit.singular & result.fit.table.index.str.contains(r":var\(|:cov\(")
+        root = np.zeros((len(names), len(names)))
+        own = np.ix_(~held, ~held)
+        root[own] = np.linalg.cholesky(result.fit.covariance.to_numpy()[own])
         ways = np.random.default_rng(0).normal(size=(4, len(names)))
         steps = 1e-3 * ways / np.linalg.norm(ways, axis=1, keepdims=True) @ root.T
         slope = max(abs(at(best + step) - here) / 1e-3 for step in steps)

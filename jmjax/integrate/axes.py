@@ -39,7 +39,7 @@ def principal_axes(
     sizes = jnp.sum(columns**2, 0)
     # Any start will do that is not orthogonal to what is left.
     steps = np.arange(first + count)
-    starts = np.cos(np.outer(np.maximum(steps - first, 0), index**2)).astype(dtype)
+    starts = (np.cos(np.outer(steps + 1, index**2)) + 3 * (steps <= first)[:, None]).astype(dtype)
     negligible = float(np.finfo(dtype).eps) ** (4 / 3)
 
     def step(rest: Array, inputs: PyTree) -> tuple[Array, Array]:
@@ -66,5 +66,8 @@ def principal_axes(
 
     if not columns.shape[1]:
         return jnp.zeros((count, len(own), *own.shape[2:]), dtype)
-    axes = jax.lax.scan(step, columns, (steps.astype(np.int32), starts))[1]
+    rest, axes = jax.lax.scan(step, columns, (steps.astype(np.int32), starts))
+    # A part that reads more directions than it has declared must not get an answer.
+    left, whole = (jnp.sum(importance * each, 0) for each in (jnp.sum(rest**2, 0), sizes))
+    axes = jnp.where(left > np.finfo(dtype).eps ** 0.5 * whole, np.nan, axes)
     return jnp.concatenate([axes[first:], axes[:first]])

@@ -14,6 +14,7 @@ from jax import lax
 from jmjax.numerics.arrays import Array
 
 MANTISSA_BITS, EXPONENT_BIAS = 52, 1023  # of a double
+LARGEST = 2.0**1020  # beyond which a number counts as infinite
 SERIES_TERMS = 10  # which leave an error below 1e-17
 
 
@@ -24,17 +25,20 @@ def _bits(x: float) -> np.int64:
 def _by_series(x: Array) -> Array:
     """With 1 + x = 2ᵏ (1 + f) and √½ ≤ 1 + f < √2, it is k log 2 + 2 artanh(f / (2 + f))."""
     least = _bits(math.sqrt(0.5))
-    bits = lax.bitcast_convert_type(1 + x, np.int64) + (_bits(1.0) - least)
-    # The exponent becomes a float by being written into the last places of 2⁵².
-    exponent = lax.shift_right_logical(bits, np.int64(MANTISSA_BITS)) | _bits(2.0**MANTISSA_BITS)
-    k = lax.bitcast_convert_type(exponent, np.float64) - (2.0**MANTISSA_BITS + EXPONENT_BIAS)
-    mantissa = lax.bitcast_convert_type((bits & (2**MANTISSA_BITS - 1)) + least, np.float64)
-    f = jnp.where(k == 0, x, mantissa - 1)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(1 + x), np.int64) + (_bits(1.0) - least)
+    exponent = lax.shift_right_logical(bits, np.int64(MANTISSA_BITS))
+    # It becomes a float by being written into the last places of 2⁵².
+    k = lax.bitcast_convert_type(exponent | _bits(2.0**MANTISSA_BITS), np.float64)
+    k -= 2.0**MANTISSA_BITS + EXPONENT_BIAS
+    # By a product with 2⁻ᵏ, so that the slope is right where JAX drops the rule below, as it does
+    # in the second derivative of a loop.
+    halving = lax.bitcast_convert_type((2 * EXPONENT_BIAS - exponent) << MANTISSA_BITS, np.float64)
+    f = jnp.where(k == 0, x, (1 + x) * halving - 1)
     s = f / (2 + f)
     series: Array | float = 2 / (2 * SERIES_TERMS - 1)
     for odd in range(2 * SERIES_TERMS - 3, 0, -2):
         series = series * (s * s) + 2 / odd
-    return jnp.where(x < np.inf, k * math.log(2) + s * series, x)
+    return jnp.where(x < LARGEST, k * math.log(2) + s * series, x + np.inf)
 
 
 @jax.custom_jvp

@@ -101,6 +101,11 @@ def test_the_axes_are_independent_and_span_what_is_read(rank):
     assert np.all(np.diff(np.linalg.norm(axes[:3] @ loadings, axis=1)) <= 0)
 
 
+def test_too_few_axes_give_no_answer():
+    sums = Sums(np.random.default_rng(0).normal(size=(5, 3)), np.ones(3))
+    assert np.isnan(principal_axes(np.zeros((5, 0)), sums, 2)).all()
+
+
 @pytest.mark.parametrize("dimension", [1, 2, 3, 7, 12])
 def test_a_graded_rule_has_a_normals_first_three_moments(dimension):
     nodes, logs = graded_grid((5, 3), dimension)
@@ -119,6 +124,8 @@ def test_the_sweep_and_the_logarithms_agree_with_numpy():
     np.testing.assert_allclose(log_determinant, np.linalg.slogdet(matrix[:5, :5])[1])
     x = np.hstack([0, 10 ** np.linspace(-300, 300, 4001), np.linspace(0, 3, 4001), np.inf, np.nan])
     np.testing.assert_allclose(jax.jit(log1p)(x), np.log1p(x), rtol=1e-15)
+    slopes = jax.vmap(jax.grad(log1p.fun))(x[1:-2])
+    np.testing.assert_allclose(slopes, 1 / (1 + x[1:-2]), rtol=1e-13)
     x = np.array([-800, -40, -1e-3, 0, 2, 800.0])
     np.testing.assert_allclose(softplus(x), np.logaddexp(0, x), rtol=1e-15)
     second = jax.vmap(jax.grad(jax.grad(softplus)))(x)
