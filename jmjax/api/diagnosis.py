@@ -110,6 +110,9 @@ def singularity(problem: Problem, maximum: Maximum) -> list[str]:
     if gone.any():
         names = dict.fromkeys(layout.names[k] for k in variances[gone])
         lines.append(f"The variance is 0, and so has no standard error: {few(names, 12)}.")
+        pairs = np.setdiff1d(np.array(layout.effects)[gone], [-1, *variances])
+        if len(pairs):
+            lines.append(f"Likewise its covariances: {few((layout.names[k] for k in pairs), 12)}.")
     if len(bound := effects[rows.any(1) & ~gone]):
         lines.append(
             f"The effects that come before them determine these exactly: {few(bound.tolist(), 12)}."

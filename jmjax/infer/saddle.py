@@ -9,7 +9,7 @@ from jmjax.infer.objective import Objective
 from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Index, Levels
 
 LONGEST_ESCAPE = 6.0  # in the standard errors at the start
-FROM_NOTHING = 0.3  # the longest step of a coordinate that is the length of a row
+FROM_NOTHING = 0.3  # the longest step of a pivot
 SHARES = 3.0 ** -np.arange(5)  # of the longest step, which are tried in turn
 LEAST_RISE = 1e-4  # in the log-likelihood: with less, the boundary is as good as the top
 
@@ -25,10 +25,14 @@ def escape(
     axis = xp.where(axis @ point.gradient < 0, -axis, axis) * within_reach(objective, axis)
     # Each way out is whether to try it, where it starts, and its longest step.
     ways: list[tuple[Flag, FreeVector, FreeVector]] = [(xp.any(rising), point.free, axis)]
+    place = coordinates, point.free, shape.information(xp), singular.BESIDE_BOUNDARY
+    near = singular.near_boundary(*place)
+    # An effect with no variance may gain some by moving with a later one. The likelihood is flat
+    # in that to second order, but has a slope once the later effect's column comes first.
+    possible, same, pivot = singular.exchanged(coordinates, point.free, near)
+    ways += [(possible, same, x * pivot.astype(same.dtype)) for x in (-FROM_NOTHING, FROM_NOTHING)]
     if roles.after.any():
         # The curvature in a row's length depends on its angles, which are idle while that is 0.
-        place = coordinates, point.free, shape.information(xp), singular.BESIDE_BOUNDARY
-        near = singular.near_boundary(*place)
         idle = singular.idle(coordinates, near)
         step = FROM_NOTHING * (near & ~idle).astype(objective.dtype)
         ways += [(xp.any(idle), xp.where(idle, x, point.free), step) for x in (-1.5, 1.5)]

@@ -9,11 +9,19 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.parameters.triangle import Triangle
-from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Index, Number, ParameterVector
+from jmjax.numerics.arrays import (
+    Array,
+    Flag,
+    FreeMatrix,
+    FreeVector,
+    Index,
+    Number,
+    ParameterVector,
+)
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import is_semidefinite
 
@@ -34,6 +42,7 @@ class RootRoles(NamedTuple):
     together: Pairs  # which shrink as one: the entries of a column
     after: Pairs  # the first is idle when the second is at its boundary
     rows: Bool[np.ndarray, "effects coordinates"]  # each row's pivots
+    table: Int[np.ndarray, "effects effects"]  # the coordinate of each entry that is one, or -1
     exact: bool  # whether the root can be found on the boundary itself
 
 
@@ -61,7 +70,9 @@ def _roles(triangle: Triangle, source: tuple[int, ...], scaled: tuple[bool, ...]
                 own.append(k)
         closed[own] = pivot[own] = rows[i, own] = True
     together = (column[:, None] == column) & closed & ~angle
-    return RootRoles(closed, angle, pivot, together, after, rows, not triangle.solved.any())
+    direct = (triangle.free | np.eye(len(places), dtype=bool)) & triangle.direct[:, None]
+    table = np.where(direct, np.array(source)[places], -1).astype(np.int32)
+    return RootRoles(closed, angle, pivot, together, after, rows, table, not triangle.solved.any())
 
 
 def gap(coordinates: Coordinates, free: FreeVector) -> FreeVector:
@@ -105,6 +116,23 @@ def near_boundary(
 def idle(coordinates: Coordinates, boundary: Array) -> Array:
     """The angles that share out a length of 0, and so do nothing."""
     return namespace(boundary).any(roles_of(coordinates).after & boundary, 1)
+
+
+def exchanged(
+    coordinates: Coordinates, free: FreeVector, boundary: Array
+) -> tuple[Flag, FreeVector, Array]:
+    """Whether a column of the root has vanished before one that has not; the same matrix with the
+    two exchanged; and which coordinate is the first one's pivot."""
+    xp, table, index = namespace(free, boundary), roles_of(coordinates).table, np.arange(len(free))
+    pivots = np.diagonal(table)
+    gone = xp.append(boundary, False)[pivots]
+    pairs = np.tril(table >= 0, -1) & (pivots >= 0) & gone & ~gone[:, None]
+    later, first = xp.divmod(xp.argmax(pairs), len(table))
+    into, out = (xp.asarray(table)[:, k] for k in (first, later))
+    moves = (index[:, None] == into) & (out >= 0)
+    emptied = xp.any((index[:, None] == into) | (index[:, None] == out), 1)
+    moved = xp.where(emptied, moves.astype(free.dtype) @ free[out], free)
+    return xp.any(pairs), moved, index == xp.asarray(pivots)[first]
 
 
 def onto_boundary(coordinates: Coordinates, free: FreeVector, boundary: Array) -> FreeVector:

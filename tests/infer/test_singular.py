@@ -199,3 +199,11 @@ def test_both_kinds_of_coordinates_keep_holds_and_ties(seed):
         return np.linalg.slogdet(jacobian)[1] - opened.coordinates.log_jacobian(free)
 
     assert gap(opened.initial) == pytest.approx(gap(opened.initial + 0.05))
+
+
+def test_an_effect_with_no_variance_may_still_move_with_a_later_one():
+    y, data = balanced([[0, 0], [0, 1.5]], 359)
+    with pytest.warns(jm.ConvergenceWarning, match="rank 1 of 2"):
+        fit = jm.fit(jm.Model(jm.Marker("y ~ t", "~ t"), None), data)
+    assert fit.params["y:var(Intercept)"] > 0
+    assert fit.log_likelihood == pytest.approx(by_scipy(y, FORMS["full"][3], 3)[0], abs=1e-3)

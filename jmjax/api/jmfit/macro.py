@@ -138,8 +138,8 @@ class _Run:
         self.used: dict[str, float] = {}
         _, self.y, self.time = inputs.visits.columns[:3]
 
-    def fit(self, model: Model, data: Data) -> Fit:
-        bound = bind(model, data)
+    def fit(self, model: Model, data: Data, check: bool = True) -> Fit:
+        bound = bind(model, data, check=check)
         start = {name: x for name, x in self.given.items() if name in bound.problem.names}
         bound = bound.starting_at(start or None)
         self.used |= {name: float(x) for name, x in bound.problem.start.items()}
@@ -178,7 +178,9 @@ class _Run:
         events = events.assign(**dict(zip(names, own.to_numpy().T, strict=True)))
         terms = [f"`{name}`" for name in names]
         if model.startswith("SPM2"):
-            return first, self.fit(Model(None, self.hazard(*terms)), self.inputs.data(events))
+            # After a singular first stage the terms are collinear, which the fit will report.
+            second = Model(None, self.hazard(*terms))
+            return first, self.fit(second, self.inputs.data(events), check=not first.singular)
         t = f"`{self.time}`"
         held = f"minimum({t}, `{HELD_FROM}`)" if HELD_FROM in events else t
         fade = f" * (1 - `{FADE}` * ({t} - {held}))" * (HELD_FROM in events)
