@@ -122,7 +122,7 @@ class Forecast:
         ]
         self.members = [group.index for group in parts]
         self.order = np.argsort(np.concatenate(self.members))
-        self.quadrature = quadrature_of(self.joint, None, np.dtype(float))
+        self.quadrature = quadrature_of(self.joint, None, np.dtype(float), forecast=True)
 
     def known(self, times: Any) -> Array:
         """A caller's times, each as the data or the model has it if only rounding parts them."""

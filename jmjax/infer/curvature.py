@@ -42,10 +42,11 @@ def observe(
     """Difference the score, which needs no new compilation, along well-scaled directions.
 
     A tiny step magnifies any noise in the score. Rounding is such noise in single precision, and
-    so is the integration `error` where a rule's place on a ragged posterior is sensitive to the
-    parameters. Long steps, one each way, then stand clear of it.
+    so is the integration `error` where a rule's place is sensitive to the parameters and has no
+    anchor. Long steps, one each way, then stand clear of it.
     """
     backend, xp, size = objective.backend, objective.xp, len(point.free)
+    objective = objective.anchored(point.free)
     directions = inverse_root(guarded(objective, point, reference))
     unit = np.eye(size + 1, size, dtype=objective.dtype)
     near_normal = objective.problem.density.near_normal
@@ -63,7 +64,8 @@ def observe(
         enough = (k == 0) & (near_normal | (xp.max(xp.abs(found - found.T)) < 0.01))
         return xp.where(enough, 3, k + 1), xp.where(k == 2, (before + found) / 2, found)
 
-    noisy = (objective.dtype != np.float64) | (not near_normal) & (error > NOISY)
+    smooth = near_normal or objective.takes_an_anchor
+    noisy = (objective.dtype != np.float64) | (not smooth) & (error > NOISY)
     first = xp.where(noisy, 1, 0), 0 * directions
     # In the coordinates u of free = directions u, then in those in which the reference is I.
     information = backend.while_loop(lambda state: state[0] < 3, attempt, first)[1]

@@ -1,6 +1,7 @@
 """The compiled kernel: a task, run on a batch of rows a chunk at a time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,10 +17,17 @@ from jmjax.numerics.backend import Compiled, namespace
 from jmjax.numerics.static import Static
 
 CHUNK = 32  # rows that share a rule, and the processor's vectors
-IRREGULAR_CHUNK = 8  # where a few rows may need a rule a hundred times as fine as the rest
+IRREGULAR_CHUNK = 4  # where a few rows may need a rule a hundred times as fine as the rest
 
 
 Task = Callable[[Density, Quadrature, Array, PyTree, Array, Array], PyTree]
+
+
+class Anchored(NamedTuple):
+    """A rooted vector, and the one at which the rules are placed: see `Quadrature.anchored`."""
+
+    params: ParameterVector
+    anchor: ParameterVector
 
 
 class Batch(NamedTuple):
@@ -37,13 +45,14 @@ class Batch(NamedTuple):
 def score_rows(
     density: Density,
     quadrature: Quadrature,
-    params: ParameterVector,
+    params: ParameterVector | Anchored,
     prepared_rows: PyTree,
     guesses: Array,
     level: Index,
 ) -> Array:
     """For each row of a chunk: its log integral, its gradient in a rooted vector and its mode."""
     density, (guesses, rest) = density.rooted(), jnp.split(guesses, [density.axes], 1)
+    params, anchor = params if isinstance(params, Anchored) else (params, None)
     if not quadrature.orders and (
         found := integrate_chunk(density, quadrature, params, prepared_rows, guesses.T, level)
     ):
@@ -51,10 +60,14 @@ def score_rows(
         return jnp.concatenate([value[None], gradient, mode]).T
 
     def row(prepared: PyTree, guess: Array) -> Array:
-        (value, mode), gradient = jax.value_and_grad(
-            lambda p: tuple(quadrature.integrate(integrand_of(density, p, prepared), guess, level)),
-            has_aux=True,
-        )(params)
+        at = partial(integrand_of, density, prepared=prepared)
+
+        def integral(p: ParameterVector) -> tuple[Array, ...]:
+            if anchor is None:
+                return tuple(quadrature.integrate(at(p), guess, level))
+            return tuple(quadrature.anchored(at, p, anchor, guess, level))
+
+        (value, mode), gradient = jax.value_and_grad(integral, has_aux=True)(params)
         return jnp.concatenate([value[None], gradient, mode])
 
     return jnp.concatenate([jax.vmap(row)(prepared_rows, guesses), rest], 1)

@@ -7,7 +7,7 @@ import numpy as np
 from jmjax.infer import bfgs, rounds
 from jmjax.infer.ascent import Ascent, Optimiser, Progress, rough_inverse, visit
 from jmjax.infer.objective import Objective
-from jmjax.infer.refine import TOLERANCE, time_error
+from jmjax.infer.refine import TOLERANCE, discounted, time_error
 from jmjax.infer.rounds import MOST_ROUNDS, Goal, Round
 from jmjax.infer.verdict import GROSS, Maximum, Status, judge
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
@@ -53,7 +53,10 @@ def find_maximum(
         # A fit that is running off to infinity has an integral that no rule would settle.
         finest = FINEST_TIME if result.status in (Status.CONVERGED, Status.TIME_ERROR) else 1
         # The check measures a rule with one point fewer, and so overstates the error.
-        if objective.rule.level >= finest or not result.time_error.size(np) > 2 * tolerance:
+        error = result.time_error.size(np)
+        if objective.takes_an_anchor and objective.quadrature.finest:
+            error = discounted(objective, state.levels, result.time_error, 2 * tolerance)
+        if objective.rule.level >= finest or not error > 2 * tolerance:
             return result
         objective, state = _with_finer_time(objective, state, finest)
 
@@ -67,8 +70,9 @@ def _rough_time_error(objective: Objective, state: Round) -> Scalar:
 
 def _with_finer_time(objective: Objective, state: Round, finest: int) -> tuple[Objective, Round]:
     objective, old = objective.with_rule(_next_rule(objective.rule, finest)), state.ascent.point
+    point = visit(objective.anchored(state.anchor), old.free, state.levels, old.modes)
     return objective, state._replace(
-        ascent=state.ascent._replace(point=visit(objective, old.free, state.levels, old.modes)),
+        ascent=state.ascent._replace(point=point),
         distance=np.nan * state.distance,
         rounds=np.int32(1),
         measured=np.int32(0),

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jmjax.infer.kernel import (
+    Anchored,
     Batch,
     Task,
     grow,
@@ -88,6 +89,7 @@ class Objective:
         keep: bool = True,
     ) -> None:
         self.keep = keep
+        self._anchor: ParameterVector | None = None
         self.problem, self.quadrature, self.backend, self.rule = problem, quadrature, backend, rule
         self.xp = xp = backend.xp
         self.dtype = problem.dtype
@@ -151,13 +153,31 @@ class Objective:
 
         A rule coarser than the usual one has too few points to check itself, so that one does.
         """
-        return self.with_rule(TimeRule(max(self.rule.level, 0), check=self.rule.level >= 0))
+        other = self.with_rule(TimeRule(max(self.rule.level, 0), check=self.rule.level >= 0))
+        other._anchor = self._anchor
+        return other
 
     def with_problem(self, problem: Problem) -> "Objective":
         """The same cohort, with other priors or starting values."""
         other = copy.copy(self)
         other.problem = problem
         other._prior_curvature = 0.0 if problem.prior is None else other._bend_of_prior()
+        vars(other).pop("checker", None)
+        return other
+
+    @property
+    def takes_an_anchor(self) -> bool:
+        """Whether the rules' places are found by pilots that may meet ragged posteriors."""
+        density = self.problem.density
+        return not density.is_regular and density.axes > 0 and not self.quadrature.orders
+
+    def anchored(self, free: FreeVector) -> "Objective":
+        """The same, but smooth around a point, since the rules are placed as they are there.
+        A point of `nan` is no anchor."""
+        if not self.takes_an_anchor:
+            return self
+        other = copy.copy(self)
+        other._anchor = self.problem.coordinates.linearise_rooted(free)[0]
         vars(other).pop("checker", None)
         return other
 
@@ -180,7 +200,7 @@ class Objective:
     def run(
         self,
         task: Task,
-        params: ParameterVector,
+        params: ParameterVector | Anchored,
         levels: Levels,
         modes: Modes,
         finish: Finish = as_it_is,
@@ -232,7 +252,10 @@ class Objective:
             # A coordinate out of range, such as an impossible held covariance, has no likelihood.
             return Evaluation(signed[:, 0] + 0 * xp.sum(params), signed[:, 1:] @ jacobian, found)
 
-        return self.run(score_rows, params, levels, modes, finish)
+        anchor = params if self._anchor is None else self._anchor
+        anchor = xp.where(xp.any(xp.isnan(anchor)), params, anchor)
+        given = Anchored(params, anchor) if self.takes_an_anchor else params
+        return self.run(score_rows, given, levels, modes, finish)
 
     def outer(self, scores: Float[Array, "rows coordinates"]) -> FreeMatrix:
         return self.rows.outer(scores, self.problem.size)

@@ -1,5 +1,6 @@
 """Measuring the integration error, and refining the rule for the subjects who need it."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jmjax.infer.objective import Evaluation, Objective
 from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Levels, Modes, Number
+from jmjax.numerics.backend import HOST
 
 # Negligible: in the log-likelihood, and in each estimate as a fraction of its standard error.
 TOLERANCE = 0.005
@@ -54,6 +56,40 @@ def compare(
     return error, xp.nan_to_num(xp.maximum(xp.abs(values), largest), nan=0, posinf=0), scatter
 
 
+def discounted(objective: Objective, levels: Levels, error: Error, tolerance: float) -> Array:
+    """An error's size, to set against `tolerance`. Where the rules have grown very costly it
+    counts for less, so that a fit settles for more error, short of a material one."""
+    xp = objective.xp
+    affordable = 5000 if objective.problem.density.is_regular else 100  # nodes for each subject
+    strain = xp.maximum(xp.mean(objective.quadrature.cost(levels)) / affordable, 1)
+    most = Error(*(xp.maximum(0.8 * bound / tolerance, 1) for bound in MATERIAL))
+    return Error(*(x / xp.minimum(strain, m) for x, m in zip(error, most, strict=True))).size(xp)
+
+
+class _Passes:
+    """Passes at one point and ever higher levels. The host leaves out the rows that either of the
+    last two passes had at the same level."""
+
+    def __init__(self, objective: Objective, free: FreeVector, modes: Modes) -> None:
+        self.objective, self.free, self.modes = objective, free, modes
+        self.recent: deque[tuple[Levels, Evaluation]] = deque(maxlen=2)
+
+    def __call__(self, levels: Levels) -> Evaluation:
+        if self.objective.backend is not HOST:
+            return self.objective(self.free, levels, self.modes)
+        wanted: Array = np.ones(len(levels), bool)
+        for before, _ in self.recent:
+            wanted &= before != levels
+        wanted = _whole_chunks(self.objective, levels, wanted)
+        rows = self.objective(self.free, np.where(wanted, levels, -1), self.modes)
+        for before, old in self.recent:
+            same = (before == levels) & ~wanted
+            for new, known in zip(rows, old, strict=True):
+                new[same] = known[same]
+        self.recent.append((levels, rows))
+        return rows
+
+
 def refine(
     objective: Objective,
     free: FreeVector,
@@ -74,34 +110,34 @@ def refine(
     near_normal, finest = objective.problem.density.near_normal, objective.quadrature.finest
     cheap = xp.sum(objective.quadrature.cost(np.arange(1, finest + 1)) <= 500)
     finest = xp.where(adrift & near_normal, cheap, finest)
-    affordable = 5000 if objective.problem.density.is_regular else 100  # nodes for each subject
+    regular = objective.problem.density.is_regular
+    # Ragged posteriors' errors are of either sign, and so add up as their squares do.
+    power = 1 if regular else 2
 
     # Beside a cliff in the posterior, the scores' error changes quickly with the parameters.
     for_information = RELATIVE / 5 if objective.quadrature.inner else RELATIVE
 
+    given, evaluate = levels, _Passes(objective, free, modes)
+
     def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         old, levels = state
-        rough, fine = backend.pair(lambda k: objective(free, levels + k, modes))
+        rough, fine = backend.pair(lambda k: evaluate(levels + k))
         error, share, relative = compare(objective, rough, fine, inverse)
-        # Where the rules grow very costly, settle for more error, short of a material one.
-        strain = xp.maximum(xp.mean(objective.quadrature.cost(levels)) / affordable, 1)
-        most = Error(*(xp.maximum(0.8 * bound / tolerance, 1) for bound in MATERIAL))
-        size = Error(*(x / xp.minimum(strain, m) for x, m in zip(error, most, strict=True))).size(
-            xp
-        )
+        size = discounted(objective, levels, error, tolerance)
         # Far from the top, it is enough that the gradient points the right way.
+        # Costly rules also wait for the ascent that follows, once some have been raised.
         far = distance(rough)
-        size = xp.where(
-            far > FAR, xp.minimum(size, tolerance * error.estimates / (0.2 * far)), size
-        )
+        waits = (far > FAR) | (not regular) & xp.any(levels > given) & (far > 0)
+        size = xp.where(waits, xp.minimum(size, tolerance * error.estimates / (0.2 * far)), size)
         enough = xp.where(
             (old.enough < 0) & (relative < for_information) & (far <= FAR), levels, old.enough
         )
         # Spare the rows with the least error for their cost, up to what the tolerance can absorb.
-        open_share = xp.where(levels < finest, share, 0)
+        open_share = xp.where(levels < finest, share, 0) ** power
         worth = open_share / objective.quadrature.cost(levels + 1)
         order = xp.argsort(worth)
-        absorbed = xp.sum(share) * xp.maximum(tolerance / xp.maximum(size, tolerance) / 2, 0.1)
+        absorbed = xp.maximum(tolerance / xp.maximum(size, tolerance) / 2, 0.1)
+        absorbed = xp.sum((absorbed * share) ** power)
         spare = xp.cumsum(open_share[order]) <= absorbed
         wanted = (worth > xp.max(xp.where(spare, worth[order], 0))) & (size > tolerance)
         return Refined(levels, rough, error, enough), _fill_chunks(
@@ -123,6 +159,17 @@ def time_error(
     if not any(group.timed for group in objective.problem.groups):
         return Error(*objective.xp.zeros(2, objective.dtype))
     return compare(objective, rows, objective.checker(free, levels, rows.modes), inverse)[0]
+
+
+def _whole_chunks(objective: Objective, levels: Levels, wanted: Array) -> Array:
+    """The wanted rows, and enough others that no chunk has rows of two levels."""
+    wanted = wanted.copy()
+    for batch in objective.batches:
+        own, chosen = levels[batch.rows], wanted[batch.rows]
+        for level in np.unique(own[chosen]):
+            spare = -np.sum(chosen & (own == level)) % batch.chunk
+            chosen[np.flatnonzero(~chosen & (own == level))[:spare]] = True
+    return wanted
 
 
 def _fill_chunks(objective: Objective, levels: Levels, share: Array) -> Array:

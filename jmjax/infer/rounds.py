@@ -18,14 +18,15 @@ from jmjax.infer.ascent import (
 )
 from jmjax.infer.curvature import NO_INFORMATION, Curvature
 from jmjax.infer.objective import Evaluation, Objective
-from jmjax.infer.refine import MATERIAL, Error, refine
-from jmjax.numerics.arrays import Array, Flag, FreeMatrix, Index, Levels, Scalar
+from jmjax.infer.refine import FAR, MATERIAL, Error, refine
+from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Index, Levels, Scalar
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
 
 MOST_ROUNDS = 20
 FIRST_GOAL = 0.22  # standard errors from the top, while the integration error is unknown
 ADRIFT = 9e3  # times the first variance: nearly all that `guarded` allows
+TETHER = 0.7  # standard errors from an anchor, past which the rules are placed afresh
 
 
 class Goal(NamedTuple):
@@ -43,6 +44,7 @@ class Round(NamedTuple):
     reference: FreeMatrix  # the scores' outer product at the start
     levels: Levels
     enough: Levels  # as in `Refined`
+    anchor: FreeVector  # where the rules are placed; nan while they go along with the ascent
     error: Error
     shape: Curvature
     distance: Scalar  # to the top; nan until the curvature has been measured
@@ -65,6 +67,7 @@ def init(objective: Objective, max_steps: int) -> Round:
         reference=reference,
         levels=levels,
         enough=levels - 1,
+        anchor=unknown * point.free,
         error=Error(unknown, unknown),
         shape=Curvature(root, unknown * point.free),
         distance=unknown,
@@ -80,15 +83,21 @@ def step(objective: Objective, goal: Goal, state: Round) -> Round:
     # There is no use in ascending more finely than the rule is known to be right.
     known = xp.nan_to_num(state.error.estimates / 3, nan=FIRST_GOAL)
     wanted = xp.maximum(xp.minimum(known, FIRST_GOAL) ** 2, finest).astype(objective.dtype)
+    held = objective.anchored(state.anchor)
     ascent = goal.optimiser(
-        objective, state.ascent, state.levels, state.reference, wanted, goal.progress
+        held, state.ascent, state.levels, state.reference, wanted, goal.progress
     )
     new = _refined(objective, goal, state._replace(ascent=ascent, rounds=state.rounds + 1))
     last = (ascent.steps + 1 >= len(ascent.history)) | (new.rounds >= MOST_ROUNDS)
     could_be_finer = (known > 2 * new.error.estimates) & (wanted > 4 * finest)
     stuck = (ascent.steps == state.ascent.steps) & xp.isfinite(state.distance)
+    again = xp.any(new.levels > state.levels) | could_be_finer
+    if objective.takes_an_anchor:
+        # Rules that are placed afresh have another top, within their error.
+        afresh = xp.all(new.anchor == ascent.point.free) & (ascent.steps > state.ascent.steps)
+        again |= afresh & (decrement(objective, new.ascent.point, new.ascent.inverse) > wanted)
     return objective.backend.cond(
-        (xp.any(new.levels > state.levels) | could_be_finer) & ~last,
+        again & ~last,
         lambda: new._replace(distance=np.nan * new.distance, done=xp.asarray(False)),
         lambda: _measured(objective, goal, new, last | stuck),
     )
@@ -112,8 +121,14 @@ def _announce(goal: Goal, state: Round, doing: str) -> None:
 def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
     _announce(goal, state, "checking the integrals")
     xp, ascent, reference = objective.xp, state.ascent, state.reference
-    free, root = ascent.point.free, inverse_root(guarded(objective, ascent.point, reference))
-    inverse = root @ root.T
+    free, metric = ascent.point.free, guarded(objective, ascent.point, reference)
+    root = inverse_root(metric)
+    inverse, anchor = root @ root.T, state.anchor
+    if objective.takes_an_anchor:
+        moved = xp.nan_to_num(free - anchor)
+        kept = xp.all(xp.isfinite(anchor)) & (moved @ metric @ moved < TETHER**2)
+        anchor = xp.where(kept, anchor, free)
+        objective = objective.anchored(anchor)
 
     def remaining(rows: Evaluation) -> Array:
         squared = decrement(objective, summarise(objective, free, rows), inverse)
@@ -132,13 +147,16 @@ def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
     misled = xp.any(levels > state.levels) & (decrement(objective, point, inverse) > 1)
     learnt = xp.where(misled, rough_inverse(objective, point, reference), ascent.inverse)
     ascent = ascent._replace(point=point, inverse=learnt)
-    return state._replace(ascent=ascent, levels=levels, enough=enough, error=error)
+    if objective.takes_an_anchor:
+        anchor = xp.where(~kept & (decrement(objective, point, inverse) > FAR**2), np.nan, anchor)
+    return state._replace(ascent=ascent, levels=levels, enough=enough, anchor=anchor, error=error)
 
 
 def _measured(objective: Objective, goal: Goal, state: Round, last: Flag) -> Round:
     """With the curvature, and from it the distance to the top and whether to stop."""
     _announce(goal, state, "finding the standard errors")
     xp, point, error = objective.xp, state.ascent.point, state.error
+    objective = objective.anchored(state.anchor)
     cheaper = xp.where(state.enough < 0, state.levels, state.enough)
     shape = curvature.observe(objective, point, cheaper, state.reference, error.estimates)
     # Where there is no information at all, a gradient of rounding errors is no distance.
@@ -157,7 +175,7 @@ def _measured(objective: Objective, goal: Goal, state: Round, last: Flag) -> Rou
     )
     if objective.problem.coordinates.unit is None:
         return state
-    left, point = saddle.escape(objective, point, state.levels, shape, state.reference)
+    left, point = saddle.leave_saddle(objective, point, state.levels, shape, state.reference)
 
     def moved() -> Round:
         inverse = rough_inverse(objective, point, state.reference)

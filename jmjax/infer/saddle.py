@@ -14,7 +14,7 @@ SHARES = 3.0 ** -np.arange(5)  # of the longest step, which are tried in turn
 LEAST_RISE = 1e-4  # in the log-likelihood: with less, the boundary is as good as the top
 
 
-def escape(
+def leave_saddle(
     objective: Objective, point: Point, levels: Levels, shape: Curvature, reference: FreeMatrix
 ) -> tuple[Flag, Point]:
     """Whether the likelihood rises away from the boundary, and if so a higher point."""

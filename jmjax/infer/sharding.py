@@ -11,7 +11,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jmjax.infer.kernel import Batch, Task, grow, padded_schedule, schedule_chunks, sweep_kernel
+from jmjax.infer.kernel import (
+    Anchored,
+    Batch,
+    Task,
+    grow,
+    padded_schedule,
+    schedule_chunks,
+    sweep_kernel,
+)
 from jmjax.infer.objective import Finish, Objective, as_it_is
 from jmjax.infer.problem import Group, Problem
 from jmjax.integrate.quadrature import Quadrature
@@ -106,7 +114,7 @@ class Sharded(Objective):
     def run(
         self,
         task: Task,
-        params: ParameterVector,
+        params: ParameterVector | Anchored,
         levels: Levels,
         modes: Modes,
         finish: Finish = as_it_is,

@@ -90,6 +90,7 @@ def judge(
 ) -> Maximum:
     xp, problem = objective.xp, objective.problem
     point, levels, shape = state.ascent.point, state.levels, state.shape
+    objective = objective.anchored(state.anchor)
     near = state.distance <= near_enough(slack, state.error)
     axes = objective.backend.cond(
         finite,

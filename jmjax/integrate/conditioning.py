@@ -120,6 +120,10 @@ class Conditioned(SumOfFactors):
     def near_normal(self) -> bool:
         return self.drift is None
 
+    @property
+    def is_ragged(self) -> bool:
+        return self.drift is not None and not self.drift.density.is_regular
+
     def carried(self, centre: EffectVector, scale: EffectMatrix) -> tuple[Array, Array]:
         assert self.drift is not None
         still = jax.lax.stop_gradient

@@ -46,6 +46,11 @@ class Integrand(Record):
         return False
 
     @property
+    def is_ragged(self) -> bool:
+        """Whether z has a standard normal prior, and a posterior that may be of any shape."""
+        return False
+
+    @property
     def has_boundary(self) -> bool:
         """As for a `Factor`; and likewise the next two."""
         return False

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jmjax.integrate.quadrature import Quadrature, Rule
-from jmjax.model.density import Density
+from jmjax.model.density import RAGGED_AXES, Density
 from jmjax.numerics.rules import graded_grid, hermite_grid, sobol_normal, stretched_grid
 
 MOST_NODES = 250_000  # in any one rule
@@ -19,6 +19,14 @@ SPACINGS = (0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055)  # of the even grids 
 # Nearly all the error is along the first, where a long time at risk cuts the posterior off.
 GRADED = ((5,), (9, 3), (19, 4, 3), (35, 7, 4, 3), (63, 12, 6, 4, 3), (99, 21, 9, 5, 4, 3))
 INNER = ((), (3,), (4,), (6,), (9, 3), (13, 4), (19, 5, 3), (27, 7, 3), (35, 9, 4))
+# For a ragged posterior: the spacing of an even grid on the first two axes, and the Gauss-Hermite
+# points on the last. Each level changes every axis, so that the next one measures all of its error.
+# With fewer than 3 points the score can be right and the information wrong.
+LOPSIDED = tuple(zip((*SPACINGS, 0.04), (3, 4, 3, 4, 5, 6, 5, 6, 7), strict=True))
+# A thin ridge lies along an axis, and could pass between two lines of a grid that did too. So the
+# grid is turned by the angle whose tangent is the golden ratio, the number least like a fraction.
+GOLDEN = (1 + math.sqrt(5)) / 2
+SLANT = np.array([[1, GOLDEN], [-GOLDEN, 1]]) / math.hypot(1, GOLDEN)
 # Spacings and radii. Heavy-tailed errors leave mass many of the mode's standard deviations away.
 OUTER_GRIDS = (
     (0.85, 7), (0.6, 9.5), (0.43, 12), (0.31, 16), (0.22, 22), (0.16, 30), (0.11, 45), (0.075, 70)
@@ -127,7 +135,7 @@ def _spread(dimension: int) -> float:
 
 
 def _graded(dimension: int) -> Quadrature:
-    """For axes in order of importance. Each level refines every axis that has more than 2 points,
+    """For axes in order of importance. Each level changes every axis that has more than 2 points,
     and the first that has not. The change in that one stands for the error of the weaker rest."""
     counts = (each for each in GRADED if _size(each, dimension) <= MOST_NODES)
     rules = [graded_grid(each, dimension) for each in counts]
@@ -141,6 +149,21 @@ def _graded(dimension: int) -> Quadrature:
 def _size(points: tuple[int, ...], dimension: int) -> int:
     rest = max(dimension - len(points), 0)
     return math.prod(points[:dimension]) * (2 << (rest - 1).bit_length() if rest else 1)
+
+
+def _lopsided(dimension: int) -> Quadrature:
+    """Small product rules, and then rules that are fine only along two axes."""
+    rules = [hermite_grid(k, dimension) for k in POINTS[:2]]
+    for spacing, points in LOPSIDED:
+        weak = graded_grid((points + 2, points)[4 - dimension :], dimension - 2)
+        if (fine := stretched_grid(spacing, 2, 2 * MOST_NODES // len(weak[0]))) is None:
+            break
+        slanted = fine[0] @ SLANT
+        nodes = np.hstack([np.tile(slanted, (len(weak[0]), 1)), weak[0].repeat(len(fine[0]), 0)])
+        rules.append((nodes, np.add.outer(weak[1], fine[1]).ravel()))
+    labels = [f"{len(nodes):,} nodes" for nodes, _ in rules]
+    built = Quadrature.build(rules, labels, _pilot(dimension), 50)
+    return replace(built, piloted=np.arange(len(rules)) >= 2, lopsided=True)
 
 
 def _nested(own: int, sums: int) -> Quadrature:
@@ -164,18 +187,27 @@ def _nested(own: int, sums: int) -> Quadrature:
     )
 
 
-def quadrature_of(density: Density, integrator: Integrator | None, dtype: np.dtype) -> Quadrature:
+def quadrature_of(
+    density: Density, integrator: Integrator | None, dtype: np.dtype, forecast: bool = False
+) -> Quadrature:
     """The rules for a density. Left to choose, they spend their points to suit its reduction."""
     reduction = density.reduction if integrator is None else None
     # Graded rules suit a posterior near a normal, and nested ones its own effects if it is not.
     if reduction and (density.near_normal == bool(reduction.own) or density.has_boundary):
         reduction = None
+    if reduction and not density.is_regular and not reduction.sums and density.axes in RAGGED_AXES:
+        # What the data have said least about may matter most to a forecast.
+        return quadrature_for(None, density.axes, dtype, lopsided=not forecast)
     return quadrature_for(integrator, density.axes, dtype, reduction and len(reduction.own))
 
 
 @lru_cache(16)
 def quadrature_for(
-    integrator: Integrator | None, dimension: int, dtype: np.dtype, outer: int | None = None
+    integrator: Integrator | None,
+    dimension: int,
+    dtype: np.dtype,
+    outer: int | None = None,
+    lopsided: bool = False,
 ) -> Quadrature:
     """`outer` is how many axes need a fine rule, if the others are in order of importance."""
     if integrator is not None and not isinstance(integrator, Integrator):
@@ -186,6 +218,8 @@ def quadrature_for(
     if dimension == 0:
         point = np.zeros((1, 0)), np.zeros(1)
         quadrature = Quadrature.build([point, point], ["no effects"] * 2, point, 1)
+    elif lopsided:
+        quadrature = _lopsided(dimension)
     elif outer:
         quadrature = _nested(outer, dimension - outer)
     elif outer == 0:

@@ -15,10 +15,11 @@ from jaxtyping import Float
 
 from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak, find_peak
-from jmjax.integrate.quadrature import Quadrature, normalise, product_nodes
+from jmjax.integrate.quadrature import Quadrature, product_nodes
 from jmjax.model.events.timegrid import Nodes
 from jmjax.model.structure import LOG_TWO_PI, ChunkVisits
 from jmjax.numerics.arrays import Array, Index, PyTree
+from jmjax.numerics.elementary import normalise
 from jmjax.numerics.linalg import capped_exp, cholesky, transposed_product, weigh
 from jmjax.numerics.record import static
 

@@ -13,10 +13,11 @@ from jaxtyping import Float
 from jmjax.integrate.boundary import NEAR
 from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak, find_peak
-from jmjax.integrate.quadrature import Quadrature, locate_boundary, normalise, sum_with_slope
+from jmjax.integrate.quadrature import Quadrature, locate_boundary, sum_with_slope
 from jmjax.model.events.timegrid import Nodes
 from jmjax.model.structure import OfTotals
 from jmjax.numerics.arrays import Array, Index
+from jmjax.numerics.elementary import normalise
 from jmjax.numerics.linalg import capped_exp, weigh
 
 

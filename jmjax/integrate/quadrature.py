@@ -18,16 +18,14 @@ import numpy as np
 from jmjax.integrate.boundary import slide, survey
 from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak, find_peak, follow, frozen
-from jmjax.numerics.arrays import Array, Flag, Index, Levels, Number, PyTree
+from jmjax.integrate.pilot import widen
+from jmjax.numerics.arrays import Array, Index, Levels
 from jmjax.numerics.backend import namespace
-from jmjax.numerics.linalg import cholesky, product
+from jmjax.numerics.elementary import normalise
 from jmjax.numerics.record import Record, static
 
 Rule = tuple[Array, Array]  # nodes and log weights, for a standard normal
 
-PILOT_ROUNDS = 3
-PILOT_WIDTH = 1.3  # a pilot is laid wider than the last estimate, to find what that one missed
-KEPT_VARIANCE = 0.12  # of the last estimate, so that a pilot with one heavy node cannot collapse
 PROPOSAL_WIDTH = 1.15  # a proposal must have heavier tails than its target
 
 
@@ -52,6 +50,8 @@ class Quadrature(Record):
     orders: int = static()
     # Rules for the first axes, at the same levels. If there are any, `nodes` has only the last.
     inner: "Quadrature | None" = None
+    # Whether the piloted levels have few points on their last axes, and so must be oriented.
+    lopsided: bool = static(default=False)
 
     @classmethod
     def build(
@@ -73,6 +73,7 @@ class Quadrature(Record):
 
     def differentiable(self) -> "Quadrature":
         """The same rules, with a gradient and a Hessian that are exactly those of the value."""
+        assert not self.lopsided, "The orientation of a rule has no derivatives."
         return replace(self, orders=2)
 
     def cost(self, levels: Index | Levels) -> Array:
@@ -81,65 +82,6 @@ class Quadrature(Record):
         own = xp.diff(self.edges)[levels] * self.nodes.shape[1]
         return own if self.inner is None else own * self.inner.cost(levels)
 
-    def _pilot(self, integrand: Integrand, peak: Peak, level: Index, width: Number) -> Peak:
-        """The posterior's mean and covariance by one rule, laid `width` times as wide as a peak."""
-        # The inner rules are too coarse to judge their own axes' scale, so that stays.
-        stays = np.arange(len(peak.centre))[:, None] < len(peak.centre) - self.nodes.shape[-1]
-        wide = Peak(peak.centre, jnp.where(stays, 1, width) * peak.scale)
-
-        def block(nodes: Array, log_weights: Array) -> tuple[Array, PyTree]:
-            z, terms = place(integrand, wide, nodes, log_weights, 0)
-            total, weights = normalise(terms)
-            z = z - peak.centre[:, None]
-            return total, (z @ weights, (z * weights) @ z.T)
-
-        _, (shift, square) = self.stream(block, level)
-        kept = KEPT_VARIANCE * product(peak.scale.T, peak.scale)
-        # Lower triangular, like a mode's, so that the last axes of a rule alone move the last.
-        reverse = cholesky((square - shift[:, None] * shift + kept)[::-1, ::-1])[0]
-        moved = Peak(peak.centre + shift, jnp.where(stays, peak.scale, reverse[::-1, ::-1].T))
-        sound = jnp.isfinite(jnp.sum(moved.scale))
-        return jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, peak)
-
-    def _widen(self, integrand: Integrand, peak: Peak, wanted: bool | Flag, level: Index) -> Peak:
-        """At the finer levels, move from the mode to the posterior's mean and covariance.
-
-        A nonlinear marker can give a bent or two-humped posterior that reaches far beyond what its
-        curvature at the mode suggests. No number of nodes around the mode makes up for that.
-        """
-        pilot = len(self.piloted)
-        # The finest levels can afford a last look with a rule nearer their own.
-        last = max(level - 2, 0) if isinstance(level, int) else jnp.maximum(level - 2, 0)
-        closer = self.cost(last) > 2 * self.cost(pilot)
-        if not self.orders:
-            integrand, peak = frozen((integrand, peak))
-
-            def update(k: Array, peak: Peak) -> Peak:
-                rough = k < PILOT_ROUNDS
-                rule, width = jnp.where(rough, pilot, last), jnp.where(rough, PILOT_WIDTH, 1)
-                return self._pilot(integrand, peak, rule, width)
-
-            return jax.lax.fori_loop(0, (PILOT_ROUNDS + closer) * wanted, update, peak)
-
-        def piloted(peak: Peak) -> Peak:
-            return jax.lax.fori_loop(
-                0,
-                PILOT_ROUNDS,
-                lambda _, old: self._pilot(integrand, old, pilot, PILOT_WIDTH),
-                peak,
-            )
-
-        def last_look(peak: Peak) -> Peak:
-            if isinstance(last, int):
-                return self._pilot(integrand, peak, last, 1.0)
-            # A loop of unknown length has no reverse mode. But these rules are so fine that a
-            # small change in their place does not change their value.
-            still = frozen(peak)
-            moved = self._pilot(frozen(integrand), still, last, 1.0)
-            return jax.tree.map(lambda new, old, live: new + live - old, moved, still, peak)
-
-        return _when(wanted & closer, last_look, _when(wanted, piloted, peak))
-
     def _peak(self, integrand: Integrand, guess: Array, level: Index) -> tuple[Peak, Array]:
         """Where to put the rule, and the mode."""
         relaxed = integrand.relaxed()
@@ -147,22 +89,48 @@ class Quadrature(Record):
         peak = follow(relaxed, mode, self.orders) if self.orders else mode
         if self.exact or integrand.near_normal:
             return peak, mode.centre
-        peak = self._widen(
-            relaxed, peak, namespace(self, level).asarray(self.piloted)[level], level
+        peak = widen(
+            self, relaxed, peak, namespace(self, level).asarray(self.piloted)[level], level
         )
         return peak if self.orders else Peak(*relaxed.carried(*peak)), mode.centre
 
     def cover(self, integrand: Integrand, guess: Array) -> Peak:
         """A normal a little wider than the posterior, to propose from."""
         peak = find_peak(integrand.relaxed(), guess)
-        peak = peak if integrand.near_normal else self._widen(integrand.relaxed(), peak, True, 0)
+        peak = peak if integrand.near_normal else widen(self, integrand.relaxed(), peak, True, 0)
         return Peak(peak.centre, PROPOSAL_WIDTH * peak.scale)
 
     def integrate(self, integrand: Integrand, guess: Array, level: Index) -> Integral:
         """The log of the integral. It is differentiable, in either mode."""
         if not len(guess):
             return Integral(integrand(guess), guess)
-        peak, mode = self._peak(integrand, guess, level)
+        return self._laid_on(integrand, *self._peak(integrand, guess, level), level)
+
+    def anchored(
+        self,
+        integrand_at: Callable[[Array], Integrand],
+        params: Array,
+        anchor: Array,
+        guess: Array,
+        level: Index,
+    ) -> Integral:
+        """The log of the integral at some parameters, by the rule that is placed at `anchor` and
+        carried on from there in a straight line.
+
+        A pilot's findings on a ragged posterior leap about as the parameters change, and the
+        error with them. With one anchor the value is smooth, so its score can be differenced.
+        A rule with no pilot is smooth anyway, and does better to follow the mode.
+        """
+        anchor = jnp.where(jnp.asarray(self.piloted)[level], anchor, frozen(params))
+        peak, change, mode = jax.jvp(
+            lambda at: self._peak(integrand_at(at), guess, level),
+            (anchor,),
+            (params - anchor,),
+            has_aux=True,
+        )
+        return self._laid_on(integrand_at(params), jax.tree.map(jnp.add, peak, change), mode, level)
+
+    def _laid_on(self, integrand: Integrand, peak: Peak, mode: Array, level: Index) -> Integral:
         volume = peak.log_volume(triangular=integrand.near_normal or self.exact)
         return Integral(volume + _log_sum((integrand, peak), self, level), mode)
 
@@ -226,22 +194,6 @@ class Quadrature(Record):
 def product_nodes(outer: Array, inner: Array) -> Array:
     """Each outer node with each inner one, whose axes come first."""
     return jnp.hstack([jnp.tile(inner, (len(outer), 1)), jnp.repeat(outer, len(inner), 0)])
-
-
-def _when(test: bool | Flag, change: Callable[[Peak], Peak], peak: Peak) -> Peak:
-    if isinstance(test, jax.Array):
-        return jax.lax.cond(test, change, lambda same: same, peak)
-    return change(peak) if test else peak
-
-
-def normalise(terms: Array, axis: int = 0) -> tuple[Array, Array]:
-    """The log of the sum of exp(terms) over an axis, and each one's share."""
-    # With a finite floor, a block that has no weight at all still has a finite slope.
-    terms = jnp.maximum(terms, jnp.finfo(terms.dtype).min / 4)
-    top = jax.lax.stop_gradient(jnp.max(terms, axis, keepdims=True))
-    weights = jnp.exp(terms - top)
-    total = jnp.sum(weights, axis, keepdims=True)
-    return jnp.squeeze(top + jnp.log(total), axis), weights / total
 
 
 def place(

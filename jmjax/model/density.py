@@ -21,6 +21,8 @@ from jmjax.numerics.static import Static, arrays_of, shapes_of
 
 Prepared = tuple[PyTree, ...]  # what each part has made of the data
 
+RAGGED_AXES = (3, 4)  # how many a posterior far from normal may have, for rules that are lopsided
+
 
 @dataclass(frozen=True)
 class OwnCode:
@@ -67,7 +69,7 @@ class Density(Record):
         if self.near_normal:
             uneven = size > 1 and not own and not self.has_boundary
         else:
-            uneven = bool(sums) or self.is_regular
+            uneven = bool(sums) or self.is_regular or size in RAGGED_AXES
         gains = reduction.axes < size or size > 0 and uneven
         return replace(self, reduction=reduction if gains else None)
 

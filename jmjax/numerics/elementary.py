@@ -52,6 +52,16 @@ def log1p(x: Array) -> Array:
 log1p.defjvps(lambda change, _, x: change / (1 + x))
 
 
+def normalise(terms: Array, axis: int = 0) -> tuple[Array, Array]:
+    """The log of the sum of exp(terms) over an axis, and each one's share."""
+    # With a finite floor, a block that has no weight at all still has a finite slope.
+    terms = jnp.maximum(terms, jnp.finfo(terms.dtype).min / 4)
+    top = jax.lax.stop_gradient(jnp.max(terms, axis, keepdims=True))
+    weights = jnp.exp(terms - top)
+    total = jnp.sum(weights, axis, keepdims=True)
+    return jnp.squeeze(top + jnp.log(total), axis), weights / total
+
+
 def softplus(x: Array) -> Array:
     """log(1 + exp x)"""
     return jnp.where(x > 0, x, 0) + log1p(jnp.exp(jnp.where(x > 0, -x, x)))

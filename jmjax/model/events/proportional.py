@@ -95,16 +95,18 @@ class LinearLogHazard(Factor):
     """offset + b · loadings, and whatever is not linear in the effects."""
 
     offset: Float[Array, " nodes"]
-    loadings: Float[Array, "effects nodes"]
+    loadings: Float[Array, "effects nodes"] | None  # None if no link is linear
     rest: Factor | None
 
     def __call__(self, b: EffectVector) -> Float[Array, " nodes"]:
-        linear = self.offset + b @ self.loadings
+        linear = self.offset if self.loadings is None else self.offset + b @ self.loadings
         return linear if self.rest is None else linear + self.rest(b)
 
     def in_terms_of(self, mean: EffectVector, root: EffectMatrix) -> Factor:
-        moved = jnp.concatenate([mean[:, None], root], 1).T @ self.loadings
         rest = None if self.rest is None else self.rest.in_terms_of(mean, root)
+        if self.loadings is None:
+            return LinearLogHazard(self.offset, None, rest)
+        moved = jnp.concatenate([mean[:, None], root], 1).T @ self.loadings
         return LinearLogHazard(self.offset + moved[0], moved[1:], rest)
 
 
@@ -272,7 +274,7 @@ class ProportionalHazards(HazardGroup):
             offset += self._own_baselines(params, design.nodes, design.context)
             if not all(feature.linear for feature in self.features):
                 rest = _NonlinearLinks(self, params, design.nodes, design.context)
-        return LinearLogHazard(offset, loadings, rest)
+        return LinearLogHazard(offset, loadings if self._linear_features else None, rest)
 
     def in_chunks(
         self, params: ParameterVector, design: HazardDesign, nodes: Nodes
