@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import designs
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -185,11 +184,8 @@ def two_causes() -> Case:
     return Case(jm.Model(jm.Marker("y ~ t", "~ t"), {1: hazard, 2: hazard}), cif_data("true_cause"))
 
 
-def paquid(rank: int = 3) -> Case:
-    """Laplante et al., section 8: age and MMSE in [-1, 1], and the worst dependency so far.
-
-    With `rank` 2, the centre's effect is a combination of the other two.
-    """
+def paquid() -> Case:
+    """Laplante et al., section 8: age and MMSE in [-1, 1], and the worst dependency so far."""
     rows = read("paquid")
     for name, column in {"t": "age", "y": "MMSE"}.items():
         x = rows[column]
@@ -197,13 +193,6 @@ def paquid(rank: int = 3) -> Case:
 
     def decline(t: Any, p: Any) -> Any:
         return p["depth"] * jnp.tanh((p["centre"] - t) / p["width"]) + 1 - p["depth"]
-
-    def individual(p: Any, b: Any, _: Any) -> Any:
-        return {
-            "depth": jax.nn.sigmoid(jax.scipy.special.logit(p["depth"]) + b["depth"]),
-            "width": p["width"] * jnp.exp(b["width"]),
-            "centre": p["centre"] + p["on depth"] * b["depth"] + p["on width"] * b["width"],
-        }
 
     def data() -> jm.Data:
         spells = jm.spells_from_visits(
@@ -219,11 +208,6 @@ def paquid(rank: int = 3) -> Case:
 
     start = dict(depth=jm.Probability(0.7), width=jm.Positive(1.0), centre=1.0)
     marker = jm.NonlinearMarker("y", decline, start)
-    if rank == 2:
-        start |= {"on depth": 0.0, "on width": 0.0}
-        marker = jm.NonlinearMarker(
-            "y", decline, start, random=["depth", "width"], individual=individual
-        )
     hazard = jm.Hazard("~ CEP + male", jm.Exponential(), clock="reset")
     model = jm.Model(
         marker,

@@ -65,20 +65,23 @@ def importance_sample(log_density: Callable[[np.ndarray], Any], size: int) -> fl
 def paquid() -> None:
     """Section 8's model, and its log-likelihood by importance sampling.
 
-    Its maximum has a singular covariance, so the fit is of the form with two effects. Sampling is
-    in the form with three, and shows that a variance of the centre's own lowers the likelihood.
+    Its maximum has a singular covariance. Sampling also shows that a variance of the centre's own
+    lowers the likelihood.
     """
-    model, data = cases.paquid(rank=2)
+    model, data = cases.paquid()
     fit, seconds = timed(lambda: jm.fit(model, data()))
     print(fit.summary(), f"\n{seconds:.0f} s", flush=True)
     p, effects = fit.params, ["depth", "width", "centre"]
-    cross = p["y:cov(depth, width)"]
-    two = np.linalg.cholesky([[p["y:var(depth)"], cross], [cross, p["y:var(width)"]]])
-    problem = jm.prepare(cases.paquid().model, data())
+    covariance = np.zeros((3, 3))
+    covariance[np.tril_indices(3)] = [
+        p[name] for name in designs.covariance("y", effects, np.eye(3))
+    ]
+    two = np.linalg.cholesky(covariance[:2, :2])
+    problem = jm.prepare(model, data())
 
     @jax.jit
     def log_density(root: Any, subject: jm.Subject, z: Any) -> Any:
-        every = p | designs.covariance("y", effects, root @ root.T)
+        every = dict(p) | designs.covariance("y", effects, root @ root.T)
         params = {name: every[name] for name in problem.names}
         logs = jax.lax.map(
             lambda b: problem.log_density(params, b, subject), z @ root.T, batch_size=256
@@ -86,7 +89,7 @@ def paquid() -> None:
         return logs + jnp.sum(jnp.log(jnp.diagonal(root)))
 
     def sampled(own: float) -> float:
-        last = [*([p["y:on depth"], p["y:on width"]] @ two), own]
+        last = [*np.linalg.solve(two, covariance[2, :2]), own]
         root = np.vstack([np.pad(two, ((0, 0), (0, 1))), last])
         with jax.enable_x64(True):
             subjects = map(problem.subject, range(len(data().ids)))
@@ -95,7 +98,7 @@ def paquid() -> None:
         return total
 
     singular, regular = sampled(0.001), sampled(0.1)
-    assert fit.converged and np.isfinite(fit.table["se"]).all()
+    assert fit.singular and np.isfinite(fit.table["se"]).all()
     assert abs(singular - fit.log_likelihood) < 0.5 and regular < singular
 
 
