@@ -5,13 +5,12 @@ from functools import partial
 import numpy as np
 
 from jmjax.infer import bfgs, rounds
-from jmjax.infer.ascent import Ascent, Optimiser, Progress, rough_inverse, visit
+from jmjax.infer.ascent import Optimiser, Progress, rough_inverse, visit
 from jmjax.infer.objective import Objective
-from jmjax.infer.refine import TOLERANCE, discounted, time_error
+from jmjax.infer.refine import TOLERANCE, Error, discounted, time_error
 from jmjax.infer.rounds import MOST_ROUNDS, Goal, Round
 from jmjax.infer.verdict import GROSS, Maximum, Status, judge
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
-from jmjax.numerics.arrays import Scalar
 from jmjax.numerics.backend import HOST
 
 SINGLE_SLACK = 0.03  # standard errors: as near the top as single precision can tell
@@ -36,13 +35,17 @@ def find_maximum(
     goal, host = Goal(optimiser, progress, slack, tolerance, patience), objective.backend is HOST
     state = rounds.init(objective, max_steps)
     finite = ~state.done
-    if host and finite and doubt_time:
+    timed = any(group.timed for group in objective.problem.groups)
+    if host and finite and doubt_time and timed and objective.rule.level < FINEST_TIME:
         state = rounds.step(objective, goal, state)
-        if objective.rule.level < FINEST_TIME and _climbed_the_error(objective, state.ascent):
+        error = _rough_time_error(objective, state)
+        gained = state.ascent.point.value - state.ascent.history[0, 0]
+        # If another rule moves the value by much of what was gained, the ascent climbed the error.
+        if not error.log_likelihood < max(GROSS, gained / 10):
             again = objective.with_rule(_next_rule(objective.rule, FINEST_TIME))
             return find_maximum(again, max_steps, optimiser, progress, slack, tolerance)
         # Mend a poor time rule early, where it is cheap, so the curvature is measured only once.
-        while objective.rule.level < 1 and _rough_time_error(objective, state) > 4 * tolerance:
+        if objective.rule.level < 1 and error.size(np) > 4 * tolerance:
             objective, state = _with_finer_time(objective, state, 1)
     while True:
         one = partial(rounds.step, objective, goal)
@@ -53,19 +56,19 @@ def find_maximum(
         # A fit that is running off to infinity has an integral that no rule would settle.
         finest = FINEST_TIME if result.status in (Status.CONVERGED, Status.TIME_ERROR) else 1
         # The check measures a rule with one point fewer, and so overstates the error.
-        error = result.time_error.size(np)
+        size = result.time_error.size(np)
         if objective.takes_an_anchor and objective.quadrature.finest:
-            error = discounted(objective, state.levels, result.time_error, 2 * tolerance)
-        if objective.rule.level >= finest or not error > 2 * tolerance:
+            size = discounted(objective, state.levels, result.time_error, 2 * tolerance)
+        if objective.rule.level >= finest or not size > 2 * tolerance:
             return result
         objective, state = _with_finer_time(objective, state, finest)
 
 
-def _rough_time_error(objective: Objective, state: Round) -> Scalar:
+def _rough_time_error(objective: Objective, state: Round) -> Error:
     point, levels = state.ascent.point, objective.first_levels()
     inverse = rough_inverse(objective, point, state.reference)
     rows = objective(point.free, levels, point.modes)
-    return time_error(objective, point.free, levels, rows, inverse).size(np)
+    return time_error(objective, point.free, levels, rows, inverse)
 
 
 def _with_finer_time(objective: Objective, state: Round, finest: int) -> tuple[Objective, Round]:
@@ -83,15 +86,3 @@ def _with_finer_time(objective: Objective, state: Round, finest: int) -> tuple[O
 def _next_rule(rule: TimeRule, finest: int) -> TimeRule:
     """Each rule is a compilation, so after the first they go up two levels at a time."""
     return rule._replace(level=min(rule.level + 1 + (rule.level > 0), finest))
-
-
-def _climbed_the_error(objective: Objective, ascent: Ascent) -> bool:
-    """Whether another rule over time moves the value by much of what the ascent has gained."""
-    if not any(group.timed for group in objective.problem.groups):
-        return False
-    end, levels = ascent.point, objective.first_levels()
-    own, other = (
-        visit(each, end.free, levels, end.modes) for each in (objective, objective.checker)
-    )
-    gained = float(end.value - ascent.history[0, 0])
-    return not abs(float(own.value - other.value)) < max(GROSS, gained / 10)
