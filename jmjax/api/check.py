@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jmjax.api.arguments import check_positive, check_times
 from jmjax.api.forecaster import bound_model, report_error
@@ -21,16 +23,22 @@ from jmjax.forecast.population import normal_points
 from jmjax.infer.effect_posteriors import average, effect_moments
 from jmjax.infer.objective import Objective
 from jmjax.infer.problem import Group
+from jmjax.integrate.chunks import among_all
 from jmjax.model.density import Prepared
 from jmjax.model.events.entry import Truncation
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.rates import Rates
+from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.joint import Joint
 from jmjax.model.markers import moments
+from jmjax.model.markers.marker import BoundMarker, Visits
 from jmjax.model.parameters.layout import read
 from jmjax.model.spec import Model
+from jmjax.model.structure import ChunkVisits
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Times
+from jmjax.numerics.backend import take
+from jmjax.numerics.linalg import contract, weigh
 from jmjax.numerics.precision import on_host
 from jmjax.tables.data import Data
 from jmjax.tables.landmark import check_landmark
@@ -38,6 +46,7 @@ from jmjax.tables.reshape import CENSORED
 from jmjax.tables.spells import code_spells, observed_graph
 
 Z = 1.959964
+AT_ONCE = 512  # subjects whose residuals are found together
 
 
 def _on(fit: Result, data: Data | None, purpose: str) -> tuple[Result, Joint, Objective]:
@@ -58,31 +67,58 @@ def _each(function: Any, groups: Sequence[Group], *by_subject: Array) -> list[An
     ]
 
 
-def _fitted(joint: Joint, params: ParameterVector, subject: Subject, b: EffectVector) -> Array:
-    """[markers, 4, visits]: the mean and variance given the effects, and then over their prior."""
-    effects, values = partial(joint.effects.from_standard, params), subject.at_visits()
+def _fitted(
+    joint: Joint, marker: BoundMarker, params: ParameterVector, subjects: Subject, effects: Array
+) -> Float[Array, "4 subjects visits"]:
+    """The mean and variance given each subject's effects, and then over their prior."""
+    visits, size = marker.prepare(subjects, TimeRule()), joint.dimension
+    from_standard = partial(joint.effects.from_standard, params)
+    if isinstance(form := marker.in_numpy and marker.in_chunks(params, visits), ChunkVisits):
+        # The predictor is normal, whatever the effects' number.
+        loadings = among_all(form, size)
+        spread = np.linalg.norm(contract(from_standard(np.eye(size)), loadings), axis=0)
+        z, weights = np.polynomial.hermite_e.hermegauss(60)
+        own = form.offset + weigh(effects.T, loadings)
+        predictors = np.vstack([own[None], form.offset + z[:, None, None] * spread]).swapaxes(1, 2)
+    else:
+        prior = from_standard(normal_points(2048, size).reshape(2048 if size else 1, size))
+        every = np.concatenate([effects[None], prior[:, None] + 0 * effects])
+        predictors, weights = _predictors(marker, params, every, visits), np.ones(len(prior))
+    means = np.asarray(marker.mean(params, predictors))
+    variances = (
+        np.asarray(marker.family.variance(read(marker.noise, params), predictors)) + 0 * means
+    )
+    mean = np.average(means[1:], 0, weights)
+    variance = np.average(variances[1:] + (means[1:] - mean) ** 2, 0, weights)
+    return np.stack([means[0], variances[0], mean, variance])
 
-    def predict(marker: Any, b: EffectVector) -> Array:
-        return marker.predictor(params, b, subject.times, values)
 
-    rows = []
-    for marker in joint.markers.members:
-        at = jax.vmap(partial(predict, marker))
-        if marker.is_linear or not len(b):  # normal, whatever the effects' number
-            z, weights = np.polynomial.hermite_e.hermegauss(60)
-            z, weights = z[:, None], weights / weights.sum()
-            centre = predict(marker, 0 * b)
-            predictors = centre + z * jnp.linalg.norm(at(effects(jnp.eye(len(b)))) - centre, axis=0)
-        else:
-            predictors = at(effects(normal_points(2048, len(b)).reshape(-1, len(b))))
-            weights = np.full(len(predictors), 1 / len(predictors))
-        predictors = jnp.vstack([predict(marker, b), predictors])
-        means = marker.mean(params, predictors)
-        variances = marker.family.variance(read(marker.noise, params), predictors) + 0 * means
-        mean = weights @ means[1:]
-        variance = weights @ (variances[1:] + (means[1:] - mean) ** 2)
-        rows.append(jnp.stack([means[0], variances[0], mean, variance]))
-    return jnp.stack(rows)
+@eqx.filter_jit
+def _predictors(
+    marker: BoundMarker, params: ParameterVector, effects: Array, visits: Visits
+) -> Float[Array, "draws subjects visits"]:
+    each = jax.vmap(marker.predictor, (None, 0, 0, 0))
+    return jax.lax.map(lambda b: each(params, b, visits.times, visits.values), effects)
+
+
+def _residual_rows(
+    joint: Joint, marker: BoundMarker, params: ParameterVector, group: Group, effects: Array
+) -> pd.DataFrame:
+    subjects = group.subjects
+    fitted = _fitted(joint, marker, params, subjects, effects[group.index])
+    row, visit = np.nonzero(subjects.observed[marker.name])
+    y = subjects.values[marker.name][row, visit]
+    columns = {
+        "id": group.index[row],
+        "time": subjects.times[row, visit],
+        "marker": marker.name,
+        "observed": y,
+    }
+    halves = np.split(fitted[:, row, visit], 2)
+    for prefix, (mean, variance) in zip(("", "marginal_"), halves, strict=True):
+        columns |= {f"{prefix}fitted": mean, f"{prefix}residual": y - mean}
+        columns[f"{prefix}standardised"] = (y - mean) / np.sqrt(variance)
+    return pd.DataFrame(columns)
 
 
 def residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
@@ -100,24 +136,12 @@ def residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
         for marker in joint.markers.members:
             moments.require_methods(marker.family, "give residuals", "mean", "variance")
         groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
-        found = _each(partial(_fitted, joint, jnp.asarray(fit._vector)), groups, effects)
-    parts = []
-    for group, fitted in zip(groups, found, strict=True):
-        for k, marker in enumerate(joint.markers.members):
-            row, visit = np.nonzero(group.subjects.observed[marker.name])
-            y = group.subjects.values[marker.name][row, visit]
-            columns = {
-                "id": group.index[row],
-                "time": group.subjects.times[row, visit],
-                "marker": marker.name,
-                "observed": y,
-            }
-            for prefix, (mean, variance) in zip(
-                ("", "marginal_"), np.split(fitted[row, k, :, visit].T, 2), strict=True
-            ):
-                columns |= {f"{prefix}fitted": mean, f"{prefix}residual": y - mean}
-                columns[f"{prefix}standardised"] = (y - mean) / np.sqrt(variance)
-            parts.append(pd.DataFrame(columns))
+        parts = [
+            _residual_rows(joint, marker, fit._vector, take(group, slice(k, k + AT_ONCE)), effects)
+            for group in groups
+            for marker in joint.markers.members
+            for k in range(0, len(group), AT_ONCE)
+        ]
     frame = pd.concat(parts).sort_values(["id", "time"], kind="stable", ignore_index=True)
     return frame.assign(id=fit._bound.index[frame["id"]])
 

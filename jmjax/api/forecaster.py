@@ -19,7 +19,8 @@ from jmjax.build.records import Records
 from jmjax.build.thresholds import thresholds
 from jmjax.errors import ConvergenceWarning, DataWarning, few
 from jmjax.forecast import dynamic
-from jmjax.forecast.dynamic import Question, answer, until_agreed
+from jmjax.forecast.cases import Question, cases_of
+from jmjax.forecast.dynamic import answer
 from jmjax.integrate.integrators import quadrature_of
 from jmjax.model.joint import Joint
 from jmjax.numerics import ties
@@ -118,7 +119,7 @@ class Forecast:
         self.thresholds = thresholds(self.joint, parts[0].subjects)[0]
         level = max(int(fit._maximum.time_level), 0) + 1  # one finer than the fit found enough
         self.groups = [
-            dynamic.cases(self.joint, group, self.landmarks * 1.0, seeds, level) for group in parts
+            cases_of(self.joint, group, self.landmarks * 1.0, seeds, level) for group in parts
         ]
         self.members = [group.index for group in parts]
         self.order = np.argsort(np.concatenate(self.members))
@@ -143,18 +144,23 @@ class Forecast:
     ) -> tuple[Array, Array, float]:
         """The answer at the estimate, each subject's level for its spread, and its error."""
         costs = self.quadrature.cost(np.arange(self.quadrature.finest + 2))
-        levels = range(max(int(np.sum(costs <= 20_000)), 2))
-        first = self.ask(kind, option, times, 0, self.fit._vector[None])[0]
-        scale = np.abs(first).max((0, 1)) + 1e-300 if relative else 1.0
-        answers, gap = until_agreed(
-            lambda k: self.ask(kind, option, times, k, self.fit._vector[None])[0] if k else first,
-            levels,
-            scale,
-        )
+        answers = [self.ask(kind, option, times, 0, self.fit._vector[None])[0]]
+        scale = np.abs(answers[0]).max((0, 1)) + 1e-300 if relative else 1.0
+        apart = np.full(len(self.ids), np.inf)
+        for level in range(1, max(int(np.sum(costs <= 20_000)), 2)):
+            # While some go on, the others must agree more closely, as two rules can by chance.
+            if not (apart > dynamic.FORECAST_TOLERANCE).any():
+                break
+            going = apart > dynamic.FORECAST_TOLERANCE / (10 if level > 2 else np.inf)
+            finer = self.ask(
+                kind, option, times, np.where(going, level, -1), self.fit._vector[None]
+            )
+            answers.append(np.where(going[:, None, None], finer[0], answers[-1]))
+            apart = np.max(np.abs(answers[-1] - answers[-2]) / scale, (1, 2))
         gaps = np.max(np.abs(np.array(answers) - answers[-1]) / scale, (2, 3))
         # A coarse rule can agree by chance, so every finer one must agree too.
         near = np.logical_and.accumulate(gaps[::-1] <= 4 * dynamic.FORECAST_TOLERANCE)[::-1]
-        return answers[-1], np.argmax(near, 0), gap
+        return answers[-1], np.argmax(near, 0), float(apart.max())
 
     def frame(
         self, times: Array, name: str, labels: Sequence[Hashable], columns: dict[str, Array]

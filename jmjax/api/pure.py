@@ -141,16 +141,7 @@ def log_integral(
     function, captured = jax.closure_convert(lambda z: log_density(z), guess)
     integrand = OfFunction(function, captured)
 
-    def at(level: Array) -> Array:
-        return quadrature.integrate(frozen(integrand), guess, level).log_value
-
-    def going(state: PyTree) -> Array:
-        level, before, now = state
-        return (level < quadrature.finest) & ~(jnp.abs(now - before) < 1e-6)
-
-    unknown = jnp.full((), jnp.nan, guess.dtype)
     level: Index = 0
     if quadrature.finest:
-        first: PyTree = jnp.int32(-1), unknown, unknown
-        level = jax.lax.while_loop(going, lambda s: (s[0] + 1, s[2], at(s[0] + 1)), first)[0]
+        level = quadrature.until_settled(frozen(integrand), frozen(guess), lambda _: 1e-6)[0]
     return quadrature.differentiable().integrate(integrand, guess, level).log_value

@@ -1,74 +1,32 @@
 """Forecasts for subjects whose effects are integrated over their posterior at a landmark."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmjax.forecast import direct
+from jmjax.forecast.cases import Case, Question
 from jmjax.forecast.grid import COARSEST_CELLS, state_chances_at
-from jmjax.infer.problem import Group
 from jmjax.integrate.conditioning import integrand_of
 from jmjax.integrate.metropolis import draw
-from jmjax.integrate.quadrature import Quadrature
-from jmjax.model.density import Prepared
 from jmjax.model.events.occupancy import CELL_POINTS
 from jmjax.model.events.rates import Rates
-from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.joint import Joint
-from jmjax.model.structure import Sums
-from jmjax.model.subject import Covariates
-from jmjax.numerics.arrays import Array, EffectVector, Index, ParameterVector
-from jmjax.numerics.backend import Compiled, in_threads, take
+from jmjax.model.structure import Sums, side_by_side_in_memory
+from jmjax.numerics.arrays import Array, EffectVector, ParameterVector
+from jmjax.numerics.backend import Compiled, in_threads, on_processor, take
 from jmjax.numerics.keys import from_words
 from jmjax.numerics.linalg import with_slopes
 from jmjax.numerics.rules import legendre
 from jmjax.simulation.transition_times import draw_path
 
-CASES_PER_CALL = 16
+CASES_PER_CALL, CASES_IN_NUMPY = 16, 256
 DRAWS_PER_CALL = 50  # vectors of parameters in one call
 FORECAST_TOLERANCE = 5e-4  # in a probability
-
-
-class Case(NamedTuple):
-    """A subject at the landmark."""
-
-    prepared: Prepared
-    covariates: Covariates
-    state: Array
-    since: Array
-    first: Array  # the start of follow-up
-    landmark: Array
-    seed: Array  # [2] words
-
-
-class Question(NamedTuple):
-    joint: Joint
-    quadrature: Quadrature
-    times: Array
-    level: Index
-
-
-def cases(joint: Joint, group: Group, landmarks: Array, seeds: Array, level: int) -> Case:
-    """A group whose histories end at their landmarks, in the states that they are then in."""
-    subjects = group.subjects
-    prepared = joint.prepare(joint.rows(subjects)[0][1], TimeRule(level, capacity=group.capacity))
-    last = np.sum(subjects.state >= 0, 1, keepdims=True) - 1
-    state, status, since, stop = (
-        np.take_along_axis(x, last, 1)[:, 0]
-        for x in (subjects.state, subjects.status, subjects.since, subjects.stop)
-    )
-    moved = status >= 0
-    now = np.where(moved, status, state), np.where(moved, stop, since)
-    return Case(
-        prepared,
-        subjects.covariates,
-        *now,
-        subjects.start[:, 0],
-        landmarks[group.index],
-        seeds[group.index],
-    )
 
 
 def _rates(question: Question, case: Case) -> Rates:
@@ -185,6 +143,28 @@ def _answer(
 _kernel = Compiled(_answer, static_argnums=(0, 1))
 
 
+def _by_kernel(kind: Any, option: Any, question: Question, cases: Case, vectors: Array) -> Any:
+    size, parts = len(cases.state), []
+    chunk = jax.device_put(take(cases, np.resize(np.arange(size), CASES_PER_CALL)))
+    asked = question._replace(level=np.int32(np.max(question.level)))
+    for first in range(0, len(vectors), DRAWS_PER_CALL):
+        count = min(DRAWS_PER_CALL, len(vectors) - first)
+        own = vectors[first + np.minimum(np.arange(DRAWS_PER_CALL), count - 1)]
+        found = _kernel.outermost(kind, option, asked, chunk, own, np.int64(first), np.int64(count))
+        parts.append(take(jax.tree.map(np.asarray, found), (slice(count), slice(size))))
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+
+def _in_numpy(kind: Any, option: Any, joint: Joint) -> Callable[..., Array] | None:
+    """What gives the same answer with no compilation, if the model allows that."""
+    allowed = {
+        state_chances: None if joint.events.hazards.renewed else direct.direct_states,
+        marker_means: direct.direct_marker_means,
+        marker_draws: None if option else direct.direct_marker_draws,
+    }
+    return allowed.get(kind) if direct.is_direct(joint) and on_processor() else None
+
+
 def answer(
     kind: Any,
     option: Any,
@@ -197,37 +177,36 @@ def answer(
     """`kind` for each vector of parameters and each subject, [vectors, subjects, ...].
 
     `members` are each group's subjects. The question may have a level for each, which their rule
-    at least reaches. `reduce` shrinks the first axis a chunk at a time, which bounds the memory.
+    at least reaches; those at -1 get 0. `reduce` shrinks the first axis a chunk at a time, which bounds the memory.
     """
     every = np.broadcast_to(question.level, sum(map(len, members)))
     levels = [every[each] for each in members]
-    question = jax.device_put(question)
+    function, step = _in_numpy(kind, option, question.joint), CASES_IN_NUMPY
+    if function is None:
+        function, step = partial(_by_kernel, kind), CASES_PER_CALL
+        question = jax.device_put(question)
 
     def run(job: tuple[int, Array]) -> Any:
         k, rows = job
-        size, asked = len(rows), question._replace(level=np.int32(levels[k][rows].max()))
-        chunk = jax.device_put(take(groups[k], np.resize(rows, CASES_PER_CALL)))
-        parts = []
-        for first in range(0, len(vectors), DRAWS_PER_CALL):
-            count = min(DRAWS_PER_CALL, len(vectors) - first)
-            own = vectors[first + np.minimum(np.arange(DRAWS_PER_CALL), count - 1)]
-            found = _kernel.outermost(
-                kind, option, asked, chunk, own, np.int64(first), np.int64(count)
-            )
-            parts.append(take(jax.tree.map(np.asarray, found), (slice(count), slice(size))))
-        whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        cases = side_by_side_in_memory(take(groups[k], rows))
+        whole = function(option, question._replace(level=levels[k][rows]), cases, vectors)
         return whole if reduce is None else reduce(whole)
 
-    orders = [np.argsort(each, stable=True) for each in levels]
+    orders = [np.argsort(-each, stable=True)[: np.sum(each >= 0)] for each in levels]
+    # The costliest go first, so that the cores finish together.
     jobs = [
-        (k, order[start : start + CASES_PER_CALL])
+        (k, order[start : start + step])
         for k, order in enumerate(orders)
-        for start in range(0, len(order), CASES_PER_CALL)
+        for start in range(0, len(order), step)
     ]
-    back = np.argsort(np.concatenate([members[k][rows] for k, rows in jobs]))
-    # The first compiles. Of the rest, the costliest go first, so that the cores finish together.
-    found = [run(jobs[0]), *in_threads(run, jobs[:0:-1])[::-1]]
-    return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, back], *found)
+    subjects = np.concatenate([members[k][rows] for k, rows in jobs])
+
+    def in_order(*parts: Array) -> Array:
+        whole = np.zeros((len(parts[0]), len(every), *parts[0].shape[2:]), parts[0].dtype)
+        whole[:, subjects] = np.concatenate(parts, 1)
+        return whole
+
+    return jax.tree.map(in_order, *in_threads(run, jobs))
 
 
 def until_agreed(
@@ -246,8 +225,7 @@ def settle_cells(
     ask: Callable[[int], Array], joint: Joint, horizons: int, first: int = 1
 ) -> tuple[list[int], list[Array], float]:
     """Ever finer `splits` until two agree: those, their answers, and the last one's error."""
-    renewing = joint.events.hazards.resets and joint.events.graph.depth != 1
-    most = (256 if renewing else 2048) // (COARSEST_CELLS + horizons)
+    most = (256 if joint.events.hazards.renewed else 2048) // (COARSEST_CELLS + horizons)
     splits = [first << k for k in range(max(most // first, 2).bit_length())]
     answers, gap = until_agreed(lambda k: ask(splits[k]), range(len(splits)))
     # The gaps shrink fourfold once the cells are fine enough, and more slowly until then.

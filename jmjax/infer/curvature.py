@@ -58,7 +58,7 @@ def observe(
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         k, before = state
-        slopes = backend.map(gradient, lengths[k] * unit)
+        slopes = objective.map(gradient, lengths[k] * unit, levels)
         found = (slopes[-1] - slopes[:-1]) / lengths[k] @ directions
         # The truth is symmetric, and noise is not.
         enough = (k == 0) & (near_normal | (xp.max(xp.abs(found - found.T)) < 0.01))

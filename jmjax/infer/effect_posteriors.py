@@ -1,7 +1,7 @@
 """The posterior of each subject's effects, at given parameters."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -10,11 +10,15 @@ import numpy as np
 
 from jmjax.infer.kernel import Task
 from jmjax.infer.objective import Objective
+from jmjax.infer.uncompiled import Uncompiled
+from jmjax.integrate.chunks import ChunkIntegral
 from jmjax.integrate.conditioning import integrand_of
 from jmjax.integrate.metropolis import draw
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density
-from jmjax.numerics.arrays import Array, Index, Key, ParameterVector, PyTree
+from jmjax.model.effects import rooted_vector
+from jmjax.model.parameters.layout import pick
+from jmjax.numerics.arrays import Array, Index, Key, Levels, Modes, ParameterVector, PyTree
 from jmjax.numerics.keys import from_words
 
 Summarised = Callable[[Any, Array, Array, PyTree], Array]  # of density, params, effects, prepared
@@ -56,17 +60,38 @@ def average(
     The function must be linear in what the model's own parts cannot see of the effects. If it is
     not, `rest` gives what that adds to its mean, from a root of its covariance.
     """
-    task, modes = _averaging(function, rest), objective.first_modes()
-    levels, moving = objective.first_levels(), objective.rows.weight > 0
-    found = objective.run(task, vectors[0], levels, modes)
+    task = _averaging(function, rest)
+    return _refined_mean(objective, vectors, partial(objective.run, task), scale)
+
+
+def _refined_mean(
+    objective: Objective, vectors: Array, run: Callable[..., Array], scale: Callable[[Array], Array]
+) -> Array:
+    """`run` takes a vector, the rows' levels and their modes."""
+    modes, levels = objective.first_modes(), objective.first_levels()
+    found, moving = run(vectors[0], levels, modes), objective.rows.weight > 0
     while moving.any() and levels.max() < objective.quadrature.finest:
         levels += moving
-        finer = objective.run(task, vectors[0], np.where(moving, levels, -1), modes)
+        finer = run(vectors[0], np.where(moving, levels, -1), modes)
         settled = np.all((np.abs(finer - found) <= 1e-3 * scale(finer)).reshape(len(found), -1), 1)
         found[moving] = finer[moving]
         moving &= ~settled
-    total = sum((objective.run(task, vector, levels, modes) for vector in vectors[1:]), found)
+    total = sum((run(vector, levels, modes) for vector in vectors[1:]), found)
     return objective.rows.of_subjects(total / len(vectors), objective.problem.size)
+
+
+def _powers_in_numpy(objective: Uncompiled, params: Array, levels: Levels, modes: Modes) -> Array:
+    """What `_powers` gives, from the moments that the score is made of."""
+    layout = objective.problem.density.layout
+    rooted = rooted_vector(layout, params)
+    root = pick(rooted, layout.root_places)
+
+    def powers(found: ChunkIntegral) -> Array:
+        mean = root @ found.mean
+        variance = np.einsum("ai,aj,ijn->an", root, root, found.covariance)
+        return np.moveaxis(np.stack([mean, variance + mean**2]), -1, 0)
+
+    return objective.integrals(powers, rooted, levels, modes)
 
 
 def _powers(density: Density, params: ParameterVector, effects: Array, prepared: PyTree) -> Array:
@@ -87,7 +112,9 @@ def effect_moments(objective: Objective, vectors: Array) -> tuple[Array, Array]:
         return np.stack([sd(powers), 2 * sd(powers) * np.sqrt(powers[:, 1])], 1)
 
     powers: Array = np.zeros((objective.problem.size, 2, 0))
-    if objective.problem.effects:
+    if isinstance(objective, Uncompiled):
+        powers = _refined_mean(objective, vectors, partial(_powers_in_numpy, objective), scale)
+    elif objective.problem.effects:
         powers = average(objective, vectors, _powers, scale, _unseen_powers)
     return powers[:, 0], sd(powers)
 

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.integrate.chunks import integrate_chunk
+from jmjax.integrate.chunks import ChunkIntegral, integrate_chunk
 from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.on_axes import CHUNK
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density
+from jmjax.model.events.timegrid import TimeRule
 from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, PyTree
 from jmjax.numerics.backend import Compiled, namespace
+from jmjax.numerics.record import Record, static
 from jmjax.numerics.static import Static
 
-CHUNK = 32  # rows that share a rule, and the processor's vectors
 IRREGULAR_CHUNK = 4  # where a few rows may need a rule a hundred times as fine as the rest
 
 
@@ -28,6 +30,13 @@ class Anchored(NamedTuple):
 
     params: ParameterVector
     anchor: ParameterVector
+
+
+class Unprepared(Record):
+    """Rows that the kernel prepares as it goes. That is slower, but takes far less memory."""
+
+    subjects: PyTree
+    rule: TimeRule = static()
 
 
 class Batch(NamedTuple):
@@ -51,13 +60,13 @@ def score_rows(
     level: Index,
 ) -> Array:
     """For each row of a chunk: its log integral, its gradient in a rooted vector and its mode."""
-    density, (guesses, rest) = density.rooted(), jnp.split(guesses, [density.axes], 1)
+    density = density.rooted()
     params, anchor = params if isinstance(params, Anchored) else (params, None)
     if not quadrature.orders and (
         found := integrate_chunk(density, quadrature, params, prepared_rows, guesses.T, level)
     ):
-        value, gradient, mode = found
-        return jnp.concatenate([value[None], gradient, mode]).T
+        return side_by_side(found)
+    guesses, rest = jnp.split(guesses, [density.axes], 1)
 
     def row(prepared: PyTree, guess: Array) -> Array:
         at = partial(integrand_of, density, prepared=prepared)
@@ -73,9 +82,15 @@ def score_rows(
     return jnp.concatenate([jax.vmap(row)(prepared_rows, guesses), rest], 1)
 
 
+def side_by_side(found: ChunkIntegral) -> Array:
+    """As `score_rows` gives them."""
+    parts = [found.log_value[None], found.score, found.modes]
+    return namespace(*parts).concatenate(parts).T
+
+
 def _sweep(
     task: Task,
-    static: Static,
+    structure: Static,
     arrays: list[Array],
     prepared: PyTree,
     params: ParameterVector,
@@ -84,16 +99,17 @@ def _sweep(
 ) -> Array:
     """Run a task on chunks of rows. A line of `schedule` is a level and then the rows; the first
     line with level -1 ends the schedule."""
-    density, quadrature = static.combine(arrays)
+    density, quadrature = structure.combine(arrays)
 
     @jax.jit  # traced once, for its shape and for the loop
     def run(line: Array) -> Array:
         def gather(x: jax.Array) -> Array:
             return x.at[line[1:]].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        return task(
-            density, quadrature, params, jax.tree.map(gather, prepared), gather(guesses), line[0]
-        )
+        rows = jax.tree.map(gather, prepared)
+        if isinstance(rows, Unprepared):
+            rows = density.prepare(rows.subjects, rows.rule)
+        return task(density, quadrature, params, rows, gather(guesses), line[0])
 
     like = jax.eval_shape(run, schedule[0])
     results = jnp.zeros((len(schedule), *like.shape), like.dtype)

@@ -6,43 +6,32 @@ A reduced integral has no second derivative where a link's coefficient is 0, so 
 the effects.
 """
 
-from dataclasses import replace
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jmjax.infer.ascent import rough_inverse, visit
 from jmjax.infer.problem import Problem, unreduced
-from jmjax.infer.refine import TOLERANCE, refine
+from jmjax.infer.refine import AFFORDABLE, TOLERANCE
 from jmjax.infer.settings import Settings
 from jmjax.integrate.conditioning import integrand_of
 from jmjax.integrate.mode import frozen
-from jmjax.model.density import Prepared
-from jmjax.model.effects import normal_with
-from jmjax.model.parameters.coordinates import Coordinates, nan_if_impossible
-from jmjax.model.parameters.layout import Kind, Layout, pick, with_entries
-from jmjax.model.parameters.penalties import Penalties
+from jmjax.integrate.quadrature import Quadrature
+from jmjax.model.density import Density, Prepared
+from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, Scalar
 from jmjax.numerics.backend import TRACED
 
+ROW_TOLERANCE = 1e-5  # between a row's last two rules; the finer, which is used, is far closer
 
-def needed_levels(problem: Problem, settings: Settings, params: ParameterVector) -> Levels:
-    """The level at which each row's error is negligible at these parameters."""
-    # In the entries of a rooted vector, since a variance of 0 has no log.
-    layout = problem.density.layout
-    root = normal_with(pick(params, layout.effects).reshape(2 * (len(layout.effects),))).root
-    params, size = with_entries(params, layout.root_places, root), layout.rooted_size
-    plain = Layout(tuple(map(str, range(size))), (Kind.REAL,) * size, (), (), ("other",) * size)
-    unrestricted = Coordinates.build(plain, (), {}), Penalties(None, None)
-    problem = replace(problem, coordinates=unrestricted[0], penalties=unrestricted[1], prior=None)
-    objective, params = settings.objective(frozen(problem), TRACED), frozen(params)
-    levels = objective.first_levels()
-    if not objective.quadrature.finest:
-        return levels
-    point = visit(objective, params, levels, objective.first_modes())
-    inverse = rough_inverse(objective, point, 0)
-    return refine(objective, params, levels, levels, point.modes, inverse, TOLERANCE / 5).levels
+
+class _Cohort(NamedTuple):
+    density: Density
+    quadrature: Quadrature
+    params: ParameterVector
+    prepared: Prepared  # for every row
 
 
 def log_likelihoods(
@@ -50,18 +39,70 @@ def log_likelihoods(
 ) -> Float[Array, " subjects"]:
     """Each subject's, at the given levels or else at those that are needed."""
     problem = unreduced(problem)
-    objective, density = settings.objective(problem, TRACED), problem.density
-    quadrature, guess = objective.quadrature.differentiable(), jnp.zeros(density.dimension)
-    factor = nan_if_impossible(density.layout, params)
-
-    def row(prepared: Prepared, level: Index = 0) -> Scalar:
-        return quadrature.integrate(integrand_of(density, params, prepared), guess, level).log_value
-
-    if quadrature.finest:
-        levels = needed_levels(problem, settings, params * factor) if levels is None else levels
-        inputs = ((batch.prepared, levels[batch.rows]) for batch in objective.batches)
-        values = [jax.lax.map(lambda pair: row(*pair), each) for each in inputs]
-    else:
-        values = [jax.lax.map(row, batch.prepared) for batch in objective.batches]
-    rows = objective.rows
+    objective, values = settings.objective(problem, TRACED), []
+    for batch in objective.batches:
+        cohort = _Cohort(problem.density, objective.quadrature, params, batch.prepared)
+        if not objective.quadrature.finest:
+            values.append(_smooth(cohort, None))
+        elif levels is None:
+            values.append(_refined(cohort, tolerance=min(ROW_TOLERANCE, TOLERANCE / problem.size)))
+        else:
+            values.append(_smooth(cohort, levels[batch.rows]))
+    rows, factor = objective.rows, nan_if_impossible(problem.density.layout, params)
     return rows.by_subject(rows.weighted(jnp.concatenate(values)), problem.size) * factor
+
+
+def _row(one: _Cohort, level: Index, orders: int) -> Scalar:
+    """Of a cohort of one row, with that many exact derivatives."""
+    integrand = integrand_of(one.density, one.params, one.prepared)
+    quadrature, guess = one.quadrature.differentiable(orders), jnp.zeros(one.density.dimension)
+    return quadrature.integrate(integrand, guess, level).log_value
+
+
+def _smooth(cohort: _Cohort, levels: Levels | None) -> Float[Array, " rows"]:
+    """None stands for the first level."""
+
+    def row(inputs: tuple[Prepared, Index | None]) -> Scalar:
+        return _row(cohort._replace(prepared=inputs[0]), 0 if levels is None else inputs[1], 2)
+
+    return jax.lax.map(row, (cohort.prepared, levels))
+
+
+def _settled(cohort: _Cohort, tolerance: float) -> tuple[Levels, Float[Array, " rows"]]:
+    density, quadrature, params, prepared = frozen(cohort)
+
+    def allowed(level: Index) -> Scalar:
+        """As in a fit, a rule that has grown very costly may have more error."""
+        return tolerance * jnp.maximum(quadrature.cost(level) / AFFORDABLE[density.is_regular], 1)
+
+    def row(own: Prepared) -> tuple[Index, Scalar]:
+        integrand = integrand_of(density, params, own)
+        return quadrature.until_settled(integrand, jnp.zeros(density.dimension), allowed)
+
+    return jax.lax.map(row, prepared)
+
+
+@eqx.filter_custom_jvp
+def _refined(cohort: _Cohort, *, tolerance: float) -> Float[Array, " rows"]:
+    """The search for each row's level finds its value too, so that needs nothing more."""
+    return _settled(cohort, tolerance)[1]
+
+
+@_refined.def_jvp
+def _refined_jvp(
+    primals: tuple[_Cohort], tangents: tuple[_Cohort], *, tolerance: float
+) -> tuple[Array, Array]:
+    (cohort,), levels = primals, _settled(primals[0], tolerance)[0]
+    density, moving = cohort.density, jax.tree.map(lambda _, t: t is not None, cohort, tangents[0])
+    # So fine a rule's place barely matters near a normal, and its second derivative can go.
+    orders = 1 if density.near_normal and not density.has_boundary else 2
+
+    def slope(inputs: tuple[Prepared, Index]) -> tuple[Scalar, _Cohort]:
+        own, rest = eqx.partition(cohort._replace(prepared=inputs[0]), moving)
+        return jax.value_and_grad(lambda x: _row(eqx.combine(x, rest), inputs[1], orders))(own)
+
+    # Each row's gradient is taken within the loop, which then has nothing to keep for a way back.
+    values, slopes = jax.lax.map(slope, (cohort.prepared, levels))
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
+    changes = ((g * t).reshape(len(values), -1).sum(1) for g, t in pairs)
+    return values, sum(changes, jnp.zeros_like(values))

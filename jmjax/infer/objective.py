@@ -17,6 +17,7 @@ from jmjax.infer.kernel import (
     Anchored,
     Batch,
     Task,
+    Unprepared,
     grow,
     padded_schedule,
     schedule_chunks,
@@ -50,6 +51,7 @@ from jmjax.numerics.static import Static, arrays_of
 
 BATCH = 2048  # rows in one call of the kernel, unless they would pass the next limit
 BATCH_BYTES = 2**25
+KEPT_BYTES = 2**29  # of what is prepared; a larger cohort is prepared afresh within the kernel
 KEPT_BATCHES = 4  # a cohort with more does not keep what it prepares for a check
 SMALL = 512  # rows that are cheaper to prepare at once than to measure first
 WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
@@ -80,6 +82,8 @@ class Objective:
     Unless it is to `keep` them, it makes each batch's arrays afresh at each pass.
     """
 
+    may_prepare_in_kernel = True
+
     def __init__(
         self,
         problem: Problem,
@@ -93,9 +97,6 @@ class Objective:
         self.problem, self.quadrature, self.backend, self.rule = problem, quadrature, backend, rule
         self.xp = xp = backend.xp
         self.dtype = problem.dtype
-        model = (problem.density, quadrature)
-        self.structure = Static(model)
-        self.arrays = self.place(arrays_of(model))
         self.batches: list[Batch] = []
         self._row_bytes = 0
         weights, owners = [], []
@@ -106,6 +107,14 @@ class Objective:
             owners += [group.index] * len(signs)
         self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
         self.rows = Rows(xp.concatenate(weights), xp.concatenate(owners))
+
+    @cached_property
+    def structure(self) -> Static:
+        return Static((self.problem.density, self.quadrature))
+
+    @cached_property
+    def arrays(self) -> list[Array]:
+        return self.place(arrays_of((self.problem.density, self.quadrature)))
 
     def place(self, tree: PyTree) -> PyTree:
         return jax.device_put(tree) if self.backend is HOST else tree
@@ -119,18 +128,32 @@ class Objective:
         # A sample gives the batches' size. For a small group it is the whole one, made only once.
         sample = self._prepare(group, rows, 0, count if count <= SMALL else 1)
         size = self._batch_size(sample)
+        afresh = self._row_bytes * count > KEPT_BYTES and self.may_prepare_in_kernel
 
         def prepared(start: int) -> PyTree:
+            if afresh:
+                own = take(rows, slice(start, start + size))
+                return self._stored(
+                    Unprepared(own, self.rule._replace(capacity=group.capacity)), size
+                )
             made = sample if count <= min(SMALL, size) else self._prepare(group, rows, start, size)
-            return jax.tree.map(partial(grow, size=size), made)
+            return self._stored(made, size)
 
         def batch(start: int) -> Batch:
-            own = self.place(prepared(start)) if self.keep else partial(prepared, start)
+            own = prepared(start) if self.keep else partial(prepared, start)
             return Batch.of(
                 self.problem.density, own, first + start, first + min(start + size, count), size
             )
 
         self.batches += in_threads(batch, range(0, count, size))
+
+    def _stored(self, prepared: PyTree, size: int) -> PyTree:
+        """A batch's arrays, as they are kept between passes."""
+        return self.place(jax.tree.map(partial(grow, size=size), prepared))
+
+    def for_kernel(self, batch: Batch) -> PyTree:
+        """A batch's arrays, padded to the kernel's one shape."""
+        return batch.prepared if self.keep else batch.prepared()
 
     def _prepare(self, group: Group, rows: PyTree, start: int, size: int) -> PyTree:
         rule = self.rule._replace(capacity=group.capacity)
@@ -145,7 +168,7 @@ class Objective:
     def with_rule(self, rule: TimeRule) -> "Objective":
         # A rule that only checks another has a pass or two, and is not worth much memory.
         keep = not rule.check or self.backend is not HOST or len(self.batches) <= KEPT_BATCHES
-        return Objective(self.problem, self.quadrature, self.backend, rule, keep)
+        return type(self)(self.problem, self.quadrature, self.backend, rule, keep)
 
     @cached_property
     def checker(self) -> "Objective":
@@ -186,6 +209,10 @@ class Objective:
         nodes = (self.quadrature.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
         return float(np.sum(nodes)) * self._row_bytes / 120
 
+    def map(self, function: Callable[[Array], PyTree], points: Array, levels: Levels) -> PyTree:
+        """A function that makes a pass at these levels, at each of many points."""
+        return self.backend.map(function, points)
+
     def costly(self, modes: Modes) -> Array | None:
         return modes[:, -1] if self.problem.density.has_boundary else None
 
@@ -222,7 +249,7 @@ class Objective:
                 task,
                 self.structure,
                 self.arrays,
-                batch.prepared if self.keep else batch.prepared(),
+                self.for_kernel(batch),
                 params,
             )
             guesses = modes[batch.rows]
@@ -236,7 +263,7 @@ class Objective:
         if not host:
             return concatenate([one(batch) for batch in self.batches])
         if len(self.batches) >= 2 * cores():
-            return _fill(one, self.batches)
+            return fill(one, self.batches)
         work = self.work(levels)
         ways = cores() if work > WORTH_SHARING and not in_worker() else 1
         ways *= 1 + int(work / len(self.batches) / ways / LONGEST_CALL)
@@ -289,7 +316,7 @@ class Objective:
         return self.xp.diag(self.xp.abs(self.xp.diagonal(slopes[:-1] - slopes[-1]))) / 1e-3
 
 
-def _fill(results_of: Callable[[Batch], PyTree], batches: list[Batch]) -> PyTree:
+def fill(results_of: Callable[[Batch], PyTree], batches: list[Batch]) -> PyTree:
     """Many batches' results, written in place: fresh memory is a large part of a large pass."""
 
     def write(batch: Batch, results: PyTree) -> None:

@@ -13,6 +13,7 @@ from jmjax.numerics.backend import HOST
 # Negligible: in the log-likelihood, and in each estimate as a fraction of its standard error.
 TOLERANCE = 0.005
 FAR = 2.0  # standard errors from the top
+AFFORDABLE = {True: 5000, False: 100}  # nodes for each subject, by whether the model is regular
 RELATIVE = 0.004  # in the subjects' scores, for the information
 
 
@@ -60,7 +61,7 @@ def discounted(objective: Objective, levels: Levels, error: Error, tolerance: fl
     """An error's size, to set against `tolerance`. Where the rules have grown very costly it
     counts for less, so that a fit settles for more error, short of a material one."""
     xp = objective.xp
-    affordable = 5000 if objective.problem.density.is_regular else 100  # nodes for each subject
+    affordable = AFFORDABLE[objective.problem.density.is_regular]
     strain = xp.maximum(xp.mean(objective.quadrature.cost(levels)) / affordable, 1)
     most = Error(*(xp.maximum(0.8 * bound / tolerance, 1) for bound in MATERIAL))
     return Error(*(x / xp.minimum(strain, m) for x, m in zip(error, most, strict=True))).size(xp)

@@ -14,6 +14,7 @@ from jmjax.infer.problem import Problem, closed, unreduced, with_start
 from jmjax.infer.refine import TOLERANCE
 from jmjax.infer.sharding import Sharded
 from jmjax.infer.stochastic import SLACK, StochasticGradient
+from jmjax.infer.uncompiled import Uncompiled, needs_no_compiling
 from jmjax.infer.verdict import Maximum, Status
 from jmjax.integrate.integrators import Integrator, quadrature_of
 from jmjax.integrate.quadrature import Quadrature
@@ -77,7 +78,9 @@ class Settings:
             )
         if self.mesh is not None:
             return Sharded(problem, quadrature, TimeRule(self.time_level), self.mesh)
-        return Objective(problem, quadrature, backend, TimeRule(self.time_level))
+        direct = backend is HOST and needs_no_compiling(problem, quadrature)
+        kind = Uncompiled if direct else Objective
+        return kind(problem, quadrature, backend, TimeRule(self.time_level))
 
     def solve(
         self, problem: Problem, backend: Backend, progress: Progress | None = None

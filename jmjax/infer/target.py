@@ -44,7 +44,7 @@ class Target(Record):
             rows = take(take(objective.rows, batch.rows), order)
             room = (0, (len(schedule) + spare) * batch.chunk - len(order))
             parts = (
-                batch.prepared,
+                objective.for_kernel(batch),
                 xp.pad(modes[batch.rows], ((0, batch.size - len(order)), (0, 0))),
                 xp.pad(schedule, ((0, spare), (0, 0)), constant_values=-1),
                 Rows(*(xp.pad(x, room) for x in rows)),

@@ -6,14 +6,15 @@ independent of that basis, and stays normal.
 """
 
 from collections.abc import Callable
+from functools import cache
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jmjax.model.structure import Sums
-from jmjax.numerics.arrays import Array, PyTree
+from jmjax.numerics.arrays import Array
+from jmjax.numerics.backend import backend_of
+from jmjax.numerics.linalg import cholesky, inverse_sqrt, sum_of_products
 
 POWER_STEPS = 2  # towards the direction in which the curvature is greatest
 
@@ -32,42 +33,71 @@ def principal_axes(
     This is Gram and Schmidt's process, with power steps where it would usually pivot. The axes
     then move smoothly with the parameters, as they must if the score is to be differenced.
     """
-    first, dtype = own.shape[1], own.dtype
-    columns: Array = jnp.concatenate([own, sums.loadings], 1)
+    backend = backend_of(own, sums)
+    xp, first, dtype = backend.xp, own.shape[1], own.dtype
+    if first + count == len(own) < len(sums.importance):
+        sums = _compressed(sums)
+    columns: Array = xp.concatenate([own, sums.loadings], 1)
     batch, index = (1,) * (own.ndim - 2), np.arange(columns.shape[1])
-    importance = jnp.pad(sums.importance, ((first, 0), *((0, 0),) * len(batch)))
-    sizes = jnp.sum(columns**2, 0)
-    # Any start will do that is not orthogonal to what is left.
-    steps = np.arange(first + count)
-    starts = (np.cos(np.outer(steps + 1, index**2)) + 3 * (steps <= first)[:, None]).astype(dtype)
+    if not len(index):
+        return xp.zeros((count, len(own), *own.shape[2:]), dtype)
+    importance = xp.concatenate([xp.zeros(own.shape[1:], dtype), sums.importance])
+    sizes = _squares(columns)
+    steps, starts = (
+        np.arange(first + count, dtype=np.int32),
+        _starts(first, count, len(index), dtype),
+    )
     negligible = float(np.finfo(dtype).eps) ** (4 / 3)
+    down = -1 - len(batch)  # the axis of a vector's entries
 
-    def step(rest: Array, inputs: PyTree) -> tuple[Array, Array]:
-        j, start = inputs
-        weight = jnp.where(j < first, index.reshape(-1, *batch) == j, importance)
-        left = jnp.sum(weight * jnp.sum(rest**2, 0), 0)
-        wanted = left > negligible * jnp.sum(weight * sizes, 0)
+    def step(rest: Array, j: Array) -> tuple[Array, Array]:
+        weight = xp.where(j < first, index.reshape(-1, *batch) == j, importance)
+        left, whole = (sum_of_products(weight, each, down) for each in (_squares(rest), sizes))
+        wanted = left > negligible * whole
 
         def direction(shares: Array) -> tuple[Array, Array, Array]:
-            v = jnp.sum(rest * (weight * shares), 1)
+            v = sum_of_products(rest, weight * shares, down)
             moved = covariance_times(v)
-            square = jnp.sum(v * moved, 0)
-            scale = jnp.where(wanted & (square > 0), jax.lax.rsqrt(square), 0)
-            return v * scale, moved * scale, jnp.sum((moved * scale)[:, None] * rest, 0)
+            square = sum_of_products(v, moved, down)
+            scale = inverse_sqrt(xp.where(wanted & (square > 0), square, np.inf))
+            axis = moved * scale
+            return v * scale, axis, sum_of_products(axis[:, None], rest, down - 1)
 
-        blank = jnp.zeros_like(rest[:, 0])
-        v, axis, shares = jax.lax.fori_loop(
+        blank = xp.zeros_like(rest[:, 0])
+        v, axis, shares = backend.fori_loop(
             0,
-            jnp.where(j < first, 1, 1 + POWER_STEPS * (j + 1 < len(steps))),
+            1 + POWER_STEPS * ((j >= first) & (j + 1 < len(steps))),
             lambda _, last: direction(last[2]),
-            (blank, blank, start.reshape(-1, *batch) + 0 * sizes),
+            (blank, blank, xp.asarray(starts)[j].reshape(-1, *batch) + 0 * sizes),
         )
         return rest - v[:, None] * shares, axis
 
-    if not columns.shape[1]:
-        return jnp.zeros((count, len(own), *own.shape[2:]), dtype)
-    rest, axes = jax.lax.scan(step, columns, (steps.astype(np.int32), starts))
+    rest, axes = backend.scan(step, columns, steps)
     # A part that reads more directions than it has declared must not get an answer.
-    left, whole = (jnp.sum(importance * each, 0) for each in (jnp.sum(rest**2, 0), sizes))
-    axes = jnp.where(left > np.finfo(dtype).eps ** 0.5 * whole, np.nan, axes)
-    return jnp.concatenate([axes[first:], axes[:first]])
+    left, whole = (sum_of_products(importance, each, down) for each in (_squares(rest), sizes))
+    axes = xp.where(left > np.finfo(dtype).eps ** 0.5 * whole, np.nan, axes)
+    return xp.concatenate([axes[first:], axes[:first]])
+
+
+@cache
+def _starts(first: int, count: int, columns: int, dtype: np.dtype) -> Array:
+    """For each axis, weights on the columns. Any will do that leave some of what is left."""
+    steps = np.arange(first + count)[:, None]
+    return (np.cos((steps + 1) * np.arange(columns) ** 2) + 3 * (steps <= first)).astype(dtype)
+
+
+def _squares(columns: Array) -> Array:
+    return sum_of_products(columns, columns, -columns.ndim)
+
+
+def _compressed(sums: Sums) -> Sums:
+    """As many sums as there are effects, with the same curvature but for a slight ridge.
+
+    The ridge hides which directions the sums span, so this is only for axes that span them all.
+    """
+    loadings, down = sums.loadings, -sums.importance.ndim
+    curvature = sum_of_products((loadings * sums.importance)[:, None], loadings, down)
+    unit = np.eye(len(loadings), dtype=loadings.dtype).reshape(*curvature.shape[:2], *(1,) * ~down)
+    ridge = float(np.finfo(loadings.dtype).eps) ** 0.6 * curvature.trace()
+    root = cholesky(curvature + ridge * unit)[0]
+    return Sums(root, 1 + 0 * root[0])

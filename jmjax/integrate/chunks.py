@@ -8,15 +8,14 @@ mean and covariance of w. By Stein's, those follow from the slopes of the other 
 is where the quadrature is most exact. Nothing inverts L, so it may be singular.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jmjax.integrate.axes import principal_axes
-from jmjax.integrate.nested import integrate_nested
-from jmjax.integrate.poisson import PoissonTerms, integrate_poisson
+from jmjax.integrate.on_axes import OnAxes, integrate_on_axes
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density, Prepared
 from jmjax.model.structure import (
@@ -27,8 +26,9 @@ from jmjax.model.structure import (
     Sums,
     total_score,
 )
-from jmjax.numerics.arrays import Array, EffectMatrix, Index, ParameterVector
-from jmjax.numerics.linalg import cholesky, sweep, transposed_product, weigh
+from jmjax.numerics.arrays import Array, EffectMatrix, Index, Levels, ParameterVector
+from jmjax.numerics.backend import namespace
+from jmjax.numerics.linalg import cholesky, contract, sweep, transposed_product, weigh
 
 
 class Forms(NamedTuple):
@@ -39,12 +39,19 @@ class Forms(NamedTuple):
 
 
 class GivenMarkers(NamedTuple):
-    """w given the Gaussian markers, whose curvature in the effects is A."""
+    """w given the Gaussian markers."""
 
     log_likelihood: Float[Array, " subjects"]
     mean: Float[Array, "effects subjects"]
     covariance: Float[Array, "effects effects subjects"]
-    pull: Float[Array, "effects effects subjects"]  # L' A
+
+
+class ChunkIntegral(NamedTuple):
+    log_value: Float[Array, " subjects"]
+    score: Float[Array, "parameters subjects"]
+    modes: Float[Array, "axes subjects"]
+    mean: Float[Array, "effects subjects"]  # of w, given all the subject's data
+    covariance: Float[Array, "effects effects subjects"]
 
 
 def integrate_chunk(
@@ -53,68 +60,60 @@ def integrate_chunk(
     params: ParameterVector,
     prepared: Prepared,
     guesses: Float[Array, "axes subjects"],
-    level: Index,
-) -> tuple[Array, Float[Array, "parameters subjects"], Array] | None:
-    """Each subject's log integral, score and mode; or None if the parts do not allow it."""
-    if (forms := _forms(density, quadrature, params, prepared)) is None:
+    level: Index | Levels,
+) -> ChunkIntegral | None:
+    """None if the parts do not allow it. In NumPy, each subject has a level of their own."""
+    if (forms := forms_of(density, quadrature, params, prepared)) is None:
         return None
     normal, gaussian, visits, events = forms
-    root, size, count = normal.root, len(normal.root), guesses.shape[1]
-    given = _given(root, gaussian, count)
+    xp, root, count = namespace(params, guesses), normal.root, guesses.shape[1]
+    joined, pull = bordered(root, gaussian, count)
+    given = given_markers(joined)
 
     # The predictors: those at each marker's visits, and then the log hazards.
-    padded = [
-        jnp.pad(
-            each.loadings, ((each.first, size - each.first - len(each.loadings)), (0, 0), (0, 0))
-        )
-        for each in visits
-    ]
-    linear: list[ChunkVisits | ChunkEvents] = [*visits, *([events] if events else [])]
-    none = jnp.zeros((size, 0, count), root.dtype)
-    on_effects = jnp.concatenate([none, *padded, *([events.loadings] if events else [])], 1)
-    on_white = jnp.tensordot(root.T, on_effects, 1)
-    offset = jnp.concatenate([none[0], *(each.offset for each in linear)])
-    offset += weigh(given.mean, on_white)
-    axes = _axes(density, forms, given, on_white, offset)
-    affine = jnp.concatenate([offset[None], transposed_product(axes.swapaxes(0, 1), on_white)])
-    by_noise: list[Array] = []
-    if visits:
-        found = integrate_nested(
-            affine, visits, events and events.nodes, quadrature, guesses, level
-        )
-        value, slope, by_noise, modes = found
-    elif events:
-        terms = PoissonTerms(affine, events.nodes, events.of_totals)
-        value, slope, modes = integrate_poisson(terms, quadrature, guesses, level)
-    else:
-        value, slope, modes = jnp.zeros(count, root.dtype), affine, guesses
+    none = xp.zeros((len(root), 0, count), root.dtype)
+    on_effects = [among_all(each, len(root)) for each in visits]
+    loadings = _joined([none, *on_effects, *([events.loadings] if events else [])], 1)
+    on_white = contract(root.T, loadings)
+    offsets = [none[0], *(each.offset for each in visits), *([events.offset] if events else [])]
+    offset = _joined(offsets, 0) + weigh(given.mean, on_white)
+    sums = Sums(on_white[:, :0], offset[:0])
+    if events:
+        nodes, last = events.nodes, slice(len(offset) - len(events.offset), None)
+        sums = Sums.of_hazards(on_white[:, last], offset[last], nodes.weight, nodes.transition >= 0)
+    axes = axes_for(density, root, given, sums)
+    affine = xp.concatenate([offset[None], transposed_product(axes.swapaxes(0, 1), on_white)])
+    measured = [each.measured for each in visits]
+    terms = OnAxes(affine, measured, events and events.nodes, events and events.of_totals)
+    value, slope, by_noise, modes = integrate_on_axes(terms, quadrature, guesses, level)
 
     # Along the axes, Stein's identity gives the posterior mean and the change in the covariance.
-    loadings = jnp.concatenate([affine[1:], on_effects])
-    stein, by_effects = jnp.split(jnp.einsum("itn,jtn->ijn", loadings, slope), [len(axes)])
+    by_effects = xp.einsum("itn,jtn->ijn", loadings, slope)
+    stein = transposed_product(axes.swapaxes(0, 1), contract(root.T, by_effects))
     shift = stein[:, 0]
     change = (stein[:, 1:] + stein[:, 1:].swapaxes(0, 1)) / 2 - shift * shift[:, None]
     mean = given.mean + weigh(shift, axes)
     covariance = given.covariance + transposed_product(axes, transposed_product(change, axes))
     # The mean of w times a slope in the predictors is this, times that of (1, axes) times it.
-    basis = jnp.concatenate([given.mean[None], axes])
+    basis = xp.concatenate([given.mean[None], axes])
     by_root = transposed_product(by_effects.swapaxes(0, 1), basis)
 
     scores = []
     if gaussian:
-        spread = transposed_product(given.pull, covariance)
-        by_root += (gaussian.linear - weigh(mean, given.pull))[:, None] * mean - spread
-        scores.append(gaussian.score(root @ mean, jnp.sum(spread * root[..., None], 1)))
+        spread = transposed_product(pull, covariance)
+        by_root += (gaussian.linear - weigh(mean, pull))[:, None] * mean - spread
+        scores.append(gaussian.score(root @ mean, xp.sum(spread * root[..., None], 1)))
     scores.append(normal.score(by_root))
-    slopes = jnp.split(slope, np.cumsum([len(each.offset) for each in visits], dtype=int), 1)
+    slopes = xp.split(slope, np.cumsum([len(x.offset) for x in visits]), 1) if visits else [slope]
     scores += [v.score(own[0], x) for v, own, x in zip(visits, slopes, by_noise, strict=False)]
     if events:
-        turned = jnp.tensordot(root, basis.swapaxes(0, 1), 1).swapaxes(0, 1)
+        turned = contract(root, basis.swapaxes(0, 1)).swapaxes(0, 1)
         scores.append(events.score(slopes[-1][0], transposed_product(turned, slopes[-1])))
-    return given.log_likelihood + value, total_score(scores, len(params)), modes
+    score = total_score(scores, len(params))
+    return ChunkIntegral(given.log_likelihood + value, score, modes, mean, covariance)
 
 
-def _forms(
+def forms_of(
     density: Density, quadrature: Quadrature, params: ParameterVector, prepared: Prepared
 ) -> Forms | None:
     forms = [part.in_chunks(params, own) for part, own in density.each(prepared)]
@@ -129,31 +128,46 @@ def _forms(
     return Forms(normal[0], next(iter(gaussian), None), visits, next(iter(events), None))
 
 
-def _given(root: EffectMatrix, gaussian: ChunkQuadratic | None, count: int) -> GivenMarkers:
-    size = len(root)
-    unit = jnp.broadcast_to(np.eye(size, dtype=root.dtype)[..., None], (size, size, count))
+def among_all(visits: ChunkVisits, size: int) -> Float[Array, "effects visits subjects"]:
+    """A marker's loadings, with 0 for the effects of the others."""
+    after = size - visits.first - len(visits.loadings)
+    return namespace(visits.loadings).pad(visits.loadings, ((visits.first, after), (0, 0), (0, 0)))
+
+
+def _joined(arrays: Sequence[Array], axis: int) -> Array:
+    """With no copy, if all but one are empty."""
+    full = [each for each in arrays if each.shape[axis]]
+    return full[0] if len(full) == 1 else namespace(*arrays).concatenate(arrays, axis)
+
+
+def bordered(
+    root: EffectMatrix, gaussian: ChunkQuadratic | None, count: int
+) -> tuple[Float[Array, "effects+1 effects+1 subjects"], Float[Array, "effects effects subjects"]]:
+    """The quadratic form in (w, -1) that is -2 times the log density of w and the Gaussian markers;
+    and L' A, where A is those markers' curvature in the effects."""
+    xp, size = namespace(root), len(root)
+    prior = np.diag(np.arange(size + 1) < size).astype(root.dtype)[..., None]
     if gaussian is None:
-        return GivenMarkers(0 * unit[0, 0], 0 * unit[0], unit, 0 * unit)
-    pull, linear = jnp.tensordot(root.T, gaussian.curvature, 1), root.T @ gaussian.linear
-    precision = unit + jnp.tensordot(root.T, pull.swapaxes(0, 1), 1)
-    border = jnp.concatenate([linear, -2 * gaussian.constant[None]])
-    bordered = jnp.concatenate([jnp.concatenate([precision, linear[:, None]], 1), border[None]])
-    swept, log_determinant = sweep(bordered, size)
+        return prior + xp.zeros(count, root.dtype), xp.zeros((size, size, count), root.dtype)
+    pull, linear = contract(root.T, gaussian.curvature), root.T @ gaussian.linear
+    upper = xp.concatenate([contract(root.T, pull.swapaxes(0, 1)), linear[:, None]], 1)
+    border = xp.concatenate([linear, -2 * gaussian.constant[None]])
+    return prior + xp.concatenate([upper, border[None]]), pull
+
+
+def given_markers(form: Float[Array, "effects+1 effects+1 subjects"]) -> GivenMarkers:
+    size = len(form) - 1
+    swept, log_determinant = sweep(form, size)
     log_likelihood = -(swept[size, size] + log_determinant) / 2
-    return GivenMarkers(log_likelihood, swept[size, :size], -swept[:size, :size], pull)
+    return GivenMarkers(log_likelihood, swept[size, :size], -swept[:size, :size])
 
 
-def _axes(
-    density: Density, forms: Forms, given: GivenMarkers, on_white: Array, offset: Array
+def axes_for(
+    density: Density, root: EffectMatrix, given: GivenMarkers, sums: Sums
 ) -> Float[Array, "axes effects subjects"]:
-    reduction, root = density.reduction, forms.normal.root
+    """The change in w for a unit step along each axis of the rule."""
+    reduction = density.reduction
     if reduction is None or len(reduction.own) == len(root):
         return cholesky(given.covariance)[0].swapaxes(0, 1)
     own = root[np.array(reduction.own, int)].T[..., None] + 0 * given.log_likelihood
-    sums = Sums(on_white[:, :0], offset[:0])
-    if forms.events:
-        nodes, last = forms.events.nodes, slice(len(offset) - len(forms.events.offset), None)
-        sums = Sums.of_hazards(on_white[:, last], offset[last], nodes.weight, nodes.transition >= 0)
-    return principal_axes(
-        own, sums, reduction.sums, lambda v: jnp.sum(v[:, None] * given.covariance, 0)
-    )
+    return principal_axes(own, sums, reduction.sums, lambda v: weigh(v, given.covariance))

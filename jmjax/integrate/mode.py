@@ -5,9 +5,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmjax.integrate.integrand import Integrand
 from jmjax.numerics.arrays import Array, PyTree
+from jmjax.numerics.backend import backend_of
 from jmjax.numerics.linalg import cholesky, product, weigh
 
 MOST_STEPS = 80  # of Newton's, with those that retreat
@@ -26,6 +28,11 @@ class Peak(NamedTuple):
     def locate(self, x: Array) -> Array:
         """z for points [effects, nodes, ...]."""
         return self.centre[:, None] + weigh(x, self.scale[:, :, None])
+
+    def moved(self, affine: Array) -> list[Array]:
+        """Functions (1, z) · affine, as functions of (1, x): each row of that matrix."""
+        slopes = affine[1:]
+        return [affine[0] + weigh(self.centre, slopes), *(weigh(row, slopes) for row in self.scale)]
 
 
 class _Search(NamedTuple):
@@ -47,8 +54,9 @@ def find_peak(integrand: Integrand, guess: Array) -> Peak:
 
     Axes of `guess` after the first are a batch, for an integrand that expands one.
     """
-    integrand, guess = frozen((integrand, guess))
-    epsilon = jnp.finfo(guess.dtype).eps
+    backend = backend_of(integrand, guess)
+    xp, epsilon = backend.xp, np.finfo(guess.dtype).eps
+    integrand, guess = (integrand, guess) if xp is np else frozen((integrand, guess))
     tolerance = max(1e-9, 100 * epsilon)
 
     def advance(old: _Search) -> _Search:
@@ -57,20 +65,22 @@ def find_peak(integrand: Integrand, guess: Array) -> Peak:
         _, scale = cholesky(curvature)
         white = weigh(slope, scale.swapaxes(0, 1))
         decrement = weigh(white, white)
-        slack = 1e3 * epsilon * (1 + jnp.abs(value))
-        better = (value + slack >= old.value) & jnp.isfinite(value + decrement)
-        new = _Search(z, value, weigh(white, scale), scale, decrement, old.taken)
+        slack = 1e3 * epsilon * (1 + abs(value))
+        better = (value + slack >= old.value) & xp.isfinite(value + decrement)
+        new = _Search(z, value, weigh(white, scale), scale, decrement, old.taken + 1)
+        if xp is np and better.all():
+            return new
         back = old._replace(step=old.step / 4)
-        chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, back)
-        return chosen._replace(taken=old.taken + 1)
+        chosen = jax.tree.map(lambda a, b: xp.where(better, a, b), new, back)
+        return chosen._replace(taken=new.taken)
 
     def going(state: _Search) -> Array:
-        return jnp.any(state.decrement > tolerance) & (state.taken < MOST_STEPS)
+        return (state.decrement > tolerance).any() & (state.taken < MOST_STEPS)
 
-    infinity = jnp.full(guess.shape[1:], jnp.inf, guess.dtype)
-    nothing = jnp.full((len(guess), *guess.shape), jnp.nan, guess.dtype)
-    first = _Search(jnp.zeros_like(guess), -infinity, guess, nothing, infinity, jnp.int32(0))
-    last = jax.lax.while_loop(going, advance, first)
+    infinity = xp.full(guess.shape[1:], np.inf, guess.dtype)
+    nothing = xp.full((len(guess), *guess.shape), np.nan, guess.dtype)
+    first = _Search(xp.zeros_like(guess), -infinity, guess, nothing, infinity, xp.int32(0))
+    last = backend.while_loop(going, advance, first)
     return Peak(last.z + last.step, last.scale)
 
 
@@ -84,5 +94,5 @@ def follow(integrand: Integrand, peak: Peak, orders: int) -> Peak:
     def step(_: int, centre: Array) -> Array:
         return centre + product(product(scale, jax.grad(integrand.__call__)(centre)), scale)
 
-    centre = jax.lax.fori_loop(0, orders, step, peak.centre)
+    centre = jax.lax.fori_loop(0, orders, step, peak.centre, unroll=orders == 1)
     return Peak(centre, cholesky(integrand.expand(centre)[2])[1])

@@ -17,7 +17,7 @@ from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak, find_peak
 from jmjax.integrate.quadrature import Quadrature, product_nodes
 from jmjax.model.events.timegrid import Nodes
-from jmjax.model.structure import LOG_TWO_PI, ChunkVisits
+from jmjax.model.structure import LOG_TWO_PI, Measured
 from jmjax.numerics.arrays import Array, Index, PyTree
 from jmjax.numerics.elementary import normalise
 from jmjax.numerics.linalg import capped_exp, cholesky, transposed_product, weigh
@@ -46,18 +46,18 @@ def _with_slope(function: Callable[[Array], PyTree], x: Array) -> tuple[PyTree, 
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def _terms_of_chunk(form: ChunkVisits, predictors: Float[Array, "visits subjects"]) -> Array:
+def _terms_of_chunk(form: Measured, predictors: Float[Array, "visits subjects"]) -> Array:
     return jax.vmap(form.terms, (None, 1, 1, 1), 1)(form.noise, predictors, form.y, form.seen)
 
 
-def _split(predictors: Array, visits: Sequence[ChunkVisits]) -> Sequence[Array]:
+def _split(predictors: Array, visits: Sequence[Measured]) -> Sequence[Array]:
     """Each marker's, and then the log hazards."""
-    return jnp.split(predictors, np.cumsum([len(each.offset) for each in visits]), -2)
+    return jnp.split(predictors, np.cumsum([len(each.y) for each in visits]), -2)
 
 
 def integrate_nested(
     affine: Float[Array, "1+axes predictors subjects"],
-    visits: Sequence[ChunkVisits],
+    visits: Sequence[Measured],
     nodes: Nodes | None,
     quadrature: Quadrature,
     guess: Array,
@@ -109,7 +109,7 @@ def integrate_nested(
 def _sum(
     moved: Float[Array, "1+axes predictors subjects"],
     frame: Float[Array, "1+axes axes subjects"],
-    visits: Sequence[ChunkVisits],
+    visits: Sequence[Measured],
     weight: Array,
     event: Array,
     quadrature: Quadrature,
@@ -185,7 +185,7 @@ def _sum(
 
 
 def _visit_terms(
-    form: ChunkVisits, predictors: Float[Array, "subjects nodes visits"]
+    form: Measured, predictors: Float[Array, "subjects nodes visits"]
 ) -> tuple[Float[Array, "subjects nodes"], list[Array]]:
     """The sum of a marker's terms, and their slopes in the predictor and in each of the noise."""
     every: Callable[..., Array] = jax.vmap(

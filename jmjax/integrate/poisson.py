@@ -13,12 +13,14 @@ from jaxtyping import Float
 from jmjax.integrate.boundary import NEAR
 from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak, find_peak
+from jmjax.integrate.product_rules import Laid, sum_product_rules
 from jmjax.integrate.quadrature import Quadrature, locate_boundary, sum_with_slope
 from jmjax.model.events.timegrid import Nodes
 from jmjax.model.structure import OfTotals
-from jmjax.numerics.arrays import Array, Index
+from jmjax.numerics.arrays import Array, Index, Levels
+from jmjax.numerics.backend import namespace
 from jmjax.numerics.elementary import normalise
-from jmjax.numerics.linalg import capped_exp, weigh
+from jmjax.numerics.linalg import capped_exp, sum_of_products, weigh
 
 
 class PoissonTerms(NamedTuple):
@@ -29,18 +31,24 @@ class PoissonTerms(NamedTuple):
     of_totals: OfTotals | None  # as in `ChunkEvents`
 
 
-class _Poisson(Integrand):
+class PoissonIntegrand(Integrand):
     affine: Array
     weight: Array
     observed: Array  # [1 + effects, subjects]: the events' log hazards add up to (1, z) · observed
 
+    def _terms(self, z: Array) -> tuple[Array, Array]:
+        rates = self.weight * capped_exp(self.affine[0] + weigh(z, self.affine[1:]))
+        return weigh(z, self.observed[1:] - z / 2) - rates.sum(0), rates
+
+    def __call__(self, z: Array) -> Array:
+        return self._terms(z)[0]
+
     def expand(self, z: Array) -> tuple[Array, Array, Array]:
-        loadings = self.affine[1:]
-        rates = self.weight * capped_exp(self.affine[0] + weigh(z, loadings))
-        value = weigh(z, self.observed[1:] - z / 2) - jnp.sum(rates, 0)
-        slope = self.observed[1:] - z - jnp.sum(rates * loadings, 1)
+        (value, rates), loadings = self._terms(z), self.affine[1:]
+        pulls = rates * loadings
+        slope = self.observed[1:] - z - pulls.sum(1)
         unit = np.eye(len(z), dtype=z.dtype)[..., None]
-        return value, slope, unit + jnp.sum(rates * loadings * loadings[:, None], 2)
+        return value, slope, unit + sum_of_products(pulls, loadings[:, None], -2)
 
 
 class _Bounded(Integrand):
@@ -62,19 +70,26 @@ class _Bounded(Integrand):
         return self.of_totals.excess(self.of_totals.totals(self._eta(z), self.nodes))
 
 
+def poisson_peak(
+    affine: Array, weight: Array, event: Array, guess: Array
+) -> tuple[Peak, PoissonIntegrand]:
+    observed = sum_of_products(affine, event, -2)
+    integrand = PoissonIntegrand(affine, weight, observed)
+    return find_peak(integrand, guess), integrand
+
+
 def integrate_poisson(
-    terms: PoissonTerms, quadrature: Quadrature, guess: Array, level: Index
+    terms: PoissonTerms, quadrature: Quadrature, guess: Array, level: Index | Levels
 ) -> tuple[Array, Array, Array]:
     """The log integrals, their gradients in `terms.affine` with the nodes held, and the modes.
 
     If there is a boundary, a last row after the modes says how close each is, from 0 to 1/2.
     """
-    observed = jnp.sum(terms.affine * terms.nodes.event, 1)
-    peak = find_peak(_Poisson(terms.affine, terms.nodes.weight, observed), guess)
-    volume = jnp.log(
+    peak, poisson = poisson_peak(terms.affine, terms.nodes.weight, terms.nodes.event, guess)
+    volume = namespace(guess).log(
         math.prod(peak.scale[k, k] / math.sqrt(2 * math.pi) for k in range(len(guess)))
     )
-    plain = partial(_sum, terms, observed, peak, quadrature, level)
+    plain = partial(_sum, terms, poisson.observed, peak, quadrature, level)
     if terms.of_totals is None or not terms.of_totals.has_boundary:
         total, slope = plain()
         return total + volume, slope, peak.centre
@@ -94,12 +109,34 @@ def integrate_poisson(
 
 
 def _sum(
-    terms: PoissonTerms, observed: Array, peak: Peak, quadrature: Quadrature, level: Index
+    terms: PoissonTerms, observed: Array, peak: Peak, quadrature: Quadrature, level: Index | Levels
 ) -> tuple[Array, Array]:
-    affine, nodes, of_totals, (centre, scale) = terms.affine, terms.nodes, terms.of_totals, peak
-    # The log hazards are (1, x) · moved, where z = centre + scale' x.
-    top = affine[0] + weigh(centre, affine[1:])
-    moved = [weigh(row, affine[1:]) for row in scale]
+    affine, nodes, (centre, scale) = terms.affine, terms.nodes, peak
+    xp, (top, *moved) = namespace(affine), peak.moved(affine)
+    if xp is np:
+        laid = Laid(np.array([top, *moved]), nodes.weight, observed, peak)
+        total, means, rates = sum_product_rules(laid, quadrature, np.asarray(level))
+    else:
+        total, (means, rates) = _by_blocks(terms, top, moved, observed, peak, quadrature, level)
+    if terms.of_totals is None:
+        total, slope = total + observed[0], means[:, None] * nodes.event - rates
+    else:
+        slope = jnp.pad(means, ((0, 0), (len(top) - terms.of_totals.count, 0), (0, 0))) - rates
+    turned = centre[:, None] * slope[0] + weigh(slope[1:], scale[:, :, None])
+    return total, xp.concatenate([slope[:1], turned])
+
+
+def _by_blocks(
+    terms: PoissonTerms,
+    top: Array,
+    moved: list[Array],
+    observed: Array,
+    peak: Peak,
+    quadrature: Quadrature,
+    level: Index,
+) -> tuple[Array, tuple[Array, Array]]:
+    """The rule's sum under a trace, where every block of nodes must have one shape."""
+    nodes, of_totals = terms.nodes, terms.of_totals
     weighted = jnp.stack([top + jnp.log(nodes.weight), *moved])
     count = 1 if of_totals is None else of_totals.count
     own = (nodes.transition == np.arange(count)[:, None, None, None]).astype(top.dtype)
@@ -127,10 +164,4 @@ def _sum(
             pulls = weigh(own, by_total[:, :, None])
         return total, tuple(jnp.tensordot(extended.T, y, 1) for y in (by_event, pulls * rates))
 
-    total, (means, rates) = quadrature.stream(block, level)
-    if of_totals is None:
-        total, slope = total + observed[0], means[:, None] * nodes.event - rates
-    else:
-        slope = jnp.pad(means, ((0, 0), (len(top) - count, 0), (0, 0))) - rates
-    turned = centre[:, None] * slope[0] + weigh(slope[1:], scale[:, :, None])
-    return total, jnp.concatenate([slope[:1], turned])
+    return quadrature.stream(block, level)

@@ -19,7 +19,7 @@ from jmjax.integrate.boundary import slide, survey
 from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak, find_peak, follow, frozen
 from jmjax.integrate.pilot import widen
-from jmjax.numerics.arrays import Array, Index, Levels
+from jmjax.numerics.arrays import Array, Index, Levels, Number, PyTree
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.elementary import normalise
 from jmjax.numerics.record import Record, static
@@ -71,10 +71,10 @@ class Quadrature(Record):
             nodes, log_weights, edges, piloted, len(rules) - 2, tuple(labels), exact, int(exact)
         )
 
-    def differentiable(self) -> "Quadrature":
-        """The same rules, with a gradient and a Hessian that are exactly those of the value."""
+    def differentiable(self, orders: int = 2) -> "Quadrature":
+        """The same rules, with that many derivatives that are exactly those of the value."""
         assert not self.lopsided, "The orientation of a rule has no derivatives."
-        return replace(self, orders=2)
+        return replace(self, orders=orders)
 
     def cost(self, levels: Index | Levels) -> Array:
         """The number of nodes at each of some levels."""
@@ -105,6 +105,28 @@ class Quadrature(Record):
         if not len(guess):
             return Integral(integrand(guess), guess)
         return self._laid_on(integrand, *self._peak(integrand, guess, level), level)
+
+    def until_settled(
+        self, integrand: Integrand, guess: Array, tolerance: Callable[[Index], Number]
+    ) -> tuple[Index, Array]:
+        """The first level whose log integral is within its `tolerance` of the one before, or else
+        the finest; and that value. It has no derivatives."""
+
+        def finer(state: PyTree) -> PyTree:
+            level, last, _ = state
+            found = self.integrate(integrand, last.mode, level + 1)
+            return level + 1, found, jnp.abs(found.log_value - last.log_value)
+
+        def going(state: PyTree) -> Array:
+            level, last, change = state
+            sound = ~jnp.isnan(last.log_value)
+            return (level < self.finest) & sound & ~(change < tolerance(level))
+
+        far = jnp.full((), jnp.inf, guess.dtype)
+        level, last, _ = jax.lax.while_loop(
+            going, finer, (jnp.int32(-1), Integral(far, guess), far)
+        )
+        return level, last.log_value
 
     def anchored(
         self,

@@ -1,15 +1,17 @@
 """The distribution of a subject's effects."""
 
-import jax.numpy as jnp
+from functools import cached_property
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jmjax.model.events.timegrid import TimeRule
-from jmjax.model.parameters.layout import Place, pick
+from jmjax.model.parameters.layout import Layout, Place, pick, with_entries
 from jmjax.model.part import Part
 from jmjax.model.structure import ChunkNormal, ChunkScore, NormalDensity
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, ParameterVector, Scalar
+from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import cholesky
 from jmjax.numerics.record import static
 
@@ -18,8 +20,15 @@ LEAST_VARIANCE = 1e-20
 
 
 def normal_with(covariance: EffectMatrix) -> NormalDensity:
-    vanished = jnp.diag(jnp.diagonal(covariance) == 0)
+    xp = namespace(covariance)
+    vanished = xp.diag(xp.diagonal(covariance) == 0).astype(covariance.dtype)
     return NormalDensity(cholesky(covariance + LEAST_VARIANCE * vanished)[0])
+
+
+def rooted_vector(layout: Layout, params: ParameterVector) -> ParameterVector:
+    """See `Layout.root_places`."""
+    covariance = pick(params, layout.effects).reshape(2 * (len(layout.effects),))
+    return with_entries(params, layout.root_places, normal_with(covariance).root)
 
 
 class NormalEffects(Part):
@@ -51,12 +60,20 @@ class NormalEffects(Part):
             return NormalDensity(pick(params, self.root).reshape(size, size))
         return normal_with(pick(params, self.covariance).reshape(size, size))
 
+    @cached_property
+    def _root_places(self) -> Int[np.ndarray, "effects effects"]:
+        return np.array(self.root, int).reshape(2 * (len(self.covariance),))
+
+    @property
+    def in_numpy(self) -> bool:
+        return True
+
     def in_chunks(self, params: ParameterVector, prepared: None) -> ChunkNormal | None:
         if not self.root:
             return None
-        places = np.array(self.root)
+        places = self._root_places
 
-        def score(slopes: Float[Array, "effects effects subjects"]) -> ChunkScore:
+        def score(slopes: Array) -> ChunkScore:
             return ChunkScore(slopes[places >= 0], places[places >= 0].tolist())
 
-        return ChunkNormal(self.factor(params, None).root, score)
+        return ChunkNormal(pick(params, places), score)

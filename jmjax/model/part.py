@@ -61,6 +61,11 @@ class Part(Record):
         """The same for a chunk of subjects. The fastest integrator needs it of every part."""
         return None
 
+    @property
+    def in_numpy(self) -> bool:
+        """True declares that `in_chunks` gives a form, and needs no JAX for NumPy's arrays."""
+        return False
+
     def drift(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Number:
         """Zero, but with the slope of the change in `b` that mimics a change in the parameters."""
         return 0.0

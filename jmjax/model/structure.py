@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from jmjax.model.events.timegrid import Nodes
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, PyTree, Scalar
+from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import capped_exp, product
 from jmjax.numerics.record import Record, static
 
@@ -44,7 +45,7 @@ class Sums(NamedTuple):
     @classmethod
     def of_hazards(cls, loadings: Array, log_hazard: Array, weight: Array, used: Array) -> "Sums":
         """A node counts by its share of the cumulative hazard, and an event a little."""
-        rate = jnp.where(used, weight * capped_exp(log_hazard), 0)
+        rate = namespace(log_hazard, used).where(used, weight * capped_exp(log_hazard), 0)
         return cls(loadings, rate / (1 + rate) + LEAST_IMPORTANCE * used.astype(rate.dtype))
 
 
@@ -161,10 +162,11 @@ class ChunkScore(NamedTuple):
 
 
 def total_score(shares: Sequence[ChunkScore], size: int) -> Float[Array, "parameters subjects"]:
-    slopes = jnp.concatenate([each.slopes for each in shares])
+    xp = namespace(*(each.slopes for each in shares))
+    slopes = xp.concatenate([each.slopes for each in shares])
     unit = np.eye(size, dtype=slopes.dtype)
     chains = [unit[each.chain] if isinstance(each.chain, list) else each.chain for each in shares]
-    return jnp.concatenate(chains).T @ slopes
+    return xp.concatenate(chains).T @ slopes
 
 
 class ChunkNormal(NamedTuple):
@@ -192,17 +194,23 @@ class ChunkEvents(NamedTuple):
     score: Callable[[Array, Array], ChunkScore]
 
 
+class Measured(NamedTuple):
+    """A marker's measurements and their density. Nothing here depends on its formulas."""
+
+    y: Float[Array, "visits subjects"]
+    seen: Bool[Array, "visits subjects"]
+    noise: Float[Array, " noise"]  # the other parameters that the terms read
+    # A pytree. From the noise and one subject's predictors, y and seen, to the terms.
+    terms: Callable[[Array, Array, Array, Array], Array]
+
+
 class ChunkVisits(NamedTuple):
     """The predictors at the visits are offset + b · loadings, and each visit has its own term."""
 
     offset: Float[Array, "visits subjects"]
     loadings: Float[Array, "own visits subjects"]  # on some of the effects
     first: int  # of those, among all
-    noise: Float[Array, " noise"]  # the other parameters that the terms read
-    y: Float[Array, "visits subjects"]
-    seen: Bool[Array, "visits subjects"]
-    # From the noise and one subject's predictors, y and seen, to the terms.
-    terms: Callable[[Array, Array, Array, Array], Array]
+    measured: Measured
     # From the log-likelihood's slopes in the offset and in the noise.
     score: Callable[[Array, Array], ChunkScore]
 
@@ -212,4 +220,12 @@ ChunkForm = ChunkNormal | ChunkQuadratic | ChunkEvents | ChunkVisits
 
 def subjects_last(prepared: PyTree) -> PyTree:
     """A chunk with its subjects on the last axis, along which the processor's vectors run."""
-    return jax.lax.optimization_barrier(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), prepared))
+    moved = jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), prepared)
+    if namespace(moved) is np:
+        return jax.tree.map(np.ascontiguousarray, moved)
+    return jax.lax.optimization_barrier(moved)
+
+
+def side_by_side_in_memory(prepared: PyTree) -> PyTree:
+    """The same NumPy arrays, so stored that `subjects_last` need not copy them."""
+    return jax.tree.map(lambda x: np.moveaxis(x, -1, 0), subjects_last(prepared))

@@ -1,7 +1,7 @@
 """One body of array code, run either by NumPy on the host or by JAX under a trace.
 
-A first fit is mostly compilation. So the table-level verbs compile only the likelihood kernel and
-run everything around it in NumPy, while the pure functions trace that very code.
+Compiling takes longer than fitting a small model does. So the table-level verbs run what they can
+in NumPy, while the pure functions trace that very code.
 """
 
 import os
@@ -10,12 +10,13 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from threadpoolctl import ThreadpoolController
 
 from jmjax.numerics.arrays import Array, Index, PyTree
@@ -25,7 +26,11 @@ T = TypeVar("T")
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+    for tree in trees:
+        leaves = () if type(tree) is np.ndarray else jax.tree_util.tree_leaves(tree)
+        if any(type(x) is not np.ndarray and isinstance(x, jax.Array) for x in leaves):
+            return jnp
+    return np
 
 
 class Backend(NamedTuple):
@@ -33,6 +38,8 @@ class Backend(NamedTuple):
 
     xp: Any
     while_loop: Callable[..., Any]
+    fori_loop: Callable[..., Any]
+    scan: Callable[..., Any]
     cond: Callable[..., Any]
     map: Callable[..., Any]  # over many like jobs, which the host shares among its cores
     each: Callable[..., Any]  # over a few, one after the other
@@ -51,6 +58,20 @@ def _while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> 
     return state
 
 
+def _fori_loop(low: int, high: int, step: Callable[[int, T], T], state: T) -> T:
+    for k in range(low, high):
+        state = step(k, state)
+    return state
+
+
+def _scan(step: Callable[[T, Any], tuple[T, Array]], state: T, inputs: Array) -> tuple[T, Array]:
+    outputs = []
+    for each in inputs:
+        state, output = step(state, each)
+        outputs.append(output)
+    return state, np.array(outputs)
+
+
 def _cond(test: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return yes() if test else no()
 
@@ -60,9 +81,15 @@ def _stack(parts: Iterable[PyTree]) -> PyTree:
 
 
 HOST = Backend(
-    np, _while_loop, _cond, lambda f, x: _stack(in_threads(f, x)), lambda f, x: _stack(map(f, x))
+    np,
+    _while_loop,
+    _fori_loop,
+    _scan,
+    _cond,
+    lambda f, x: _stack(in_threads(f, x)),
+    lambda f, x: _stack(map(f, x)),
 )
-TRACED = Backend(jnp, jax.lax.while_loop, jax.lax.cond, jax.lax.map, jax.lax.map)
+TRACED = Backend(jnp, lax.while_loop, lax.fori_loop, lax.scan, lax.cond, lax.map, lax.map)
 
 
 def backend_of(*trees: PyTree) -> Backend:
@@ -89,6 +116,22 @@ def segment_sum(values: Array, segment: Array, count: int) -> Array:
     total = np.zeros((count, *values.shape[1:]), values.dtype)
     np.add.at(total, segment, values)
     return total
+
+
+def on_processor() -> bool:
+    """Whether compiled code would run on the processor, and not on an accelerator."""
+    chosen = jax.default_device.value
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+def on_device(tree: T) -> T:
+    """A copy of an immutable record for compiled code, made once for each device."""
+    return _on_device(tree, jax.default_device.value, in_double_precision())
+
+
+@lru_cache(16)
+def _on_device(tree: T, *settings: Any) -> T:
+    return jax.device_put(tree)
 
 
 def cores() -> int:

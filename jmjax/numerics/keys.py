@@ -7,7 +7,6 @@ Poisson sampler refuses them.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jmjax.numerics.arrays import Array
@@ -32,7 +31,7 @@ def typed_key(key: Any) -> Array:
 def check_key(key: Any, default: bool = False) -> Array:
     """A Threefry key. With `default`, None gives a fixed one."""
     if key is None and default:
-        return jax.random.key(0, impl=THREEFRY)
+        return from_words(np.zeros(2, np.uint32))  # jax.random.key(0), with nothing to compile
     key = typed_key(key)
     if str(jax.random.key_impl(key)) == THREEFRY:
         return key
@@ -44,4 +43,4 @@ def check_key(key: Any, default: bool = False) -> Array:
 
 def from_words(words: Array) -> Array:
     """The key that `jax.random.key_data` took two words from."""
-    return jax.random.wrap_key_data(jnp.asarray(words), impl=THREEFRY)
+    return jax.random.wrap_key_data(jax.device_put(words), impl=THREEFRY)

@@ -1,15 +1,18 @@
 """Matrix routines: unrolled ones for a subject's effects, guarded ones for the optimiser."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jmjax.numerics.arrays import Array, Flag, PyTree
-from jmjax.numerics.backend import namespace
+from jmjax.numerics.backend import backend_of, namespace
 
 LARGEST_UNROLLED = 12  # rows of a matrix, beyond which a library's product is the faster
+COMPLEX_STEP = 1e-40
 
 
 def product(a: Array, b: Array) -> Array:
@@ -23,20 +26,58 @@ def product(a: Array, b: Array) -> Array:
 
 def capped_exp(x: Array) -> Array:
     """exp, held far below overflow, so that a hopeless node has no weight and no `nan` slope."""
-    return jnp.exp(jnp.minimum(x, float(0.3 * np.log(jnp.finfo(x.dtype).max))))
+    xp = namespace(x)
+    return xp.exp(xp.minimum(x, largest_exponent(x.dtype)))
+
+
+@cache
+def largest_exponent(dtype: np.dtype) -> float:
+    return float(0.3 * np.log(np.finfo(dtype).max))
 
 
 def weigh(weights: Array | Sequence[Array], rows: Array | Sequence[Array]) -> Array:
-    """The sum of `weights[k] * rows[k]` over a short first axis, unrolled."""
+    """The sum of `weights[k] * rows[k]` over a short first axis. Under a trace it is unrolled."""
+    if type(weights) is np.ndarray and type(rows) is np.ndarray:
+        if weights.ndim == 1:
+            return contract(weights, rows)
+        return np.einsum("k...,k...->...", weights, rows)
     terms = [weights[k] * rows[k] for k in range(len(rows))]
     return sum(terms[1:], terms[0]) if terms else np.zeros((), np.float32)
 
 
+def contract(matrix: Array, rows: Array) -> Array:
+    """The product over the last axis of one array and the first of another."""
+    if namespace(matrix, rows) is jnp:
+        return jnp.tensordot(matrix, rows, 1)
+    flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    matrices = (
+        matrix if matrix.ndim < 3 else matrix.reshape(math.prod(matrix.shape[:-1]), len(rows))
+    )
+    return (matrices @ flat).reshape(matrix.shape[:-1] + rows.shape[1:])
+
+
+def sum_of_products(a: Array, b: Array, axis: int) -> Array:
+    """`sum(a * b, axis)`, with the axis counted from the end. NumPy never stores the products."""
+    if namespace(a, b) is jnp:
+        return jnp.sum(a * b, axis)
+    later = "abcdef"[: -axis - 1]
+    return np.einsum(f"...k{later},...k{later}->...{later}", a, b)
+
+
 def transposed_product(a: Array, b: Array) -> Array:
     """a' b over the first two axes, at any size. The last is a batch."""
-    if len(a) > LARGEST_UNROLLED:
-        return jnp.einsum("kin,kjn->ijn", a, b)
+    xp = namespace(a, b)
+    if xp is np or len(a) > LARGEST_UNROLLED:
+        return xp.einsum("kin,kjn->ijn", a, b)
     return weigh(a[:, :, None], b)
+
+
+def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
+    """[outputs, inputs]. On the host it is by a complex step, so the function must be analytic,
+    and must take a batch on a last axis."""
+    if namespace(x) is jnp:
+        return jax.jacfwd(function)(x)
+    return function(x[:, None] + COMPLEX_STEP * 1j * np.eye(len(x))).imag / COMPLEX_STEP
 
 
 def with_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -52,18 +93,18 @@ def sweep(matrix: Array, count: int) -> tuple[Array, Array]:
     [[P, g], [g', c]] becomes [[-P⁻¹, P⁻¹ g], [g' P⁻¹, c - g' P⁻¹ g]] (Goodnight, 1979). The log
     determinant of P comes with it. It is a loop, so the program does not grow with the size.
     """
-    index = np.arange(len(matrix)).reshape(-1, *(1,) * (matrix.ndim - 2))
+    backend = backend_of(matrix)
+    xp, index = backend.xp, np.arange(len(matrix)).reshape(-1, *(1,) * (matrix.ndim - 2))
 
     def step(matrix: Array, j: Array) -> tuple[Array, Array]:
-        row, here = jax.lax.dynamic_index_in_dim(matrix, j, 0, False), index == j
-        pivot, row = jax.lax.dynamic_index_in_dim(row, j, 0, False), jnp.where(here, -1, row)
-        return jnp.where(here[:, None] | here, 0, matrix) - row[:, None] * (row / pivot), pivot
+        pivot, row = matrix[j][j], xp.where(index == j, -1, matrix[j])
+        rest = xp.where((index == j)[:, None] | (index == j), 0, matrix)
+        return rest - row[:, None] * (row / pivot), pivot
 
-    swept, pivots = jax.lax.scan(step, matrix, np.arange(count, dtype=np.uint32))
-    return swept, jnp.sum(jnp.log(pivots), 0)
+    swept, pivots = backend.scan(step, matrix, np.arange(count, dtype=np.uint32))
+    return swept, xp.sum(xp.log(pivots), 0)
 
 
-@jax.custom_jvp
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower Cholesky factor and its inverse, unrolled, so with no LAPACK call.
 
@@ -71,26 +112,36 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
     factor of a positive-definite one, and Newton's step still goes uphill. Axes after the first
     two are a batch, which is then not differentiable.
     """
-    size = matrix.shape[0]
+    return _factorise(matrix) if namespace(matrix) is np else _differentiable_factor(matrix)
+
+
+def _factorise(matrix: Array) -> tuple[Array, Array]:
+    xp, size = namespace(matrix), matrix.shape[0]
     if size == 0:
         return matrix, matrix
-    index = np.arange(size).reshape(-1, *(1,) * (matrix.ndim - 2))
-    rest, unit = matrix, (index[:, None] == index).astype(matrix.dtype)
-    columns, rows = [], []
+    unit = np.eye(size, dtype=matrix.dtype).reshape(size, size, *(1,) * (matrix.ndim - 2))
+    below, rest, remaining, columns, rows = 1 - unit.cumsum(0), matrix, unit, [], []
     for j in range(size):
-        pivot = jnp.maximum(jnp.abs(rest[j, j]), 1e-14 * jnp.abs(matrix[j, j]) + 1e-30)
-        scale = jax.lax.rsqrt(pivot)
-        columns.append(jnp.where(index == j, pivot, jnp.where(index > j, rest[j], 0)) * scale)
-        rows.append(unit[j] * scale)
+        pivot = xp.maximum(abs(rest[j, j]), 1e-14 * abs(matrix[j, j]) + 1e-30)
+        scale = inverse_sqrt(pivot)
+        columns.append((unit[j] * pivot + below[j] * rest[j]) * scale)
+        rows.append(remaining[j] * scale)
         if j + 1 < size:
             rest = rest - columns[j][:, None] * columns[j]
-            unit = unit - columns[j][:, None] * rows[j]
-    return jnp.stack(columns, 1), jnp.stack(rows)
+            remaining = remaining - columns[j][:, None] * rows[j]
+    return xp.array(columns).swapaxes(0, 1), xp.array(rows)
 
 
-@cholesky.defjvp
+def inverse_sqrt(x: Array) -> Array:
+    return 1 / np.sqrt(x) if namespace(x) is np else jax.lax.rsqrt(x)
+
+
+_differentiable_factor = jax.custom_jvp(_factorise)
+
+
+@_differentiable_factor.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, PyTree]:
-    lower, inverse = cholesky(*primals)
+    lower, inverse = _differentiable_factor(*primals)
     size = lower.shape[0]
     half = (np.tri(size) - np.eye(size) / 2).astype(lower.dtype)
     inner = product(product(inverse, tangents[0]), inverse.T) * half

@@ -56,19 +56,18 @@ class Baseline(eqx.Module):
 class LinearBaseline(Baseline):
     """A log hazard `coefficients · basis(t)`, whose basis is computed once for a whole fit."""
 
+    # How many coefficients it derives from its parameters; 0 if they are the parameters, in order.
+    derived_count: ClassVar[int] = 0
+
     def basis(self, t: Times) -> Float[Array, "columns ..."]:
         raise NotImplementedError
 
-    def coefficients(self, params: Params) -> Array | None:
-        """None means the parameters themselves, in order."""
-        return None
+    def coefficients(self, params: Params) -> Array:
+        xp = namespace(dict(params))
+        return xp.concatenate([xp.ravel(value) for value in params.values()])
 
     def log_hazard(self, params: Params, t: Times) -> Times:
-        xp = namespace(dict(params), t)
-        coefficients = self.coefficients(params)
-        if coefficients is None:
-            coefficients = xp.concatenate([xp.ravel(value) for value in params.values()])
-        return xp.tensordot(coefficients, self.basis(t), 1)
+        return namespace(dict(params), t).tensordot(self.coefficients(params), self.basis(t), 1)
 
 
 def is_linear(baseline: Baseline) -> TypeGuard[LinearBaseline]:
@@ -97,6 +96,7 @@ class Weibull(LinearBaseline):
     """The hazard `shape` · t^(`shape` - 1) · exp(`Intercept`)."""
 
     singular: ClassVar[bool] = True
+    derived_count: ClassVar[int] = 2
 
     def parameters(self, rate: float) -> Parameters:
         return {"Intercept": Real(np.log(rate)), "shape": Positive(1.0)}

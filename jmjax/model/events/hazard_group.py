@@ -78,6 +78,10 @@ class HazardGroup(Record):
         """The nodes' shares of the cumulative hazard, as those of a rule with these weights."""
         return shares
 
+    @property
+    def in_numpy(self) -> bool:
+        return False
+
     def in_chunks(
         self, params: ParameterVector, prepared: PyTree, nodes: Nodes
     ) -> ChunkEvents | None:

@@ -56,6 +56,12 @@ class Hazards(Record):
         """The transitions that run on the time in their state."""
         return sorted(k for group in self.groups for k, x in group.clocks().items() if x.reset)
 
+    @property
+    def renewed(self) -> list[int]:
+        """Those of them whose state can be entered, and so whose clock may start later."""
+        entered = {target for _, target in self.graph.edges}
+        return [k for k in self.resets if self.graph.edges[k][0] in entered]
+
     def context(self, covariates: Covariates, span: Array, rule: TimeRule) -> Context:
         read = set().union(*(group.markers_read() for group in self.groups))
         unit = timegrid.unit_rule(max(self.points, LEAST_POINTS), rule, span)

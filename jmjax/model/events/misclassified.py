@@ -122,6 +122,10 @@ class Misclassified(Events):
         )
         return replace(factor, log_hazard=_WithChances(factor.log_hazard, chances))
 
+    @property
+    def in_numpy(self) -> bool:
+        return False
+
     def in_chunks(
         self, params: ParameterVector, prepared: tuple[History, Report]
     ) -> ChunkEvents | None:

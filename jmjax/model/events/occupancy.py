@@ -17,8 +17,11 @@ from jaxtyping import Float
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.rates import OfEffects, Rates
 from jmjax.numerics.arrays import Array, EffectVector, Index, ParameterVector, PyTree, Scalar
+from jmjax.numerics.backend import backend_of, namespace
+from jmjax.numerics.linalg import contract, sum_of_products, weigh
 
 CELL_POINTS = 2  # in each cell
+LEAST_HAZARD = 1e-30  # in a cell, so that there is something to divide by
 SQUARINGS = 14  # of a matrix exponential
 LARGEST_LOG_RATIO = 50  # between a subject's hazard and that at effects of 0
 
@@ -39,17 +42,22 @@ class Cells(NamedTuple):
 
 def of_hazards(params: ParameterVector, cells: Cells) -> OfEffects:
     """From the effects to the probabilities [edges, states]."""
-    hazards, state, integrals = cells.rates.hazards, cells.state, cells.integrals(params)
+    hazards, integrals = cells.rates.hazards, cells.integrals(params)
     graph = hazards.graph
+    here = jnp.equal(cells.state, np.arange(len(graph.states))).astype(cells.edges.dtype)
+    if not hazards.renewed:
+        return lambda b: markov_chances(graph, here, integrals(b))
+    renewed = _renewed(params, cells, hazards.renewed)
+    return lambda b: _many_moves(graph, here, first := integrals(b), renewed(b, first))
+
+
+def markov_chances(
+    graph: Graph, here: Float[Array, "states ..."], parts: Float[Array, "transitions cells ..."]
+) -> Float[Array, "edges states ..."]:
+    """From the chances at the first edge and the hazards' integrals, if no clock starts later."""
     if graph.depth == 1:
-        return lambda b: _one_move(graph, state, integrals(b))
-    later = [k for k in hazards.resets if graph.edges[k][0] in {to for _, to in graph.edges}]
-    if not later and graph.depth is None:
-        return lambda b: _cycles(graph, state, integrals(b))
-    if not later:
-        return lambda b: _many_moves(graph, state, integrals(b), None)
-    renewed = _renewed(params, cells, later)
-    return lambda b: _many_moves(graph, state, first := integrals(b), renewed(b, first))
+        return _one_move(graph, here, parts)
+    return _cycles(graph, here, parts) if graph.depth is None else _many_moves(graph, here, parts)
 
 
 def _renewed(
@@ -86,77 +94,90 @@ def _ends(graph: Graph, dtype: np.dtype) -> tuple[Array, Array]:
     return sources, targets
 
 
-def _one_move(graph: Graph, state: Index, parts: Array) -> Array:
-    sources, targets = _ends(graph, parts.dtype)
-    here = jnp.equal(state, np.arange(len(graph.states))).astype(parts.dtype)
-    parts = parts * (sources @ here)[:, None]
-    total = jnp.sum(parts, 0)
-    staying = jnp.exp(-_running(total))
+def _one_move(graph: Graph, here: Array, parts: Array) -> Array:
+    xp, (sources, targets) = namespace(here, parts), _ends(graph, parts.dtype)
+    parts = parts * contract(sources, here)[:, None]
+    total = xp.sum(parts, 0)
+    staying = xp.exp(-_running(total))
     if len(parts) == 1:
-        return staying[:, None] * here + (1 - staying[:, None]) * targets[0]
-    moved = _running(-jnp.diff(staying) * parts / jnp.where(total > 0, total, 1))
-    return staying[:, None] * here + moved.T @ targets
+        moved = (1 - staying)[None]
+    else:
+        leaving = (staying[:-1] - staying[1:]) / xp.where(total > 0, total, 1)
+        moved = _running((leaving * parts).swapaxes(0, 1)).swapaxes(0, 1)
+    return staying[:, None] * here + contract(targets.T, moved).swapaxes(0, 1)
 
 
-def _running(parts: Array) -> Array:
-    """Sums up to each edge, as a product: XLA's cumulative sum is slow on a processor."""
-    count = parts.shape[-1]
-    return parts @ np.triu(np.ones((count, count + 1), parts.dtype), 1)
+def _running(parts: Float[Array, "cells ..."]) -> Float[Array, "edges ..."]:
+    """Sums up to each edge, as a product: a cumulative sum is slow on a processor."""
+    return contract(np.tri(len(parts) + 1, len(parts), -1, parts.dtype), parts)
 
 
-def _cycles(graph: Graph, state: Index, parts: Array) -> Array:
-    sources, targets = _ends(graph, parts.dtype)
-    here = jnp.equal(state, np.arange(len(graph.states))).astype(parts.dtype)
+def _cycles(graph: Graph, here: Array, parts: Array) -> Array:
+    backend, (sources, targets) = backend_of(here, parts), _ends(graph, parts.dtype)
+    xp = backend.xp
 
     def square(x: Array) -> Array:
-        return jnp.sum(x[:, :, None] * x, 1)
+        return sum_of_products(x[:, :, None], x, -x.ndim)
 
     # exp(Q) - I by scaling and squaring, with the cells last. The cap keeps exp(Q) positive.
-    total = sources @ (sources.T @ parts)
-    parts = parts / jnp.maximum(2.0**SQUARINGS, 8 * total)
-    small = jnp.tensordot(sources[:, :, None] * (targets - sources)[:, None], parts, (0, 0))
-    change = jax.lax.fori_loop(
+    total = contract(sources @ sources.T, parts)
+    parts = parts / xp.maximum(2.0**SQUARINGS, 8 * total)
+    small = contract(np.moveaxis(sources[:, :, None] * (targets - sources)[:, None], 0, -1), parts)
+    change = backend.fori_loop(
         0, SQUARINGS, lambda _, x: 2 * x + square(x), small + square(small) / 2
     )
 
-    def step(mass: jax.Array, change: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return (mass + mass @ change,) * 2
+    def step(mass: Array, change: Array) -> tuple[Array, Array]:
+        return (mass + weigh(mass, change),) * 2
 
-    later = jax.lax.scan(step, here, jnp.moveaxis(change, -1, 0))[1]
-    return jnp.maximum(jnp.concatenate([here[None], later]), 0)
+    later = backend.scan(step, here, xp.moveaxis(change, 2, 0))[1]
+    return xp.maximum(xp.concatenate([here[None], later]), 0)
 
 
-def _many_moves(graph: Graph, state: Index, first: Array, renewed: Array | None) -> Array:
+class _Outflow(NamedTuple):
+    """The shares of each state's mass that leave within a cell, and how they are divided."""
+
+    present: Float[Array, "states ..."]  # of the mass that is there at its start
+    arriving: Float[Array, "states ..."]  # of that which comes evenly over it: stays may be short
+    ways: Float[Array, "transitions ..."]
+
+
+def _many_moves(graph: Graph, here: Array, first: Array, renewed: Array | None = None) -> Array:
     """With `renewed`, the mass is kept apart by the cell in which it entered its state."""
-    sources, targets = _ends(graph, first.dtype)
-    here = jnp.equal(state, np.arange(len(graph.states))).astype(first.dtype)
-    cells = first.shape[1]
+    backend, (sources, targets) = backend_of(here, first), _ends(graph, first.dtype)
+    xp, cells = backend.xp, first.shape[1]
 
-    def flow(mass: Array, parts: Array, arriving: bool = False) -> tuple[Array, Array]:
-        """What stays of `mass` [..., states], and what arrives in each state.
+    def outflow(parts: Array) -> _Outflow:
+        total = xp.maximum(contract(sources.T, parts), LEAST_HAZARD)
+        present = -xp.expm1(-total)
+        arriving = xp.where(total > 1e-3, 1 - present / total, total / 2)
+        return _Outflow(present, arriving, parts / contract(sources, total))
 
-        Mass that is `arriving` does so evenly over the cell, which matters if stays are short.
-        """
-        total = parts @ sources
-        share = -jnp.expm1(-total)
-        if arriving:
-            share = jnp.where(total > 1e-3, 1 - share / jnp.maximum(total, 1e-3), total / 2)
+    def flow(mass: Array, share: Array, ways: Array) -> tuple[Array, Array]:
+        """What stays of `mass` [states, ...], and what arrives in each state."""
         leaving = mass * share
-        moving = parts * ((leaving / jnp.where(total > 0, total, 1)) @ sources.T)
-        return mass - leaving, jnp.sum(jnp.atleast_2d(moving), 0) @ targets
+        return mass - leaving, contract(targets.T, ways * contract(sources, leaving))
 
-    def step(carry: PyTree, cell: Array) -> tuple[PyTree, Array]:
-        original, entered = carry
-        parts = first[:, cell]
-        original, arrived = flow(original, parts)
-        entered, more = flow(entered, parts if renewed is None else renewed[:, :, cell])
-        rest = parts if renewed is None else 2 * renewed[cell, :, cell]
-        settled, again = flow(arrived + more, rest, True)
-        settled += sum(flow(again, rest, True))
-        entered = (
-            entered + settled if renewed is None else jnp.asarray(entered).at[cell].add(settled)
-        )
-        return (original, entered), original + jnp.sum(jnp.atleast_2d(entered), 0)
+    def settled(arrived: Array, out: _Outflow) -> Array:
+        stays, again = flow(arrived, out.arriving, out.ways)
+        return stays + (again if graph.depth == 2 else sum(flow(again, out.arriving, out.ways)))
 
-    nobody = 0 * here if renewed is None else jnp.zeros((cells, len(here)), here.dtype)
-    return jnp.concatenate([here[None], jax.lax.scan(step, (here, nobody), jnp.arange(cells))[1]])
+    def forward(mass: Array, parts: Array) -> tuple[Array, Array]:
+        stays, arrived = flow(mass, (out := outflow(parts)).present, out.ways)
+        return (stays + settled(arrived, out),) * 2
+
+    def renewing(carry: PyTree, cell: Array) -> tuple[PyTree, Array]:
+        assert renewed is not None
+        old, late = outflow(first[:, cell]), outflow(renewed[:, :, cell].T)
+        original, arrived = flow(carry[0], old.present, old.ways)
+        entered, more = flow(carry[1], late.present, late.ways)
+        new = settled(arrived + more.sum(1), outflow(2 * renewed[cell, :, cell]))
+        entered = jnp.asarray(entered).at[:, cell].add(new)
+        return (original, entered), original + entered.sum(1)
+
+    if renewed is None:
+        later = backend.scan(forward, here, first.swapaxes(0, 1))[1]
+    else:
+        nobody = jnp.zeros((len(here), cells), here.dtype)
+        later = backend.scan(renewing, (here, nobody), jnp.arange(cells))[1]
+    return xp.concatenate([here[None], later])

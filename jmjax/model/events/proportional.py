@@ -4,27 +4,27 @@ Whatever is linear in the parameters is a design, computed once. Each node then 
 transition's coefficients in a table, so the compiled program does not grow with the state graph.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jmjax.model.events import rank
-from jmjax.model.events.baselines import Baseline, is_linear
+from jmjax.model.events.baselines import Baseline, LinearBaseline, is_linear
 from jmjax.model.events.hazard_group import Clock, HazardGroup, NodeRule
 from jmjax.model.events.links import Link
 from jmjax.model.events.timegrid import Intervals, Nodes
 from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.trajectory import Context, Trajectory
-from jmjax.model.parameters.layout import Block, Place, pick, read
+from jmjax.model.parameters.layout import Block, Params, Place, pick, positions, read
 from jmjax.model.regressors import Regressors
 from jmjax.model.structure import ChunkEvents, ChunkScore, Factor, subjects_last
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Number, ParameterVector, Times
 from jmjax.numerics.backend import namespace
-from jmjax.numerics.linalg import weigh
+from jmjax.numerics.linalg import contract, jacobian, sum_of_products, weigh
 from jmjax.numerics.record import Record, is_users, static
 
 
@@ -132,10 +132,21 @@ class _NonlinearLinks(Factor):
 def _look_up(vector: Array, places: Place, transition: Array) -> Float[Array, "columns ..."]:
     """Each node's row of a table of coefficients, which has a row for each transition."""
     table = pick(vector, places).reshape(len(places), -1, *(1,) * transition.ndim)
-    chosen = table[0]
+    xp, chosen = namespace(vector, transition), table[0]
     for k in range(1, len(places)):
-        chosen = jnp.where(transition == k, table[k], chosen)
+        chosen = xp.where(transition == k, table[k], chosen)
     return chosen
+
+
+def _combination(vector: Array, places: Place, transition: Array, columns: Array) -> Array:
+    """Each node's columns, times its row of such a table."""
+    if namespace(vector, columns) is jnp:
+        return weigh(_look_up(vector, places, transition), columns)
+    # One matrix product for every row is quicker in NumPy than a table as large as the design.
+    each = contract(pick(vector, places).reshape(len(places), -1), columns)
+    for k in range(1, len(places)):
+        np.copyto(each[0], each[k], where=transition == k)
+    return each[0]
 
 
 class ProportionalHazards(HazardGroup):
@@ -150,12 +161,12 @@ class ProportionalHazards(HazardGroup):
         every += [feature.by for feature in self.features]
         return list({id(terms): terms for terms in every if terms is not None}.values())
 
-    @property
+    @cached_property
     def _linear_features(self) -> list[tuple[Feature, LinearMarker]]:
         pairs = ((each, self.markers.members[each.marker]) for each in self.features)
         return [(f, m) for f, m in pairs if f.linear and isinstance(m, LinearMarker)]
 
-    @property
+    @cached_property
     def _all_linear(self) -> bool:
         baselines = all(is_linear(each.baseline) for each in self.transitions.values())
         return baselines and all(feature.linear for feature in self.features)
@@ -215,26 +226,35 @@ class ProportionalHazards(HazardGroup):
             design = design._replace(nodes=nodes, context=context.by_subject(nodes.time))
         return nodes, design
 
-    def _table(self, params: ParameterVector, width: int) -> tuple[Array, Place]:
-        """The parameters followed by any coefficients derived from them, and where in that vector
-        each transition finds the coefficient of each design column."""
-        derived, rows = [params], [(-1,) * width] * self.count
+    def _extended(self, params: ParameterVector) -> Array:
+        """The parameters, then a 1 for the offsets, then any coefficients that the baselines derive
+        from the parameters. Later axes are a batch."""
+        xp = namespace(params)
+        derived = [coefficients(read(block, params)) for coefficients, block in self._derived]
+        return xp.concatenate([params, xp.ones((1, *params.shape[1:]), params.dtype), *derived])
+
+    @cached_property
+    def _derived(self) -> list[tuple[Callable[[Params], Array], Block]]:
+        return [
+            (each.baseline.coefficients, block)
+            for each in self.transitions.values()
+            for block in each.blocks
+            if is_linear(each.baseline) and each.baseline.derived_count
+        ]
+
+    def _places(self, size: int, width: int) -> Int[np.ndarray, "transitions columns"]:
+        """Where each transition finds each design column's coefficient, in `_extended` of a vector
+        of that size."""
+        table, first = np.full((self.count, width), -1), size + 1
         for k, each in self.transitions.items():
-            row, baseline = list(each.places), each.baseline
-            if each.offset is not None:
-                row.append(sum(map(len, derived)))
-                derived.append(jnp.ones(1, params.dtype))
-            for block in each.blocks:
-                if not is_linear(baseline):
-                    continue
-                if (coefficients := baseline.coefficients(read(block, params))) is None:
-                    row += [int(p) for _, place in block for p in np.ravel(place)]
+            row = [*each.places, *[size] * (each.offset is not None)]
+            for block in each.blocks if is_linear(each.baseline) else ():
+                if count := cast(LinearBaseline, each.baseline).derived_count:
+                    row, first = [*row, *range(first, first + count)], first + count
                 else:
-                    first = sum(map(len, derived))
-                    row += range(first, first + len(coefficients))
-                    derived.append(coefficients)
-            rows[k] = (*row, *[-1] * (width - len(row)))
-        return jnp.concatenate(derived), tuple(rows)
+                    row += positions(block)
+            table[k, : len(row)] = row
+        return table
 
     def _own_baselines(self, params: ParameterVector, nodes: Nodes, context: Context) -> Number:
         total: Number = 0.0
@@ -249,24 +269,26 @@ class ProportionalHazards(HazardGroup):
 
     def _linear_part(
         self, params: ParameterVector, design: HazardDesign
-    ) -> tuple[Array, Float[Array, "effects ..."], Mapping[int, Array]]:
-        """The offset and the loadings, and the log hazard's slope in each marker's coefficients.
+    ) -> tuple[Array, Float[Array, "effects ..."], list[tuple[Array, Array]]]:
+        """The offset and the loadings; and for each linear feature, its coefficients at the nodes
+        and its values at effects of 0.
 
         The design is one subject's, or a chunk's with the subjects on the last axis.
         """
-        table = _look_up(*self._table(params, len(design.columns)), design.transition)
-        offset = weigh(table, design.columns)
-        weighted: dict[int, Array] = {}
-        blank = jnp.zeros(design.transition.shape, params.dtype)
-        for (feature, _), columns in zip(self._linear_features, design.features, strict=True):
-            own = weigh(_look_up(params, feature.places, design.transition), columns)
-            weighted[feature.marker] = weighted.get(feature.marker, 0) + own
-        loadings, by_beta = [blank] * self.markers.dimension, {}
-        for index, marker in {f.marker: m for f, m in self._linear_features}.items():
-            by_beta[index], random = jnp.split(weighted[index], [len(marker.places)])
-            offset += weigh(pick(params, marker.places), by_beta[index])
-            loadings[marker.slots] = random
-        return offset + blank, jnp.stack(loadings) if loadings else blank[None][:0], by_beta
+        xp, transition = namespace(params, design), design.transition
+        table = self._extended(params), self._places(len(params), len(design.columns))
+        blank = xp.zeros(transition.shape, params.dtype)
+        offset = _combination(*table, transition, design.columns) + blank
+        loadings, by_marker, links = [blank] * self.markers.dimension, {}, []
+        for (feature, marker), columns in zip(self._linear_features, design.features, strict=True):
+            alphas, count = _look_up(params, feature.places, transition), len(marker.places)
+            beta = pick(params, marker.places)
+            values = xp.stack([weigh(beta, each[:count]) + blank for each in columns])
+            offset += weigh(alphas, values)
+            own = by_marker.get(feature.marker, 0) + weigh(alphas, columns[:, count:])
+            loadings[marker.slots] = by_marker[feature.marker] = own
+            links.append((alphas, values))
+        return offset, xp.stack(loadings) if loadings else blank[None][:0], links
 
     def log_hazard(self, params: ParameterVector, design: HazardDesign) -> Factor:
         (offset, loadings, _), rest = self._linear_part(params, design), None
@@ -276,35 +298,38 @@ class ProportionalHazards(HazardGroup):
                 rest = _NonlinearLinks(self, params, design.nodes, design.context)
         return LinearLogHazard(offset, loadings if self._linear_features else None, rest)
 
+    @property
+    def in_numpy(self) -> bool:
+        return self._all_linear
+
     def in_chunks(
         self, params: ParameterVector, design: HazardDesign, nodes: Nodes
     ) -> ChunkEvents | None:
         if not self._all_linear:
             return None
-        design, nodes = subjects_last((design, nodes))
-        offset, loadings, by_beta = self._linear_part(params, design)
-        width = len(design.columns)
+        xp, (design, nodes) = namespace(params, design), subjects_last((design, nodes))
+        offset, loadings, links = self._linear_part(params, design)
 
         def score(by_offset: Array, by_loadings: Array) -> ChunkScore:
-            columns = [design.columns * by_offset]
-            places = [np.reshape(self._table(params, width)[1], (self.count, width))]
-            for (feature, marker), parts in zip(
-                self._linear_features, design.features, strict=True
+            own = design.transition == np.arange(self.count)[:, None, None, None]
+            own = own.astype(params.dtype) if self.count > 1 else None
+            shared = by_offset[None, None] if own is None else own * by_offset
+            slopes = [sum_of_products(shared, design.columns, -2)]
+            places = [self._places(len(params), len(design.columns)).ravel()]
+            for (feature, marker), columns, (alphas, values) in zip(
+                self._linear_features, design.features, links, strict=True
             ):
-                fixed, random = jnp.split(parts.swapaxes(0, 1), [len(marker.places)])
-                value = weigh(pick(params, marker.places), fixed) * by_offset
-                columns.append(value + weigh(by_loadings[marker.slots], random))
-                places.append(np.array(feature.places))
-            stacked = jnp.concatenate(columns)
-            if self.count > 1:
-                every = np.arange(self.count)[:, None, None, None]
-                stacked = jnp.where(design.transition == every, stacked, 0)
-            slopes = [jnp.sum(stacked, -2).reshape(-1, by_offset.shape[-1])]
-            targets = np.hstack(places).ravel().tolist()
-            for index, marker in {f.marker: m for f, m in self._linear_features}.items():
-                slopes.append(jnp.sum(by_beta[index] * by_offset, 1))
-                targets += marker.places
-            chain = jax.jacfwd(lambda p: pick(self._table(p, width)[0], tuple(targets)))(params)
-            return ChunkScore(jnp.concatenate(slopes), chain)
+                fixed, random = columns[:, : len(marker.places)], columns[:, len(marker.places) :]
+                by_alpha = values * by_offset + weigh(
+                    by_loadings[marker.slots], random.swapaxes(0, 1)
+                )
+                by_alpha = by_alpha.sum(-2) if own is None else sum_of_products(own, by_alpha, -2)
+                by_beta = sum_of_products(fixed, (alphas * by_offset)[:, None], -2)
+                slopes += [by_alpha, by_beta]
+                places += [np.ravel(feature.places), marker.places * len(alphas)]
+            targets = np.concatenate(places).astype(int)
+            chain = jacobian(self._extended, params)[targets]
+            flat = [each.reshape(-1, by_offset.shape[-1]) for each in slopes]
+            return ChunkScore(xp.concatenate(flat), chain * (targets >= 0)[:, None])
 
         return ChunkEvents(offset, loadings, nodes, None, score)

@@ -4,16 +4,17 @@ from collections.abc import Callable
 from functools import reduce
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jmjax.model.events import timegrid
 from jmjax.model.events.hazard_group import HazardGroup, NodeRule
 from jmjax.model.events.hazards import Hazards
-from jmjax.model.events.timegrid import Intervals, TimeRule
+from jmjax.model.events.timegrid import Intervals, Nodes, TimeRule
 from jmjax.model.markers.trajectory import Context
 from jmjax.model.subject import Covariates
-from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Scalar, Times
-from jmjax.numerics.backend import take
+from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, PyTree, Scalar, Times
+from jmjax.numerics.backend import namespace, take
 from jmjax.numerics.linalg import capped_exp
 from jmjax.numerics.record import Record
 
@@ -24,31 +25,61 @@ OfEffects = Callable[[EffectVector], Array]
 
 
 class Rates(Record):
-    """`transitions` below is a vector in which -1 has no hazard."""
+    """`transitions` below is a vector in which -1 has no hazard.
+
+    The methods that take no parameters also serve a cohort, with its subjects on a first axis.
+    """
 
     hazards: Hazards
     context: Context
-    kinks: Float[Array, " kinks"]
+    kinks: Float[Array, "*subjects kinks"]
 
     @classmethod
-    def over(cls, hazards: Hazards, covariates: Covariates, start: Scalar, stop: Scalar) -> "Rates":
-        span = jnp.stack([jnp.minimum(start, 0), stop])
+    def over(cls, hazards: Hazards, covariates: Covariates, start: Array, stop: Array) -> "Rates":
+        xp = namespace(hazards, covariates, start, stop)
+        span = xp.stack(xp.broadcast_arrays(xp.minimum(start, 0), stop), -1)
         context = hazards.context(covariates, span, INNER_RULE)
         return cls(hazards, context, hazards.kinks(context, span))
 
-    def _origins(self, transitions: Array, since: Scalar) -> Array:
-        return jnp.where(jnp.asarray(self.hazards.clocks(self.kinks).reset)[transitions], since, 0)
+    def _origins(self, transitions: Array, since: Array) -> Float[Array, "*subjects transitions 1"]:
+        xp = namespace(self.kinks, transitions, since)
+        reset = xp.asarray(self.hazards.clocks(self.kinks).reset)[transitions]
+        return xp.where(reset, xp.asarray(since)[..., None], 0)[..., None]
 
-    def edges(self, transitions: Array, since: Scalar, low: Scalar, high: Scalar) -> Array:
+    def edges(self, transitions: Array, since: Array, low: Array, high: Array) -> Array:
         """From `low` to `high`, split wherever one of the hazards is not smooth."""
+        xp, lead = namespace(self.kinks, transitions, since), self.kinks.shape[:-1]
         breaks = self.hazards.clocks(self.kinks).breaks[transitions]
-        inner = jnp.append(breaks + self._origins(transitions, since)[:, None], self.kinks)
-        return jnp.hstack([low, jnp.sort(jnp.clip(inner, low, high)), high])
+        breaks = (breaks + self._origins(transitions, since)).reshape(*lead, breaks.size)
+        low, high = (xp.broadcast_to(end, lead)[..., None] for end in (low, high))
+        inner = xp.clip(xp.concatenate([breaks, self.kinks], -1), low, high)
+        return xp.concatenate([low, xp.sort(inner), high], -1)
 
-    def _intervals(self, transitions: Array, since: Scalar, low: Times, high: Times) -> Intervals:
-        origins = self._origins(transitions, since)[:, None]
-        fields = jnp.broadcast_arrays(low, high, origins, transitions[:, None])
-        return Intervals(*(field.ravel() for field in fields))
+    def _intervals(self, transitions: Array, since: Array, low: Times, high: Times) -> Intervals:
+        ends = low[..., None, :], high[..., None, :]
+        fields = *ends, self._origins(transitions, since), transitions[:, None]
+        fields = namespace(*fields).broadcast_arrays(*fields)
+        return Intervals(*(field.reshape(*field.shape[:-2], -1) for field in fields))
+
+    def nodes(
+        self, transitions: Array, since: Array, edges: Times, unit: tuple[Array, Array]
+    ) -> list[tuple[Nodes, PyTree]]:
+        """For each group of hazards, a rule for [0, 1] between consecutive edges, and what the
+        group has prepared there. The nodes go by transition, and then by interval."""
+        hazards = self.hazards
+        every = self._intervals(transitions, since, edges[..., :-1], edges[..., 1:])
+        active = namespace(every).where(every.stop > every.start, every.transition, -1)
+        rule = NodeRule(hazards.clocks(edges), unit, 0, hazards.safe)
+        no_marks = timegrid.mark(take(every, np.s_[..., :0]), hazards.safe)
+        return [
+            group.prepare(
+                every._replace(transition=hazards.among(group, active)),
+                no_marks,
+                self.context,
+                rule,
+            )
+            for group in hazards.groups
+        ]
 
     def log_rates(
         self, params: ParameterVector, transitions: Array, since: Scalar, t: Times
@@ -78,24 +109,20 @@ class Rates(Record):
         unit: tuple[Array, Array],
     ) -> OfEffects:
         """[transitions, intervals, nodes]: the weighted hazards, given a rule for [0, 1]."""
-        hazards, every = self.hazards, self._intervals(transitions, since, edges[:-1], edges[1:])
-        active = jnp.where(every.stop > every.start, every.transition, -1)
-        rule = NodeRule(hazards.clocks(edges), unit, 0, hazards.safe)
-        no_marks = timegrid.mark(take(every, slice(0)), hazards.safe)
+        count = len(transitions) * (len(edges) - 1)
 
-        def of_group(group: HazardGroup) -> OfEffects:
-            own = every._replace(transition=hazards.among(group, active))
-            nodes, prepared = group.prepare(own, no_marks, self.context, rule)
+        def of_group(group: HazardGroup, nodes: Nodes, prepared: PyTree) -> OfEffects:
             eta, empty = group.log_hazard(params, prepared), nodes.weight == 0
             # The cap is on the product, as a singular hazard is huge where its weight is tiny.
             logs = jnp.log(jnp.where(empty, 1, nodes.weight))
 
             def shares(b: EffectVector) -> Array:
                 found = jnp.where(empty, 0, capped_exp(eta(b) + logs))
-                return group.spread_over(found.reshape(len(active), -1), unit[1])
+                return group.spread_over(found.reshape(count, -1), unit[1])
 
             return shares
 
-        groups = [of_group(group) for group in hazards.groups]
+        rows = zip(self.hazards.groups, self.nodes(transitions, since, edges, unit), strict=True)
+        groups = [of_group(group, *row) for group, row in rows]
         shape = len(transitions), -1, len(unit[0])
         return lambda b: reduce(jnp.add, (each(b) for each in groups)).reshape(shape)

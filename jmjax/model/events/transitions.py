@@ -128,6 +128,10 @@ class Events(Part):
         eta = self.hazards.log_hazard(params, hazards, len(nodes.weight))
         return EventFactor(eta, nodes, self.of_totals)
 
+    @property
+    def in_numpy(self) -> bool:
+        return len(self.hazards.groups) == 1 and self.hazards.groups[0].in_numpy
+
     def in_chunks(self, params: ParameterVector, prepared: PyTree) -> ChunkEvents | None:
         (group, *others), (nodes, hazards) = self.hazards.groups, prepared
         form = None if others else group.in_chunks(params, hazards[0], nodes)

@@ -4,7 +4,7 @@ That quadratic follows from cross-products of the designs and the responses, who
 grow with the number of visits.
 """
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ from jmjax.model.structure import (
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectVector, Number, ParameterVector, Scalar
 from jmjax.numerics.backend import namespace
-from jmjax.numerics.linalg import product, weigh
+from jmjax.numerics.linalg import contract, product, weigh
 from jmjax.numerics.record import static
 
 
@@ -54,7 +54,7 @@ class GaussianMarkers(Part):
     def effects_read(self, dimension: int) -> set[int]:
         return set()
 
-    @property
+    @cached_property
     def _slots(self) -> Int[np.ndarray, " own"]:
         return np.concatenate([np.arange(self.dimension)[m.slots] for m in self.members])
 
@@ -63,7 +63,7 @@ class GaussianMarkers(Part):
         if len(self._slots) == self.dimension:
             return linear, curvature
         spread = np.eye(self.dimension, dtype=linear.dtype)[:, self._slots]
-        widen = partial(jnp.tensordot, spread, axes=1)
+        widen = partial(contract, spread)
         return widen(linear), widen(widen(curvature).swapaxes(0, 1))
 
     @property
@@ -77,26 +77,27 @@ class GaussianMarkers(Part):
         codes = np.arange(1, 2**count) if self.correlation else np.array([2**count - 1])
         return (codes[:, None] >> np.arange(count)) % 2 == 1
 
-    @property
+    @cached_property
     def _owners(self) -> Int[np.ndarray, " columns"]:
         """For each column of the cross-products, its marker."""
         random = [k for k, marker in enumerate(self.members) for _ in marker.effects]
         fixed = [k for k, marker in enumerate(self.members) for _ in marker.places]
         return np.array([*random, *fixed, *range(len(self.members))])
 
-    @property
+    @cached_property
     def _sigma_places(self) -> tuple[int, ...]:
         return tuple(dict(marker.noise)["sigma"] for marker in self.members)
 
-    @property
+    @cached_property
     def _beta_places(self) -> tuple[int, ...]:
         return tuple(k for marker in self.members for k in marker.places)
 
     def _contrast(self, params: ParameterVector) -> Array:
         """The weights on [X, y - X centre] that give the residuals y - X β."""
-        centre = jnp.concatenate([marker.centre for marker in self.members])
+        xp = namespace(params, self.members[0].centre)
+        centre = xp.concatenate([marker.centre for marker in self.members])
         shifts = centre - pick(params, self._beta_places)
-        return jnp.pad(shifts, (0, len(self.members)), constant_values=1)
+        return xp.concatenate([shifts, np.ones(len(self.members), shifts.dtype)])
 
     def prepare(self, subjects: Subject, rule: TimeRule) -> CrossProducts:
         xp = namespace(subjects, self)
@@ -141,8 +142,12 @@ class GaussianMarkers(Part):
     def drift(self, params: ParameterVector, b: EffectVector, cross: CrossProducts) -> Number:
         return sum(marker.drift(params, b, None) for marker in self.members)
 
+    @property
+    def in_numpy(self) -> bool:
+        return not self.correlation
+
     def in_chunks(self, params: ParameterVector, cross: CrossProducts) -> ChunkQuadratic | None:
-        q, owners = len(self._slots), self._owners
+        xp, q, owners = namespace(params, cross), len(self._slots), self._owners
         if self.correlation:
             return None
         cross, sigma = subjects_last(cross), pick(params, self._sigma_places)
@@ -150,20 +155,18 @@ class GaussianMarkers(Part):
         contrast = self._contrast(params)
         moments = weigh(contrast, gram[q:])
         constant = -weigh(contrast, moments[q:]) / 2
-        constant -= weigh(jnp.log(sigma) + LOG_TWO_PI / 2, cross.counts[0])
+        constant -= weigh(xp.log(sigma) + LOG_TWO_PI / 2, cross.counts[0])
 
         def score(mean: Array, spread: Array) -> ChunkScore:
             """By Fisher's identity, it is the posterior mean of the score given the effects."""
             if q < self.dimension:
                 mean, spread = mean[self._slots], spread[self._slots]
             residual = moments - weigh(mean, gram[:q])
-            wide = jnp.broadcast_to(contrast[:, None], (len(contrast), mean.shape[-1]))
-            wide = jnp.concatenate([-mean, wide])
-            squares = jnp.concatenate([wide * residual, spread])
-            whose = np.append(owners, owners[:q]) == np.arange(len(sigma))[:, None]
-            by_sigma = (whose.astype(params.dtype) @ squares - cross.counts[0]) / sigma[:, None]
+            squares = [spread - mean * residual[:q], contrast[:, None] * residual[q:]]
+            whose = (owners == np.arange(len(sigma))[:, None]).astype(params.dtype)
+            by_sigma = (whose @ xp.concatenate(squares) - cross.counts[0]) / sigma[:, None]
             by_beta = residual[q : q + len(self._beta_places)]
             places = [*self._sigma_places, *self._beta_places]
-            return ChunkScore(jnp.concatenate([by_sigma, by_beta]), places)
+            return ChunkScore(xp.concatenate([by_sigma, by_beta]), places)
 
         return ChunkQuadratic(constant, *self._among_all(moments[:q], gram[:q, :q]), score)

@@ -1,17 +1,14 @@
 """A marker that is linear in its coefficients and effects."""
 
-import jax.numpy as jnp
-import numpy as np
-
-from jmjax.model.markers.marker import BoundMarker, Values, Visits
+from jmjax.model.markers.marker import BoundMarker, Values, Visits, VisitTerms
 from jmjax.model.markers.trajectory import Context, Trajectory
-from jmjax.model.parameters.layout import pick, read, with_entries
+from jmjax.model.parameters.layout import pick, renumbered
 from jmjax.model.regressors import Regressors
-from jmjax.model.structure import ChunkScore, ChunkVisits, subjects_last
+from jmjax.model.structure import ChunkScore, ChunkVisits, Measured, subjects_last
 from jmjax.model.subject import Covariates
 from jmjax.numerics.arrays import Array, EffectVector, Number, ParameterVector, Times
 from jmjax.numerics.backend import namespace
-from jmjax.numerics.linalg import weigh
+from jmjax.numerics.linalg import sum_of_products, weigh
 from jmjax.numerics.record import static
 
 
@@ -64,22 +61,23 @@ class LinearMarker(BoundMarker):
     def is_linear(self) -> bool:
         return True
 
+    @property
+    def in_numpy(self) -> bool:
+        return True
+
     def in_chunks(self, params: ParameterVector, visits: Visits) -> ChunkVisits:
-        times, values, y, seen = subjects_last(visits)
+        xp, (times, values, y, seen) = namespace(params, visits), subjects_last(visits)
         fixed, random = self.fixed(times, values), self.random(times, values)
         offset = weigh(pick(params, self.places), fixed) + 0 * times
         offset = offset if self.offset is None else offset + self.offset(times, values)[0]
-        places = [int(k) for _, place in self.noise for k in np.unique(place)]
-
-        def terms(noise: Array, *at_visits: Array) -> Array:
-            return self.terms(read(self.noise, with_entries(params, places, noise)), *at_visits)
+        places, block = renumbered(self.noise)
 
         def score(by_offset: Array, by_noise: Array) -> ChunkScore:
-            slopes = jnp.concatenate([jnp.sum(fixed * by_offset, 1), by_noise])
+            slopes = xp.concatenate([sum_of_products(fixed, by_offset, -2), by_noise])
             return ChunkScore(slopes, [*self.places, *places])
 
-        noise = pick(params, tuple(places))
-        return ChunkVisits(offset, random, self.first, noise, y, seen, terms, score)
+        measured = Measured(y, seen, pick(params, places), VisitTerms(self.family, block))
+        return ChunkVisits(offset, random, self.first, measured, score)
 
     def basis_trajectory(self, context: Context, index: int) -> Trajectory:
         covariates, kinks, rule = context.covariates, context.kinks[index], context.rule

@@ -13,13 +13,13 @@ from jaxtyping import Bool, Float
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.markers.families import Family
 from jmjax.model.markers.trajectory import Context, Trajectory
-from jmjax.model.parameters.layout import Block, Params, read
+from jmjax.model.parameters.layout import Block, read
 from jmjax.model.part import Part
 from jmjax.model.subject import Covariates, Subject
 from jmjax.numerics.arrays import Array, EffectVector, Number, ParameterVector, Scalar, Times
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.keys import check_key
-from jmjax.numerics.record import is_users, static
+from jmjax.numerics.record import Record, is_users, static
 
 Values = Mapping[str, Array]  # covariates at some times, or one value each to broadcast
 
@@ -31,6 +31,17 @@ class Visits(NamedTuple):
     values: dict[str, Array]
     y: Float[Array, "*subjects visits"]
     seen: Bool[Array, "*subjects visits"]
+
+
+class VisitTerms(Record):
+    """Each measurement's log density."""
+
+    family: Family
+    noise: Block = static()  # where its parameters are in the vector that it is given
+
+    def __call__(self, vector: Array, predictor: Array, y: Array, seen: Array) -> Array:
+        terms = self.family.log_density(read(self.noise, vector), y, jnp.where(seen, predictor, 0))
+        return jnp.where(seen, terms, 0)
 
 
 class BoundMarker(Part):
@@ -115,13 +126,11 @@ class BoundMarker(Part):
         times, values = jax.tree.map(borrowed, (subjects.times, subjects.at_visits()))
         return Visits(times, values, subjects.values[self.name], seen)
 
-    def terms(self, noise: Params, predictor: Array, y: Array, seen: Array) -> Array:
-        """Each measurement's log density."""
-        return jnp.where(seen, self.family.log_density(noise, y, jnp.where(seen, predictor, 0)), 0)
-
     def log_density(self, params: ParameterVector, b: EffectVector, visits: Visits) -> Scalar:
         predictor = self.predictor(params, b, visits.times, visits.values)
-        return jnp.sum(self.terms(read(self.noise, params), predictor, visits.y, visits.seen))
+        return jnp.sum(
+            VisitTerms(self.family, self.noise)(params, predictor, visits.y, visits.seen)
+        )
 
     def drift(
         self, params: ParameterVector, b: EffectVector, visits: Visits | None

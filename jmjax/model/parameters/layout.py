@@ -4,9 +4,10 @@ import enum
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from jmjax.errors import few, suggest
@@ -75,13 +76,29 @@ def read(block: Block, vector: Array) -> dict[str, Array]:
     return {name: pick(vector, place) for name, place in block}
 
 
+@lru_cache(256)
+def positions(block: Block) -> tuple[int, ...]:
+    """Those of a block's parameters, in order, each once."""
+    return tuple(int(k) for _, place in block for k in np.unique(place))
+
+
+def renumbered(block: Block) -> tuple[tuple[int, ...], Block]:
+    """A block's positions, and the same block for a vector that has only those."""
+    places = positions(block)
+    return places, jax.tree.map(lambda k: k if isinstance(k, str) else places.index(k), block)
+
+
 def pick(vector: Array, place: Place) -> Array:
     if isinstance(place, int):
         return vector[place]
+    index, has_zeros = _index(place) if isinstance(place, tuple) else _index.__wrapped__(place)
+    return namespace(vector).where(index < 0, 0, vector[index]) if has_zeros else vector[index]
+
+
+@lru_cache(1024)
+def _index(place: Place) -> tuple[Array, bool]:
     index = np.array(place, dtype=int)
-    if index.size and index.min() < 0:
-        return namespace(vector).where(index < 0, 0, vector[index])
-    return vector[index]
+    return index, bool(np.any(index < 0))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,76 @@
+"""A chunk's integral along its few axes, once the formulas have been reduced to numbers.
+
+Nothing here knows how many coefficients the model has. So what is compiled for one model also
+serves that model with other covariates.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jmjax.integrate.nested import integrate_nested
+from jmjax.integrate.poisson import PoissonTerms, integrate_poisson
+from jmjax.integrate.quadrature import Quadrature
+from jmjax.model.events.timegrid import Nodes
+from jmjax.model.structure import Measured, OfTotals
+from jmjax.numerics.arrays import Array, Index, Levels, PyTree
+from jmjax.numerics.backend import Compiled, in_threads, namespace, on_device
+
+CHUNK = 32  # rows that share a rule, and the processor's vectors
+
+
+class OnAxes(NamedTuple):
+    """The integrands N(z; 0, I) times the parts' terms, at the predictors (1, z) · affine."""
+
+    affine: Float[Array, "1+axes predictors subjects"]
+    measured: list[Measured]  # whose predictors come first
+    nodes: Nodes | None
+    of_totals: OfTotals | None
+
+
+class AxesIntegral(NamedTuple):
+    log_value: Float[Array, " subjects"]
+    slope: Float[Array, "1+axes predictors subjects"]  # in `affine`
+    by_noise: list[Array]  # for each of `measured`
+    modes: Float[Array, "axes subjects"]  # and under a boundary, a row of how close each is to it
+
+
+def integrate_on_axes(
+    terms: OnAxes, quadrature: Quadrature, guesses: Array, level: Index | Levels
+) -> AxesIntegral:
+    """`guesses` are the modes of an earlier call."""
+    if namespace(terms.affine) is np and (terms.measured or terms.of_totals):
+        return _by_kernel(terms, quadrature, guesses, np.asarray(level))
+    affine, start = terms.affine, guesses[: len(terms.affine) - 1]
+    if terms.measured:
+        found = integrate_nested(affine, terms.measured, terms.nodes, quadrature, start, level)
+        return AxesIntegral(*found)
+    if terms.nodes is None:
+        return AxesIntegral(
+            namespace(affine).zeros(affine.shape[-1], affine.dtype), affine, [], start
+        )
+    hazards = PoissonTerms(affine, terms.nodes, terms.of_totals)
+    value, slope, modes = integrate_poisson(hazards, quadrature, start, level)
+    return AxesIntegral(value, slope, [], modes)
+
+
+_kernel = Compiled(integrate_on_axes)
+
+
+def _by_kernel(
+    terms: OnAxes, quadrature: Quadrature, guesses: Array, levels: Levels
+) -> AxesIntegral:
+    """Terms that only JAX can differentiate go to it a chunk at a time, the costliest first."""
+    closeness = guesses[len(terms.affine) - 1 :].sum(0)
+    order, rules = np.argsort(-levels - closeness, stable=True), on_device(quadrature)
+
+    def run(start: int) -> PyTree:
+        rows = order[np.minimum(np.arange(start, start + CHUNK), len(order) - 1)]
+        chunk, own = jax.tree.map(lambda x: x.take(rows, -1) if x.ndim > 1 else x, (terms, guesses))
+        found = _kernel.outermost(chunk, rules, own, np.int32(levels[rows[0]]))
+        return jax.tree.map(np.asarray, found)
+
+    found, back = in_threads(run, range(0, len(order), CHUNK)), np.argsort(order)
+    return jax.tree.map(lambda *x: np.concatenate(x, -1).take(back, -1), *found)
