@@ -8,6 +8,7 @@ Times, failures and other remarks go to standard error.
 import argparse
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -73,31 +74,41 @@ def by_likelihood(c: int, replicates: int, folder: Path | None) -> dict[str, pd.
     return {"maximum likelihood": study.table, "ignoring misclassification": naive.table}
 
 
-def by_sampling(c: int, replicates: int, folder: Path | None) -> dict[str, pd.DataFrame]:
-    """The same scenario's posteriors, under the right and the wrong link."""
+def by_sampling(
+    c: int, replicates: int, folder: Path | None, wrong_link: int
+) -> dict[str, pd.DataFrame]:
+    """The same scenario's posteriors; and of the first few cohorts, those under the wrong link."""
     scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
     options = dict(method="sample", priors=designs.cif_priors(), chains=1, draws=500, warmup=50)
     right = run(f"{name} Bayesian", scenario, replicates, folder, derived=incidences, **options)
+    lengths = right.replicates["draws"]
+    print(
+        f"{name}: {(lengths > 500).sum()} chains were extended, to at most {lengths.max():.0f} draws",
+        file=sys.stderr,
+    )
+    if not wrong_link:
+        return {"Bayesian": right.table}
     model = designs.incidence_model(1 - c)
-    wrong = run(f"{name} wrong link", scenario, replicates, folder, model=model, **options)
-    both = right.replicates["converged"] & wrong.replicates["converged"]
-    gap = (right.replicates["dic"] - wrong.replicates["dic"])[both]
+    wrong = run(f"{name} wrong link", scenario, wrong_link, folder, model=model, **options)
+    sound = (each.replicates.query("converged")["dic"] for each in (right, wrong))
+    gap = pd.Series.sub(*sound).dropna()
     print(
         f"{name}: DIC picks the right link in {(gap < 0).sum()} of {len(gap)}; "
         f"right less wrong has mean {gap.mean():.1f} and SD {gap.std():.1f}",
         file=sys.stderr,
     )
     # Under the wrong link, the events' coefficients have no true values.
-    shared = wrong.table[~wrong.table.index.str.match("[12]:")]
+    shared = wrong.table[~wrong.table.index.str.match("[12]:(?!value)")]
     return {"Bayesian": right.table, "Bayesian with the wrong link": shared}
 
 
-def thomadakis(replicates: int, bayesian: int, folder: Path | None) -> pd.DataFrame:
+def thomadakis(options: argparse.Namespace) -> pd.DataFrame:
+    sampling = partial(by_sampling, wrong_link=options.wrong_link)
     tables = {
         (f"SPM-{c + 1}", fit): table
-        for part, count in ((by_likelihood, replicates), (by_sampling, bayesian))
+        for part, count in ((by_likelihood, options.replicates), (sampling, options.bayesian))
         for c in ((0, 1) if count else ())
-        for fit, table in part(c, count, folder).items()
+        for fit, table in part(c, count, options.checkpoints).items()
     }
     table = pd.concat(tables, names=["scenario", "fit"]).reset_index(["scenario", "fit"])
     return table[~table.index.str.contains(r"baseline|sigma|var\(|cov\(")]
@@ -113,13 +124,16 @@ def main() -> None:
         "--bayesian", type=int, default=0, help="for thomadakis: replicates to sample too"
     )
     parser.add_argument(
+        "--wrong-link", type=int, default=0, help="of those, how many under the wrong link too"
+    )
+    parser.add_argument(
         "--checkpoints", type=Path, help="a folder to keep results in, and resume from"
     )
     options = parser.parse_args()
     if options.bayesian and options.name != "thomadakis":
         parser.error("--bayesian is for thomadakis.")
     if options.name == "thomadakis":
-        table = thomadakis(options.replicates, options.bayesian, options.checkpoints)
+        table = thomadakis(options)
     else:
         derived, untabulated = {
             "ferrer": (log_sigma, "baseline|y:sigma"),

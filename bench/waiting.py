@@ -177,7 +177,9 @@ def python(*arguments: str) -> str:
     settings = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     settings["MPLBACKEND"] = "Agg"
     command = [sys.executable, *arguments]
-    return subprocess.run(command, env=settings, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(
+        command, env=settings, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
 
 
 def in_new_process(name: str, case: str) -> Any:

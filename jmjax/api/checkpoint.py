@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jmjax.api.replicates import Program
+from jmjax.infer.mcmc import DRAWS_PER_BLOCK
 from jmjax.infer.optax_steps import characteristic_moves
 from jmjax.numerics.arrays import Array, Number
 from jmjax.report.files import check_writable
@@ -66,6 +67,9 @@ class Checkpoint:
         self.content["crude_start"] = self.crude_start
         if rows and program.chains is None:  # at first, no singular fit counted as converged
             rows.setdefault("singular", np.zeros(len(rows["outcome"])))
+        elif rows and program.chains:  # at first, no chain was extended
+            length = float(program.chains.kept * DRAWS_PER_BLOCK)
+            rows.setdefault("draws", np.full(len(rows["outcome"]), length))
         return dict(rows)
 
     def write(self, rows: dict[str, Array], last: bool) -> None:

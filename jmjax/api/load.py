@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jmjax.api.fit import Fit
-from jmjax.api.sample import Posterior, Sampler
+from jmjax.api.sample import Posterior
 from jmjax.build.bind import Bound
 from jmjax.build.schema import formulas
 from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Chain, Draws, Run
+from jmjax.infer.runs import Sampler
 from jmjax.infer.settings import Settings
 from jmjax.model.parameters.log_prior import Assignment, LogPrior
 from jmjax.model.parameters.priors import Function

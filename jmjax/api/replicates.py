@@ -1,9 +1,13 @@
-"""The program behind a study: a pilot on the host, then one compiled function of the index."""
+"""The program behind a study: a pilot, and then each replicate as a function of its index.
 
-from collections.abc import Mapping
+That function is either driven from the host, or traced whole. The second has a long compilation,
+which an accelerator, several devices or very many small replicates repay.
+"""
+
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -15,26 +19,30 @@ from jax.sharding import Mesh
 
 from jmjax.api.arguments import check_chains
 from jmjax.api.sources import DIVERGED, UNMIXED, Source
+from jmjax.build.padding import by_room
 from jmjax.errors import few
 from jmjax.infer import mcmc, replicate_fits
 from jmjax.infer.ascent import visit
-from jmjax.infer.problem import in_precision, room_for, with_cohort
-from jmjax.infer.replicate_fits import Derived
+from jmjax.infer.maximum import economise
+from jmjax.infer.objective import COSTLY
+from jmjax.infer.problem import Problem, in_precision, room_for, with_cohort
+from jmjax.infer.refine import TOLERANCE
+from jmjax.infer.replicate_fits import MIXED, Derivation, Derived
 from jmjax.infer.settings import Settings
 from jmjax.infer.sharding import SPLIT, gathered, mapped, scatter
 from jmjax.infer.verdict import Status
-from jmjax.model.events.timegrid import FINEST_TIME
 from jmjax.model.options import choose
 from jmjax.model.parameters.layout import Kind
 from jmjax.numerics.arrays import Array, Index, Key, ParameterVector
-from jmjax.numerics.backend import HOST, Compiled, concatenate, in_threads, take
+from jmjax.numerics.backend import HOST, TRACED, Backend, Compiled, concatenate, in_threads, take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.mixing import diagnose
 from jmjax.report.estimates import check_level, wald_intervals
 from jmjax.storage.specs import encode
 
-# Looser than for one posterior: sampling errors average out over replicates.
-STUDY_RHAT, STUDY_ESS = 1.05, 100
+WORTH_A_KERNEL = 30_000  # subjects in all the replicates, for passes to be compiled
+WORTH_A_PROGRAM = 1000  # small replicates, for a processor to be given the traced form
+NEED_THE_HOST = (Status.NOT_FINITE, Status.TIME_ERROR, UNMIXED, DIVERGED)
 PILOT_INDEX = 2**31 - 1  # the index of the pilot cohort
 CHAINS = dict(draws=500, chains=2, warmup=100, target_accept=0.8)
 OPTIONS = {
@@ -54,6 +62,7 @@ class Program:
         options: dict[str, Any],
         mesh: Mesh,
         batch: int,
+        replicates: int,
         crude_start: bool = False,
     ) -> None:
         choose("method", method, OPTIONS)
@@ -75,20 +84,27 @@ class Program:
         if self.chains:
             problem = mcmc.with_priors(objective, options.get("priors"))
             objective = objective.with_problem(problem)
-            found = mcmc.economise(objective, mcmc.posterior_mode(objective)[0])
+            found, tolerance = mcmc.posterior_mode(objective)[0], mcmc.POSTERIOR_TOLERANCE
         else:
-            found = settings.solve(problem, HOST)
+            found, tolerance = settings.solve(problem, HOST), TOLERANCE / 2
+        self.costly = objective.work(found.levels) >= COSTLY
+        if self.chains or found.status == Status.CONVERGED and problem.density.is_regular:
+            found = economise(objective, found, tolerance)
         if found.status == Status.CONVERGED and not found.singular:
             problem = replace(problem, initial=problem.coordinates.free(found.params))
+        many = replicates * problem.size >= WORTH_A_KERNEL
         self.capacity = problem.groups[0].capacity and room_for(problem.groups)
         self.problem = in_precision(replace(problem, groups=()), source.dtype)
-        self.settings = replace(settings, time_level=int(found.time_level))
+        self.settings = replace(settings, time_level=int(found.time_level), repeated=many)
         self.priors, self.point = options.get("priors"), np.asarray(problem.initial, float)
         self._objective, self._found = objective, found
         self.extra = list(self._derive(self.problem, problem.coordinates.natural(self.point)))
         if clash := set(self.extra) & {*problem.names, *source.truth(problem)[1].names}:
             raise ValueError(f"derived uses the parameters' names {few(clash)}. Choose others.")
-        self._compiled: dict[bool, Any] = {}
+        self.derivation = Derivation(derived)
+        small = not self.costly and self.chains is None
+        processor = mesh.size == 1 and mesh.devices[0].platform == "cpu"
+        self.whole = not processor or batch > 1 or small and replicates >= WORTH_A_PROGRAM
 
     def _key(self, index: Index) -> Array:
         key = jax.random.wrap_key_data(jnp.asarray(self.words), impl=self.impl)
@@ -143,84 +159,83 @@ class Program:
         slack[0] = 0.05 + 1e5 * np.finfo(dtype).eps * slack[0]
         return marks, slack
 
-    def _one(self, roomy: bool, index: Array) -> dict[str, Array]:
-        key = self._key(index)
-        subjects, fault = self.source.draw(key)
-        problem = with_cohort(self.problem, subjects, None if roomy else self.capacity)
-        problem = jax.tree.map(jnp.asarray, problem)
-        settings = replace(
-            self.settings, time_level=min(self.settings.time_level + 2 * roomy, FINEST_TIME)
-        )
-        if self.chains:
-            found = replicate_fits.by_sampling(
-                jax.random.fold_in(key, PILOT_INDEX), problem, settings, self.chains, self.derived
-            )
-        else:
-            found = replicate_fits.by_likelihood(problem, settings, self.derived)
-        return found | {"status": jnp.where(fault > 0, fault, found["status"])}
+    def _fit(self, backend: Backend, index: Index, problem: Problem) -> dict[str, Array]:
+        if self.chains is None:
+            return replicate_fits.by_likelihood(problem, self.settings, self.derivation, backend)
+        key = jax.random.fold_in(self._key(index), PILOT_INDEX)
+        choices = self.settings, self.chains, self.derivation
+        return replicate_fits.by_sampling(key, problem, *choices, backend)
 
-    def _many(self, roomy: bool, indices: Array) -> dict[str, Array]:
-        one = partial(self._one, roomy)
-        return (
-            jax.vmap(one)(indices)
-            if self.batch > 1
-            else jax.tree.map(lambda x: x[None], one(indices[0]))
-        )
+    def traced(self, indices: Array) -> dict[str, Array]:
+        """Some replicates as one program, with the pilot's sizes and rule over time."""
 
-    def _execute(self, roomy: bool, indices: Array) -> dict[str, Array]:
+        def one(index: Array) -> dict[str, Array]:
+            subjects, fault = self.source.draw(self._key(index), TRACED)
+            problem = with_cohort(self.problem, subjects, self.capacity)
+            found = self._fit(TRACED, index, jax.tree.map(jnp.asarray, problem))
+            return found | {"status": jnp.where(fault > 0, fault, found["status"])}
+
+        if self.batch > 1:
+            return jax.vmap(one)(indices)
+        return jax.tree.map(lambda x: x[None], one(indices[0]))
+
+    @cached_property
+    def _compiled(self) -> Callable[[Array], dict[str, Array]]:
+        if self.mesh.size > 1:
+            shared = mapped(self.traced, self.mesh, SPLIT)
+            return lambda job: gathered(shared(scatter(self.mesh, job)))
+        put = partial(jax.device_put, device=self.mesh.devices[0])
+        example = put(np.zeros(self.batch, np.int32))
+        single = Compiled(self.traced).outermost.lower(example).compile()
+        return lambda job: jax.tree.map(np.asarray, single(put(job)))
+
+    def _on_devices(self, indices: Array) -> list[dict[str, Array]]:
         width = self.batch * self.mesh.size
-        jobs = np.resize(indices, (-(-len(indices) // width), width)).astype(np.int32)
-        if roomy not in self._compiled:
-            many = partial(self._many, roomy)
-            if self.mesh.size > 1:
-                shared = mapped(many, self.mesh, SPLIT)
-                self._compiled[roomy] = lambda job: gathered(shared(scatter(self.mesh, job)))
-            else:
-                put = partial(jax.device_put, device=self.mesh.devices[0])
-                single = Compiled(many).outermost.lower(put(jobs[0])).compile()
-                self._compiled[roomy] = lambda job: jax.tree.map(np.asarray, single(put(job)))
-        run = self._compiled[roomy]
-        found = in_threads(run, list(jobs)) if self.mesh.size == 1 else list(map(run, jobs))
-        return jax.tree.map(np.array, take(concatenate(found), slice(len(indices))))
+        jobs = list(np.resize(indices, (-(-len(indices) // width), width)).astype(np.int32))
+        run = self._compiled
+        found = concatenate(in_threads(run, jobs) if self.mesh.size == 1 else list(map(run, jobs)))
+        return [self._row(take(found, k)) for k in range(len(indices))]
+
+    def _on_host(self, index: int) -> dict[str, Array]:
+        """One replicate, fitted as `jm.fit` or `jm.sample` would, with whatever rules it needs."""
+        subjects, fault = self.source.draw(self._key(index), HOST)
+        problem = with_cohort(self.problem, subjects)
+        if self.capacity is not None:
+            # Each size of group is a compilation, and a posterior's is a long one.
+            shares = (0.4, 0.7, 1.0) if self.costly and self.chains is None else (1.0,)
+            groups = by_room(problem.density, subjects, self.capacity, shares)
+            problem = replace(problem, groups=groups)
+        found = self._fit(HOST, index, problem)
+        return self._row(found | {"status": fault if fault else found["status"]})
 
     def run(self, indices: Array) -> dict[str, Array]:
-        found = self._execute(False, indices)
-        # The pilot's sizes suit nearly every replicate. The others get a roomier program.
-        again = np.isin(found["status"], [Status.NOT_FINITE, Status.TIME_ERROR])
-        if again.any():
-            for name, x in self._execute(True, indices[again]).items():
-                found[name][again] = x
-        outcome = found.pop("status")
-        rows = self._posteriors(found, outcome) if self.chains else self._intervals(found)
-        return {name: x.astype(float) for name, x in rows.items()} | {
-            "outcome": outcome.astype(int)
-        }
+        rows: list[Any] = self._on_devices(indices) if self.whole else [None] * len(indices)
+        # The host also takes over those that one program's fixed sizes do not suit.
+        left = [k for k, row in enumerate(rows) if row is None or row["outcome"] in NEED_THE_HOST]
+        for k, row in zip(left, in_threads(self._on_host, indices[left]), strict=True):
+            rows[k] = row
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
-    def _intervals(self, found: dict[str, Array]) -> dict[str, Array]:
-        kinds = np.array([*self.problem.density.layout.kinds, *[Kind.REAL] * len(self.extra)])
-        lower, upper = wald_intervals(
-            kinds, found["estimate"], found["se"], NormalDist().inv_cdf((1 + self.level) / 2)
-        )
-        return found | {"lower": lower, "upper": upper}
-
-    def _posteriors(self, found: dict[str, Array], outcome: Array) -> dict[str, Array]:
-        """Summarise the draws. A posterior is judged by its chains, not by the mode's search."""
-        draws, derived = found.pop("draws"), found.pop("derived")
-        free = np.array(self.problem.coordinates.source) >= 0
-        rhat, ess, _ = np.array(
-            [diagnose(each[..., free].astype(float)) for each in draws]
-        ).swapaxes(0, 1)
-        outcome[np.isin(outcome, [Status.STEP_LIMIT, Status.STALLED, Status.FLAT])] = 0
-        outcome[(outcome == 0) & ~((rhat.max(1) < STUDY_RHAT) & (ess.min(1) > STUDY_ESS))] = UNMIXED
-        outcome[(outcome == 0) & (found["divergences"] > 0)] = DIVERGED
+    def _row(self, found: dict[str, Array]) -> dict[str, Array]:
+        facts = {name: np.asarray(x, float) for name, x in found.items()}
+        outcome = int(facts.pop("status"))
+        if self.chains is None:
+            kinds = np.array([*self.problem.density.layout.kinds, *[Kind.REAL] * len(self.extra)])
+            z = NormalDist().inv_cdf((1 + self.level) / 2)
+            lower, upper = wald_intervals(kinds, facts["estimate"], facts["se"], z)
+            return facts | {"lower": lower, "upper": upper, "outcome": np.array(outcome)}
+        draws, derived = facts.pop("draws"), facts.pop("derived")
+        rhat, ess, _ = diagnose(draws[..., self.problem.coordinates.leaders])
+        # A posterior is judged by its chains, not by the search for its mode.
+        if outcome in (Status.CONVERGED, Status.STEP_LIMIT, Status.STALLED, Status.FLAT):
+            mixed = rhat.max() < MIXED.rhat and ess.min() > MIXED.ess
+            outcome = UNMIXED if not mixed else DIVERGED if facts["divergences"] else 0
         tails = [(1 - self.level) / 2, (1 + self.level) / 2]
         parts = [
-            (x.mean(1), x.std(1, ddof=1), *np.quantile(x, tails, 1))
-            for x in (draws.reshape(len(draws), -1, len(free)), derived)
+            (x.mean(0), x.std(0, ddof=1), *np.quantile(x, tails, 0))
+            for x in (draws.reshape(-1, draws.shape[-1]), derived)
         ]
-        columns = (np.concatenate(pair, 1) for pair in zip(*parts, strict=True))
-        return (
-            dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True))
-            | found
-            | {"rhat": rhat.max(1), "ess": ess.min(1)}
-        )
+        columns = (np.concatenate(pair) for pair in zip(*parts, strict=True))
+        facts |= {"rhat": rhat.max(), "ess": ess.min(), "draws": np.array(1.0 * draws.shape[1])}
+        summary = dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True))
+        return summary | facts | {"outcome": np.array(outcome)}

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,22 +20,24 @@ from jmjax.build.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.infer import information, mcmc
 from jmjax.infer.effect_posteriors import draw_effects
-from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Draws, Run
-from jmjax.infer.objective import Objective
+from jmjax.infer.maximum import economise
+from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Draws
+from jmjax.infer.objective import COSTLY, Objective
+from jmjax.infer.runs import Sampler, Standard, Standing, run_chains
 from jmjax.infer.settings import Settings
-from jmjax.infer.verdict import Maximum, Status
+from jmjax.infer.verdict import Status
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.parameters.priors import Function
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, Key, PyTree
 from jmjax.numerics.backend import HOST, take
-from jmjax.numerics.keys import check_key, from_words
+from jmjax.numerics.keys import check_key
 from jmjax.numerics.mixing import diagnose
 from jmjax.numerics.precision import on_host
 from jmjax.report import estimates
 from jmjax.report.files import check_writable
 from jmjax.report.named import ByName
-from jmjax.report.progress import bar
+from jmjax.report.progress import advance, bar
 from jmjax.report.summary import Section, Summary
 from jmjax.storage import archive
 from jmjax.storage.archive import FilePath
@@ -43,74 +45,46 @@ from jmjax.storage.saved_model import encode_bound
 from jmjax.storage.specs import encode
 from jmjax.tables.data import Data
 
-MOST_DRAWS = 5000
 RHAT, ESS = 1.01, 400
+ENOUGH = Standard(RHAT - 0.001, 1.25 * ESS, 1.25 * ESS)  # with a margin, for other estimators
 SAVE_CHAINS_EVERY = 20.0  # seconds
 
 
-class Sampler(NamedTuple):
-    """All that the chains need to go on."""
+def _posterior(
+    bound: Bound,
+    settings: Settings,
+    objective: Objective,
+    sampler: Sampler,
+    kept: Draws | None,
+    wanted: int | None,
+    checkpoint: FilePath | None,
+    shown: Any,
+) -> "Posterior":
+    """Sample until there are `wanted` draws a chain, or enough if that is None."""
+    # A cheap model gets a long run, which costs only seconds.
+    usual = 4000 if objective.work(sampler.mode.levels) < COSTLY else 1000
+    least = wanted or -(-usual // len(sampler.state.chains.position))
+    now, saved = Standing(sampler, (kept,) if kept else (), least), time.monotonic()
 
-    seed: Array
-    mode: Maximum
-    root: Array
-    state: Run
-    blocks: int  # done so far, the warm-up's included
-    warm: int
-    accept: float
+    def result(count: int | None = None) -> Posterior:
+        return Posterior(bound, settings, now.sampler, now.draws, count or now.count)
 
-    def run(
-        self,
-        bound: Bound,
-        settings: Settings,
-        kept: Draws | None,
-        wanted: int | None,
-        checkpoint: FilePath | None,
-        progress: bool | None,
-        objective: Objective | None = None,
-    ) -> "Posterior":
-        """Sample until there are `wanted` draws a chain, or enough if that is None."""
-        parts, sampler, saved = [kept] if kept else [], self, time.monotonic()
+    for number, later in enumerate(run_chains(objective, now, None if wanted else ENOUGH)):
+        now, done = later, later.sampler.blocks * DRAWS_PER_BLOCK
+        advance(shown, done, now.sampler.warm * DRAWS_PER_BLOCK + now.expected, first=not number)
+        if checkpoint and now.kept and time.monotonic() > saved + SAVE_CHAINS_EVERY:
+            archive.write_or_warn(checkpoint, *result()._saved(False))
+            saved = time.monotonic()
+    posterior = result(wanted)
+    if checkpoint:
+        archive.write_or_warn(checkpoint, *posterior._saved(False))
+    return posterior
 
-        def result(count: int | None = None) -> Posterior:
-            parts[:] = [jax.tree.map(lambda *x: np.concatenate(x, 1), *parts)]
-            return Posterior(bound, settings, sampler, parts[0], count or parts[0].free.shape[1])
 
-        with on_host(), bar(progress, "Sampling", unit=" draws") as shown:
-            objective = objective or settings.objective(bound.problem, HOST)
-            target = mcmc.target_at(objective, self.mode, self.root)
-            key = from_words(self.seed)
-            chains = len(self.state.chains.position)
-            # A cheap model gets a long run, which costs only seconds.
-            goal = wanted or -(
-                -(4000 if objective.work(self.mode.levels) < mcmc.COSTLY else 1000) // chains
-            )
-            while True:
-                shown.total = self.warm * DRAWS_PER_BLOCK + goal
-                while (sampler.blocks - self.warm) * DRAWS_PER_BLOCK < goal:
-                    state, draws = mcmc.block(
-                        HOST, target, sampler.state, key, sampler.blocks, self.warm, self.accept
-                    )
-                    parts += [draws] * (sampler.blocks >= self.warm)
-                    sampler = sampler._replace(state=state, blocks=sampler.blocks + 1)
-                    shown.update(sampler.blocks * DRAWS_PER_BLOCK - shown.n)
-                    if checkpoint and parts and time.monotonic() > saved + SAVE_CHAINS_EVERY:
-                        archive.write_or_warn(checkpoint, *result()._saved(False))
-                        saved = time.monotonic()
-                posterior = result(wanted)
-                table, count = posterior.table, posterior._count
-                enough = (
-                    table["rhat"].max() < RHAT - 0.001
-                    and table[["ess", "ess_tail"]].min().min() > 1.25 * ESS
-                )
-                if wanted or enough or count >= MOST_DRAWS:
-                    break
-                goal = min(count + max(count // 3, DRAWS_PER_BLOCK), MOST_DRAWS)
-        if checkpoint:
-            archive.write_or_warn(checkpoint, *posterior._saved(False))
-        if posterior._warnings:
-            warnings.warn(" ".join(posterior._warnings), ConvergenceWarning, stacklevel=3)
-        return posterior
+def _with_warnings(posterior: "Posterior") -> "Posterior":
+    if posterior._warnings:
+        warnings.warn(" ".join(posterior._warnings), ConvergenceWarning, stacklevel=3)
+    return posterior
 
 
 def check_checkpoint(path: FilePath | None, bound: Bound) -> None:
@@ -237,7 +211,10 @@ class Posterior(Result):
         bound.problem.density.check_unchanged()
         check_checkpoint(checkpoint, bound)
         total = None if draws is None else self._count + draws
-        return self._sampler.run(bound, self._settings, self._made, total, checkpoint, progress)
+        with on_host(), bar(progress, "Sampling", unit=" draws", logged=True) as shown:
+            model = bound, self._settings, self._settings.objective(bound.problem, HOST)
+            longer = _posterior(*model, self._sampler, self._made, total, checkpoint, shown)
+        return _with_warnings(longer)
 
     def effect_draws(self, draws: int = 200, key: Key | None = None) -> Array:
         """The effects, [draws, subjects, effects], at parameters spread evenly along the chains."""
@@ -272,9 +249,7 @@ class Posterior(Result):
         plug_in = self._log_likelihoods(problem.coordinates.free(self._vector)[None]).sum()
         with on_host():
             free = self._kept.free.reshape(len(self._natural), -1)
-            values = self._kept.log_density.ravel() - np.asarray(
-                information.log_priors(problem, free)
-            )
+            values = self._kept.log_density.ravel() - information.log_priors(problem, free)
         return {name: float(x) for name, x in information.dic(values, plug_in).items()}
 
     def waic(self) -> dict[str, float]:
@@ -360,16 +335,19 @@ def sample(
 
     Args:
         key: a `jax.random.key`.
-        model, data, start, integrator, progress: as for `fit`.
+        model, data, start, integrator: as for `fit`.
         priors: by parameter name or pattern: `Normal`, `Gamma`, `HalfT`, `InverseWishart`, `LKJ`,
             `Dirichlet`, `RandomWalk`, or a function that gives a log density. The rest get weakly
             informative defaults, which the summary prints.
         draws: from each chain. By default the chains run until every R-hat is below 1.01 and
-            every effective sample size is well above 400, up to 5,000 draws each.
+            every effective sample size is well above 400, up to 5,000 draws each. If a draw
+            diverges, they then also start again with shorter steps, at most twice.
         chains: how many. They share the processor's cores.
         warmup: steps of each chain that tune the sampler and are thrown away.
         target_accept: raise it towards 1 if there are divergences.
         checkpoint: a file to save the run to as it goes. `jm.load` it and `extend` to go on.
+        progress: whether to show the draws made and the time left. By default they show after 3
+            seconds in a terminal or a notebook, and after a minute anywhere else.
     """
     key = check_key(key)
     lengths = check_chains(draws, chains, warmup, target_accept)
@@ -377,18 +355,19 @@ def sample(
     warn_of_doubts(bound)
     check_checkpoint(checkpoint, bound)
     settings = Settings(integrator)
-    with on_host():
+    with on_host(), bar(progress, "Sampling", unit=" draws", logged=True) as shown:
         objective = settings.objective(bound.problem, HOST)
         bound = replace(bound, problem=mcmc.with_priors(objective, priors)).starting_at(start)
         problem, objective = bound.problem, objective.with_problem(bound.problem)
         mode, root = mcmc.posterior_mode(objective)
         if mode.status == Status.NOT_FINITE:
             refuse_start(bound, settings)
-        if (mode := mcmc.economise(objective, mode)).time_level:
+        if (mode := economise(objective, mode, mcmc.POSTERIOR_TOLERANCE)).time_level:
             settings = replace(settings, time_level=int(mode.time_level))
             objective = settings.objective(problem, HOST)
         seed = np.asarray(jax.random.key_data(key))
         noise = np.random.default_rng(seed).normal(size=(chains, len(mode.free)))
         run = mcmc.begin(objective, mode, root, noise)
-    sampler = Sampler(seed, mode, root, run, 0, lengths.warm, lengths.accept)
-    return sampler.run(bound, settings, None, draws, checkpoint, progress, objective)
+        sampler = Sampler(seed, mode, root, run, 0, lengths.warm, lengths.accept)
+        posterior = _posterior(bound, settings, objective, sampler, None, draws, checkpoint, shown)
+    return _with_warnings(posterior)

@@ -20,10 +20,10 @@ from jmjax.model.options import listed
 from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Index, Key, ParameterVector, PyTree
-from jmjax.numerics.backend import take
+from jmjax.numerics.backend import HOST, Backend, Compiled, take
 from jmjax.numerics.precision import on_host
 from jmjax.simulation.design import unknown_levels
-from jmjax.simulation.generator import with_lasts
+from jmjax.simulation.generator import Simulated, with_lasts
 from jmjax.storage.specs import encode
 from jmjax.tables.labels import label_text
 
@@ -55,8 +55,8 @@ class Source:
         """One cohort on the host, and the model bound to it."""
         raise NotImplementedError
 
-    def draw(self, key: Key) -> tuple[PyTree, Index]:
-        """Under a trace: a cohort as the fitted model reads it, and 0 or why it is unsound."""
+    def draw(self, key: Key, backend: Backend) -> tuple[PyTree, Index]:
+        """A cohort as the fitted model reads it, and 0 or why it is unsound."""
         raise NotImplementedError
 
     def truth(self, fitted: Problem) -> tuple[dict[str, float], Problem, ParameterVector | None]:
@@ -87,13 +87,14 @@ class FromFunction(Source):
             raise TypeError(f"params must be a dict of the true values, not {params!r}.")
         self.function, self.model, self.dtype = function, model, np.dtype(float)
         self.true = {name: np.asarray(x)[()] for name, x in params.items()}
+        self._compiled = Compiled(self._arrays)
 
     def _arrays(self, key: Key) -> PyTree:
         return self.function(key, jax.tree.map(jnp.asarray, self.true))
 
     def pilot(self, key: Key, crude_start: bool) -> tuple[PyTree, Bound]:
         try:
-            arrays = jax.tree.map(np.asarray, jax.jit(self._arrays)(key))
+            arrays = self.draw(key, HOST)[0]
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "A study compiles its simulator, so write that with jax.numpy and jax.random, and "
@@ -101,8 +102,8 @@ class FromFunction(Source):
             ) from error
         return arrays, bind(self.model, arrays)
 
-    def draw(self, key: Key) -> tuple[PyTree, Index]:
-        return self._arrays(key), 0
+    def draw(self, key: Key, backend: Backend) -> tuple[PyTree, Index]:
+        return jax.tree.map(backend.xp.asarray, self._compiled.on(backend)(key)), 0
 
     def truth(self, fitted: Problem) -> tuple[dict[str, float], Problem, ParameterVector | None]:
         assert isinstance(fitted.density, OwnDensity)
@@ -128,6 +129,7 @@ class FromModel(Source):
             simulator._refresh()
             self.true = np.asarray(simulator._vector(params), self.dtype)
         self._match(model)
+        self._as_read = Compiled(self._subjects)
 
     def _match(self, model: Model | Likelihood) -> None:
         """Find the simulated markers and states that the fitted model's stand for."""
@@ -198,15 +200,12 @@ class FromModel(Source):
             )
         return drawn, bound
 
-    def draw(self, key: Key) -> tuple[PyTree, Index]:
-        generator = jax.tree.map(jnp.asarray, self.simulator._generator)
-        drawn = self.simulator._sample(key, jnp.asarray(self.true), generator)
-        subjects, unreadable = self._subjects(drawn.subjects)
-        faults = [jnp.any(drawn.failed), jnp.any(drawn.capped), unreadable]
-        return subjects, jnp.select(faults, [UNSIMULATED, CAPPED, UNREADABLE], 0)
+    def draw(self, key: Key, backend: Backend) -> tuple[PyTree, Index]:
+        drawn = self.simulator._draw.on(backend)(key, self.true, self.simulator._generator)
+        return jax.tree.map(backend.xp.asarray, self._as_read.on(backend)(drawn))
 
-    def _subjects(self, subjects: Subject) -> tuple[Subject, Array]:
-        """The cohort as the fitted model reads it, and whether there is any subject it cannot."""
+    def _subjects(self, drawn: Simulated) -> tuple[Subject, Array]:
+        subjects = drawn.subjects
         subjects = subjects._replace(
             values={name: subjects.values[source] for name, source in self.markers.items()},
             observed={name: subjects.observed[source] for name, source in self.markers.items()},
@@ -214,7 +213,9 @@ class FromModel(Source):
             status=jnp.asarray(self.states)[subjects.status],
         )
         subjects, lacking = jax.vmap(partial(with_lasts, lasts=self.lasts))(subjects)
-        return subjects, jnp.any(lacking | unknown_levels(subjects, self.allowed))
+        unreadable = jnp.any(lacking | unknown_levels(subjects, self.allowed))
+        faults = [jnp.any(drawn.failed), jnp.any(drawn.capped), unreadable]
+        return subjects, jnp.select(faults, [UNSIMULATED, CAPPED, UNREADABLE], 0)
 
     def truth(self, fitted: Problem) -> tuple[dict[str, float], Problem, ParameterVector | None]:
         simulator, layout = self.simulator, fitted.density.layout

@@ -138,15 +138,16 @@ def study(
     mesh = mesh_of(jax.devices() if devices is None else devices)
     processor = mesh.devices[0].platform == "cpu"
     batch = batch_size or (1 if processor else 16)
-    with on_host(source.dtype):
+    chosen = jax.default_device.value if devices is None else next(iter(mesh.local_devices), None)
+    with on_host(source.dtype), jax.default_device(chosen):
         store = Checkpoint(checkpoint, mesh)
         choices = method, derived, level, options
-        program = Program(key, source, *choices, mesh, batch, store.crude_start)
+        program = Program(key, source, *choices, mesh, batch, replicates, store.crude_start)
         known = program.truth({} if truth is None else dict(truth))
         rows = store.resume(program, replicates)
         done = len(rows["outcome"]) if rows else 0
         # One processor device leaves the other cores to threads.
-        step = batch * (mesh.size if mesh.size > 1 or not processor else 2 * cores())
+        step = batch * (mesh.size if mesh.size > 1 or not processor else 4 * cores())
         with bar(
             progress, "Replicates", total=replicates, initial=min(done, replicates), unit=""
         ) as shown:

@@ -1,13 +1,17 @@
 """From flat records to padded subjects, in groups of similar size."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from jmjax.build.records import Records
 from jmjax.build.schema import Schema
+from jmjax.infer.problem import Group
+from jmjax.model.density import Density
 from jmjax.model.subject import Covariates, Step, Subject
 from jmjax.numerics.arrays import Array
+from jmjax.numerics.backend import take
 
 
 def bucket(size: int) -> int:
@@ -84,3 +88,20 @@ def stand_in(schema: Schema) -> Subject:
     values, seen = (dict.fromkeys(schema.responses, x) for x in (one, one > 0))
     covariates = Covariates(dict.fromkeys(schema.covariates, np.ones(())), {})
     return Subject(one, values, seen, {}, one, one, one, index, index, covariates)
+
+
+def by_room(
+    density: Density, subjects: Subject, usual: tuple[int, int], shares: Sequence[float]
+) -> tuple[Group, ...]:
+    """A cohort in groups with room for these shares of the usual intervals of time.
+
+    Like cohorts then have groups of the same shapes. The last grows if anyone needs more.
+    """
+    intervals, events = np.max([density.room(rows) for _, rows in density.rows(subjects)], 0)
+    rooms = [math.ceil(share * usual[0]) for share in shares]
+    rooms[-1] = max(rooms[-1], bucket(int(intervals.max())))
+    tier, groups = np.searchsorted(rooms, intervals), []
+    for k in np.unique(tier):
+        members, room = np.flatnonzero(tier == k), (rooms[k], max(usual[1], int(events.max())))
+        groups.append(Group(take(subjects, members), members, np.ones(len(members)), room))
+    return tuple(groups)

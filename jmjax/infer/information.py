@@ -9,6 +9,9 @@ from jmjax.infer.problem import Problem
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
 from jmjax.numerics.arrays import Array
+from jmjax.numerics.backend import HOST, Backend
+
+PRIORS_AT_ONCE = 256
 
 
 @jax.jit
@@ -16,9 +19,14 @@ def _log_priors(prior: LogPrior, penalties: Penalties, free: Array) -> Array:
     return jax.vmap(prior.__call__)(free) - penalties.value(prior.coordinates.natural(free), free)
 
 
-def log_priors(problem: Problem, free: Array) -> Array:
+def log_priors(problem: Problem, free: Array, backend: Backend = HOST) -> Array:
     """What the log posterior has besides the log-likelihood, at each row of `free`."""
-    return _log_priors(problem.prior, problem.penalties, free)
+    function = partial(_log_priors, problem.prior, problem.penalties)
+    if backend is not HOST:
+        return function(free)
+    # In blocks of one shape, so that runs of any length share a compilation.
+    blocks = np.resize(free, (-(-len(free) // PRIORS_AT_ONCE), PRIORS_AT_ONCE, free.shape[1]))
+    return np.concatenate([function(each) for each in blocks])[: len(free)]
 
 
 def dic(log_likelihoods: Array, at_mean: Array) -> dict[str, Array]:

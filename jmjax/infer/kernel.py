@@ -82,6 +82,27 @@ def score_rows(
     return jnp.concatenate([jax.vmap(row)(prepared_rows, guesses), rest], 1)
 
 
+def value_rows(
+    density: Density,
+    quadrature: Quadrature,
+    params: ParameterVector,
+    prepared_rows: PyTree,
+    guesses: Array,
+    level: Index,
+) -> Array:
+    """The first column of `score_rows`. The compiler drops the work for the others."""
+    density = density.rooted()
+    if not quadrature.orders and (
+        found := integrate_chunk(density, quadrature, params, prepared_rows, guesses.T, level)
+    ):
+        return found.log_value[:, None]
+
+    def row(prepared: PyTree, guess: Array) -> Array:
+        return quadrature.integrate(integrand_of(density, params, prepared), guess, level).log_value
+
+    return jax.vmap(row)(prepared_rows, guesses[:, : density.axes])[:, None]
+
+
 def side_by_side(found: ChunkIntegral) -> Array:
     """As `score_rows` gives them."""
     parts = [found.log_value[None], found.score, found.modes]

@@ -1,13 +1,14 @@
 """Maximum likelihood: rounds until they are done, under ever finer rules over time."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from jmjax.infer import bfgs, rounds
 from jmjax.infer.ascent import Optimiser, Progress, rough_inverse, visit
-from jmjax.infer.objective import Objective
-from jmjax.infer.refine import TOLERANCE, Error, discounted, time_error
+from jmjax.infer.objective import COSTLY, Objective
+from jmjax.infer.refine import TOLERANCE, Error, compare, discounted, time_error
 from jmjax.infer.rounds import MOST_ROUNDS, Goal, Round
 from jmjax.infer.verdict import GROSS, Maximum, Status, judge
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
@@ -62,6 +63,20 @@ def find_maximum(
         if objective.rule.level >= finest or not size > 2 * tolerance:
             return result
         objective, state = _with_finer_time(objective, state, finest)
+
+
+def economise(objective: Objective, found: Maximum, tolerance: float) -> Maximum:
+    """The same maximum under a coarser rule over time, if passes are costly and one is that good."""
+    if objective.work(found.levels) < COSTLY or found.time_level:
+        return found
+    objective = objective.with_problem(replace(objective.problem, coordinates=found.coordinates))
+    fine = objective(found.free, found.levels, found.modes)
+    for level in (-2, -1):
+        coarse = objective.with_rule(objective.rule._replace(level=level))
+        rough = coarse(found.free, found.levels, found.modes)
+        if (error := compare(objective, rough, fine, found.inverse)[0]).size(np) < tolerance:
+            return found._replace(time_level=np.int32(level), time_error=error)
+    return found
 
 
 def _rough_time_error(objective: Objective, state: Round) -> Error:

@@ -16,8 +16,7 @@ from jmjax.infer.ascent import guarded, visit
 from jmjax.infer.maximum import find_maximum
 from jmjax.infer.objective import Objective
 from jmjax.infer.problem import Problem
-from jmjax.infer.refine import compare
-from jmjax.infer.target import Target
+from jmjax.infer.target import Target, with_slope
 from jmjax.infer.verdict import Maximum
 from jmjax.model.parameters.log_prior import Assignment, LogPrior, assign
 from jmjax.numerics.arrays import Array, Index, Key
@@ -25,8 +24,7 @@ from jmjax.numerics.backend import HOST, Backend, Compiled, take
 from jmjax.numerics.linalg import inverse_root, symmetric_root
 
 DRAWS_PER_BLOCK = 25
-COSTLY = 1e6  # nodes over effects and time in a pass
-WORTH_PROPOSING = 3.0  # with a rule that has this many times fewer nodes
+SURROGATE_STEPS = 2  # for each test against the true posterior
 LONGEST_STEP = 1.1  # radians: three of them go half way round the normal approximation
 POSTERIOR_TOLERANCE = (
     0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
@@ -85,36 +83,8 @@ def posterior_mode(objective: Objective) -> tuple[Maximum, Array]:
     return mode, symmetric_root(covariance)
 
 
-def economise(objective: Objective, mode: Maximum) -> Maximum:
-    """The mode with a coarser rule over time, if a pass is costly and that rule is good enough."""
-    if objective.work(mode.levels) < COSTLY or mode.time_level:
-        return mode
-    coarse = objective.with_rule(objective.rule._replace(level=-2))
-    rough, fine = (each(mode.free, mode.levels, mode.modes) for each in (coarse, objective))
-    error = compare(objective, rough, fine, mode.inverse)[0]
-    return (
-        mode._replace(time_level=np.int32(-2), time_error=error)
-        if error.size(np) < POSTERIOR_TOLERANCE
-        else mode
-    )
-
-
-def target_at(objective: Objective, mode: Maximum, root: Array) -> Target:
-    """The posterior under the mode's rules; and if those cost far more than the coarsest, under
-    that too, tilted to have the same gradient at the mode."""
-    coarsest = objective.first_levels()
-    fine = visit(objective, mode.free, mode.levels, objective.first_modes())
-    target = Target.around(objective, mode.levels, fine.modes, mode.free, root)
-    if objective.work(mode.levels) < max(COSTLY, WORTH_PROPOSING * objective.work(coarsest)):
-        return target
-    if not objective.problem.density.is_regular:  # the coarsest rule may then be far out
-        return target
-    tilt = (fine.gradient - visit(objective, mode.free, coarsest, fine.modes).gradient) @ root
-    rough = Target.around(objective, coarsest, fine.modes, mode.free, root)
-    return replace(target, rough=replace(rough, tilt=tilt))
-
-
-def _fresh(log_step: Array) -> Array:
+def fresh_tuning(log_step: Array) -> Array:
+    """The state of the step size's dual averaging, begun afresh from that step."""
     xp = np if isinstance(log_step, np.ndarray | np.generic) else jnp
     log_step = xp.minimum(log_step, math.log(LONGEST_STEP))
     return xp.stack([log_step, log_step, 0 * log_step + 10, 0 * log_step, log_step], -1)
@@ -158,12 +128,14 @@ def early_turn(metric: Array, angle: Array) -> Any:
 def _advance(
     target: Target,
     chain: Chain,
+    guided: tuple[Array, Array] | None,
     metric: Array,
     key: Key,
     name: Array,
     adapt: Array,
     accept: Array,
 ) -> tuple[Chain, Draws]:
+    """`guided` is the surrogate's value and gradient at the chain's position, if there is one."""
     import blackjax
     from blackjax.adaptation import step_size
     from blackjax.mcmc.hmc import HMCState
@@ -186,25 +158,23 @@ def _advance(
         )
 
     def corrected(old: tuple[Chain, Array], key: Key) -> tuple[tuple[Chain, Array], Draws]:
-        """A step on the rough target is reversible, so one Metropolis test makes it exact for the
+        """Steps on the surrogate are reversible, so one Metropolis test makes them exact for the
         true one (Liu, Monte Carlo Strategies in Scientific Computing, 2001, section 9.4)."""
         first, second = jax.random.split(key)
-        new, draws = step(old[0], first)
+        new, made = jax.lax.scan(step, old[0], jax.random.split(first, SURROGATE_STEPS))
         exact = target(new.position)
         odds = (exact - new.log_density) - (old[1] - old[0].log_density)
         taken = jnp.log(jax.random.uniform(second, dtype=odds.dtype)) < odds
         kept, exact = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (new, exact), old)
-        draws = draws._replace(free=kept.position, log_density=exact)
+        draws = Draws(kept.position, exact, made.divergent.any(), made.leaps.sum(), made.energy[-1])
         return (kept._replace(tuning=new.tuning), exact), draws
 
     key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
     keys = jax.random.split(key, DRAWS_PER_BLOCK)
-    if target.rough is None:
+    if guided is None:
         return jax.lax.scan(step, chain, keys)
-    guided = Chain(
-        chain.position, *jax.value_and_grad(guide.__call__)(chain.position), chain.tuning
-    )
-    (last, exact), draws = jax.lax.scan(corrected, (guided, chain.log_density), keys)
+    first = Chain(chain.position, *guided, chain.tuning), chain.log_density
+    (last, exact), draws = jax.lax.scan(corrected, first, keys)
     return last._replace(log_density=exact), draws
 
 
@@ -230,7 +200,7 @@ def begin(objective: Objective, mode: Maximum, root: Array, noise: Array) -> Run
     position, density, gradient = take(tried, xp.where(sound[1:], np.arange(1, len(noise) + 1), 0))
     log_step = xp.full(len(noise), 0, objective.dtype)
     unit = xp.eye(size + 1, dtype=objective.dtype)
-    return Run(Chain(position, density, gradient, _fresh(log_step)), unit[1:, 1:], 0 * unit)
+    return Run(Chain(position, density, gradient, fresh_tuning(log_step)), unit[1:, 1:], 0 * unit)
 
 
 def block(
@@ -245,7 +215,9 @@ def block(
 
     def one(k: Array) -> tuple[Chain, Draws]:
         name = xp.stack([k, index]).astype(np.int32)
-        inputs = take(run.chains, k), run.metric, key, name, xp.asarray(index < warm), accept
+        chain = take(run.chains, k)
+        guided = target.rough and with_slope.on(backend)(chain.position, target.rough)
+        inputs = chain, guided, run.metric, key, name, xp.asarray(index < warm), accept
         moved = advance_kernel.on(backend)(target, *inputs)
         return jax.tree.map(np.asarray, moved) if backend is HOST else moved
 
@@ -259,6 +231,6 @@ def block(
     scatter = moments[1:, 1:] - moments[0, 0] * xp.outer(mean, mean)
     metric = (scatter + weight * run.metric) / (moments[0, 0] + weight)
     now = index + 1 == last
-    chains = chains._replace(tuning=xp.where(now, _fresh(chains.tuning[:, 1]), chains.tuning))
+    chains = chains._replace(tuning=xp.where(now, fresh_tuning(chains.tuning[:, 1]), chains.tuning))
     free = xp.asarray(target.centre) + draws.free @ xp.asarray(target.root).T
     return Run(chains, xp.where(now, metric, run.metric), moments), draws._replace(free=free)

@@ -45,6 +45,7 @@ from jmjax.numerics.backend import (
     cores,
     in_threads,
     in_worker,
+    on_processor,
     take,
 )
 from jmjax.numerics.static import Static, arrays_of
@@ -54,6 +55,7 @@ BATCH_BYTES = 2**25
 KEPT_BYTES = 2**29  # of what is prepared; a larger cohort is prepared afresh within the kernel
 KEPT_BATCHES = 4  # a cohort with more does not keep what it prepares for a check
 SMALL = 512  # rows that are cheaper to prepare at once than to measure first
+COSTLY = 1e6  # nodes over effects and time in a pass, for shortcuts to be worth their set-up
 WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
 LONGEST_CALL = 2e7  # nodes in a call of the kernel, which an interrupt has to wait for
 
@@ -168,6 +170,7 @@ class Objective:
     def with_rule(self, rule: TimeRule) -> "Objective":
         # A rule that only checks another has a pass or two, and is not worth much memory.
         keep = not rule.check or self.backend is not HOST or len(self.batches) <= KEPT_BATCHES
+        keep |= not on_processor()
         return type(self)(self.problem, self.quadrature, self.backend, rule, keep)
 
     @cached_property
@@ -186,6 +189,13 @@ class Objective:
         other.problem = problem
         other._prior_curvature = 0.0 if problem.prior is None else other._bend_of_prior()
         vars(other).pop("checker", None)
+        return other
+
+    def with_quadrature(self, quadrature: Quadrature) -> "Objective":
+        other = copy.copy(self)
+        other.quadrature = quadrature
+        for made in ("checker", "structure", "arrays"):
+            vars(other).pop(made, None)
         return other
 
     @property
@@ -240,28 +250,32 @@ class Objective:
         xp = self.xp
         host = self.backend is HOST
 
-        def one(batch: Batch, ways: int = 1) -> PyTree:
-            schedule, order = schedule_chunks(
-                batch, levels, self.costly(modes) if task is score_rows else None
-            )
-            sweep = partial(
-                sweep_kernel.on(self.backend),
-                task,
-                self.structure,
-                self.arrays,
-                self.for_kernel(batch),
-                params,
-            )
-            guesses = modes[batch.rows]
-            results = (
-                _share(sweep, guesses, schedule, batch.size, ways)
-                if host
-                else sweep(guesses, schedule)
-            )
+        def plan(batch: Batch) -> tuple[Callable[..., Array], Array, Array]:
+            """The kernel, short of its guesses and schedule; that schedule; and the rows' order."""
+            fixed = task, self.structure, self.arrays, self.for_kernel(batch), params
+            costly = self.costly(modes) if task is score_rows else None
+            sweep = partial(sweep_kernel.on(self.backend), *fixed)
+            return sweep, *schedule_chunks(batch, levels, costly)
+
+        def finished(batch: Batch, results: Array, order: Array) -> PyTree:
             return finish(batch, results.reshape(-1, *results.shape[2:])[xp.argsort(order)])
+
+        def one(batch: Batch, ways: int = 1) -> PyTree:
+            (sweep, schedule, order), guesses = plan(batch), modes[batch.rows]
+            if not host:
+                return finished(batch, sweep(guesses, schedule), order)
+            return finished(batch, _share(sweep, guesses, schedule, batch.size, ways), order)
+
+        def launch(batch: Batch) -> tuple[Array, Array]:
+            sweep, schedule, order = plan(batch)
+            guesses = grow(modes[batch.rows], batch.size)
+            return sweep(guesses, padded_schedule(schedule, batch.size)), order
 
         if not host:
             return concatenate([one(batch) for batch in self.batches])
+        if not on_processor():  # the whole pass is queued before the host waits for any of it
+            queued = zip(self.batches, jax.device_get(list(map(launch, self.batches))), strict=True)
+            return concatenate([finished(b, x.astype(float), order) for b, (x, order) in queued])
         if len(self.batches) >= 2 * cores():
             return fill(one, self.batches)
         work = self.work(levels)

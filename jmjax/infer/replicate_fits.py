@@ -1,22 +1,28 @@
-"""One replicate of a study as a pure function: from a cohort's arrays to its estimates."""
+"""One replicate of a study, on the host or under a trace: from a cohort's arrays to estimates."""
 
+from collections import deque
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmjax.infer import information, mcmc
 from jmjax.infer.ascent import visit
 from jmjax.infer.estimate import estimate
 from jmjax.infer.problem import Problem
+from jmjax.infer.runs import Sampler, Standard, Standing, run_chains
 from jmjax.infer.settings import Settings
 from jmjax.infer.target import Target
+from jmjax.infer.verdict import Status
 from jmjax.numerics.arrays import Array, Key, ParameterVector
-from jmjax.numerics.backend import TRACED
+from jmjax.numerics.backend import HOST, TRACED, Backend, Compiled
 
 Derived = Callable[[dict[str, Array], Problem], Mapping[str, Array]]
 DERIVED_DRAWS = 200  # of a posterior's, at which derived quantities are computed
+MIXED = Standard(1.05, 100, 0)  # looser than for one posterior: errors average out over replicates
 
 
 def quantities(
@@ -37,28 +43,52 @@ def quantities(
     return flat
 
 
-def _vector(derived: Derived | None, problem: Problem, params: ParameterVector) -> Array:
-    return jnp.array(list(quantities(derived, problem, params).values()), params.dtype)
+class Derivation:
+    """A study's derived quantities. It is made afresh for each, so that no old trace is used."""
+
+    def __init__(self, derived: Derived | None) -> None:
+        def vector(problem: Problem, params: ParameterVector) -> Array:
+            return jnp.array(list(quantities(derived, problem, params).values()), params.dtype)
+
+        def with_slopes(problem: Problem, params: ParameterVector) -> tuple[Array, Array]:
+            # Forwards, since in reverse one undefined quantity would spread its nan to the others.
+            values, change = jax.linearize(partial(vector, problem), params)
+            return values, jax.lax.map(change, jnp.eye(len(params), dtype=params.dtype)).T
+
+        self.wanted = derived is not None
+        self._with_slopes = Compiled(with_slopes)
+        self._at_draws = Compiled(
+            lambda problem, draws: jax.lax.map(partial(vector, problem), draws)
+        )
+
+    def with_slopes(self, backend: Backend, problem: Problem, params: Array) -> tuple[Array, Array]:
+        if not self.wanted:
+            return params[:0], np.zeros((0, len(params)), params.dtype)
+        found = self._with_slopes.on(backend)(problem, params.astype(problem.dtype))
+        return jax.tree.map(backend.xp.asarray, found)
+
+    def at_draws(self, backend: Backend, problem: Problem, draws: Array) -> Array:
+        if not self.wanted:
+            return draws[:, :0]
+        return backend.xp.asarray(self._at_draws.on(backend)(problem, draws.astype(problem.dtype)))
 
 
 def by_likelihood(
-    problem: Problem, settings: Settings, derived: Derived | None
+    problem: Problem, settings: Settings, derivation: Derivation, backend: Backend
 ) -> dict[str, Array]:
     """Estimates and standard errors: the parameters', then by the delta method the derived."""
-    maximum = settings.solve(problem, TRACED)
+    xp, maximum = backend.xp, settings.solve(problem, backend)
     found = estimate(problem, maximum, settings.se)
     params, se = (
-        jnp.stack([each[name] for name in problem.names]) for each in (found.params, found.se)
+        xp.stack([each[name] for name in problem.names]) for each in (found.params, found.se)
     )
-    # Forwards, since in reverse one undefined quantity would spread its nan to the others' slopes.
-    extra, change = jax.linearize(lambda p: _vector(derived, problem, p), params)
-    slopes = jax.lax.map(change, jnp.eye(len(params), dtype=params.dtype)).T
+    extra, slopes = derivation.with_slopes(backend, problem, params)
     # A parameter with no standard error takes it only from the quantities that depend on it.
-    variances = jnp.sum(slopes @ jnp.nan_to_num(found.covariance) * slopes, 1)
-    variances = jnp.where(jnp.any(jnp.isnan(se) & (slopes != 0), 1), jnp.nan, variances)
+    variances = xp.sum(slopes @ xp.nan_to_num(found.covariance) * slopes, 1)
+    variances = xp.where(xp.any(xp.isnan(se) & (slopes != 0), 1), np.nan, variances)
     return {
-        "estimate": jnp.concatenate([params, extra]),
-        "se": jnp.concatenate([se, jnp.sqrt(jnp.abs(variances))]),
+        "estimate": xp.concatenate([params, extra]),
+        "se": xp.concatenate([se, xp.sqrt(xp.abs(variances))]),
         "singular": maximum.singular,
         "status": maximum.status,
         "log_likelihood": maximum.log_likelihood,
@@ -67,37 +97,51 @@ def by_likelihood(
 
 
 def by_sampling(
-    key: Key, problem: Problem, settings: Settings, chains: mcmc.Chains, derived: Derived | None
+    key: Key,
+    problem: Problem,
+    settings: Settings,
+    chains: mcmc.Chains,
+    derivation: Derivation,
+    backend: Backend,
 ) -> dict[str, Array]:
-    """Draws [chains, draws, parameters], and some of the derived quantities'."""
-    objective = settings.objective(problem, TRACED)
+    """Draws [chains, draws, parameters], and some of the derived quantities'.
+
+    A trace fixes their number. On the host, the chains go on until they have `MIXED`.
+    """
+    xp, objective = backend.xp, settings.objective(problem, backend)
     mode, root = mcmc.posterior_mode(objective)
-    target = Target.around(objective, mode.levels, mode.modes, mode.free, root)
     first, second = jax.random.split(key)
-    run = mcmc.begin(
-        objective, mode, root, jax.random.normal(first, (chains.number, len(root)), root.dtype)
-    )
-
-    def step(run: mcmc.Run, index: Array) -> Any:
-        return mcmc.block(TRACED, target, run, second, index, chains.warm, chains.accept)
-
-    _, made = jax.lax.scan(step, run, jnp.arange(chains.warm + chains.kept))
-    kept = jax.tree.map(
-        lambda x: x[chains.warm :].swapaxes(0, 1).reshape(chains.number, -1, *x.shape[3:]), made
-    )
+    noise = xp.asarray(jax.random.normal(first, (chains.number, len(root)), problem.dtype))
+    run = mcmc.begin(objective, mode, root, noise)
+    if backend is HOST:
+        seed = np.asarray(jax.random.key_data(second))
+        sampler = Sampler(seed, mode, root, run, 0, chains.warm, chains.accept)
+        start = Standing(sampler, (), chains.kept * mcmc.DRAWS_PER_BLOCK)
+        standard = None if mode.status == Status.NOT_FINITE else MIXED
+        kept = deque(run_chains(objective, start, standard), 1)[0].draws
+    else:
+        target = Target.around(objective, mode.levels, mode.modes, mode.free, root)
+        kept = _of_fixed_length(second, target, run, chains)
     draws = problem.coordinates.natural(kept.free)
     flat, free = (x.reshape(-1, x.shape[-1]) for x in (draws, kept.free))
     centre = problem.coordinates.free(flat.mean(0))
-    at_mean = (
-        visit(objective, centre, mode.levels, mode.modes).value
-        - information.log_priors(problem, centre[None])[0]
-    )
-    values = kept.log_density.ravel() - information.log_priors(problem, free)
-    some = flat[:: max(len(flat) // DERIVED_DRAWS, 1)]
+    spread = (np.arange(DERIVED_DRAWS) + 0.5) * len(flat) // DERIVED_DRAWS
+    priors = information.log_priors(problem, xp.vstack([centre, free]), backend)
+    at_mean = visit(objective, centre, mode.levels, mode.modes).value - priors[0]
     return {
         "draws": draws,
-        "derived": jax.lax.map(lambda p: _vector(derived, problem, p), some),
+        "derived": derivation.at_draws(backend, problem, flat[spread.astype(int)]),
         "status": mode.status,
-        "divergences": jnp.sum(kept.divergent),
-        "dic": information.dic(values, at_mean)["dic"],
+        "divergences": xp.sum(kept.divergent),
+        "dic": information.dic(kept.log_density.ravel() - priors[1:], at_mean)["dic"],
     }
+
+
+def _of_fixed_length(key: Key, target: Target, run: mcmc.Run, chains: mcmc.Chains) -> mcmc.Draws:
+    def step(run: mcmc.Run, index: Array) -> Any:
+        return mcmc.block(TRACED, target, run, key, index, chains.warm, chains.accept)
+
+    _, made = jax.lax.scan(step, run, jnp.arange(chains.warm + chains.kept))
+    return jax.tree.map(
+        lambda x: x[chains.warm :].swapaxes(0, 1).reshape(chains.number, -1, *x.shape[3:]), made
+    )

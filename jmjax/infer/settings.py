@@ -33,6 +33,7 @@ class Settings:
     max_steps: int | None = None
     time_level: int = 0
     mesh: Any = None  # of devices, to share the subjects among
+    repeated: bool = False  # whether so many like fits will follow that compiling always pays
 
     def __post_init__(self) -> None:
         choose("se", self.se, ("observed", "sandwich"))
@@ -78,7 +79,7 @@ class Settings:
             )
         if self.mesh is not None:
             return Sharded(problem, quadrature, TimeRule(self.time_level), self.mesh)
-        direct = backend is HOST and needs_no_compiling(problem, quadrature)
+        direct = backend is HOST and not self.repeated and needs_no_compiling(problem, quadrature)
         kind = Uncompiled if direct else Objective
         return kind(problem, quadrature, backend, TimeRule(self.time_level))
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.infer.kernel import schedule_chunks, score_rows, sweep_kernel
+from jmjax.infer.kernel import Task, schedule_chunks, score_rows, sweep_kernel, value_rows
 from jmjax.infer.objective import Objective
 from jmjax.infer.rows import Rows
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
 from jmjax.numerics.arrays import Array, Levels, ParameterVector
-from jmjax.numerics.backend import take
+from jmjax.numerics.backend import Compiled, take
 from jmjax.numerics.record import Record, static
 
 
@@ -29,19 +29,28 @@ class Target(Record):
     penalties: Penalties
     centre: Array
     root: Array
-    tilt: Array | None = None  # times u, is added
-    rough: "Target | None" = None  # a cheaper one, to propose moves with
+    # Of a surrogate: (1, u)' correction (1, u) / 2 is added.
+    correction: Array | None = None
+    rough: "Target | None" = None  # a surrogate, to propose moves with
 
     @classmethod
     def around(
-        cls, objective: Objective, levels: Levels, modes: Array, centre: Array, root: Array
+        cls,
+        objective: Objective,
+        levels: Levels,
+        modes: Array,
+        centre: Array,
+        root: Array,
+        factors: Array | float = 1.0,
     ) -> "Target":
+        """Each row counts `factors` times. One at level -1 must have the factor 0."""
         xp, problem = objective.xp, objective.problem
+        every = objective.rows._replace(weight=objective.rows.weight * factors)
         stacks: dict[Any, list[Any]] = {}
         for batch in objective.batches:
             schedule, order = schedule_chunks(batch, levels, objective.costly(modes))
             spare = -(-batch.size // batch.chunk) - len(schedule)
-            rows = take(take(objective.rows, batch.rows), order)
+            rows = take(take(every, batch.rows), order)
             room = (0, (len(schedule) + spare) * batch.chunk - len(order))
             parts = (
                 objective.for_kernel(batch),
@@ -55,13 +64,13 @@ class Target(Record):
         held = objective.structure, objective.arrays, stacked, problem.coordinates, problem.prior
         return objective.place(cls(*held, problem.penalties, centre, root))
 
-    def log_likelihood(self, params: ParameterVector) -> tuple[Array, Array]:
-        """At a rooted vector, with its gradient in that."""
+    def log_likelihood(self, params: ParameterVector, task: Task) -> tuple[Array, Array]:
+        """At a rooted vector, with its gradient in that if the task gives one."""
 
         def batch(parts: Any) -> Array:
             prepared, guesses, schedule, rows = parts
             found = sweep_kernel.nested(
-                score_rows, self.structure, self.arrays, prepared, params, guesses, schedule
+                task, self.structure, self.arrays, prepared, params, guesses, schedule
             )
             return rows.total(found.reshape(len(rows.weight), -1)[:, : 1 + len(params)])
 
@@ -77,16 +86,20 @@ class Target(Record):
     def __call__(self, u: Array) -> Array:
         @jax.custom_jvp
         def likelihood(params: ParameterVector) -> Array:
-            return self.log_likelihood(params)[0]
+            return self.log_likelihood(params, value_rows)[0]
 
         @likelihood.defjvp
         def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            value, gradient = self.log_likelihood(*primals)
+            value, gradient = self.log_likelihood(*primals, score_rows)
             return value, gradient @ tangents[0]
 
         free = self.centre + self.root @ u
         params = self.coordinates.natural(free)
         value = likelihood(self.coordinates.rooted(free)) + self.prior(free) + 0 * jnp.sum(params)
         value -= self.penalties.value(params, free)
-        value += 0 if self.tilt is None else self.tilt @ u
+        if self.correction is not None:
+            value += jnp.append(1, u) @ self.correction @ jnp.append(1, u) / 2
         return jnp.where(jnp.isnan(value), -np.inf, value)
+
+
+with_slope = Compiled(jax.value_and_grad(lambda u, target: target(u)))

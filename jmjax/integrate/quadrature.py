@@ -52,6 +52,8 @@ class Quadrature(Record):
     inner: "Quadrature | None" = None
     # Whether the piloted levels have few points on their last axes, and so must be oriented.
     lopsided: bool = static(default=False)
+    # Whether a chunk's nodes slide to keep inside a boundary. If not, those beyond it count as 0.
+    slides: bool = static(default=True)
 
     @classmethod
     def build(

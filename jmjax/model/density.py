@@ -7,6 +7,8 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
 
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.parameters.layout import Layout
@@ -105,10 +107,15 @@ class Density(Record):
         posterior has no bends that would make a rule's place sensitive to the parameters."""
         return all(part.near_normal or part.is_linear for part in self.parts)
 
+    def room(self, subjects: Subject) -> Int[np.ndarray, "2 subjects"]:
+        """The intervals of time and the events that each of a cohort needs."""
+        blank = np.zeros(len(subjects.stop), int)
+        return np.max([[x + blank for x in part.room(subjects)] for part in self.parts], 0)
+
     def capacity(self, subjects: Subject) -> tuple[int, int]:
         """The least `TimeRule.capacity` for a cohort."""
-        intervals, events = zip(*(part.capacity(subjects) for part in self.parts), strict=True)
-        return max(intervals), max(events)
+        intervals, events = self.room(subjects).max(1, initial=0).tolist()
+        return intervals, events
 
     def prepare(self, subjects: PyTree, rule: TimeRule) -> Prepared:
         return tuple(part.prepare(subjects, rule) for part in self.parts)

@@ -10,7 +10,7 @@ from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.markers.marker_set import Markers
 from jmjax.model.markers.trajectory import Context, Trajectory
 from jmjax.model.parameters.layout import Block, Parameters, read
-from jmjax.model.part import Part
+from jmjax.model.part import Part, Room
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Scalar
 from jmjax.numerics.record import static
@@ -60,7 +60,7 @@ class ExtraTerm(Part):
         markers = self.markers.trajectories(params, b, context)
         return jnp.sum(self.term.log_density(read(self.block, params), markers, subject))
 
-    def capacity(self, subjects: Subject) -> tuple[int, int]:
+    def room(self, subjects: Subject) -> Room:
         return 1, 0
 
     @property

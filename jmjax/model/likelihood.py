@@ -8,7 +8,7 @@ from jmjax.model.density import Density
 from jmjax.model.events import timegrid
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.parameters.layout import Block, read
-from jmjax.model.part import Part
+from jmjax.model.part import Part, Room
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, PyTree, Scalar
 from jmjax.numerics.record import static
@@ -33,7 +33,7 @@ class OwnFunction(Part):
             )
         return value
 
-    def capacity(self, subjects: Subject) -> tuple[int, int]:
+    def room(self, subjects: Subject) -> Room:
         return subjects.stop.shape[-1], 0
 
     @property

@@ -7,8 +7,10 @@ declares something that an integrator can use.
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.structure import ChunkForm, Composed, Factor
 from jmjax.model.subject import Subject
-from jmjax.numerics.arrays import EffectVector, Number, ParameterVector, PyTree, Scalar
+from jmjax.numerics.arrays import Array, EffectVector, Number, ParameterVector, PyTree, Scalar
 from jmjax.numerics.record import Record
+
+Room = tuple[int | Array, int | Array]  # each is one number for all, or one for each subject
 
 
 class Part(Record):
@@ -21,8 +23,8 @@ class Part(Record):
         """For one subject with the effects `b`."""
         raise NotImplementedError
 
-    def capacity(self, subjects: Subject) -> tuple[int, int]:
-        """The most intervals of time and the most events that any of these subjects needs."""
+    def room(self, subjects: Subject) -> Room:
+        """The intervals of time and the events that these subjects need."""
         return 0, 0
 
     @property
@@ -95,8 +97,8 @@ class Undeclared(Part):
     def log_density(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Scalar:
         return self.part.log_density(params, b, prepared)
 
-    def capacity(self, subjects: Subject) -> tuple[int, int]:
-        return self.part.capacity(subjects)
+    def room(self, subjects: Subject) -> Room:
+        return self.part.room(subjects)
 
     @property
     def has_boundary(self) -> bool:

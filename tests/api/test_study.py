@@ -103,15 +103,15 @@ def test_failures_are_counted_and_another_model_can_be_sampled(simulator):
 
 
 def test_a_posterior_that_diverged_or_did_not_mix_is_a_failure(simulator, monkeypatch):
-    def canned(self, roomy, indices):
-        draws = np.random.default_rng(0).normal(size=(3, 2, 500, len(self.source.true)))
-        draws[2, 0] += 3
-        facts = dict(status=np.zeros(3, int), divergences=np.array([0, 4, 0]), dic=np.zeros(3))
-        return dict(draws=draws, derived=np.zeros((3, 200, 0)), **facts)
+    def canned(self, backend, index, problem):
+        draws = np.random.default_rng(index).normal(size=(2, 500, len(self.source.true)))
+        draws[0] += 3 * (index == 2)
+        facts = dict(status=0, divergences=4 * (index == 1), dic=0)
+        return dict(draws=draws, derived=np.zeros((200, 0)), **facts)
 
-    monkeypatch.setattr(Program, "_execute", canned)
+    monkeypatch.setattr(Program, "_fit", canned)
     with pytest.warns(jm.ConvergenceWarning, match="2 of 3 replicates failed"):
-        study = jm.study(worker.KEY, simulator, worker.TRUTH, 3, method="sample", batch_size=3)
+        study = jm.study(worker.KEY, simulator, worker.TRUTH, 3, method="sample")
     assert list(study.replicates.outcome) == ["converged", "draws diverged", "chains did not mix"]
     np.testing.assert_allclose(study.table["mean"], study.estimate.loc[0])
 

@@ -2,7 +2,6 @@
 
 import brute
 import cohorts
-import jax
 import numpy as np
 import optax
 import pytest
@@ -235,15 +234,6 @@ def test_an_undeclared_kink_is_found_by_the_check_over_time(data):
     assert blind._maximum.time_level > 0 and blind.log_likelihood == pytest.approx(
         known.log_likelihood, abs=0.02
     )
-
-
-def test_a_second_data_set_compiles_nothing(fit, caplog):
-    with jax.log_compiles(), caplog.at_level("WARNING"):
-        jm.fit(cohorts.model(), cohorts.data(*cohorts.tables(170, seed=5))).summary()
-    assert not caplog.records
-    with jax.log_compiles(), caplog.at_level("WARNING"):
-        jm.fit(cohorts.model("~ x * group"), cohorts.data(*cohorts.tables(170, seed=5)))
-    assert sum("Finished XLA compilation" in record.message for record in caplog.records) == 1
 
 
 def test_a_progress_bar_on_request(data, capsys):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jmjax as jm
-from jmjax.infer import mcmc, objective, settings
+from jmjax.infer import maximum, mcmc, objective, runs, settings
 from jmjax.infer.problem import with_cohort
 from jmjax.infer.refine import time_error
 from jmjax.infer.settings import Settings
@@ -61,12 +61,12 @@ def test_threads_and_batches_change_nothing(monkeypatch, batch, check):
 
 @pytest.mark.parametrize(("baseline", "taken"), [(jm.Exponential(), True), (jm.Weibull(), False)])
 def test_a_posterior_takes_a_coarser_time_rule_only_if_it_is_right(monkeypatch, baseline, taken):
-    monkeypatch.setattr(mcmc, "COSTLY", 0)
+    monkeypatch.setattr(maximum, "COSTLY", 0)
     events = E.assign(stop=E.stop**2)  # a Weibull shape near 1/2, which is steep at 0
     data = cohorts.data(V.assign(t=V.t**2), events)
     problem = jm.prepare(jm.Model(MARKER, jm.Hazard("~ x", baseline)), data)
     mode = Settings().solve(problem, HOST)
-    mode = mcmc.economise(Settings().objective(problem, HOST), mode)
+    mode = maximum.economise(Settings().objective(problem, HOST), mode, mcmc.POSTERIOR_TOLERANCE)
     assert (mode.time_level == -2) == taken
     coarse, fine = (
         Settings(time_level=k).objective(problem, HOST)(mode.free, mode.levels, mode.modes)
@@ -204,13 +204,14 @@ def test_a_fit_never_climbs_the_error_of_its_time_rule(link):
 def test_a_rough_guide_leaves_the_posterior_exact(monkeypatch):
     """The guide here is far out, as a rule never is: it is shifted by a posterior SD or so."""
     model, data = jm.Model(MARKER, None), cohorts.data(V, E)
-    plain, target_at = jm.sample(jax.random.key(0), model, data), mcmc.target_at
+    plain, target_at = jm.sample(jax.random.key(0), model, data), runs.target_at
 
     def misguided(*inputs):
         target = target_at(*inputs)
-        return replace(target, rough=replace(target, tilt=np.full(len(target.centre), 0.4)))
+        tilt = np.pad(np.zeros((len(target.centre),) * 2), (1, 0), constant_values=0.4)
+        return replace(target, rough=replace(target, correction=tilt))
 
-    monkeypatch.setattr(mcmc, "target_at", misguided)
+    monkeypatch.setattr(runs, "target_at", misguided)
     guided = jm.sample(jax.random.key(1), model, data, draws=1500)
     gaps = (guided.table["mean"] - plain.table["mean"]) / plain.table["sd"]
     assert gaps.abs().max() < 0.12

@@ -6,7 +6,7 @@ import cohorts
 import pytest
 
 import jmjax as jm
-from jmjax.infer import curvature, objective
+from jmjax.infer import curvature, objective, uncompiled
 from jmjax.report import progress
 
 DATA = cohorts.data(*cohorts.tables())
@@ -21,6 +21,7 @@ def test_the_bar_keeps_moving_while_there_are_no_steps(monkeypatch, capsys):
 
 
 def test_an_interrupt_stops_a_fit_and_spoils_nothing(monkeypatch):
+    monkeypatch.setattr(uncompiled, "MOST_SUBJECTS", 0)
     before, run, calls = jm.fit(cohorts.model(), DATA), objective.Objective.run, []
 
     def interrupted(*inputs):

@@ -101,8 +101,8 @@ def events(subjects: Subject, graph: Graph, clocks: Clocks, rivals: bool = False
     return Intervals(stop + 0 * origin, stop + 0 * origin, origin, transition)
 
 
-def count(found: Intervals) -> int:
-    return int(np.max(np.sum(found.transition >= 0, -1), initial=0))
+def count(found: Intervals) -> Array:
+    return np.sum(found.transition >= 0, -1)
 
 
 def compact(found: Intervals, room: int) -> Intervals:

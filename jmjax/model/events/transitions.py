@@ -17,7 +17,7 @@ from jmjax.model.events.graph import Graph
 from jmjax.model.events.hazards import Hazards
 from jmjax.model.events.occupancy import Cells
 from jmjax.model.events.timegrid import Nodes, TimeRule
-from jmjax.model.part import Part
+from jmjax.model.part import Part, Room
 from jmjax.model.structure import ChunkEvents, Factor, OfTotals, Sums
 from jmjax.model.subject import Covariates, Subject
 from jmjax.numerics.arrays import (
@@ -106,11 +106,11 @@ class Events(Part):
         made = made if rule.capacity is None else timegrid.compact(made, rule.capacity[1])
         return timegrid.mark(made, self.hazards.safe)
 
-    def capacity(self, subjects: Subject) -> tuple[int, int]:
+    def room(self, subjects: Subject) -> Room:
         context = self.hazards.context(subjects.covariates, timegrid.span(subjects), TimeRule())
         made = timegrid.events(subjects, self.graph, self.hazards.clocks(subjects.stop))
         at_risk = self.hazards.at_risk(subjects, context)
-        return max(map(timegrid.count, at_risk)), timegrid.count(made)
+        return np.max([timegrid.count(each) for each in at_risk], 0), timegrid.count(made)
 
     def prepare(self, subjects: Subject, rule: TimeRule) -> PyTree:
         context = self.hazards.context(subjects.covariates, timegrid.span(subjects), rule)
