@@ -83,7 +83,7 @@ def by_sampling(
     right = run(f"{name} Bayesian", scenario, replicates, folder, derived=incidences, **options)
     lengths = right.replicates["draws"]
     print(
-        f"{name}: {(lengths > 500).sum()} chains were extended, to at most {lengths.max():.0f} draws",
+        f"{name}: {(lengths > 500).sum()} chains were extended, up to {lengths.max():.0f} draws",
         file=sys.stderr,
     )
     if not wrong_link:

@@ -73,6 +73,7 @@ def _fitted(
     """The mean and variance given each subject's effects, and then over their prior."""
     visits, size = marker.prepare(subjects, TimeRule()), joint.dimension
     from_standard = partial(joint.effects.from_standard, params)
+    predictors: Array
     if isinstance(form := marker.in_numpy and marker.in_chunks(params, visits), ChunkVisits):
         # The predictor is normal, whatever the effects' number.
         loadings = among_all(form, size)

@@ -212,12 +212,12 @@ class Program:
         rows: list[Any] = self._on_devices(indices) if self.whole else [None] * len(indices)
         # The host also takes over those that one program's fixed sizes do not suit.
         left = [k for k, row in enumerate(rows) if row is None or row["outcome"] in NEED_THE_HOST]
-        for k, row in zip(left, in_threads(self._on_host, indices[left]), strict=True):
+        for k, row in zip(left, in_threads(self._on_host, indices[left].tolist()), strict=True):
             rows[k] = row
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
-    def _row(self, found: dict[str, Array]) -> dict[str, Array]:
-        facts = {name: np.asarray(x, float) for name, x in found.items()}
+    def _row(self, found: Mapping[str, Any]) -> dict[str, Array]:
+        facts: dict[str, Any] = {name: np.asarray(x, float) for name, x in found.items()}
         outcome = int(facts.pop("status"))
         if self.chains is None:
             kinds = np.array([*self.problem.density.layout.kinds, *[Kind.REAL] * len(self.extra)])

@@ -1,4 +1,4 @@
-"""The verb `study`: simulate and fit many replicates with one compiled program."""
+"""The verb `study`: simulate and fit many replicates."""
 
 import os
 import warnings
@@ -39,7 +39,8 @@ class Study:
             leaves out 0. A posterior's estimate is its mean. `undefined` counts those replicates
             with no estimate or no interval for the row, which the measures that need one leave out.
         replicates: for each, its `outcome`, whether it `converged`, and its criteria. A fit also
-            has whether it is `singular`. Those have converged, and are in the table.
+            has whether it is `singular`. Those have converged, and are in the table. A posterior
+            has the `draws` that each chain made.
         estimate, se, lower, upper: for each replicate, failed ones too, by parameter.
         failures: how many replicates had each outcome other than convergence.
     """
@@ -130,7 +131,8 @@ def study(
         checkpoint: a file that keeps the results so far. The same call resumes from it, with as
             many replicates or more.
         options: `integrator`; for "fit", `optimizer`, `se` and `max_steps`; for "sample", `priors`,
-            `draws` (500), `chains` (2), `warmup` (100) and `target_accept`.
+            `draws` (500), `chains` (2), `warmup` (100) and `target_accept`. Chains go on past
+            `draws` until they have mixed, up to 5,000 draws.
     """
     key = typed_key(key)
     source = source_of(simulator, params, model)

@@ -123,9 +123,9 @@ def _in_batches(
     return np.concatenate(found).reshape(len(vectors), len(cases.state), *found[0].shape[1:])
 
 
-def _without_repeats(edges: Array, horizons: Array) -> tuple[Array, Array]:
+def _without_repeats(edges: np.ndarray, horizons: np.ndarray) -> tuple[Array, Array]:
     """The same cells, with as few empty ones as the subject with the most cells allows."""
-    place = np.cumsum(np.diff(edges, prepend=edges[:, :1]) > 0, 1)
+    place = np.cumsum(np.diff(edges, prepend=edges[:, :1]) > 0, 1, dtype=int)
     kept = np.repeat(edges[:, -1:], max(place.max(), 1) + 1, 1)
     np.put_along_axis(kept, place, edges, 1)
     return kept, np.take_along_axis(place, horizons, 1)
@@ -151,7 +151,7 @@ def direct_states(splits: int, question: Question, cases: Case, vectors: Array) 
     asked = np.maximum(question.times, cases.landmark[:, None])
     rates = Rates.over(hazards, cases.covariates, cases.first, np.max(question.times))
     edges, horizons = cell_edges(rates, cases.since, cases.landmark, asked, splits)
-    edges, horizons = _without_repeats(edges, horizons)
+    edges, horizons = _without_repeats(np.asarray(edges), np.asarray(horizons))
     unit = timegrid.unit_rule(CELL_POINTS, TimeRule(), edges)
     ((nodes, design),) = side_by_side_in_memory(
         rates.nodes(every_transition(rates), cases.since, edges, unit)
@@ -167,14 +167,15 @@ def direct_states(splits: int, question: Question, cases: Case, vectors: Array) 
         outlook = _outlook(joint, question, cases, vectors, predictors, nodes)
         logs = np.stack(outlook.peak.moved(outlook.affine()), -1)
         logs[..., 0] += np.tile(np.maximum(log_weights, -1e4), len(vectors))
-        levels, found = np.tile(question.level, len(vectors)), {}
+        levels = np.tile(question.level, len(vectors))
+        found = np.empty((len(levels), len(question.times), len(graph.states)))
         for part in posteriors(outlook.laid(), question.quadrature, levels, len(logs) // 2):
             subjects, points = part.rows % len(cases.state), part.rule.points
             weighted = capped_exp(contract(logs[:, part.rows], points))
             at_times = _chances_at(graph, cases.state[subjects], horizons[subjects], weighted)
-            means = np.einsum("ntsk,nk->nts", at_times, part.weights.reshape(len(subjects), -1))
-            found |= dict(zip(part.rows.tolist(), means, strict=True))
-        return np.array([found[row] for row in range(len(levels))])
+            weights = part.weights.reshape(len(subjects), -1)
+            found[part.rows] = np.einsum("ntsk,nk->nts", at_times, weights)
+        return found
 
     return _in_batches(chances, vectors, cases, len(log_weights))
 

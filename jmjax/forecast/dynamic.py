@@ -177,7 +177,8 @@ def answer(
     """`kind` for each vector of parameters and each subject, [vectors, subjects, ...].
 
     `members` are each group's subjects. The question may have a level for each, which their rule
-    at least reaches; those at -1 get 0. `reduce` shrinks the first axis a chunk at a time, which bounds the memory.
+    at least reaches; those at -1 get 0. `reduce` shrinks the first axis a chunk at a time, which
+    bounds the memory.
     """
     every = np.broadcast_to(question.level, sum(map(len, members)))
     levels = [every[each] for each in members]

@@ -63,7 +63,7 @@ def _smooth(cohort: _Cohort, levels: Levels | None) -> Float[Array, " rows"]:
     """None stands for the first level."""
 
     def row(inputs: tuple[Prepared, Index | None]) -> Scalar:
-        return _row(cohort._replace(prepared=inputs[0]), 0 if levels is None else inputs[1], 2)
+        return _row(cohort._replace(prepared=inputs[0]), 0 if inputs[1] is None else inputs[1], 2)
 
     return jax.lax.map(row, (cohort.prepared, levels))
 

@@ -66,7 +66,7 @@ def find_maximum(
 
 
 def economise(objective: Objective, found: Maximum, tolerance: float) -> Maximum:
-    """The same maximum under a coarser rule over time, if passes are costly and one is that good."""
+    """The same maximum under a coarser rule over time, if passes are costly and one will do."""
     if objective.work(found.levels) < COSTLY or found.time_level:
         return found
     objective = objective.with_problem(replace(objective.problem, coordinates=found.coordinates))

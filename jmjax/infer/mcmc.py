@@ -166,7 +166,9 @@ def _advance(
         odds = (exact - new.log_density) - (old[1] - old[0].log_density)
         taken = jnp.log(jax.random.uniform(second, dtype=odds.dtype)) < odds
         kept, exact = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (new, exact), old)
-        draws = Draws(kept.position, exact, made.divergent.any(), made.leaps.sum(), made.energy[-1])
+        draws = Draws(
+            kept.position, exact, jnp.any(made.divergent), made.leaps.sum(), made.energy[-1]
+        )
         return (kept._replace(tuning=new.tuning), exact), draws
 
     key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])

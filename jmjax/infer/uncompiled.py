@@ -88,7 +88,7 @@ class Uncompiled(Objective):
 
         def one(batch: Batch) -> PyTree:
             prepared, own = Objective.for_kernel(self, batch), levels[batch.rows]
-            guesses = modes[batch.rows].T.astype(self.dtype, "C")
+            guesses = np.ascontiguousarray(modes[batch.rows].T, self.dtype)
             wanted = (own >= 0) | (np.arange(len(own)) == 0)
             if not wanted.all():
                 prepared = jax.tree.map(lambda x: x.T.compress(wanted, -1).T, prepared)

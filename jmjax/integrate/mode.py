@@ -55,7 +55,7 @@ def find_peak(integrand: Integrand, guess: Array) -> Peak:
     Axes of `guess` after the first are a batch, for an integrand that expands one.
     """
     backend = backend_of(integrand, guess)
-    xp, epsilon = backend.xp, np.finfo(guess.dtype).eps
+    xp, epsilon = backend.xp, float(np.finfo(guess.dtype).eps)
     integrand, guess = (integrand, guess) if xp is np else frozen((integrand, guess))
     tolerance = max(1e-9, 100 * epsilon)
 
@@ -65,7 +65,7 @@ def find_peak(integrand: Integrand, guess: Array) -> Peak:
         _, scale = cholesky(curvature)
         white = weigh(slope, scale.swapaxes(0, 1))
         decrement = weigh(white, white)
-        slack = 1e3 * epsilon * (1 + abs(value))
+        slack = 1e3 * epsilon * (1 + xp.abs(value))
         better = (value + slack >= old.value) & xp.isfinite(value + decrement)
         new = _Search(z, value, weigh(white, scale), scale, decrement, old.taken + 1)
         if xp is np and better.all():

@@ -84,7 +84,7 @@ def posteriors(
         for rows in np.array_split(
             chosen, min(1 + size * len(chosen) // CACHED_NUMBERS, len(chosen))
         ):
-            factors = contract(np.concatenate([rule.first, rule.rest]), log_hazards[:, rows])
+            factors = np.asarray(contract(np.vstack([rule.first, rule.rest]), log_hazards[:, rows]))
             np.exp(np.minimum(factors, largest_exponent(factors.dtype), out=factors), out=factors)
             first, rest = factors[: len(rule.first)], factors[len(rule.first) :]
             rest *= laid.weight.T[rows]

@@ -122,7 +122,7 @@ def _cycles(graph: Graph, here: Array, parts: Array) -> Array:
     # exp(Q) - I by scaling and squaring, with the cells last. The cap keeps exp(Q) positive.
     total = contract(sources @ sources.T, parts)
     parts = parts / xp.maximum(2.0**SQUARINGS, 8 * total)
-    small = contract(np.moveaxis(sources[:, :, None] * (targets - sources)[:, None], 0, -1), parts)
+    small = contract(sources.T[:, None] * (targets - sources).T, parts)
     change = backend.fori_loop(
         0, SQUARINGS, lambda _, x: 2 * x + square(x), small + square(small) / 2
     )

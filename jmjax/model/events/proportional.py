@@ -143,7 +143,7 @@ def _combination(vector: Array, places: Place, transition: Array, columns: Array
     if namespace(vector, columns) is jnp:
         return weigh(_look_up(vector, places, transition), columns)
     # One matrix product for every row is quicker in NumPy than a table as large as the design.
-    each = contract(pick(vector, places).reshape(len(places), -1), columns)
+    each = np.asarray(contract(pick(vector, places).reshape(len(places), -1), columns))
     for k in range(1, len(places)):
         np.copyto(each[0], each[k], where=transition == k)
     return each[0]
@@ -279,7 +279,8 @@ class ProportionalHazards(HazardGroup):
         table = self._extended(params), self._places(len(params), len(design.columns))
         blank = xp.zeros(transition.shape, params.dtype)
         offset = _combination(*table, transition, design.columns) + blank
-        loadings, by_marker, links = [blank] * self.markers.dimension, {}, []
+        loadings, links = [blank] * self.markers.dimension, []
+        by_marker: dict[int, Array] = {}
         for (feature, marker), columns in zip(self._linear_features, design.features, strict=True):
             alphas, count = _look_up(params, feature.places, transition), len(marker.places)
             beta = pick(params, marker.places)
@@ -326,7 +327,7 @@ class ProportionalHazards(HazardGroup):
                 by_alpha = by_alpha.sum(-2) if own is None else sum_of_products(own, by_alpha, -2)
                 by_beta = sum_of_products(fixed, (alphas * by_offset)[:, None], -2)
                 slopes += [by_alpha, by_beta]
-                places += [np.ravel(feature.places), marker.places * len(alphas)]
+                places += [np.ravel(feature.places), np.ravel(marker.places * len(alphas))]
             targets = np.concatenate(places).astype(int)
             chain = jacobian(self._extended, params)[targets]
             flat = [each.reshape(-1, by_offset.shape[-1]) for each in slopes]

@@ -97,7 +97,7 @@ def pick(vector: Array, place: Place) -> Array:
 
 @lru_cache(1024)
 def _index(place: Place) -> tuple[Array, bool]:
-    index = np.array(place, dtype=int)
+    index = np.array(place, np.int32)  # which JAX takes as it is, in either precision
     return index, bool(np.any(index < 0))
 
 
