@@ -21,6 +21,7 @@ import jmjax as jm
 
 TIMES = [2, 4, 6, 8, 10]
 NAIVE = 30  # replicates that ignore misclassification: plenty for so large a bias
+DRAWS = 250  # of each posterior, before its chain is extended until it has mixed
 
 
 def log_sigma(params: Any, problem: jm.Problem) -> dict[str, Any]:
@@ -79,11 +80,11 @@ def by_sampling(
 ) -> dict[str, pd.DataFrame]:
     """The same scenario's posteriors; and of the first few cohorts, those under the wrong link."""
     scenario, name = designs.thomadakis(c), f"SPM-{c + 1}"
-    options = dict(method="sample", priors=designs.cif_priors(), chains=1, draws=500, warmup=50)
+    options = dict(method="sample", priors=designs.cif_priors(), chains=1, draws=DRAWS, warmup=50)
     right = run(f"{name} Bayesian", scenario, replicates, folder, derived=incidences, **options)
     lengths = right.replicates["draws"]
     print(
-        f"{name}: {(lengths > 500).sum()} chains were extended, up to {lengths.max():.0f} draws",
+        f"{name}: {(lengths > DRAWS).sum()} chains were extended, up to {lengths.max():.0f} draws",
         file=sys.stderr,
     )
     if not wrong_link:
