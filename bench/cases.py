@@ -62,6 +62,67 @@ def pbc_competing() -> Case:
     return _pbc(marker, causes, status="status", censored="alive")
 
 
+UNWATCHED = dict(id="id", time="year", after="after", **SPELLS)
+
+
+def _panel(visits: pd.DataFrame, id: str, time: str, keep: Sequence[str] = ()) -> pd.DataFrame:
+    spells = jm.spells_from_visits(
+        visits, id=id, time=time, state="state", keep=keep, unwatched=True
+    )
+    return spells.rename(columns={id: "id"})
+
+
+def cav() -> Case:
+    moves = [(1, 2), (2, 1), (2, 3), (3, 2), (1, 4), (2, 4), (3, 4)]
+    model = jm.Model(None, dict.fromkeys(moves, jm.Hazard("~ 1", jm.Exponential(), None)))
+    spells = _panel(read("cav"), "PTNUM", "years")
+    return Case(model, lambda: jm.Data(None, spells, exact=[4], **UNWATCHED))
+
+
+def psor() -> Case:
+    hazard = jm.Hazard("~ ollwsdrt + hieffusn", jm.Exponential(), None)
+    spells = _panel(read("psor"), "ptnum", "months", ["ollwsdrt", "hieffusn"]).dropna()
+    model = jm.Model(None, dict.fromkeys([(1, 2), (2, 3), (3, 4)], hazard))
+    return Case(model, lambda: jm.Data(None, spells, **UNWATCHED))
+
+
+def paq1000(illness: str = "~ certif + gender", death: str = "~ gender") -> Case:
+    people = read("paq1000").reset_index(names="id")
+    ill, end = people.dementia == 1, np.where(people.death == 1, "dead", "censored")
+    first = people.assign(start=people.e, after=people.l, stop=people.r.where(ill, people.t))
+    first = first.assign(state="well", status=np.where(ill, "ill", end))
+    second = people.assign(start=people.r, stop=people.t, state="ill", status=end)
+    spells = pd.concat([first, second[ill & (people.t > people.r)]])
+    formulas = {("well", "ill"): illness, ("well", "dead"): death, ("ill", "dead"): "~ 1"}
+    model = jm.Model(None, {move: jm.Hazard(x, link=None) for move, x in formulas.items()})
+    return Case(model, lambda: jm.Data(None, spells, exact=["dead"], **UNWATCHED))
+
+
+def readmission(frailty: str | None = "u") -> Case:
+    rows = read("readmission")
+    status = np.select([rows.event == 1, rows.death == 1], ["alive", "dead"], "censored")
+    years = {"start": rows["t.start"] / 365.25, "stop": rows["t.stop"] / 365.25}
+    rows = rows.assign(**years, state="alive", status=status, treated=1 * (rows.chemo == "Treated"))
+    hazard = jm.Hazard("~ treated", link=None, frailty=frailty)
+    model = jm.Model(None, dict.fromkeys([("alive", "alive"), ("alive", "dead")], hazard))
+    return Case(model, lambda: jm.Data(None, rows, id="id", time="year", **SPELLS))
+
+
+def pbc_ascites() -> Case:
+    """Ascites is an illness that is seen only at visits, and death has its exact time."""
+    visits, patients = tables("pbc")
+    seen = visits.dropna(subset="ascites")
+    ill = seen.ascites.isin(["Yes", 1]).groupby(seen.id).cummax()
+    found = seen[["id", "year"]].assign(state=np.where(ill, "ill", "well"))
+    ends = patients[["id"]].assign(year=patients.years)
+    ends["state"] = np.where(patients.status2 == 1, "dead", "censored")
+    spells = _panel(pd.concat([found, ends]), "id", "year").merge(patients[["id", "age"]])
+    moves = [("well", "ill"), ("well", "dead"), ("ill", "dead")]
+    marker, visits = jm.Marker("log(serBilir) ~ year", "~ year"), visits[["id", "year", "serBilir"]]
+    model = jm.Model(marker, dict.fromkeys(moves, jm.Hazard("~ age")))
+    return Case(model, lambda: jm.Data(visits, spells, exact=["dead"], **UNWATCHED))
+
+
 def _lines(responses: Sequence[str]) -> list[jm.Marker]:
     return [jm.Marker(f"{y} ~ year", "~ year") for y in responses]
 

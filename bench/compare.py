@@ -39,6 +39,9 @@ PEERS = {
     "pbc-four-effects": None,
     "twelve-markers": None,
     "paquid": None,
+    "cav": "msm",
+    "pbc-ascites": None,
+    "readmission": None,
 }
 SAMPLED = {
     "pbc-posterior": "pbc_spline",
@@ -169,11 +172,11 @@ def compare(case: str, repeats: int) -> str:
         gains = (warm.ess / other.ess, cold.ess / other.ess) if sampled else (1, 1)
         size = f"{other.megabytes:.0f} MB" if other.note != "quoted" else "quoted"
         cells.append(
-            f"{PEERS[case]}: {other.inner:.1f} s, {other.whole:.1f} s, {size}"
+            f"{PEERS[case]}: {other.inner:.3g} s, {other.whole:.1f} s, {size}"
             + f", ESS {other.ess:.0f}" * sampled
         )
         cells += [
-            f"{gains[0] * other.inner / warm.inner:.0f}",
+            f"{gains[0] * other.inner / warm.inner:.3g}",
             f"{gains[1] * other.whole / cold.whole:.1f}",
         ]
     return (

@@ -17,6 +17,7 @@ from jmjax.api.load import load
 from jmjax.api.paths import Paths, predict_paths
 from jmjax.api.populations import marginal_states, population_states, search_c
 from jmjax.api.predict import predict_markers, predict_states
+from jmjax.api.prevalence import prevalence_check
 from jmjax.api.pure import log_integral, marginal_log_likelihood, maximize, prepare
 from jmjax.api.sample import Posterior, sample
 from jmjax.api.score import calibration, cross_predict, score, state_accuracy
@@ -66,7 +67,7 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import Step, Subject
 from jmjax.simulation.design import Design
 from jmjax.tables.data import Data
-from jmjax.tables.reshape import spells_from_visits, spells_from_wide
+from jmjax.tables.reshape import spells_from_long, spells_from_visits, spells_from_wide
 
 __version__ = "0.1.0"
 
@@ -88,6 +89,7 @@ __all__ = [
     "densities", "fit", "jmfit", "jmfit_table", "likelihood_ratio_test", "load", "log_integral",
     "marginal_log_likelihood", "marginal_states", "marker_check", "martingale_residuals",
     "maximize", "plot", "population_states", "predict_markers", "predict_paths", "predict_states",
-    "prepare", "residuals", "sample", "score", "search_c", "simulate", "spells_from_visits",
-    "spells_from_wide", "state_accuracy", "study", "transition_check", "transition_table", "whiten",
+    "prepare", "prevalence_check", "residuals", "sample", "score", "search_c", "simulate",
+    "spells_from_long", "spells_from_visits", "spells_from_wide", "state_accuracy", "study",
+    "transition_check", "transition_table", "whiten",
 ]  # fmt: skip

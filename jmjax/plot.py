@@ -13,6 +13,7 @@ from jmjax.api.check import transition_table
 from jmjax.api.fit import Fit
 from jmjax.api.forecaster import without_reports
 from jmjax.api.predict import predict_markers, predict_states
+from jmjax.api.prevalence import prevalence_check as prevalence_table
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
 from jmjax.build.records import first_records, read_records
@@ -33,7 +34,7 @@ Axes: TypeAlias = Any  # matplotlib's, or an array of them; it is imported only 
 
 __all__ = [
     "baselines", "calibration", "forest", "graph", "history", "marker_check", "patient",
-    "residuals", "states", "traces", "trajectories", "transition_check",
+    "prevalence_check", "residuals", "states", "traces", "trajectories", "transition_check",
 ]  # fmt: skip
 
 
@@ -122,7 +123,9 @@ def graph(data: Data, model: Model | Result | None = None, *, ax: Axes | None = 
     charts.state_graph(
         axes, transition_table(data, model), (model.graph if model else observed_graph(data)).edges
     )
-    axes.set_title("Transitions observed", fontsize="medium")
+    axes.set_title(
+        "Ends of spells" if data._columns.after else "Transitions observed", fontsize="medium"
+    )
     return axes
 
 
@@ -287,6 +290,23 @@ def transition_check(
         charts.band(each, rows, "probability", GREY, "Aalen-Johansen")
         each.plot(rows["time"], rows["model"], color=colour(1), label="model")
         finish(each, _time(fit), "probability", f"From {source} to {target}", legend=not k)
+    return _one(axes)
+
+
+def prevalence_check(
+    fit: Result,
+    data: Data | None = None,
+    times: Sequence[float] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The observed and the expected share of the cohort in each state."""
+    states = list(prevalence_table(fit, data, times).groupby("state", sort=False))
+    axes = canvas(ax, len(states), size=(3.5, 2.7))
+    for k, (each, (state, rows)) in enumerate(zip(axes, states, strict=True)):
+        charts.band(each, rows, "observed", GREY, "observed, with 95% band")
+        each.plot(rows["time"], rows["expected"], color=colour(1), label="expected")
+        finish(each, _time(fit), "prevalence", f"State {state}", legend=not k)
     return _one(axes)
 
 

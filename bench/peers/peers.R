@@ -17,6 +17,15 @@ if (case == "two-causes") {
   quit()
 }
 
+if (case == "cav") {
+  need("msm")
+  visits <- table("cav")
+  moves <- rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), 0)
+  once <- function(k) timed(msm(state ~ years, PTNUM, visits, moves, gen.inits = TRUE, deathexact = 4))
+  report(median(sapply(1:3, once)))
+  quit()
+}
+
 if (case %in% c("pbc-two-markers", "pbc-three-markers")) {
   need("VAJointSurv")
   need("Matrix")

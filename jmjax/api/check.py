@@ -47,9 +47,16 @@ from jmjax.tables.spells import code_spells, observed_graph
 
 Z = 1.959964
 AT_ONCE = 512  # subjects whose residuals are found together
+USE_PREVALENCE = "Check the fit with jm.prevalence_check."
 
 
-def _on(fit: Result, data: Data | None, purpose: str) -> tuple[Result, Joint, Objective]:
+def warn_of_clusters(data: Data) -> None:
+    if data._columns.cluster is not None:
+        message = "These intervals take the subjects as independent, and ignore the clusters."
+        warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def on_data(fit: Result, data: Data | None, purpose: str) -> tuple[Result, Joint, Objective]:
     """The fit on its own data or on others."""
     if not isinstance(fit, Result) or not isinstance(fit._bound.problem.density, Joint):
         raise TypeError(f"For {purpose}, pass a fit or a posterior of a jm.Model.")
@@ -131,7 +138,7 @@ def residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
     are not typical, so marginal residuals can drift over time under a true model.
     """
     with on_host():
-        fit, joint, objective = _on(fit, data, "residuals")
+        fit, joint, objective = on_data(fit, data, "residuals")
         if not joint.markers.members:
             raise ValueError("This model has no marker. Use martingale_residuals.")
         for marker in joint.markers.members:
@@ -154,13 +161,22 @@ def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10) -> 
     `upper` (which allows for repeated visits of a subject), `fitted` and `marginal_fitted`.
     """
     check_positive(groups=groups)
-    rows = []
-    for marker, own in residuals(fit, data).groupby("marker", sort=False):
+    rows, frame = [], residuals(fit, data)
+    records = (fit if data is None else fit._on(data))._bound.records
+    assert records is not None
+    data, names = records.data, ["time", "observed", "fitted", "marginal_fitted"]
+    who = pd.Index(data.ids).get_indexer(frame["id"])
+    frame = frame.assign(weight=data._weights[who], cluster=data._clusters[who])
+    for marker, own in frame.groupby("marker", sort=False):
         cuts = np.unique(np.quantile(own["time"], np.arange(1, groups) / groups))
         for _, part in own.groupby(np.searchsorted(cuts, own["time"])):
-            means = part[["time", "observed", "fitted", "marginal_fitted"]].mean()
-            totals = (part["observed"] - means["observed"]).groupby(part["id"]).sum()
-            reach = Z * np.sqrt(np.sum(totals**2)) / len(part)
+            weights = part["weight"]
+            means = weights @ part[names] / weights.sum()
+            totals = (
+                (weights * (part["observed"] - means["observed"])).groupby(part["cluster"]).sum()
+            )
+            copies = 1 if data._columns.cluster else weights.groupby(part["cluster"]).first()
+            reach = Z * np.sqrt(np.sum(totals**2 / copies)) / weights.sum()
             ends = {"lower": means["observed"] - reach, "upper": means["observed"] + reach}
             rows.append({"marker": marker, "visits": len(part), **means, **ends})
     return pd.DataFrame(rows)[
@@ -179,7 +195,9 @@ def martingale_residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
     of a transition add up to 0. Under misclassification, `events` are posterior probabilities.
     """
     with on_host():
-        fit, joint, objective = _on(fit, data, "martingale residuals")
+        fit, joint, objective = on_data(fit, data, "martingale residuals")
+        assert fit._bound.records is not None
+        fit._bound.records.data._refuse_unwatched("a martingale residual", USE_PREVALENCE)
         if (
             joint.has_boundary
             or isinstance(joint.entry, Truncation)
@@ -215,12 +233,14 @@ def _long(graph: Graph, times: Array, **columns: Array) -> pd.DataFrame:
 def _empirical(
     data: Data, graph: Graph, times: Any, origin: float | None
 ) -> tuple[float, Array, dict[str, Array]]:
+    data._refuse_unwatched("Aalen-Johansen", USE_PREVALENCE)
+    data = data._weighing()
     spells = code_spells(data, graph)
+    warn_of_clusters(data)
     check_landmark(origin)
     origin = float(spells.start.min() if origin is None else data._known(origin))
-    steps, matrix, variance = empirical.product_limit(
-        spells.start, spells.stop, spells.state, spells.status, len(graph.states), origin
-    )
+    rows = spells.start, spells.stop, spells.state, spells.status, data._weights[spells.subject]
+    steps, matrix, variance = empirical.product_limit(*rows, len(graph.states), origin)
     known = steps
     if times is not None:
         check_times(times, origin)
@@ -275,7 +295,7 @@ def transition_check(
     """
     bound_model(fit, "check its transition probabilities")
     with on_host():
-        fit, joint, objective = _on(fit, data, "the transition probabilities")
+        fit, joint, objective = on_data(fit, data, "the transition probabilities")
         graph, records = joint.events.graph, fit._bound.records
         assert records is not None
         spells = records.spells
@@ -307,11 +327,13 @@ def transition_check(
         groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
         states = [np.where(g.subjects.stop > origin, g.subjects.state, -1) for g in groups]
         among = np.concatenate([np.any(x[..., None] == sources, 1) for x in states])
-        among = among[:, None, :, None]
+        among = (among * np.concatenate([g.weight for g in groups])[:, None])[:, None, :, None]
 
         def mean(splits: int) -> Array:
             found = np.concatenate(_each(partial(own, splits), groups, effects))
-            return np.sum(found, 0, where=among) / np.maximum(among.sum(0), 1)
+            return np.sum(found * among, 0, where=among > 0) / np.where(
+                among.any(0), among.sum(0), 1
+            )
 
         _, means, error = settle_cells(mean, joint, len(times))
     report_error(error)
@@ -324,7 +346,8 @@ def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:
     """How often each state was left for each other, and how many histories end censored in it.
 
     With no model, the states are those in the data; with no `state` column either, subjects start
-    in a state called "event-free".
+    in a state called "event-free". Rows are counted without their weights, and an unwatched spell
+    counts by its two ends.
     """
     graph = observed_graph(data) if model is None else model.graph
     spells = code_spells(data, graph)

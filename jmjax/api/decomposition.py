@@ -9,6 +9,7 @@ from jmjax.errors import few
 from jmjax.infer.problem import Group, Problem
 from jmjax.infer.refine import TOLERANCE, refine
 from jmjax.infer.settings import Settings
+from jmjax.model.events.event_spec import variance_name
 from jmjax.model.joint import Joint
 from jmjax.model.options import listed
 from jmjax.model.spec import Model
@@ -38,6 +39,7 @@ def split_parameters(bound: Bound) -> tuple[Model, Joint, int, int]:
         )
     source = np.array(bound.problem.coordinates.source)
     marker = np.isin(joint.layout.roles, ("marker", "effects"))
+    marker &= ~np.isin(joint.layout.names, [variance_name(name) for name in model.frailties])
     first, second = (set(source[side].tolist()) - {-1} for side in (marker, ~marker))
     if first & second:
         names = few(
@@ -55,7 +57,9 @@ def marker_log_likelihood(
     def eventless(group: Group) -> Group:
         subjects = group.subjects
         blank = subjects._replace(start=subjects.stop, status=np.full_like(subjects.status, -1))
-        return replace(group, subjects=blank)
+        return replace(
+            group, subjects=blank._replace(after=None if subjects.after is None else subjects.stop)
+        )
 
     objective = settings.objective(
         replace(problem, groups=tuple(map(eventless, problem.groups))), HOST
@@ -99,7 +103,7 @@ def events_alone(bound: Bound, model: Model, joint: Joint) -> Bound:
 
 
 def statistics(
-    size: int, marker: tuple[float, float], given: tuple[float, float], alone: tuple[float, float]
+    size: float, marker: tuple[float, float], given: tuple[float, float], alone: tuple[float, float]
 ) -> dict[str, float]:
     """From each part's log-likelihood and number of parameters."""
     found = {"log_likelihood": marker[0] + given[0]}

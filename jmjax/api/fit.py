@@ -65,7 +65,7 @@ class Fit(Result):
             is 0. The estimates are sound, and the summary gives the rank.
         status: a `Status`.
         df: the number of free parameters; under a penalty, the effective number.
-        aic, bic: the criteria. BIC's sample size is the number of subjects.
+        aic, bic: the criteria. BIC's sample size is the number of subjects, or their total weight.
         integration_error: how far a finer rule over the `effects` or over `time` would move the
             `log_likelihood`, and any of the `estimates` in standard errors.
     """
@@ -89,7 +89,10 @@ class Fit(Result):
         self.singular = bool(maximum.singular)
         self.df = float(maximum.degrees)
         self.aic = -2 * self.log_likelihood + 2 * self.df
-        self.bic = -2 * self.log_likelihood + float(np.log(bound.cohort.size)) * self.df
+        self.bic = (
+            -2 * self.log_likelihood
+            + float(np.log(bound.cohort.weight or bound.cohort.size)) * self.df
+        )
         self._warnings = diagnosis.faults(problem, maximum, self._separated)
         self._warnings += diagnosis.singularity(problem, maximum) + diagnosis.cautions(maximum)
 
@@ -158,8 +161,9 @@ class Fit(Result):
                 problem, settings, maximum.free, maximum.inverse
             )
         given = self.log_likelihood - marker, second
+        cohort = self._bound.cohort
         return decomposition.statistics(
-            self._bound.cohort.size, (marker, first), given, (alone.log_likelihood, alone.df)
+            cohort.weight or cohort.size, (marker, first), given, (alone.log_likelihood, alone.df)
         )
 
     def wald_test(
@@ -198,6 +202,8 @@ class Fit(Result):
     def summary(self) -> Summary:
         """The fit at a glance: print it, or leave it last in a notebook's cell."""
         source = "sandwich" if self._settings.se == "sandwich" else "observed information"
+        if self._settings.se == "sandwich" and self._bound.cohort.clusters:
+            source += ", by cluster"
         state = "Converged" if self.converged else "Not converged"
         lines = [
             f"Log-likelihood: {self.log_likelihood:.3f}   Parameters: {self.df:.4g}   "
@@ -214,6 +220,11 @@ class Fit(Result):
             lines.append(
                 "Set to 0 by the lasso, so with no standard error: "
                 + ", ".join(self.table.index[zeroed])
+            )
+        if self._bound.cohort.weight and self._settings.se != "sandwich":
+            lines.append(
+                "The standard errors take the weights for counts of identical subjects. For "
+                "sampling weights, fit with se='sandwich'."
             )
         if self.model.penalty:
             lines.append(
@@ -236,7 +247,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     integrator: Integrator | None = None,
     optimizer: OptaxOptimiser | StochasticGradient | None = None,
-    se: str = "observed",
+    se: str | None = None,
     max_steps: int | None = None,
     dtype: DTypeLike = "float64",
     devices: Sequence[Any] | None = None,
@@ -251,16 +262,19 @@ def fit(
         integrator: `GaussHermite`, `Laplace` or `ImportanceSampling`. The default chooses a rule
             to suit the model, and refines it until its error is negligible.
         optimizer: None for BFGS, an optax optimiser, or `StochasticGradient`.
-        se: "observed" for the observed information, or "sandwich" for the robust covariance.
+        se: "observed" for the observed information, or "sandwich" for the robust covariance,
+            which sampling weights need. The default is the first, unless the data have clusters.
         max_steps: the default is 500 for BFGS and 5,000 for the others.
         dtype: "float32" runs the likelihood in single precision.
         devices: share the subjects among these, as in `jax.devices()`.
         progress: whether to show a progress bar. By default a long fit shows one.
     """
+    mesh = None if devices is None else mesh_of(devices)
     settings = Settings(
-        integrator, optimizer, se, max_steps, mesh=None if devices is None else mesh_of(devices)
+        integrator, optimizer, "observed" if se is None else se, max_steps, mesh=mesh
     )
     bound = bind(model, data)
+    settings = replace(settings, se=se or bound.problem._usual_se)
     warn_of_doubts(bound)
     problem = replace(bound.starting_at(start).problem, dtype=float_type(dtype))
     return warn_of_faults(fit_bound(replace(bound, problem=problem), settings, progress))

@@ -4,7 +4,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -17,14 +17,13 @@ from jmjax.build.bind import groups
 from jmjax.build.checks import check_future_levels
 from jmjax.build.records import Records
 from jmjax.build.thresholds import thresholds
+from jmjax.build.windows import as_observed
 from jmjax.errors import ConvergenceWarning, DataWarning, few
 from jmjax.forecast import dynamic
-from jmjax.forecast.cases import Question, cases_of
-from jmjax.forecast.dynamic import answer
-from jmjax.integrate.integrators import quadrature_of
+from jmjax.forecast.histories import Histories
 from jmjax.model.joint import Joint
 from jmjax.numerics import ties
-from jmjax.numerics.arrays import Array, Index
+from jmjax.numerics.arrays import Array
 from jmjax.numerics.keys import check_key
 from jmjax.report.estimates import check_level
 from jmjax.tables.data import Data
@@ -78,7 +77,7 @@ def without_reports(fit: Result) -> Result:
     )
 
 
-class Forecast:
+class Forecast(Histories):
     """Subjects at their landmarks, ready to be asked."""
 
     def __init__(
@@ -94,8 +93,8 @@ class Forecast:
         self.fit, self.key = without_reports(fit), check_key(key, default=True)
         joint = self.fit._bound.problem.density
         assert isinstance(joint, Joint)
-        self.joint = joint
-        self.records = new_records(self.fit, until(data, landmark, self.joint.events.graph))
+        self.records = new_records(self.fit, until(data, landmark, joint.events.graph))
+        self.joint = cast(Joint, as_observed(joint, self.records))
         cut = self.records.data
         if landmark is None:
             late = data._visits.subject[later_visits(data, None)]
@@ -117,13 +116,8 @@ class Forecast:
         seeds = np.asarray(jax.random.key_data(self.key))[-2:] ^ mixed
         self.data, parts = data, groups(self.joint, self.records)
         self.thresholds = thresholds(self.joint, parts[0].subjects)[0]
-        level = max(int(fit._maximum.time_level), 0) + 1  # one finer than the fit found enough
-        self.groups = [
-            cases_of(self.joint, group, self.landmarks * 1.0, seeds, level) for group in parts
-        ]
-        self.members = [group.index for group in parts]
-        self.order = np.argsort(np.concatenate(self.members))
-        self.quadrature = quadrature_of(self.joint, None, np.dtype(float), forecast=True)
+        level = int(fit._maximum.time_level)
+        super().__init__(self.joint, fit._vector, level, parts, self.landmarks, seeds)
 
     def known(self, times: Any) -> Array:
         """A caller's times, each as the data or the model has it if only rounding parts them."""
@@ -131,36 +125,6 @@ class Forecast:
         rounding = self.data._rounding
         found = ties.onto(found, self.thresholds, rounding.at(found))
         return ties.onto(found, np.unique(self.landmarks), rounding.at(found))
-
-    def ask(
-        self, kind: Any, option: Any, times: Array, level: Index, vectors: Array, reduce: Any = None
-    ) -> Any:
-        """`level` is one for all, or one for each subject."""
-        question = Question(self.joint, self.quadrature, times, level)
-        return answer(kind, option, question, self.groups, self.members, vectors, reduce)
-
-    def refine(
-        self, kind: Any, option: Any, times: Array, relative: bool = False
-    ) -> tuple[Array, Array, float]:
-        """The answer at the estimate, each subject's level for its spread, and its error."""
-        costs = self.quadrature.cost(np.arange(self.quadrature.finest + 2))
-        answers = [self.ask(kind, option, times, 0, self.fit._vector[None])[0]]
-        scale = np.abs(answers[0]).max((0, 1)) + 1e-300 if relative else 1.0
-        apart = np.full(len(self.ids), np.inf)
-        for level in range(1, max(int(np.sum(costs <= 20_000)), 2)):
-            # While some go on, the others must agree more closely, as two rules can by chance.
-            if not (apart > dynamic.FORECAST_TOLERANCE).any():
-                break
-            going = apart > dynamic.FORECAST_TOLERANCE / (10 if level > 2 else np.inf)
-            finer = self.ask(
-                kind, option, times, np.where(going, level, -1), self.fit._vector[None]
-            )
-            answers.append(np.where(going[:, None, None], finer[0], answers[-1]))
-            apart = np.max(np.abs(answers[-1] - answers[-2]) / scale, (1, 2))
-        gaps = np.max(np.abs(np.array(answers) - answers[-1]) / scale, (2, 3))
-        # A coarse rule can agree by chance, so every finer one must agree too.
-        near = np.logical_and.accumulate(gaps[::-1] <= 4 * dynamic.FORECAST_TOLERANCE)[::-1]
-        return answers[-1], np.argmax(near, 0), float(apart.max())
 
     def frame(
         self, times: Array, name: str, labels: Sequence[Hashable], columns: dict[str, Array]

@@ -111,7 +111,7 @@ def predict_paths(
             if uncertainty
             else np.tile(fit._vector, (draws, 1))
         )
-        path, effects = jax.tree.map(
+        state, path, effects = jax.tree.map(
             lambda x: x.swapaxes(0, 1), forecast.ask(dynamic.paths, cap, times, 0, vectors)
         )
     if path.capped.any() or np.isnan(path.times).any():
@@ -120,10 +120,9 @@ def predict_paths(
             f"and {np.isnan(path.times).any(-1).sum()} "
             "are not finite. Raise max_transitions, or choose a nearer horizon."
         )
-    state = np.concatenate([group.state for group in forecast.groups])[forecast.order]
     every = np.ones((1, draws, 1), int)
     times = np.concatenate([forecast.landmarks[:, None, None] * every, path.times], -1)
-    states = np.concatenate([state[:, None, None] * every, path.states], -1)
+    states = np.concatenate([state[..., None].astype(int), path.states], -1)
     return Paths(
         pd.Index(forecast.ids, name="id"), graph.states, float(horizon), times, states, effects
     )

@@ -12,7 +12,6 @@ from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
 from jmjax.errors import DataError, few
 from jmjax.forecast import dynamic
-from jmjax.forecast.dynamic import settle_cells
 from jmjax.model.markers import moments
 from jmjax.numerics.arrays import Key, Times
 from jmjax.numerics.precision import on_host
@@ -55,20 +54,10 @@ def predict_states(
         check_times([times.max()], float(forecast.landmarks.min()))
         padded = np.resize(times, -(-len(times) // 4) * 4)  # so that like requests share a kernel
         at = partial(forecast.ask, dynamic.state_chances, times=padded)
-        splits, by_cells, error = settle_cells(
-            lambda k: at(k, level=0, vectors=fit._vector[None])[0], forecast.joint, len(padded)
-        )
-        point, good, other = forecast.refine(dynamic.state_chances, splits[-2], padded)
-        point = np.maximum(point + by_cells[-1] - by_cells[-2], 0)
-        point /= point.sum(-1, keepdims=True)
-        report_error(max(error, other))
+        point, error, cells, good = forecast.states(padded)
+        report_error(error)
         rough = summary = None
         if level is not None or isinstance(fit, Posterior):
-            near = [
-                np.max(np.abs(each - by_cells[-1])) <= 10 * dynamic.FORECAST_TOLERANCE
-                for each in by_cells
-            ]
-            cells = splits[int(np.argmax(near))]
             rough = at(cells, level=good, vectors=fit._vector[None])[0]
             vectors = fit._parameter_draws(draws, forecast.key)
             summary = at(cells, level=good, vectors=vectors, reduce=summarising(level or 0.95))

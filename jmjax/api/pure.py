@@ -80,7 +80,7 @@ def maximize(
     *,
     integrator: Integrator | None = None,
     optimizer: OptaxOptimiser | StochasticGradient | None = None,
-    se: str = "observed",
+    se: str | None = None,
     max_steps: int | None = None,
     time_level: int = 0,
 ) -> Estimate:
@@ -90,6 +90,7 @@ def maximize(
     checked but cannot be refined; each `time_level` adds half as many nodes again.
     """
     with precision(problem.dtype, problem, start):
+        se = problem._usual_se if se is None else se
         settings = Settings(integrator, optimizer, se, max_steps, time_level)
         return _maximize(with_current_code(problem), start, settings)
 

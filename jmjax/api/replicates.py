@@ -76,12 +76,15 @@ class Program:
         if method == "sample":
             given = CHAINS | {name: x for name, x in options.items() if x is not None}
             self.chains = check_chains(**{name: given[name] for name in CHAINS})
-        settings = Settings(**{name: options[name] for name in OPTIONS["fit"] if name in options})
+        chosen = {name: options[name] for name in OPTIONS["fit"] if options.get(name) is not None}
+        settings = Settings(**chosen)
 
         self.pilot, bound = source.pilot(self._key(PILOT_INDEX), crude_start)
         problem = replace(bound.problem, dtype=source.dtype)
+        settings = replace(settings, se=chosen.get("se", problem._usual_se))
         objective = settings.objective(problem, HOST)
         if self.chains:
+            mcmc.refuse_clusters(problem)
             problem = mcmc.with_priors(objective, options.get("priors"))
             objective = objective.with_problem(problem)
             found, tolerance = mcmc.posterior_mode(objective)[0], mcmc.POSTERIOR_TOLERANCE

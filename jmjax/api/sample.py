@@ -225,17 +225,23 @@ class Posterior(Result):
             )
 
     def _log_likelihoods(self, free: Array) -> Array:
-        """[draws, subjects], with each subject's effects integrated out."""
+        """[draws, subjects], with each subject's effects integrated out, and not weighted."""
         mode = self._sampler.mode
         with on_host():
             objective = self._objective("the subjects' log-likelihoods")
             modes = objective(mode.free, mode.levels, objective.first_modes()).modes
-            return HOST.map(
+            values = HOST.map(
                 lambda x: objective.rows.by_subject(
                     objective(x, mode.levels, modes).values, objective.problem.size
                 ),
                 free,
             )
+        return values / self._weights
+
+    @property
+    def _weights(self) -> Array:
+        records = self._bound.with_data("the subjects' log-likelihoods").records
+        return np.ones(self._bound.cohort.size) if records is None else records.data._weights
 
     @cached_property
     def _pointwise(self) -> Array:
@@ -246,7 +252,9 @@ class Posterior(Result):
     def dic(self) -> dict[str, float]:
         """The marginal deviance information criterion `dic`, and its effective `parameters`."""
         problem = self._bound.with_priors().problem
-        plug_in = self._log_likelihoods(problem.coordinates.free(self._vector)[None]).sum()
+        plug_in = (
+            self._log_likelihoods(problem.coordinates.free(self._vector)[None])[0] @ self._weights
+        )
         with on_host():
             free = self._kept.free.reshape(len(self._natural), -1)
             values = self._kept.log_density.ravel() - information.log_priors(problem, free)
@@ -254,7 +262,7 @@ class Posterior(Result):
 
     def waic(self) -> dict[str, float]:
         """The marginal `waic` on the deviance scale, its `se` and its effective `parameters`."""
-        return information.waic(self._pointwise)
+        return information.waic(self._pointwise, self._weights)
 
     def loo(self) -> dict[str, Any]:
         """Leave-one-subject-out cross-validation, by Pareto-smoothed importance sampling.
@@ -266,7 +274,7 @@ class Posterior(Result):
         # A thinned run loses effective draws only once those that are left are independent.
         efficiency = effective / count if count == len(self._natural) else min(effective / count, 1)
         with on_host():
-            found, elpd, shape = information.loo(self._pointwise, float(efficiency))
+            found, elpd, shape = information.loo(self._pointwise, self._weights, float(efficiency))
         limit = information.pareto_limit(count)
         pointwise = pd.DataFrame({"elpd": elpd, "pareto_k": shape}, self._bound.index)
         if len(bad := pointwise.index[pointwise["pareto_k"] > limit]):
@@ -352,6 +360,7 @@ def sample(
     key = check_key(key)
     lengths = check_chains(draws, chains, warmup, target_accept)
     bound = bind(model, data)
+    mcmc.refuse_clusters(bound.problem)
     warn_of_doubts(bound)
     check_checkpoint(checkpoint, bound)
     settings = Settings(integrator)

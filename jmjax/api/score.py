@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_positive, check_times, generative
+from jmjax.api.check import warn_of_clusters
 from jmjax.api.fit import fit as fit_model
 from jmjax.api.predict import predict_states
 from jmjax.api.result import Result
@@ -28,6 +30,10 @@ from jmjax.tables.landmark import until
 from jmjax.tables.spells import code_spells
 
 VERIFIED_NOTE = "The causes may be misclassified, and these scores take them as reported."
+UNSEEN_REMEDY = (
+    "Check the fit with jm.prevalence_check. To score an exact state such as death, pass a model "
+    "and data of that event alone, with this fit's forecasts as predictions=."
+)
 
 
 class Outcome(NamedTuple):
@@ -36,7 +42,8 @@ class Outcome(NamedTuple):
     time: float
     risk: Array  # [subjects, states]
     state: Array  # the last one seen by then
-    weights: Array
+    weights: Array  # for censoring
+    copies: Array  # the subjects' own weights
 
 
 def _outcomes(
@@ -48,6 +55,7 @@ def _outcomes(
     asked, times = times, check_times(times, landmark)
     if predictions is None and not isinstance(fit, Result):
         raise TypeError("A model makes no forecasts. Pass a fit, or give predictions=.")
+    data._refuse_unwatched("a score", UNSEEN_REMEDY)
     given = predictions is not None
     if not given:
         predictions = predict_states(fit, data, asked, landmark, level=None)
@@ -71,7 +79,9 @@ def _outcomes(
             "Check that they are from this landmark. To score a subgroup, pass data.subset(...)."
         )
         warnings.warn(message, DataWarning, stacklevel=3)
-    last = np.flatnonzero(np.roll(data._first, -1))
+    wanted = data._weights[place] > 0
+    table, place = table[wanted], place[wanted]
+    last, copies = np.flatnonzero(np.roll(data._first, -1)), data._weights[place]
     after = np.where(spells.status >= 0, spells.status, spells.state)
     absorbed = graph.absorbing[after[last]]
 
@@ -82,8 +92,8 @@ def _outcomes(
                 f"Nobody is followed beyond time {end.max():g}, so {time:g} cannot be scored. "
                 "Choose that time or an earlier one."
             )
-        weights = censoring_weights(end, absorbed[place], known)
-        return Outcome(time, table[time].to_numpy(), state[place], weights)
+        weights = censoring_weights(end, absorbed[place], copies, known)
+        return Outcome(time, table[time].to_numpy(), state[place], weights, copies)
 
     return graph, map(at, times.tolist(), data._known(np.atleast_1d(asked)))
 
@@ -143,7 +153,8 @@ def score(
     """
     graph, outcomes = _outcomes(fit, data, times, landmark, predictions)
     rows = []
-    for time, risk, state, weights in outcomes:
+    for time, risk, state, weights, copies in outcomes:
+        mean = partial(np.average, weights=copies)
         for k, label in enumerate(graph.states):
             case = state == k
             rows.append(
@@ -152,11 +163,11 @@ def score(
                     state=label,
                     at_risk=len(case),
                     cases=int(np.sum(case & (weights > 0))),
-                    auc=auc(risk[:, k], case, weights),
-                    brier=np.mean(weights * (case - risk[:, k]) ** 2),
-                    observed=np.mean(weights * case),
-                    predicted=risk[:, k].mean(),
-                    accuracy=np.mean(weights * (risk.argmax(1) == state)),
+                    auc=auc(risk[:, k], case, weights * copies),
+                    brier=mean(weights * (case - risk[:, k]) ** 2),
+                    observed=mean(weights * case),
+                    predicted=mean(risk[:, k]),
+                    accuracy=mean(weights * (risk.argmax(1) == state)),
                 )
             )
     return pd.DataFrame(rows)
@@ -170,6 +181,7 @@ def state_accuracy(
     if not isinstance(fit, Result) or landmark is None:
         raise TypeError("state_accuracy needs a fit or a posterior, and one landmark for everyone.")
     asked, graph = check_times(times, landmark), generative(fit.model, "be scored").graph
+    data._refuse_unwatched("a score", UNSEEN_REMEDY)
     landmark = float(data._known(landmark))
     times = np.maximum(data._known(np.atleast_1d(times)), landmark)
     # The forecast at each censoring time is interpolated from a fine grid.
@@ -190,7 +202,9 @@ def state_accuracy(
             + part * chances[rows, np.minimum(low + 1, len(grid) - 1)],
             1,
         )
-        found[name] = np.mean(likeliest == states_at(data, spells, time)[place])
+        found[name] = np.average(
+            likeliest == states_at(data, spells, time)[place], weights=data._weights[place]
+        )
     return pd.Series(found, name="accuracy").rename_axis("time")
 
 
@@ -204,10 +218,11 @@ def states_at(data: Data, spells: Any, time: float) -> Array:
     return np.where(done > 0, after[first + done - 1], spells.state[first])
 
 
-def _by_risk(risk: Array, groups: int) -> list[Array]:
+def _by_risk(risk: Array, copies: Array, groups: int) -> list[Array]:
     """The members of groups that are as equal in size as ties allow."""
-    _, tie, counts = np.unique(risk.round(10), return_inverse=True, return_counts=True)
-    group = ((np.cumsum(counts) - counts / 2) * groups // len(risk))[tie]
+    _, tie = np.unique(risk.round(10), return_inverse=True)
+    counts = np.bincount(tie, copies)
+    group = ((np.cumsum(counts) - counts / 2) * groups // copies.sum())[tie]
     return [np.flatnonzero(group == k) for k in np.unique(group)]
 
 
@@ -228,16 +243,19 @@ def calibration(
     """
     check_positive(groups=groups)
     graph, outcomes = _outcomes(fit, data, times, landmark, predictions)
+    warn_of_clusters(data)
     rows = []
-    for time, risk, state, weights in outcomes:
+    for time, risk, state, weights, copies in outcomes:
         for k, label in enumerate(graph.states):
-            for number, part in enumerate(_by_risk(risk[:, k], groups), 1):
-                w = weights[part]
+            for number, part in enumerate(_by_risk(risk[:, k], copies, groups), 1):
+                w = (weights * copies)[part]
                 with np.errstate(invalid="ignore", divide="ignore"):  # a wholly censored group
-                    seen, z2 = w @ (state[part] == k) / w.sum(), 1.96**2 * (w @ w) / w.sum() ** 2
+                    seen = w @ (state[part] == k) / w.sum()
+                    z2 = 1.96**2 * (w @ weights[part]) / w.sum() ** 2
                     reach = np.sqrt(z2 * (np.abs(seen * (1 - seen)) + z2 / 4))
                 ends = np.clip((seen + z2 / 2 + np.array([-reach, reach])) / (1 + z2), 0, 1)
-                rows.append((time, label, number, len(part), risk[part, k].mean(), seen, *ends))
+                predicted = np.average(risk[part, k], weights=copies[part])
+                rows.append((time, label, number, len(part), predicted, seen, *ends))
     return pd.DataFrame(
         rows,
         columns=["time", "state", "group", "subjects", "predicted", "observed", "lower", "upper"],
@@ -258,8 +276,9 @@ def cross_predict(
     """Forecast each subject from a fit that has not seen them. Pass the result to `score` or
     `calibration` as `predictions=`.
 
-    Subjects are dealt into `folds`, evenly by their last status. `method` is "fit" or "sample",
-    and gets the `options`. The frame has `id`, `time`, `state`, `probability` and `fold`.
+    Subjects are dealt into `folds`, evenly by their last status, or in whole clusters. `method`
+    is "fit" or "sample", and gets the `options`. The frame has `id`, `time`, `state`, `probability`
+    and `fold`.
     """
     graph, key = generative(model, "be cross-validated").graph, check_key(key)
     choose("method", method, ["fit", "sample"])
@@ -270,6 +289,11 @@ def cross_predict(
     last = code_spells(data, graph).status[np.roll(data._first, -1)]
     shuffle = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(len(last))
     fold = np.argsort(np.lexsort((shuffle, last))) % folds
+    if data._columns.cluster is not None:
+        if len(leaders := np.unique(data._clusters, return_index=True)[1]) < folds:
+            raise ValueError(f"There are only {len(leaders)} clusters, so choose fewer folds.")
+        cluster = np.unique(data._clusters, return_inverse=True)[1]
+        fold = (np.argsort(np.argsort(shuffle[leaders])) % folds)[cluster]
     at_risk = pd.Index(data.ids).isin(until(data, landmark, graph).ids)
     parts = []
     for k in range(folds):

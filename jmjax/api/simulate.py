@@ -16,6 +16,7 @@ from jmjax.build.bind import Bound, bind
 from jmjax.build.coding import Coding
 from jmjax.build.export import to_data
 from jmjax.build.schema import Schema, describe, scope_of
+from jmjax.build.windows import for_examinations, without_windows
 from jmjax.errors import few
 from jmjax.infer.problem import Problem, in_precision, with_cohort, with_start
 from jmjax.model import expression
@@ -33,6 +34,7 @@ from jmjax.numerics.backend import Compiled, all_digits
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import float_type, on_host, precision
 from jmjax.simulation.design import Allowed, Design, Enrolled, complete_design, refuse_faults
+from jmjax.simulation.examinations import routes_in
 from jmjax.simulation.generator import VISITS, Generator, Simulated
 from jmjax.simulation.transition_times import transition_cap
 from jmjax.tables.data import Data
@@ -98,19 +100,21 @@ class Simulator:
             for name in () if bound else self._levels:
                 known = [*enrolled.subjects.at_visits(), *self._responses.values()]
                 choose("A name in levels", name, known)
+            self._routes = routes_in(enrolled, self._model.graph)
             pilot = self._to_data(_with_stand_ins(enrolled.subjects, self._model))
         if bound:
             bound.read(pilot)  # only to check the design's covariates
         bound = bound or bind(self._model, pilot, outcomes=False)
         require_levels(bound, self._levels)
         self._learnt = bound.learnt
-        self.problem = in_precision(replace(bound.problem, groups=()), self._dtype)
+        watched = without_windows(bound.problem.density)
+        self.problem = in_precision(replace(bound.problem, density=watched, groups=()), self._dtype)
         joint = self.problem.density
         assert isinstance(joint, Joint)
         cap = transition_cap(self._model.graph.depth, max_transitions)
         assert bound.schema is not None
         lasts = tuple(bound.schema.lasts.items())
-        self._generator = Generator(joint, lasts, allowed_values(bound), cap, visits)
+        self._generator = Generator(joint, lasts, allowed_values(bound), cap, visits, self._routes)
         self._draw, self._code = Compiled(self._sample), self._digest()
         self.names, self.states = joint.layout.names, self._model.graph.states
 
@@ -176,6 +180,8 @@ class Simulator:
         with precision(self._dtype, simulated, start):
             weight = jnp.where(simulated.failed | simulated.capped, jnp.nan, 1).astype(self._dtype)
             problem = with_cohort(self.problem, simulated.subjects, None, weight)
+            if self._routes is not None:
+                problem = replace(problem, density=for_examinations(problem.density, self._routes))
             values = self._defaults | problem.coordinates.with_ties(start or {})
             return in_precision(with_start(problem, values) if values else problem, self._dtype)
 
@@ -197,9 +203,8 @@ class Simulator:
     def _to_data(self, subjects: Subject) -> Data:
         wrong = self._model.misclassification
         verified = wrong.verified if wrong else None
-        return to_data(
-            subjects, self._model.graph, self._time, self._responses, self._coding, verified
-        )
+        names = self._time, self._responses, self._coding, verified
+        return to_data(subjects, self._model.graph, *names, self._routes)
 
 
 def _with_stand_ins(subjects: Subject, model: Model) -> Subject:

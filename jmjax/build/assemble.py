@@ -13,6 +13,7 @@ from jmjax.infer.problem import Problem
 from jmjax.model.density import Density
 from jmjax.model.effects import NormalEffects
 from jmjax.model.events.entry import Entry, Truncation
+from jmjax.model.events.event_spec import variance_name
 from jmjax.model.extra import ExtraTerm
 from jmjax.model.joint import Joint
 from jmjax.model.likelihood import OwnDensity, OwnFunction
@@ -28,6 +29,8 @@ from jmjax.model.parameters.coordinates import Coordinates, check_range
 from jmjax.model.parameters.layout import Kind, Place, Real, Registry
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array
+
+FIRST_FRAILTY = 0.5  # a frailty's starting variance
 
 
 def unfitted(
@@ -65,13 +68,17 @@ class Assembly:
         self.model, self.learnt = model, learnt
         self.registry = Registry(given=given)
         self.markers: list[BoundMarker] = []
-        self.effects: list[tuple[str, str]] = []
+        self.effects: list[tuple[str | None, str]] = []  # each one's marker, if any, and name
         self.squares: list[Array] = []  # each marker's block of the effects' covariance
 
     def build(self) -> Joint:
         model = self.model
         for marker in model._markers:
             self.markers.append(self.marker(marker))
+        for name in model.frailties:
+            variance = variance_name(name), "effects", FIRST_FRAILTY, Kind.VARIANCE
+            self.effects.append((None, name))
+            self.squares.append(np.array([[self.registry.scalar(*variance)]]))
         effects, safe = NormalEffects(self.covariance()), np.array(self.learnt.safe)
         markers = Markers(tuple(self.markers), self.correlation(), len(self.effects))
         events = EventAssembly(model, self.learnt, self.registry, markers).build()
@@ -79,7 +86,7 @@ class Assembly:
             ExtraTerm(term, self.registry.block(term.parameters(), "other"), markers, safe)
             for term in listed(model.extra)
         )
-        names = tuple(f"{marker}:{effect}" for marker, effect in self.effects)
+        names = tuple(f"{marker}:{name}" if marker else name for marker, name in self.effects)
         entry = Truncation() if model.entry == "truncated" else Entry()
         layout = self.registry.layout(effects.covariance)
         return Joint(layout, names, safe, effects, markers, events, extra, entry).reduced()
@@ -149,7 +156,7 @@ class Assembly:
 
     def covariance(self) -> Place:
         places = np.full((len(self.effects),) * 2, -1)
-        groups, first = [self.model._group_of(marker) for marker, _ in self.effects], 0
+        groups, first = [self.model._group_of(m) if m else object() for m, _ in self.effects], 0
         for square in self.squares:
             own = slice(first, first + len(square))
             places[own, own] = square

@@ -9,14 +9,14 @@ from jmjax.build.learn import Learnt, leaders
 from jmjax.model import expression
 from jmjax.model.density import Density
 from jmjax.model.events.baselines import BSpline, Exponential, Piecewise
-from jmjax.model.events.event_spec import Hazard, Incidence
+from jmjax.model.events.event_spec import Hazard, Incidence, loading_name
 from jmjax.model.events.hazard_group import HazardGroup
 from jmjax.model.events.hazards import Hazards
 from jmjax.model.events.incidences import Incidences
 from jmjax.model.events.intensity import Intensity, OwnHazard, OwnSurvival, is_survival
 from jmjax.model.events.links import Link
 from jmjax.model.events.misclassified import Confusion, Misclassified
-from jmjax.model.events.proportional import Feature, ProportionalHazards, Transition
+from jmjax.model.events.proportional import Feature, Frailty, ProportionalHazards, Transition
 from jmjax.model.events.timegrid import CAREFUL_POINTS
 from jmjax.model.events.transitions import Events
 from jmjax.model.joint import Joint
@@ -44,6 +44,7 @@ class EventAssembly:
         baselines: dict[int, dict[str, Any]] = {}
         parts: dict[int, dict[str, Any]] = {}
         others: list[HazardGroup] = []
+        loadings: dict[str, dict[int, int | None]] = {name: {} for name in self.model.frailties}
         for k, (owner, spec) in enumerate(zip(graph.owners, specs.values(), strict=True)):
             if isinstance(spec, Intensity):
                 block = self.registry.block(spec.parameters(), "transition", f"{owner}:")
@@ -65,6 +66,9 @@ class EventAssembly:
                 for index, marker in enumerate(self.markers.members):
                     if link.marker in (None, marker.name):
                         self.feature(features, k, link, index)
+            if spec.frailty is not None:
+                name, frail = loading_name(owner, spec.frailty), loadings[spec.frailty]
+                frail[k] = self.registry.scalar(name, "link") if frail else None
         transitions = {
             k: Transition(**p, **baselines[leaders(self.model)[k]]) for k, p in parts.items()
         }
@@ -73,7 +77,13 @@ class EventAssembly:
             unused = [-1] * len(next(iter(used.values())))
             table = tuple(tuple(used.get(k, unused)) for k in range(len(specs)))
             tabled.append(replace(feature, places=table))
-        group = ProportionalHazards(self.markers, 1, transitions, tuple(tabled), len(specs))
+        frailties = tuple(
+            Frailty(effect, tuple(used.items()))
+            for effect, used in enumerate(loadings.values(), self.markers.dimension - len(loadings))
+        )
+        group = ProportionalHazards(
+            self.markers, 1, transitions, tuple(tabled), len(specs), frailties
+        )
         group = replace(group, points=_points(group))
         return Hazards(graph, group, tuple(others), np.array(self.learnt.safe))
 

@@ -17,6 +17,7 @@ from jmjax.build.records import Records, first_records, read_records
 from jmjax.build.schema import Schema, describe
 from jmjax.build.start import starting_at
 from jmjax.build.thresholds import onto_thresholds
+from jmjax.build.windows import as_observed
 from jmjax.errors import DataError, DataWarning
 from jmjax.infer.problem import Group, Problem
 from jmjax.model.density import Density
@@ -115,9 +116,10 @@ class Bound:
                 problem=_with_groups(self.problem, fresh.problem.groups),
                 cohort=fresh.cohort,
             )
-        records = self.read(data)
+        records = self.read(data._weighing() if isinstance(data, Data) else data)
         with on_host():
-            problem = _with_groups(self.problem, groups(self.problem.density, records))
+            problem = replace(self.problem, density=as_observed(self.problem.density, records))
+            problem = _with_groups(problem, groups(problem.density, records))
         return replace(self, problem=problem, cohort=cohort_of(records), records=records)
 
     def with_data(self, purpose: str) -> "Bound":
@@ -154,6 +156,7 @@ def bind(
         return _bind_arrays(model, data)
     if not isinstance(data, Data):
         raise TypeError(f"data must be jm.Data(visits, events, ...), not {type(data).__name__}.")
+    data = data._weighing()
     if part_of is None:
         records = first_records(model, data)
     else:
@@ -171,7 +174,7 @@ def bind(
                 terms = part_of.terms_for(model)
             learnt = learn(model, records, terms, outcomes)
         problem = unfitted(model, learnt)
-        density = problem.density
+        problem = replace(problem, density=(density := as_observed(problem.density, records)))
         if isinstance(density, Joint) and check:
             penalised = [
                 k for p in listed(model.penalty) for k in density.layout.match(p.parameters)
@@ -198,7 +201,8 @@ def groups(density: Density, records: Records, widths: Array | None = None) -> t
     """The cohort in groups of similar size, or with `widths`, in one group that wide."""
     sizes = padding.counts(records)
     made: list[Group] = []
-    for members in padding.split_by_size(sizes) if widths is None else [np.arange(records.size)]:
+    split = padding.split_by_size(sizes, bool(records.spells.unwatched.any()))
+    for members in split if widths is None else [np.arange(records.size)]:
         own = sizes[:, members].max(1) if widths is None else widths
         subjects = padding.pad(records, sizes, members, own.tolist(), float(density.safe))
         if isinstance(density, Joint) and records.data._settles:
@@ -213,7 +217,7 @@ def groups(density: Density, records: Records, widths: Array | None = None) -> t
         ]  # so that groups share a kernel if they can
         intervals, events = np.max(needs, 0).tolist()
         capacity = padding.bucket(intervals), padding.bucket(events)
-        made.append(Group(subjects, members, np.ones(len(members)), capacity))
+        made.append(Group.of(subjects, members, capacity))
     return tuple(made)
 
 

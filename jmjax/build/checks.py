@@ -5,6 +5,7 @@ import numpy as np
 from jmjax.build.assemble_events import confusion_of
 from jmjax.build.contrasts import checked_columns, refuse_collinear, refuse_unknown_levels
 from jmjax.build.records import Records
+from jmjax.build.windows import may_be_in, may_be_made
 from jmjax.errors import DataError, few
 from jmjax.model.events.intensity import is_survival
 from jmjax.model.events.links import Slope
@@ -15,20 +16,22 @@ from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array
 
+FEW_CLUSTERS = 10
+
 
 def transitions_made(records: Records) -> Array:
     graph, spells = records.schema.graph, records.spells
     if not graph.edges:
         return np.zeros(0, int)
-    made = graph.transition[spells.state, spells.status]
+    stayed = spells.unwatched & (spells.status == spells.state)
+    made = graph.transition[spells.state, spells.status][~stayed]
     return np.bincount(made[made >= 0], minlength=len(graph.edges))
 
 
 def refuse_unmade(records: Records) -> None:
     graph = records.schema.graph
-    unmade = [
-        o for o, count in zip(graph.owners, transitions_made(records), strict=True) if not count
-    ]
+    made = (transitions_made(records) > 0) | may_be_made(records)
+    unmade = [owner for owner, seen in zip(graph.owners, made, strict=True) if not seen]
     if unmade:
         raise DataError(
             f"In the events table, column {records.data._columns.status!r} never records "
@@ -73,7 +76,9 @@ def check_follow_up(model: Model, records: Records) -> None:
                 "log_hazard with singular = False."
             )
     for k, remedy in from_zero.items():
-        early = (spells.state == model.graph.edges[k][0]) & (spells.start < 0)
+        source = model.graph.edges[k][0]
+        began = np.where(spells.state == source, spells.start, spells.after)
+        early = ((spells.state == source) | may_be_in(records, [source])) & (began < 0)
         events.refuse(early, start, "is negative", remedy)
 
 
@@ -104,7 +109,7 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
         [records.at_spells(fraction) for fraction in (1.0, 1e-6)] if hazards.transitions else []
     )
     for k, transition in hazards.transitions.items():
-        at_risk = (spells.state == joint.events.graph.edges[k][0]) & (spells.stop > spells.start)
+        at_risk = may_be_in(records, [joint.events.graph.edges[k][0]])
         designs = []
         for sample in (each.where(at_risk) for each in samples):
             designs.append(checked_columns(transition.terms, sample))
@@ -182,6 +187,23 @@ def remarks(records: Records) -> tuple[str, ...]:
         f"The header {old!r} was read as {new!r}." for old, new in records.data._respelt.items()
     ]
     found += [f"{name!r} was read as the time, {schema.time!r}." for name in schema.scope.synonyms]
+    data = records.data
+    if records.spells.unwatched.any():
+        found.append(
+            "An unwatched spell counts as an event if its two ends are those of a transition. "
+            + (
+                f"Entry is always timed for: {few(data._exact, 20)}."
+                if data._exact
+                else "No state is exact."
+            )
+        )
+    if data._columns.weights is not None:
+        found.append(
+            f"The weights in {data._columns.weights!r} add up to {data._weights.sum():,.6g}. "
+            "The counts above are not weighted."
+        )
+    if data._columns.cluster is not None:
+        found.append(f"Clusters in {data._columns.cluster!r}: {data._clusters.max() + 1:,}")
     return (*found, *_shadowed_column(records))
 
 
@@ -215,7 +237,8 @@ def tally(records: Records) -> dict[str, int]:
         found["subjects who enter before time 0"] = np.sum(spells.start[data._first] < 0)
         gaps = ~data._first & (spells.start > np.roll(spells.stop, 1))
         found["gaps between spells, not at risk"] = np.sum(gaps)
-        times = spells.stop[spells.status >= 0]
+        found["unwatched spells"] = np.sum(spells.joined().unwatched)
+        times = spells.stop[(spells.status >= 0) & ~spells.unwatched]
         found["event times tied with an earlier one"] = len(times) - len(np.unique(times))
     if records.schema.verified is not None:
         found["events with a verified cause"] = int(np.sum(records.constant[VERIFIED] >= 0))
@@ -231,7 +254,12 @@ def doubts(records: Records) -> list[str]:
             + "Check that both tables have the same unit of time. " * (3 * late > len(records.time))
             + "To drop them, pass drop_late_visits=True to jm.Data."
         )
-    for role, column in {"stop": names.stop, "status": names.status}.items():
+    if names.cluster is not None and (count := records.data._clusters.max() + 1) < FEW_CLUSTERS:
+        found.append(
+            f"{names.cluster!r} has only {count} clusters. With fewer than {FEW_CLUSTERS}, the "
+            "sandwich's standard errors are too small; consider it as a covariate or as strata."
+        )
+    for role, column in {"stop": names.stop, "status": names.status, "after": names.after}.items():
         if schema.graph.edges and column in schema.covariates and column != schema.time:
             found.append(
                 f"A formula uses {column!r}, the events' {role}= column, as a covariate. It is not "

@@ -7,7 +7,9 @@ import numpy as np
 
 from jmjax.build import checks
 from jmjax.build.records import Records
+from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import Array
+from jmjax.tables.spells import routes_of
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Cohort:
     covariates: str  # likewise of the covariates, to tell whether these are the very data
     remarks: tuple[str, ...] = ()  # on how the tables were read
     settled: bool = False  # whether times that differ only by rounding were made equal
+    weight: float | None = None  # the subjects' total, if they have weights
+    clusters: int | None = None
 
 
 def cohort_of(records: Records) -> Cohort:
@@ -36,10 +40,12 @@ def cohort_of(records: Records) -> Cohort:
         checks.tally(records),
         tuple((float(f"{low:.3g}"), float(f"{high:.3g}")) for low, high in clocks),
         tuple(sorted(set(records.by_visit) - set(records.steps))),
-        fingerprint(*records.responses.values(), *_outcomes(records)),
+        fingerprint(*records.responses.values(), *_outcomes(records), *_weights(records)),
         fingerprint(*_covariates(records)),
         checks.remarks(records),
         records.data._settles,
+        float(records.data._weights.sum()) if WEIGHT in records.constant else None,
+        int(records.data._clusters.max()) + 1 if CLUSTER in records.constant else None,
     )
 
 
@@ -47,7 +53,7 @@ def _covariates(records: Records) -> list[Array]:
     """Each weighted by its subject's follow-up, so that one moved between subjects shows."""
     weight = 1 + np.bincount(records.spells.subject, records.spells.stop, records.size) ** 2
     return [
-        *(x * weight for x in records.constant.values()),
+        *(x * weight for name, x in records.constant.items() if name != CLUSTER),
         *(x * weight[records.subject] for x in (records.time, *records.by_visit.values())),
         *(step.value * weight[step.subject] for step in records.steps.values()),
     ]
@@ -58,10 +64,22 @@ def _outcomes(records: Records) -> list[Array]:
     spells = records.spells
     if not records.schema.graph.edges:
         return []
-    return [
+    found = [
         spells.stop[spells.status >= 0],
         np.bincount(spells.subject, spells.stop - spells.start),
     ]
+    if spells.unwatched.any():
+        exact = np.array(routes_of(records.data, records.schema.graph).exact)
+        found += [
+            np.bincount(spells.subject, (spells.stop - spells.after) * ~spells.continued),
+            exact + 1,
+        ]
+    return found
+
+
+def _weights(records: Records) -> list[Array]:
+    weights = records.data._weights
+    return [] if np.all(weights == 1) else [weights * (1 + records.data._end**2)]
 
 
 def fingerprint(*arrays: Array) -> str:

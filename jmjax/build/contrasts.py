@@ -32,6 +32,14 @@ class Sample(NamedTuple):
         values = {name: x[keep] for name, x in self.values.items()}
         return Sample(self.table, self.rows[keep], self.time[keep], values)
 
+    def repeated(self, counts: Array) -> "Sample":
+        """With that many copies of each subject's rows."""
+        if np.all(counts == 1):
+            return self
+        index = np.repeat(np.arange(len(self.rows)), counts[self.table.subject[self.rows]])
+        values = {name: x[index] for name, x in self.values.items()}
+        return Sample(self.table, self.rows[index], self.time[index], values)
+
     def refuse(self, bad: Array, name: str, fault: str, remedy: str) -> None:
         if np.any(bad):
             raise DataError(self.table.describe(self.rows[bad], name, fault, remedy))

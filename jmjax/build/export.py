@@ -10,7 +10,8 @@ import pandas as pd
 from jmjax.build.coding import Coding
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.misclassified import VERIFIED
-from jmjax.model.subject import Subject
+from jmjax.model.events.routes import Routes
+from jmjax.model.subject import CLUSTER, WEIGHT, Subject
 from jmjax.numerics.arrays import Array
 from jmjax.tables.data import Data, ExactData
 from jmjax.tables.reshape import CENSORED, MADE
@@ -57,10 +58,17 @@ def to_data(
     responses: Mapping[str, str],
     coding: Coding,
     verified: str | None,
+    routes: Routes | None = None,
 ) -> Data:
     """Subjects are numbered from 1. A marker's column is named by its response, as written."""
     names = [time, *subjects.covariates.constant, *subjects.covariates.steps, *subjects.visits]
-    if clash := set(names) & {"id", "since", *MADE}:
+    constant, windows = subjects.covariates.constant, subjects.after is not None
+    own = {"weights": (WEIGHT, "weight"), "cluster": (CLUSTER, "cluster")}
+    extra: dict[str, Any] = {
+        role: header for role, (name, header) in own.items() if name in constant
+    }
+    extra |= {"after": "after"} if windows else {}
+    if clash := set(names) & {"id", "since", *MADE, *extra.values()}:
         raise ValueError(
             f"The simulated tables use the names {sorted(clash)}. Rename those columns."
         )
@@ -81,14 +89,29 @@ def to_data(
     status = np.where(high == subjects.stop[who, spell], subjects.status[who, spell], -1)
     labels = np.array([*graph.states, CENSORED], object)
     events = {"id": who + 1, "start": edges[who, spell, piece], "stop": high}
-    several = graph.form == "multi-state"
+    several, exact = graph.form == "multi-state", []
+    if windows and routes is not None:
+        state, ending = subjects.state[who, spell], subjects.status[who, spell]
+        if np.any(
+            (events["start"] > subjects.start[who, spell])[:, None]
+            & routes.ends[state, ending]
+            & graph.absorbing
+        ):
+            raise ValueError(
+                "A Step changes between examinations at which an absorbing state may be found, and "
+                "a row that ended there would say that it had not been reached. Give that "
+                "covariate at the visits, with carry_forward=."
+            )
+        status = status if several else np.where(status > 0, status, -1)
+        events["after"] = events["start"]
+        exact = [1 if graph.form == "single" else graph.states[k] for k in routes.exact]
     events |= {"state": labels[subjects.state[who, spell]]} if several else {}
     events["status"] = (status >= 0).astype(int) if graph.form == "single" else labels[status]
     earlier = bool(np.any(subjects.since[:, 0] < subjects.start[:, 0]))
     events |= {"since": np.asarray(subjects.since)[who, spell]} if earlier else {}
     for name, x in subjects.covariates.constant.items():
         if name != VERIFIED and not name.startswith("last("):
-            events[name] = column(name, x[who])
+            events[dict(own.values()).get(name, name)] = column(name, x[who])
     for name, step in steps.items():
         events[name] = column(name, step.values[who, np.sum(step.changes[who] < high[:, None], 1)])
     if verified is not None:
@@ -106,4 +129,6 @@ def to_data(
         state="state" if several else None,
         since="since" if earlier else None,
         censored=0 if graph.form == "single" else CENSORED,
+        exact=exact,
+        **extra,
     )

@@ -11,6 +11,7 @@ from jmjax.build.contrasts import Sample, bind_strata, bind_terms, checked_colum
 from jmjax.build.guesses import Guess, curved_marker, mixed_model
 from jmjax.build.records import Records
 from jmjax.build.schema import formulas
+from jmjax.build.windows import dated_events, may_be_in
 from jmjax.errors import DataError
 from jmjax.model.events.baselines import Baseline, FollowUp, Proportional
 from jmjax.model.markers.marker_spec import Marker
@@ -20,6 +21,8 @@ from jmjax.model.regressors import Regressors
 from jmjax.model.spec import Model
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array
+
+MOST_COPIES = 5_000_000  # rows, beyond which whole-number weights are scaled down
 
 
 @dataclass
@@ -88,17 +91,18 @@ def designs(
     """
     coding, spells = records.schema.coding, records.spells
     visits, ends, at_risk = records.at_visits(), records.at_spells(), spells.stop > spells.start
-    owners, specs = model.graph.owners, model.proportional
+    owners, specs, counts = model.graph.owners, model.proportional, copies(records)
     # Hazards are coded on all the spells, so that transitions agree and share their kinks.
     shared: dict[tuple[Formula, bool, tuple[str, ...]], Regressors] = {}
 
     def among(rows: Array) -> Sample:
-        return ends.where(rows if rows.any() else ~rows)
+        return ends.where(rows if rows.any() else ~rows).repeated(counts)
 
     def design(key: str, formula: Formula) -> Regressors:
         kind, _, owner = key.partition(" ")
         if kind in ("fixed", "random", "marker-offset"):
-            return bind_terms(formula, visits.where(~np.isnan(records.responses[owner])), coding)
+            measured = visits.where(~np.isnan(records.responses[owner]))
+            return bind_terms(formula, measured.repeated(counts), coding)
         if kind in ("report", "report-offset"):
             return bind_terms(formula, among(spells.status >= 0), coding)
         intercept = False
@@ -155,23 +159,37 @@ def _sharing(model: Model, leader: int) -> list[int]:
 
 def _at_risk(model: Model, records: Records, leader: int) -> Array:
     """The spells that are at risk of some transition with this one's baseline."""
-    spells, sources = records.spells, [model.graph.edges[k][0] for k in _sharing(model, leader)]
-    return np.isin(spells.state, sources) & (spells.stop > spells.start)
+    return may_be_in(records, [model.graph.edges[k][0] for k in _sharing(model, leader)])
 
 
 def _follow_up(model: Model, records: Records, leader: int) -> tuple[FollowUp, float]:
     """For transitions that share a baseline: its range and its crude rate."""
     spells, rows, data = records.spells, _at_risk(model, records, leader), records.data
-    reset = model.proportional[leader].clock == "reset"
-    origin = spells.since if reset else 0
+    reset, sharing = model.proportional[leader].clock == "reset", _sharing(model, leader)
+    origin, weight = spells.since if reset else 0, data._weights[spells.subject]
     start, stop = spells.start - origin, spells.stop - origin
     if reset and data._settles:  # equal stays differ by the rounding of their two ends
         (stop,) = ties.settle([stop], [data._rounding.single], 2 * data._rounding.typical)
-    made = np.isin(model.graph.transition[spells.state, spells.status], _sharing(model, leader))
-    rate = made.sum() / np.sum((stop - start)[rows])
+    every, transitions, times = dated_events(records)
+    own = np.isin(transitions, sharing)
+    # A transition that no window needs may still have been made in one.
+    count, own = (weight[every[own]].sum(), own) if own.any() else (weight.mean() / 2, ~own)
+    made, times = every[own], stop[every[own]] - (spells.stop[every] - times)[own]
+    rate = count / (weight * (stop - start))[rows].sum()
     if model.incidence:  # start well inside the bound on the all-cause incidence
-        share = made.sum() / np.sum(spells.status >= 0)
-        rate = -np.log1p(-share * min(-np.expm1(-rate / share * stop.max()), 0.8)) / stop.max()
+        share = count / weight[every].sum()
+        rate = (
+            -np.log1p(-share * np.minimum(-np.expm1(-rate / share * stop.max()), 0.8)) / stop.max()
+        )
     start = np.minimum(start, 0) if model.entry == "truncated" else start
     span = (start[rows], stop[rows]) if reset else (start, stop)
-    return FollowUp(stop[made], float(span[0].min()), float(span[1].max())), rate
+    times = np.repeat(times, copies(records)[spells.subject[made]])
+    return FollowUp(times, float(span[0].min()), float(span[1].max())), float(rate)
+
+
+def copies(records: Records) -> Array:
+    """How often each subject counts towards knots and scales: their weight, if all are whole."""
+    weights, rows = records.data._weights, len(records.rows) + len(records.spells.stop)
+    if np.any(weights % 1):
+        return np.ones(len(weights), int)
+    return np.ceil(weights * min(MOST_COPIES / rows / weights.mean(), 1)).astype(int)

@@ -9,9 +9,12 @@ from jmjax.build.records import Records
 from jmjax.build.schema import Schema
 from jmjax.infer.problem import Group
 from jmjax.model.density import Density
+from jmjax.model.events.routes import OPEN
 from jmjax.model.subject import Covariates, Step, Subject
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import take
+
+WORTH_A_GROUP = 4000  # windows of padding saved, to be worth another compilation
 
 
 def bucket(size: int) -> int:
@@ -22,15 +25,27 @@ def bucket(size: int) -> int:
 
 def counts(records: Records) -> Array:
     """[kinds, subjects]: how many visits, spells and values of each step covariate."""
-    owners = [records.subject, records.spells.subject, *(s.subject for s in records.steps.values())]
+    owners = [
+        records.subject,
+        records.spells.joined().subject,
+        *(s.subject for s in records.steps.values()),
+    ]
     return np.stack([np.bincount(owner, minlength=records.size) for owner in owners])
 
 
-def split_by_size(sizes: Array) -> list[Array]:
-    """Groups of subjects, such that one long history does not pad the rest."""
+def split_by_size(sizes: Array, windows: bool = False) -> list[Array]:
+    """Groups of subjects, such that one long history does not pad the rest.
+
+    With `windows`, a spell of padding costs as much as a real one, so there may be one group more.
+    """
     floor = np.where(np.arange(len(sizes)) == 0, 32, 6)
     usual = np.maximum(4 * sizes.mean(1), floor)[:, None]
     tier = np.ceil(np.log(np.maximum(sizes / usual, 1).max(0)) / np.log(4))
+    if windows:
+        spells = sizes[1, tier == 0]
+        saved = (spells.max(initial=0) - spells) * np.searchsorted(np.sort(spells), spells, "right")
+        if saved.max(initial=0) > WORTH_A_GROUP:
+            tier[(tier == 0) & (sizes[1] <= spells[saved.argmax()])] = -1
     return [np.flatnonzero(tier == each) for each in np.unique(tier)]
 
 
@@ -58,10 +73,16 @@ def pad(
     times = np.where(sizes[0, members, None] > 0, visit(records.time, safe), safe)
     by_visit = {name: visit(x, 0.0) for name, x in records.by_visit.items()}
 
-    spells, (spell, real) = records.spells, rows(1)
+    spells, (spell, real) = records.spells.joined(), rows(1)
     stop = spells.stop[spell]
     start = np.where(real, spells.start[spell], stop)
     state, status = (np.where(real, x[spell], -1) for x in (spells.state, spells.status))
+    after = None
+    if spells.unwatched.any():
+        after, status = (
+            np.where(real, spells.after[spell], stop),
+            np.where(real & spells.open[spell], OPEN, status),
+        )
 
     steps = {}
     for kind, (name, step) in enumerate(records.steps.items(), 2):
@@ -79,6 +100,7 @@ def pad(
         state.astype(np.int32),
         status.astype(np.int32),
         covariates,
+        after=after,
     )
 
 
@@ -103,5 +125,5 @@ def by_room(
     tier, groups = np.searchsorted(rooms, intervals), []
     for k in np.unique(tier):
         members, room = np.flatnonzero(tier == k), (rooms[k], max(usual[1], int(events.max())))
-        groups.append(Group(take(subjects, members), members, np.ones(len(members)), room))
+        groups.append(Group.of(take(subjects, members), members, room))
     return tuple(groups)

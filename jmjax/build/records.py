@@ -14,6 +14,7 @@ from jmjax.model.events.misclassified import VERIFIED
 from jmjax.model.expression import columns
 from jmjax.model.markers.families import Bernoulli
 from jmjax.model.spec import Likelihood, Model
+from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import Array
 from jmjax.tables.data import Data, complete
 from jmjax.tables.headers import misread
@@ -147,6 +148,10 @@ class _Reader:
             self.records.constant[VERIFIED] = verified_causes(
                 data, schema.graph, spells, schema.verified
             )
+        if data._columns.weights is not None:
+            self.records.constant[WEIGHT] = data._weights
+        if data._columns.cluster is not None:
+            self.records.constant[CLUSTER] = data._clusters.astype(float)
         return self.records
 
     def graph(self) -> Graph:

@@ -45,7 +45,7 @@ ELSEWHERE = {
     "Surv": "Name the times and the status in jm.Data. Interval censoring is not supported.",
     "cbind": "A marker has one response, and counts out of a number of trials are not supported.",
     "cluster": "For standard errors that are robust by subject, pass se='sandwich'. " + NESTED,
-    "frailty": "Frailties are not supported. Link the hazard to a marker's effects.",
+    "frailty": "Give a frailty as jm.Hazard(..., frailty='u').",
     "tt": "Use the time's own name, as in drug:log(time).",
 }
 

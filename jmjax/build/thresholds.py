@@ -57,6 +57,7 @@ def onto_thresholds(joint: Joint, subjects: Subject, rounding: ties.Rounding) ->
             start=moved(subjects.start),
             stop=moved(subjects.stop),
             since=moved(subjects.since),
+            after=None if subjects.after is None else moved(subjects.after),
         )
     return _on_other_clocks(joint, subjects, rounding)
 
@@ -79,4 +80,5 @@ def _on_other_clocks(joint: Joint, subjects: Subject, rounding: ties.Rounding) -
     for mark in marks:
         past = (stop > mark) & (stop - mark <= tolerance) & (mark > subjects.start)
         stop = np.where(past & (subjects.status >= 0), mark, stop)
-    return subjects._replace(stop=stop)
+    after = None if subjects.after is None else np.minimum(subjects.after, stop)
+    return subjects._replace(stop=stop, after=after)

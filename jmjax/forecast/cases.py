@@ -18,7 +18,7 @@ class Case(NamedTuple):
 
     prepared: Prepared
     covariates: Covariates
-    state: Array
+    state: Array  # the last that was known
     since: Array
     first: Array  # the start of follow-up
     landmark: Array
@@ -37,11 +37,11 @@ def cases_of(joint: Joint, group: Group, landmarks: Array, seeds: Array, level: 
     subjects = group.subjects
     prepared = joint.prepare(joint.rows(subjects)[0][1], TimeRule(level, capacity=group.capacity))
     last = np.sum(subjects.state >= 0, 1, keepdims=True) - 1
-    state, status, since, stop = (
+    entries = joint.events.entries(subjects)
+    state, status, since, stop, moved = (
         np.take_along_axis(x, last, 1)[:, 0]
-        for x in (subjects.state, subjects.status, subjects.since, subjects.stop)
+        for x in (subjects.state, subjects.status, subjects.since, subjects.stop, entries)
     )
-    moved = status >= 0
     now = np.where(moved, status, state), np.where(moved, stop, since)
     return Case(
         prepared,

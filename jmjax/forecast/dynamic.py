@@ -20,7 +20,7 @@ from jmjax.model.structure import Sums, side_by_side_in_memory
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector
 from jmjax.numerics.backend import Compiled, in_threads, on_processor, take
 from jmjax.numerics.keys import from_words
-from jmjax.numerics.linalg import with_slopes
+from jmjax.numerics.linalg import weigh, with_slopes
 from jmjax.numerics.rules import legendre
 from jmjax.simulation.transition_times import draw_path
 
@@ -57,6 +57,15 @@ def _draw(
     return draw(first, integrand, question.quadrature, jnp.zeros(question.joint.axes)), second
 
 
+def _unknown_state(
+    joint: Joint, case: Case, params: ParameterVector
+) -> Callable[[EffectVector], Array] | None:
+    """If the state at a landmark can be unknown: from the effects to the chance of each."""
+    chances = joint.events.unknown_state(params, joint.of_events(case.prepared))
+    known = jnp.arange(len(joint.events.graph.states)) == case.state
+    return chances and (lambda b: jnp.where((found := chances(b)).any(), found, known))
+
+
 def state_chances(
     splits: int, question: Question, case: Case, params: ParameterVector, index: Array
 ) -> Array:
@@ -65,6 +74,15 @@ def state_chances(
     rates, every = _rates(question, case), jnp.arange(len(question.joint.events.graph.edges))
     place = rates, case.state, case.since, case.landmark
     chances, edges, horizons = state_chances_at(question.joint, params, *place, times, splits)
+    if now := _unknown_state(question.joint, case, params):
+
+        def given(state: Array, b: EffectVector) -> Array:
+            place = rates, state, case.since, case.landmark
+            return state_chances_at(question.joint, params, *place, times, splits)[0](b)
+
+        def chances(b: EffectVector) -> Array:
+            states = jnp.arange(len(question.joint.events.graph.states))
+            return weigh(now(b), jax.vmap(given, (0, None))(states, b))
 
     def future(b: EffectVector) -> Sums:
         """The hazards to come may read sums of the effects that those so far have not."""
@@ -114,8 +132,12 @@ def marker_draws(
 
 def paths(cap: int, question: Question, case: Case, params: ParameterVector, index: Array) -> Any:
     b, key = _draw(question, case, params, index)
-    place = case.state, case.since, case.landmark, jnp.max(question.times)
-    return draw_path(key, question.joint.events, _rates(question, case), params, b, *place, cap), b
+    state, events = case.state, question.joint.events
+    if now := _unknown_state(question.joint, case, params):
+        key, first = jax.random.split(key)
+        state = jax.random.categorical(first, jnp.log(now(b)))
+    place = state, case.since, case.landmark, jnp.max(question.times)
+    return state, draw_path(key, events, _rates(question, case), params, b, *place, cap), b
 
 
 def _answer(

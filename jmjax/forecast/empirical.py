@@ -1,12 +1,30 @@
 """What the event histories say without a model: Aalen-Johansen, and accuracy under censoring."""
 
+from typing import Any
+
 import numpy as np
 
 from jmjax.numerics.arrays import Array
 
 
+def _total_from(times: Array, weights: Array, limits: Array, side: Any = "left") -> Array:
+    """For each limit, the total weight at that time or later; from the "right", only later."""
+    order = np.argsort(times)
+    totals = np.cumsum(np.concatenate([0 * weights[:1], weights[order[::-1]]]), 0)[::-1]
+    return totals[np.searchsorted(times[order], limits, side)]
+
+
+def spread_of_mean(values: Array, weights: Array, clusters: Array | None) -> Array:
+    """The standard error of each column's weighted mean. With no clusters, weights are counts."""
+    centred = values - np.average(values, 0, weights)
+    if clusters is None:
+        return np.sqrt(weights @ centred**2) / weights.sum()
+    totals = np.stack([np.bincount(clusters, weights * x) for x in centred.T], -1)
+    return np.sqrt(np.sum(totals**2, 0)) / weights.sum()
+
+
 def product_limit(
-    start: Array, stop: Array, state: Array, status: Array, size: int, origin: float
+    start: Array, stop: Array, state: Array, status: Array, weights: Array, size: int, origin: float
 ) -> tuple[Array, Array, Array]:
     """The times of transitions after `origin`, P(origin, t) at each, and its Greenwood variance.
 
@@ -15,16 +33,12 @@ def product_limit(
     moves = (status >= 0) & (status != state) & (stop > origin)
     times, when = np.unique(stop[moves], return_inverse=True)
     counts = np.zeros((len(times), size, size))
-    np.add.at(counts, (when, state[moves], status[moves]), 1)
-    at_risk = np.stack(
-        [
-            np.searchsorted(np.sort(start[state == k]), times)
-            - np.searchsorted(np.sort(stop[state == k]), times)
-            for k in range(size)
-        ],
-        1,
-    )
-    unit, share = np.eye(size), 1 / np.maximum(at_risk, 1)
+    np.add.at(counts, (when, state[moves], status[moves]), weights[moves])
+    own = weights[:, None] * (state[:, None] == np.arange(size))
+    at_risk = _total_from(stop, own, times) - _total_from(start, own, times)
+    # In a state that someone leaves, they at least were at risk; in any other the count is unused.
+    at_risk = np.maximum(at_risk, counts.sum(2))
+    unit, share = np.eye(size), 1 / np.where(counts.any(2), at_risk, 1)
     matrix, covariance = unit, np.zeros((size, size, size))
     matrices, variances = [matrix], [0 * unit]
     for moved, weight in zip(counts, share, strict=True):
@@ -38,14 +52,15 @@ def product_limit(
     return np.append(origin, times), np.array(matrices), np.array(variances)
 
 
-def censoring_weights(end: Array, absorbed: Array, time: float) -> Array:
+def censoring_weights(end: Array, absorbed: Array, weights: Array, time: float) -> Array:
     """One over the chance of being uncensored, for those whose state at `time` is known; else 0.
 
     The chance is the reverse Kaplan-Meier estimate, with an event put before a tied censoring.
     So someone who is censored at that very time is known to have had no event by then.
     """
-    times, counts = np.unique(end[~absorbed], return_counts=True)
-    at_risk = len(end) - np.searchsorted(np.sort(end), times, "right") + counts
+    times, when = np.unique(end[~absorbed], return_inverse=True)
+    counts = np.bincount(when, weights[~absorbed])
+    at_risk = _total_from(end, weights, times, "right") + counts
     staying = np.append(1, np.cumprod(1 - counts / at_risk))
     chance, known = staying[np.searchsorted(times, np.minimum(end, time))], absorbed | (end >= time)
     return np.where(known, 1 / np.where(known, chance, 1), 0)

@@ -40,10 +40,15 @@ def _log_mean(values: Array) -> Array:
     return logsumexp(values, 0) - np.log(len(values))
 
 
-def waic(values: Array) -> dict[str, float]:
+def waic(values: Array, counts: Array) -> dict[str, float]:
+    """Each subject stands for `counts` of them."""
     penalty = values.var(0, ddof=1)
     terms = -2 * (_log_mean(values) - penalty)
-    return {"waic": float(terms.sum()), "se": _se(terms), "parameters": float(penalty.sum())}
+    return {
+        "waic": float(counts @ terms),
+        "se": _se(terms, counts),
+        "parameters": float(counts @ penalty),
+    }
 
 
 def pareto_limit(draws: int) -> float:
@@ -51,7 +56,7 @@ def pareto_limit(draws: int) -> float:
     return min(1 - 1 / np.log10(draws), 0.7)
 
 
-def loo(values: Array, efficiency: float) -> tuple[dict[str, float], Array, Array]:
+def loo(values: Array, counts: Array, efficiency: float) -> tuple[dict[str, float], Array, Array]:
     """The totals, and each subject's term and Pareto shape (Vehtari, Gelman and Gabry, 2017).
 
     `efficiency` is the draws' effective sample size over their number.
@@ -62,14 +67,14 @@ def loo(values: Array, efficiency: float) -> tuple[dict[str, float], Array, Arra
     smoothed = jax.jit(lambda x: jax.lax.map(smooth, x, batch_size=64))(-values.T)
     weights, shape = np.asarray(smoothed[0]).T, np.asarray(smoothed[1])
     terms = _log_mean(weights + values) - _log_mean(weights)
-    elpd = float(terms.sum())
-    parameters = float(_log_mean(values).sum()) - elpd
+    elpd = float(counts @ terms)
+    parameters = float(counts @ _log_mean(values)) - elpd
     return (
-        {"elpd": elpd, "se": _se(terms), "looic": -2 * elpd, "parameters": parameters},
+        {"elpd": elpd, "se": _se(terms, counts), "looic": -2 * elpd, "parameters": parameters},
         terms,
         shape,
     )
 
 
-def _se(terms: Array) -> float:
-    return float(np.sqrt(len(terms)) * terms.std())
+def _se(terms: Array, counts: Array) -> float:
+    return float(np.sqrt(counts @ (terms - np.average(terms, weights=counts)) ** 2))

@@ -67,9 +67,17 @@ def with_priors(objective: Objective, given: Any) -> Problem:
     point = visit(objective, problem.initial, objective.first_levels(), objective.first_modes())
     start, jacobian = problem.coordinates.linearise(problem.initial)
     spread = jacobian @ inverse_root(guarded(objective, point, 0))
-    unit = np.sqrt(problem.size * np.sum(spread**2, 1))
+    unit = np.sqrt(problem._total_weight * np.sum(spread**2, 1))
     assigned = assign(problem.coordinates, given or {}, start, unit)
     return replace(problem, prior=LogPrior(problem.coordinates, Assignment(assigned)))
+
+
+def refuse_clusters(problem: Problem) -> None:
+    if problem._usual_se == "sandwich":
+        raise ValueError(
+            "A posterior takes its subjects to be independent, so it cannot allow for cluster=. "
+            "Use jm.fit, whose sandwich standard errors do, or leave cluster= out of the data."
+        )
 
 
 def posterior_mode(objective: Objective) -> tuple[Maximum, Array]:

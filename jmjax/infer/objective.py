@@ -28,6 +28,7 @@ from jmjax.infer.problem import Group, Problem
 from jmjax.infer.rows import Rows
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import (
     Array,
     FreeMatrix,
@@ -101,14 +102,15 @@ class Objective:
         self.dtype = problem.dtype
         self.batches: list[Batch] = []
         self._row_bytes = 0
-        weights, owners = [], []
+        rows_of_groups = []
         for group in problem.groups:
             signs, rows = zip(*problem.density.rows(group.subjects), strict=True)
             self._add(group, concatenate(rows), len(signs) * len(group))
-            weights += [sign * group.weight for sign in signs]
-            owners += [group.index] * len(signs)
+            rows_of_groups += [
+                Rows(sign * group.weight, group.index, group.cluster) for sign in signs
+            ]
         self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
-        self.rows = Rows(xp.concatenate(weights), xp.concatenate(owners))
+        self.rows = Rows(*map(xp.concatenate, zip(*rows_of_groups, strict=True)))
 
     @cached_property
     def structure(self) -> Static:
@@ -300,6 +302,11 @@ class Objective:
 
     def outer(self, scores: Float[Array, "rows coordinates"]) -> FreeMatrix:
         return self.rows.outer(scores, self.problem.size)
+
+    def scatter(self, scores: Float[Array, "rows coordinates"]) -> FreeMatrix:
+        groups = self.problem.groups
+        plain = not any(group.carries(name) for group in groups for name in (WEIGHT, CLUSTER))
+        return (self.rows.outer if plain else self.rows.scatter)(scores, self.problem.size)
 
     def ridge(self, free: FreeVector) -> tuple[Array, Any, Any]:
         """The smooth penalty, or minus the log prior, with its gradient and rough curvature."""

@@ -15,8 +15,8 @@ from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.parameters.coordinates import Coordinates, nan_if_impossible
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
-from jmjax.model.subject import Subject
-from jmjax.numerics.arrays import Array, PyTree
+from jmjax.model.subject import CLUSTER, WEIGHT, Subject
+from jmjax.numerics.arrays import Array, Number, PyTree
 from jmjax.numerics.backend import take
 from jmjax.numerics.precision import precision
 from jmjax.numerics.record import Record, static
@@ -27,8 +27,23 @@ class Group(Record):
 
     subjects: PyTree
     index: Array  # each one's place in the cohort
-    weight: Array  # 1, or 0 for padding
+    weight: Array  # 0 for padding
     capacity: tuple[int, int] | None = static()  # as in `TimeRule`
+
+    @classmethod
+    def of(cls, subjects: PyTree, index: Array, capacity: tuple[int, int] | None) -> "Group":
+        """With the weights that the subjects carry, if any."""
+        known = subjects.covariates.constant if isinstance(subjects, Subject) else {}
+        return cls(subjects, index, known.get(WEIGHT, np.ones(len(index))), capacity)
+
+    def carries(self, name: str) -> bool:
+        return isinstance(self.subjects, Subject) and name in self.subjects.covariates.constant
+
+    @property
+    def cluster(self) -> Array:
+        if not self.carries(CLUSTER):
+            return self.index
+        return self.subjects.covariates.constant[CLUSTER].astype(self.index.dtype)
 
     def __len__(self) -> int:
         return self.weight.shape[-1]
@@ -71,6 +86,14 @@ class Problem(Record):
         return sum(map(len, self.groups))
 
     @property
+    def _total_weight(self) -> Number:
+        return sum(group.weight.sum(-1) for group in self.groups)
+
+    @property
+    def _usual_se(self) -> str:
+        return "sandwich" if any(group.carries(CLUSTER) for group in self.groups) else "observed"
+
+    @property
     def start(self) -> dict[str, Array]:
         return self.density.layout.unpack(self.coordinates.natural(self.initial))
 
@@ -92,6 +115,8 @@ class Problem(Record):
             if len(rows):
                 index, count = count + np.arange(len(rows)), count + len(rows)
                 subjects = take(group.subjects, rows)
+                if group.carries(CLUSTER):  # whose numbers must stay below the size
+                    subjects.covariates.constant[CLUSTER] = 1.0 * index
                 groups.append(Group(subjects, index, group.weight[rows], group.capacity))
         return replace(self, groups=tuple(groups))
 
@@ -177,9 +202,10 @@ def with_cohort(
     problem: Problem,
     subjects: PyTree,
     capacity: tuple[int, int] | None = None,
-    weight: Array | None = None,
+    factor: Array | float = 1.0,
 ) -> Problem:
-    """The problem on other subjects, whose arrays may be traced."""
+    """The problem on other subjects, whose arrays may be traced. Their weights get a `factor`."""
     size = len(jax.tree.leaves(subjects)[0])
-    weight = np.ones(size, problem.dtype) if weight is None else weight
-    return replace(problem, groups=(Group(subjects, np.arange(size), weight, capacity),))
+    group = Group.of(subjects, np.arange(size), capacity)
+    group = replace(group, weight=(group.weight * factor).astype(problem.dtype))
+    return replace(problem, groups=(group,))

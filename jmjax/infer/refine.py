@@ -115,14 +115,18 @@ def refine(
     # Ragged posteriors' errors are of either sign, and so add up as their squares do.
     power = 1 if regular else 2
 
-    # Beside a cliff in the posterior, the scores' error changes quickly with the parameters.
-    for_information = RELATIVE / 5 if objective.quadrature.inner else RELATIVE
+    # In a skewed posterior, or beside a cliff, the scores' error changes fast with the parameters.
+    skewed = objective.quadrature.inner or objective.problem.density.has_frailty
+    for_information = RELATIVE / 5 if skewed else RELATIVE
 
     given, evaluate = levels, _Passes(objective, free, modes)
 
     def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         old, levels = state
-        rough, fine = backend.pair(lambda k: evaluate(levels + k))
+        if objective.problem.density.axes:
+            rough, fine = backend.pair(lambda k: evaluate(levels + k))
+        else:  # there is no integral to refine
+            rough = fine = evaluate(levels)
         error, share, relative = compare(objective, rough, fine, inverse)
         size = discounted(objective, levels, error, tolerance)
         # Far from the top, it is enough that the gradient points the right way.

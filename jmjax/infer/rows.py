@@ -1,7 +1,7 @@
 """How rows add up to subjects, and subjects to the cohort.
 
 A row is one integral over the effects. A subject has one, and under truncation a second with the
-weight -1. Every sum over rows goes through this class.
+opposite weight. Every sum over rows goes through this class.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from jmjax.numerics.backend import namespace, segment_sum
 class Rows(NamedTuple):
     weight: Float[Array, " rows"]  # signed, and 0 for padding
     owner: Int[Array, " rows"]  # the subject's place in the cohort
+    cluster: Int[Array, " rows"]  # likewise a number below the cohort's size
 
     def weighted(self, values: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
         """Each row's share of its subject's value. Padding has none, whatever it holds."""
@@ -41,7 +42,15 @@ class Rows(NamedTuple):
         return self.by_subject(namespace(self, values).where(own, values, 0), size)
 
     def outer(self, scores: Float[Array, "rows coordinates"], size: int) -> FreeMatrix:
-        """The outer product of the subjects' scores, from `weighted` rows."""
+        """The weighted sum of the outer products of the subjects' scores, from `weighted` rows."""
+        xp, weight = namespace(self, scores), abs(self.weight)
+        if xp is not np or np.any(weight != 1):
+            scores = scores / xp.sqrt(xp.where(weight == 0, 1, weight))[:, None]
         if len(scores) > size:
             scores = self.by_subject(scores, size)
         return scores.T @ scores
+
+    def scatter(self, scores: Float[Array, "rows coordinates"], size: int) -> FreeMatrix:
+        """The middle of the sandwich: the outer product of the clusters' `weighted` scores."""
+        totals = segment_sum(scores, self.cluster, size)
+        return totals.T @ totals

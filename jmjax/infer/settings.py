@@ -16,6 +16,7 @@ from jmjax.infer.sharding import Sharded
 from jmjax.infer.stochastic import SLACK, StochasticGradient
 from jmjax.infer.uncompiled import Uncompiled, needs_no_compiling
 from jmjax.infer.verdict import Maximum, Status
+from jmjax.infer.weighting import at_unit_weight
 from jmjax.integrate.integrators import Integrator, quadrature_of
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
@@ -86,6 +87,9 @@ class Settings:
     def solve(
         self, problem: Problem, backend: Backend, progress: Progress | None = None
     ) -> Maximum:
+        return at_unit_weight(problem, self.se, lambda x: self._solve(x, backend, progress))
+
+    def _solve(self, problem: Problem, backend: Backend, progress: Progress | None) -> Maximum:
         if not problem.coordinates.size:
             raise ValueError(
                 "Every parameter is held, so there is nothing to fit. For the log-likelihood "
@@ -95,7 +99,7 @@ class Settings:
         steps = default if self.max_steps is None else self.max_steps
         plain = backend is HOST and self.optimizer is None and self.max_steps is None
         if plain and problem.size >= 16 * PILOT:
-            pilot = self.solve(problem._thinned(PILOT), backend)
+            pilot = self._solve(problem._thinned(PILOT), backend, None)
             if pilot.status == Status.CONVERGED:
                 later = replace(self, time_level=int(pilot.time_level))
                 start = problem.density.layout.unpack(pilot.params)

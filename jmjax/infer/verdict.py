@@ -56,7 +56,7 @@ class Maximum(NamedTuple):
     log_likelihood: Array
     penalty: Array
     inverse: FreeMatrix  # of the penalised information, with no variance where it is flat
-    outer: FreeMatrix  # of the scores
+    outer: FreeMatrix  # of the weighted scores, summed within clusters
     gradient: Array
     degrees: Array  # the effective number of parameters
     flat: Array  # [coordinates]: no proper maximum
@@ -140,7 +140,7 @@ def judge(
         log_likelihood=log_likelihood,
         penalty=log_likelihood - end.value,
         inverse=inverse,
-        outer=end.outer - ridge,
+        outer=objective.scatter(rows.scores),
         gradient=end.gradient,
         degrees=xp.sum(~zeroed) - xp.sum(inverse * ridge),
         flat=curvature.unidentified(xp, shape, axes),

@@ -107,6 +107,11 @@ class Density(Record):
         posterior has no bends that would make a rule's place sensitive to the parameters."""
         return all(part.near_normal or part.is_linear for part in self.parts)
 
+    @property
+    def has_frailty(self) -> bool:
+        """Whether only events speak of some effect, whose posterior is then skewed."""
+        return False
+
     def room(self, subjects: Subject) -> Int[np.ndarray, "2 subjects"]:
         """The intervals of time and the events that each of a cohort needs."""
         blank = np.zeros(len(subjects.stop), int)

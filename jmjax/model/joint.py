@@ -31,6 +31,10 @@ class Joint(Density):
     def rows(self, subjects: Subject) -> list[tuple[float, Subject]]:
         return self.entry.rows(subjects)
 
+    @property
+    def has_frailty(self) -> bool:
+        return bool(self.events.hazards.proportional.frailties)
+
     def rooted(self) -> Self:
         return replace(self, effects=replace(self.effects, root=self.layout.root_places))
 

@@ -191,6 +191,10 @@ class Model(Restrictions):
         return {k: x for k, x in enumerate(self.hazards.values()) if isinstance(x, Intensity)}
 
     @property
+    def frailties(self) -> list[str]:
+        return list(dict.fromkeys(x.frailty for x in self.proportional.values() if x.frailty))
+
+    @property
     def links(self) -> list[Link]:
         return [link for hazard in self.proportional.values() for link in hazard.links]
 

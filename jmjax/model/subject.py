@@ -8,6 +8,9 @@ from jaxtyping import Bool, Float, Int
 from jmjax.numerics.arrays import Array, Scalar, Times
 from jmjax.numerics.backend import namespace
 
+# Among the constant covariates, if the data have them. A cluster is numbered below their size.
+WEIGHT, CLUSTER = "(weight)", "(cluster)"
+
 
 class Step(NamedTuple):
     """A covariate that changes: `values[k]` holds up to and including `changes[k]`."""
@@ -46,6 +49,8 @@ class Subject(NamedTuple):
         status: the index of the state entered at `stop`, or -1 if there was no transition.
         covariates: the covariates, as functions of time.
         nodes, weights: a quadrature rule over the time at risk, for `integrate`.
+        after: None, unless some spells are unwatched. Then it is when each stopped being watched,
+            and if that is before `stop`, `status` is the state found at `stop`.
     """
 
     times: Float[Array, "*subjects visits"]
@@ -60,6 +65,7 @@ class Subject(NamedTuple):
     covariates: Covariates
     nodes: Float[Array, "*subjects nodes"] | None = None
     weights: Float[Array, "*subjects nodes"] | None = None
+    after: Float[Array, "*subjects spells"] | None = None
 
     def __getitem__(self, name: str) -> Array:  # type: ignore[override]
         """A covariate that never changes, or else its value at each visit."""

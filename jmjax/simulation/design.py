@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.model.events.graph import Graph
-from jmjax.model.subject import Covariates, Step, Subject
+from jmjax.model.options import choose
+from jmjax.model.subject import CLUSTER, WEIGHT, Covariates, Step, Subject
 from jmjax.numerics.arrays import Array, Numbers
 
 Allowed = tuple[tuple[str, tuple[float, ...]], ...]  # each factor's values
@@ -30,6 +31,12 @@ class Design(NamedTuple):
             conditions the path given the effects, and does not select the effects.
         observed: for any marker, [subjects, visits]: which visits measure it.
         verified: [subjects], whether an event's true cause will be checked.
+        examined: [subjects, examinations], padded with `nan`. If given, the state is seen only at
+            entry and at these times, and the spells are unwatched.
+        exact: with `examined`, the labels of the states whose time of entry is known all the same.
+            Follow-up then runs to `stop`, when it is also known whether any absorbing state has
+            been reached. With no such states, it ends at the last examination.
+        weights, cluster: [subjects], as in `Data`. They do not change what is drawn.
     """
 
     times: Numbers
@@ -41,6 +48,10 @@ class Design(NamedTuple):
     survived: Numbers | None = None
     observed: Mapping[str, Numbers] | None = None
     verified: Numbers = False
+    examined: Numbers | None = None
+    exact: Hashable | Sequence[Hashable] = ()
+    weights: Numbers | None = None
+    cluster: Numbers | None = None
 
 
 class Fault(Enum):
@@ -60,6 +71,7 @@ class Fault(Enum):
     ENTRY = "No draw of the effects survived to entry. Lower the hazards, or enter earlier."
     MODEL = "A marker or a hazard is not finite, or a hazard is too rough to integrate."
     LAST = "An event has no measurement before it, for last(). Give everyone a visit at entry."
+    WEIGHT = "The design's weights must not be negative."
 
     @property
     def code(self) -> int:
@@ -86,6 +98,8 @@ class Enrolled(NamedTuple):
     survived: Array
     verified: Array
     fault: Array
+    examined: Array | None  # None if the states are watched
+    exact: Array | None  # [states]; left out of a single subject's
 
 
 class _Shapes(NamedTuple):
@@ -122,7 +136,7 @@ def _numbers(name: str, x: Any, dtype: Any = float) -> Array:
 
 
 def _size(design: Design, times: Array) -> int:
-    lists = [times]
+    lists = [times] if design.examined is None else [times, design.examined]
     each: list[Any] = [
         design.stop,
         design.start,
@@ -130,6 +144,8 @@ def _size(design: Design, times: Array) -> int:
         design.since,
         design.survived,
         design.verified,
+        design.weights,
+        design.cluster,
     ]
     for x in (design.covariates or {}).values():
         lists += list(x) if isinstance(x, Step) else []
@@ -189,6 +205,12 @@ def complete_design(
             # Where nothing is measured, a value that is known to be sound stands in.
             by_visit[name] = jnp.where(used, x, jnp.nan_to_num(x.ravel()[jnp.argmax(used)]))
 
+    if design.weights is not None:
+        constant[WEIGHT] = full("weights", design.weights)
+    if design.cluster is not None:
+        labels = full("cluster", design.cluster)
+        constant[CLUSTER] = jnp.searchsorted(jnp.sort(labels), labels) + 0 * labels
+
     stop = full("stop", design.stop)
     since = start if design.since is None else full("since", design.since)
     survived = start if design.survived is None else full("survived", design.survived)
@@ -213,9 +235,28 @@ def complete_design(
         Fault.STATE: ~jnp.isin(state, np.array([source for source, _ in graph.edges] or [0])),
         Fault.STEP: _any(subjects, [~(x[:, 1:] >= x[:, :-1]) for x in orderly]),
         Fault.COVARIATE: _any(subjects, [~jnp.isfinite(x) for x in _values(subjects).values()]),
+        Fault.WEIGHT: constant.get(WEIGHT, 0 * stop) < 0,
     }
     verified = full("verified", design.verified, dtype=bool)
-    return Enrolled(subjects, jnp.maximum(start, survived), verified, first_fault(faults))
+    examined: Array | None = None
+    if design.examined is not None:
+        examined = jnp.atleast_1d(_numbers("examined", design.examined))
+        examined = full("examined", examined, examined.shape[-1])
+    survived, fault = jnp.maximum(start, survived), first_fault(faults)
+    return Enrolled(subjects, survived, verified, fault, examined, _exact(design, graph))
+
+
+def _exact(design: Design, graph: Graph) -> Array:
+    given: Any = design.exact
+    labels = [str(each) for each in (given if isinstance(given, list | tuple | set) else [given])]
+    states = [str(each) for each in graph.states]
+    if labels and design.examined is None:
+        raise ValueError("The design's exact states go with examined=, the times of the others.")
+    if design.examined is not None and not graph.edges:
+        raise ValueError("The model has no events, so there is no state to examine.")
+    for label in labels:
+        choose("A state in the design's exact", label, states)
+    return jnp.asarray(np.isin(states, labels))
 
 
 def _values(subjects: Subject) -> dict[str, Array]:

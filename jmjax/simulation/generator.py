@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.model.events.rates import Rates
+from jmjax.model.events.routes import Routes
 from jmjax.model.joint import Joint
 from jmjax.model.parameters.coordinates import admissible
 from jmjax.model.subject import Subject
@@ -14,6 +15,7 @@ from jmjax.numerics.arrays import Array, Key, ParameterVector, PyTree
 from jmjax.numerics.backend import take
 from jmjax.numerics.record import Record, static
 from jmjax.simulation.design import Allowed, Enrolled, Fault, first_fault, unknown_levels
+from jmjax.simulation.examinations import as_examined, first_change
 from jmjax.simulation.transition_times import Path, draw_path, march
 
 Lasts = tuple[tuple[str, str], ...]  # each last(...), and the marker or covariate that it reads
@@ -69,6 +71,7 @@ class Generator(Record):
     allowed: Allowed = static()
     cap: int = static()
     visits: str = static()
+    routes: Routes | None = static(default=None)  # if the states are seen only at examinations
 
     def __call__(self, key: Key, params: ParameterVector, enrolled: Enrolled) -> Simulated:
         size = len(enrolled.survived)
@@ -77,11 +80,12 @@ class Generator(Record):
             Fault.LEVEL: unknown_levels(enrolled.subjects, self.allowed),
         }
         enrolled = enrolled._replace(fault=first_fault(faults, enrolled.fault))
+        each = enrolled._replace(exact=None)
         blocks = -(-size // SUBJECTS_PER_STEP)
         index = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
 
         def one(k: Array) -> Simulated:
-            return self._subject(params, jax.random.fold_in(key, k), take(enrolled, k))
+            return self._subject(params, jax.random.fold_in(key, k), take(each, k))
 
         drawn = jax.lax.map(jax.vmap(one), index)
         return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:size], drawn)
@@ -127,12 +131,17 @@ class Generator(Record):
         path = draw_path(
             keys[1], joint.events, rates, params, b, state, since, enrolled.survived, stop, self.cap
         )
-        subject = self._spells(blank, path)
+        if self.routes is None or enrolled.examined is None:
+            subject = self._spells(blank, path)
+        else:
+            subject = as_examined(blank, path, enrolled.examined, self.routes)
 
         markers = joint.markers.members
         predictors = joint.markers.predictors(params, b, blank.times, blank.at_visits())
         drawn = joint.markers.sample(keys[2], params, predictors)
-        ends = dict(end=jnp.max(subject.stop), first=subject.stop[0], censoring=stop, all=jnp.inf)
+        ends = dict(
+            end=jnp.max(subject.stop), first=first_change(subject), censoring=stop, all=jnp.inf
+        )
         observed = {
             k: seen & (blank.times <= ends[self.visits]) for k, seen in blank.observed.items()
         }

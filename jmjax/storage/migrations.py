@@ -15,6 +15,7 @@ def upgrade(content: dict[str, Any]) -> dict[str, Any]:
     _fill(bound, dtype="float64", terms={}, baselines={}, centres={}, levels={})
     _fill(bound, synonyms=[], constants=[], logical=[], orders={}, reduced=False)
     _fill(bound["cohort"], notes={}, only_at_visits=[], remarks=[], settled=False)
+    _fill(bound["cohort"], weight=None, clusters=None)
     _fill(maximum, penalty=np.zeros(()), time_level=np.zeros((), int))
     none = np.zeros(np.shape(maximum["free"]), bool)
     _fill(maximum, zeroed=none, boundary=none, unit=None)  # in open coordinates

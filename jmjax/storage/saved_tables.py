@@ -39,7 +39,11 @@ def encode_data(bound: Bound) -> dict[str, Any]:
         table: [[name, column(x)] for name, x in frame.items() if name in wanted]
         for table, frame in frames.items()
     }
-    return saved | {"columns": data._columns._asdict(), "censored": data._censored}
+    return saved | {
+        "columns": data._columns._asdict(),
+        "censored": data._censored,
+        "exact": encode(data._exact),
+    }
 
 
 def _as_label(value: object) -> Any:
@@ -69,4 +73,5 @@ def decode_data(saved: dict[str, Any], settled: bool) -> Any:
         for table in ("visits", "events")
     )
     names = {role: name for role, name in saved["columns"].items() if role in Roles._fields}
-    return (Data if settled else ExactData)(*frames, **names, censored=saved.get("censored", 0))
+    names |= {"censored": saved.get("censored", 0), "exact": decode(saved.get("exact", []))}
+    return (Data if settled else ExactData)(*frames, **names)

@@ -98,7 +98,7 @@ NAMES = {kind: name for name, (kind, _) in CLASSES.items()}
 # An argument that a file lacks takes its default, so a new argument's default must give the old
 # behaviour. List it here, with that default, and not above: it is then written only where it is
 # used, and the digests in older checkpoints still match.
-ADDED: dict[str, dict[str, Any]] = {}
+ADDED: dict[str, dict[str, Any]] = {"Hazard": {"frailty": None}, "Incidence": {"frailty": None}}
 MOST_EFFECTS, MOST_DEGREE = 10_000, 100
 
 # Labels that JSON has no type for: each one's class, and how it is written and read.

@@ -2,14 +2,16 @@
 
 import copy
 from collections.abc import Callable, Collection, Hashable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError, few
+from jmjax.model.options import listed
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array
+from jmjax.tables import subject_columns
 from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import check_name, respelt
 from jmjax.tables.ids import match_ids
@@ -27,6 +29,9 @@ class Roles(NamedTuple):
     start: str | None
     state: str | None
     since: str | None
+    after: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
 
 
 class Data:
@@ -48,6 +53,13 @@ class Data:
             was before the first row in the state.
         drop_incomplete: drop subjects with a missing time, status or covariate, and count them.
         drop_late_visits: drop visits after the subject's last `stop`, and count them.
+        after: the column of times up to which the subject is known to have stayed in the spell's
+            state. From then until `stop` they were not watched, and `status` is the state found at
+            `stop`, by any route. Where it is empty, the spell was watched throughout.
+        exact: with `after`, the states whose time of entry is always known, such as death.
+        weights: the column of the subjects' weights. A weight of 2 equals two copies.
+        cluster: the column of groups, such as centres, within which subjects may be dependent.
+            It makes the sandwich the default for standard errors.
 
     Attributes:
         ids: the subjects, in the order of every result.
@@ -71,8 +83,12 @@ class Data:
         since: str | None = None,
         drop_incomplete: bool = False,
         drop_late_visits: bool = False,
+        after: str | None = None,
+        exact: Hashable | Collection[Hashable] = (),
+        weights: str | None = None,
+        cluster: str | None = None,
     ) -> None:
-        self._columns = Roles(id, time, stop, status, start, state, since)
+        self._columns = Roles(id, time, stop, status, start, state, since, after, weights, cluster)
         for role, name in self._columns._asdict().items():
             check_name(role, name)
         if not pd.api.types.is_scalar(censored):
@@ -81,6 +97,15 @@ class Data:
                 "same label in the status column."
             )
         self._censored = label(censored)
+        several: Any = pd.api.types.is_list_like(exact)
+        self._exact = tuple(
+            map(label, cast(Collection[Hashable], exact) if several else listed(exact))
+        )
+        if self._exact and after is None:
+            raise DataError(
+                "exact= says which states are timed in unwatched spells, but there are none. "
+                "Name the column of times at which watching stopped as after=."
+            )
         self._drop_incomplete, self._drop_late = drop_incomplete, drop_late_visits
         self._dropped: dict[str, int] = {}
         self._respelt: dict[Hashable, str] = {}  # headers, and the names that they were taken for
@@ -158,7 +183,7 @@ class Data:
         """Read the times and settle their ties, sort the tables and check the spells."""
         names, events, visits = self._columns, self._events, self._visits
         sources = [(events, names.start), (events, names.stop), (events, names.since)]
-        sources.append((visits, names.time))
+        sources += [(visits, names.time), (events, names.after)]
         times = [np.zeros(len(t)) if name is None else t.times(name) for t, name in sources]
         for values, name in zip(times, (names.start, names.stop), strict=False):
             events.refuse_missing(np.isnan(values), str(name))
@@ -170,10 +195,14 @@ class Data:
         self._rounding = ties.Rounding(ties.typical_size(times[1], times[3]), any(single))
         if self._settles:
             times = ties.settle(times, single, self._rounding.typical)
-        self._start, self._stop, self._since, self._time = times
+        self._start, self._stop, self._since, self._time, self._after = times
+        self._after = self._after if names.after else np.full(len(events), np.nan)
+        self._open: Array = np.zeros(len(events), bool)  # whether a landmark cut a window short
 
         self._take_spells(np.lexsort((self._stop, self._start, events.subject)))
         self._check_spells()
+        self._check_windows()
+        subject_columns.check_weights(self._events, self._first, names.weights, names.cluster)
         step = np.diff(visits.subject)
         if not np.all((step > 0) | (step == 0) & (np.diff(self._time) >= 0)):
             self._take_visits(np.lexsort((self._time, visits.subject)))
@@ -183,11 +212,8 @@ class Data:
 
     def _take_spells(self, rows: Array) -> None:
         self._events = self._events.rows(rows)
-        self._start, self._stop, self._since = (
-            self._start[rows],
-            self._stop[rows],
-            self._since[rows],
-        )
+        for name in ("_start", "_stop", "_since", "_after", "_open"):
+            setattr(self, name, getattr(self, name)[rows])
         self._first = np.diff(self._events.subject, prepend=-1) != 0
 
     def _take_visits(self, rows: Array) -> None:
@@ -202,7 +228,7 @@ class Data:
 
     def _known(self, times: Any) -> Array:
         """A caller's times, each as the data have it if they differ only by rounding."""
-        asked, own = np.asarray(times, float), (self._start, self._stop, self._time)
+        asked, own = np.asarray(times, float), (self._start, self._stop, self._time, self._after)
         known = np.unique(np.concatenate([[0], *own]))
         known = known[~np.isnan(known)]
         tolerance = np.maximum(
@@ -245,6 +271,48 @@ class Data:
         self._start = start = np.where(joined, before, start)
         remedy = "A subject is in one spell at a time: correct the times."
         events.refuse(later & (start < before), names.start, "has spells that overlap", remedy)
+
+    def _check_windows(self) -> None:
+        names, after = self._columns, self._after
+        if names.after is not None:
+            self._events.refuse(
+                (after < self._start - self._slack) | (after > self._stop + self._slack),
+                names.after,
+                "is outside its spell",
+                f"It is the last time known to be in the spell's state: from the spell's start to "
+                f"{names.stop!r}, or empty if the spell was watched throughout.",
+            )
+            self._after = np.clip(after, self._start, self._stop)
+
+    def _refuse_unwatched(self, what: str, remedy: str) -> None:
+        self._events.refuse(
+            self._after < self._stop,
+            str(self._columns.after),
+            f"marks unwatched spells, and {what} needs the time of every transition",
+            remedy,
+        )
+
+    @property
+    def _weights(self) -> Array:
+        """Each subject's."""
+        if self._columns.weights is None:
+            return np.ones(len(self.ids))
+        return self._events.numbers(self._columns.weights)[self._first]
+
+    @property
+    def _clusters(self) -> Array:
+        """Each subject's, numbered from 0. With no such column, each subject is their own."""
+        if self._columns.cluster is None:
+            return np.arange(len(self.ids))
+        return self._events.labels(self._columns.cluster)[0][self._first]
+
+    def _weighing(self) -> "Data":
+        """Without the subjects whose weight is 0, who are counted."""
+        if (wanted := self._weights > 0).all():
+            return self
+        kept = self._keep(wanted)
+        kept._dropped = self._dropped | {"subjects with a weight of 0": int(np.sum(~wanted))}
+        return kept
 
     def _keep(self, wanted: Array) -> "Data":
         """The data of some subjects, given by a mask."""

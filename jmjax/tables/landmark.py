@@ -79,6 +79,9 @@ def _cut(data: Data, marks: Array, late: Array, chosen: Array) -> Data:
     frame[names.status] = (
         frame[names.status].astype(object).where(cut._stop <= mark, data._censored)
     )
+    cut._open = (cut._stop > mark) & (cut._after < mark)
     frame[names.stop] = cut._stop = np.clip(mark, cut._start, cut._stop)
+    if names.after is not None:
+        frame[names.after] = cut._after = np.minimum(cut._after, cut._stop)
     cut._events = cut._events.with_frame(frame)
     return cut._keep(chosen)

@@ -80,8 +80,8 @@ def spells_from_wide(
     for name, pair in states.items():
         if isinstance(pair, str) or len(pair) != 2 or not all(map(pd.api.types.is_scalar, pair)):
             raise DataError(
-                f"The state {name!r} needs one time and one status column, not {pair!r}. Two "
-                "columns for one time would mean interval censoring, which is not supported."
+                f"The state {name!r} needs one time and one status column, not {pair!r}. For "
+                "interval censoring, write spells with a column for jm.Data(after=)."
             )
     check_name("start", start)
     timed = [time for time, _ in states.values()] + ([] if start is None else [start])
@@ -146,8 +146,9 @@ def spells_from_visits(
     progressive: bool = False,
     absorbing: Sequence[Hashable] = (),
     keep: Sequence[str] = (),
+    unwatched: bool = False,
 ) -> pd.DataFrame:
-    """Spells from the states seen at visits. A change is dated at the visit that first shows it.
+    """Spells from the states seen at visits.
 
     Follow-up runs from the first visit to the last at which the state is known. A subject whose
     state is never known has no spell, and a warning counts those.
@@ -158,6 +159,10 @@ def spells_from_visits(
         progressive: take the highest state so far, in numeric or categorical order.
         absorbing: states that end follow-up once they are seen.
         keep: columns to copy from the visit at which each spell starts.
+        unwatched: write a spell from each visit to the next, with a column `after` for `Data`, so
+            that a change may have come at any time between them. An exact state's row has its time
+            of entry, and the state "censored" marks a time at which the state was not seen. By
+            default a change is dated at the visit that first shows it, which biases the hazards.
 
     Returns:
         A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored".
@@ -169,16 +174,23 @@ def spells_from_visits(
     (times,), precision = _times(table, [time])
     table.refuse((codes >= 0) & np.isnan(times), time, "is missing", "Fill it in.")
     ordered = isinstance(table.series(state).dtype, pd.CategoricalDtype)
-    if progressive and not ordered and any(isinstance(each, str) for each in labels):
+    unseen_code = labels.index(CENSORED) if unwatched and CENSORED in labels else -2
+    words = [each for k, each in enumerate(labels) if isinstance(each, str) and k != unseen_code]
+    if progressive and not ordered and words:
         raise DataError(f"In the visits table, column {state!r} has no order. Make it categorical.")
     rows = np.lexsort((times, table.subject))
     rows = rows[codes[rows] >= 0]
+    # Until a state has been seen, a row that has none says nothing.
+    seen = np.maximum.accumulate(np.where(codes[rows] == unseen_code, -1, table.subject[rows]))
+    rows = rows[seen == table.subject[rows]]
     if len(unseen := np.setdiff1d(table.subject, table.subject[rows])):
         message = f"{len(unseen)} subjects have no known state, and so no spell"
         warnings.warn(
             f"{message} (ids {few(table.ids[unseen].tolist())}).", DataWarning, stacklevel=2
         )
     subject, times, codes = table.subject[rows], times[rows], codes[rows]
+    known = codes != unseen_code
+    codes = codes[np.maximum.accumulate(np.where(known, np.arange(len(rows)), 0))]
     if progressive:
         codes = np.maximum.accumulate(codes + subject * len(labels)) - subject * len(labels)
     first = np.diff(subject, prepend=-1) != 0
@@ -191,15 +203,79 @@ def spells_from_visits(
     )
     left = np.isin(np.arange(len(table)), rows[changed & np.roll(final, 1)])
     table.refuse(left, state, "leaves an absorbing state", "Correct it, or pass progressive=True.")
-    begins = np.flatnonzero(first | changed)
+    examined = ~first & (changed | unwatched & (times > np.roll(times, 1)))
+    begins = np.flatnonzero(first | examined)
     following = np.append(begins[1:], len(rows))
-    moves = np.append(changed, False)[following]
+    moves = np.append(examined, False)[following]
     ends = following - 1 + moves
     # Someone who is absorbed from the start keeps a spell of no length, and so informs the marker.
     stop = np.where(final[begins], times[begins], times[ends])
-    wanted = ~final[begins] | first[begins]
+    wanted = ~final[begins] & (moves | (not unwatched)) | first[begins]
     for column in keep:
         table.series(column)
     source = table.frame[[id, *keep]].iloc[rows[begins[wanted]]]
-    columns = (times[begins], stop, codes[begins], np.where(moves, codes[ends], -1))
-    return _spells(source, [x[wanted] for x in columns], labels, precision)
+    columns = (times[begins], stop, codes[begins], np.where(moves & known[ends], codes[ends], -1))
+    spells = _spells(source, [x[wanted] for x in columns], labels, precision)
+    if unwatched and "after" in spells:
+        raise DataError("The spells get a column called 'after'. Rename the one that is kept.")
+    return spells.assign(after=spells["start"]) if unwatched else spells
+
+
+def spells_from_long(
+    table: Frame,
+    *,
+    id: str = "id",
+    source: str = "from",
+    target: str = "to",
+    start: str = "Tstart",
+    stop: str = "Tstop",
+    status: str = "status",
+) -> pd.DataFrame:
+    """Spells from mstate's long layout, which has a row for each transition that a spell risks.
+
+    Args:
+        table: the long table. Its other columns are kept if they are the same in all of a spell's
+            rows. A warning names any that are not, apart from mstate's `trans`.
+        id, source, target, start, stop: its columns.
+        status: the column that is 1 for the transition made, and otherwise 0.
+
+    Returns:
+        A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored".
+    """
+    used = [source, target, start, stop, status]
+    long = _table(table, "long", id, used)
+    (begin, end), precision = _times(long, [start, stop])
+    (state, sources), (goal, targets) = long.labels(source), long.labels(target)
+    made = long.numbers(status)
+    for name, missing in zip(
+        used, (state < 0, goal < 0, *np.isnan([begin, end, made])), strict=True
+    ):
+        long.refuse(missing, name, "is missing", "Fill it in.")
+    long.refuse(~np.isin(made, (0, 1)), status, "is not 0 or 1", "Code the transition made as 1.")
+    keys = np.column_stack([long.subject, begin, end, state])
+    _, leaders, spell = np.unique(keys, True, True, axis=0)
+    risked = np.zeros((len(leaders), len(targets)), int)
+    np.add.at(risked, (spell, goal), 1)
+    usual = np.zeros((len(sources), len(targets)), int)
+    usual[state, goal] = 1
+    long.refuse(
+        np.any(risked[spell] != usual[state], 1),
+        target,
+        "does not list each transition out of the spell's state just once",
+        "A spell is at risk of them all, so give each a row with the spell's times.",
+    )
+    several = np.bincount(spell, made)[spell] > 1
+    long.refuse(several, status, "has two transitions in one spell", "Keep one of them.")
+    entered = np.full(len(leaders), -1)
+    entered[spell[made == 1]] = len(sources) + goal[made == 1]
+    others = long.frame.drop(columns=used)
+    varying = [name for name, x in others.items() if x.groupby(spell).nunique(False).max() > 1]
+    if lost := [name for name in varying if name != "trans"]:
+        message = (
+            f"The columns {few(lost)} differ between a spell's rows, and were left out. Each "
+            "Hazard has its own coefficients, so covariates need not be expanded."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    columns = begin[leaders], end[leaders], state[leaders], entered
+    kept = others.drop(columns=varying).iloc[leaders]
+    return _spells(kept, columns, [*sources, *targets], precision)

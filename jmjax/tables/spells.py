@@ -1,12 +1,14 @@
 """The events table against a model's state graph."""
 
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from jmjax.errors import DataError, few, suggest
 from jmjax.model.events.graph import EVENT_FREE, Graph
+from jmjax.model.events.routes import OPEN, Routes
 from jmjax.numerics.arrays import Array
 from jmjax.tables.data import Data
 from jmjax.tables.labels import label, label_text, sort_key
@@ -21,33 +23,66 @@ class Spells(NamedTuple):
     since: Array
     state: Array
     status: Array
+    # When the row's window began, which may be in an earlier row; `stop` if it has none.
+    after: Array
+    continued: Array  # whether its window goes on in the next row, as the state was not seen
+    open: Array  # whether a landmark has cut its window short
+
+    @property
+    def unwatched(self) -> Array:
+        return self.after < self.stop
+
+    def joined(self) -> "Spells":
+        """With one row for each window."""
+        begins = ~np.roll(self.continued, 1)
+        return Spells(*(x[~self.continued] for x in self))._replace(start=self.start[begins])
+
+
+_known_routes = lru_cache(16)(Routes)  # so that its tables are worked out once
+
+
+def routes_of(data: Data, graph: Graph) -> Routes:
+    known = {label_text(state): k for k, state in enumerate(graph.states)}
+    if graph.form == "single":  # whose one event has any label but that of censoring
+        labels = map(label_text, [1, *data._events.labels(data._columns.status)[1]])
+        known |= {each: 1 for each in labels if each != label_text(data._censored)}
+    if unknown := [each for each in data._exact if label_text(each) not in known]:
+        raise DataError(
+            f"exact= names {few(unknown)}, but the model has no such state. "
+            + suggest(unknown[0], graph.states)
+        )
+    return _known_routes(graph, tuple(sorted({known[label_text(each)] for each in data._exact})))
 
 
 def code_spells(data: Data, graph: Graph) -> Spells:
     events, names, first = data._events, data._columns, data._first
     status = _status(data, graph)
+    state = _states(data, graph, status)
+    after, continued, moved = data._stop, np.zeros_like(data._open), status >= 0
+    if names.after is not None and graph.edges:
+        status, after, continued, moved = _windows(data, routes_of(data, graph), state, status)
+    watched = after == data._stop
     events.refuse(
-        (status >= 0) & (data._stop <= data._start),
+        watched & moved & (data._stop <= data._start),
         names.stop,
         "has an event at the instant of entry, with no time at risk",
         "Move the event a little later, or remove the subject.",
     )
-    state = _states(data, graph, status)
     if graph.edges:
         events.refuse(
-            graph.absorbing[state] & (~first | (status >= 0)),
+            graph.absorbing[state] & (~first | moved),
             names.status,
             "has a row after an absorbing state was entered",
             "Remove that row; for recurrent events, give the model a transition out of the state.",
         )
-    outside = (status >= 0) & (graph.transition[state, status] < 0)
+    outside = watched & moved & (graph.transition[state, status] < 0)
     if outside.any():
-        pairs = zip(state[outside], status[outside], strict=True)
-        moves = few(f"{graph.states[a]}->{graph.states[b]}" for a, b in pairs)
-        fault = f"has transitions that are not in the model: {moves}"
+        fault = (
+            f"has transitions that are not in the model: {_moves(graph, state, status, outside)}"
+        )
         events.refuse(outside, names.status, fault, "Add their hazards, or correct the rows.")
 
-    fresh = first | (np.roll(status, 1) >= 0)
+    fresh = first | np.roll(moved, 1)
     since = np.where(first, data._start, np.roll(data._stop, 1))
     if names.since is not None:
         given = data._since
@@ -58,7 +93,52 @@ def code_spells(data: Data, graph: Graph) -> Spells:
     if names.since is not None:
         fault = "disagrees with the rows before it"
         events.refuse(np.abs(given - since) > data._slack, names.since, fault, remedy)
-    return Spells(events.subject, data._start, data._stop, since, state, status)
+    times = data._start, data._stop, since
+    return Spells(events.subject, *times, state, status, after, continued, data._open & ~watched)
+
+
+def _moves(graph: Graph, state: Array, status: Array, rows: Array) -> str:
+    pairs = zip(state[rows], status[rows], strict=True)
+    return few(f"{graph.states[a]}->{graph.states[b]}" for a, b in pairs)
+
+
+def _windows(data: Data, routes: Routes, state: Array, status: Array) -> tuple[Array, ...]:
+    """The rows' statuses, the starts of their windows, which are `continued`, and which moved."""
+    events, names, start, stop = data._events, data._columns, data._start, data._stop
+    given = ~np.isnan(data._after)
+    after = np.where(given & ~routes.graph.absorbing[state], data._after, stop)
+    # A censored window may leave the state unknown, and the next row cannot then know it.
+    unsure = (after < stop) & (status < 0) & (routes.ends[state, -1].sum(1) > 1)
+    follows = ~data._first & (start == np.roll(stop, 1)) & np.roll(unsure, 1)
+    goes_on = follows & given & (after == start)
+    after, continued = after[_latest(~goes_on)], np.roll(goes_on, -1)
+    ending = np.where(data._open, OPEN, status)
+    events.refuse(
+        goes_on & np.any(routes.ends[state, ending] & routes.graph.absorbing, 1),
+        names.status,
+        "is censored in an unknown state, and in the next row an absorbing state may be found",
+        "That combination is not supported. Join the two rows, or name the absorbing state in "
+        "exact= if its time is known.",
+    )
+    events.refuse(
+        np.roll(follows, -1) & ~continued,
+        names.status,
+        "is censored after an unwatched stretch, yet the next row begins in a known state",
+        f"Give the state that was found as the status. If it was not seen, the next row's "
+        f"{names.after!r} must be its start.",
+    )
+    stayed = given & (status == state) & ~routes.enters[state, status]
+    unreachable = (after < stop) & (status >= 0) & ~routes.ends[state, status].any(1)
+    if unreachable.any():
+        moves = _moves(routes.graph, state, status, unreachable)
+        events.refuse(
+            unreachable,
+            names.status,
+            f"has a state that cannot be reached from the spell's own: {moves}",
+            "Add the transitions or correct the rows. A way through an exact state does not "
+            "count, as entering it would have ended the spell.",
+        )
+    return np.where(stayed & (after == stop), -1, status), after, continued, (status >= 0) & ~stayed
 
 
 def _latest(marked: Array) -> Array:
@@ -184,7 +264,8 @@ def observed_graph(data: Data) -> Graph:
     """The graph of the transitions that the data hold."""
     complete = complete_graph(found := observed_states(data))
     spells = code_spells(data, complete)
-    made = np.unique(complete.transition[spells.state, spells.status])
+    moved = (spells.status != spells.state) | ~spells.unwatched
+    made = np.unique(complete.transition[spells.state, spells.status][moved])
     edges = tuple(complete.edges[k] for k in made if k >= 0)
     return Graph(
         tuple(found), edges, tuple(f"{found[a]}->{found[b]}" for a, b in edges), "multi-state"

@@ -150,7 +150,10 @@ class Table:
         series = self.series(column)
         dtype = getattr(series.dtype, "categories", series).dtype
         if isinstance(dtype, pd.IntervalDtype):
-            remedy = "Interval censoring is not supported. Give each time as one number."
+            remedy = (
+                "Give each time as one number. "
+                "For interval censoring, pass the two ends to jm.Data as after= and stop=."
+            )
             self.refuse(np.ones(len(self), bool), column, "holds intervals", remedy)
         return self.numbers(column)
 

@@ -32,6 +32,8 @@ class Truncation(Entry):
             stop=xp.where(first, subjects.start, whole.start),
             status=xp.full_like(subjects.status, -1),
         )
+        if subjects.after is not None:
+            before = before._replace(after=before.stop)
         return [(1.0, whole), (-1.0, before)]
 
     def survived_from(self, start: Scalar) -> Scalar:

@@ -19,6 +19,8 @@ class Hazard:
         link: "value", "slope", "area", "effects", a `Link`, a list of these, or None.
         clock: "forward" runs the baseline on the data's time, "reset" on the time in the state.
         strata: a column, or a list of them. Each combination of levels gets its own baseline.
+        frailty: the name of a normal effect to add to the log hazard, independent of the markers'
+            effects. The first hazard to name it has the coefficient 1, and others estimate theirs.
     """
 
     formula: str = "~ 1"
@@ -27,6 +29,7 @@ class Hazard:
     _: KW_ONLY
     clock: str = "forward"
     strata: str | Sequence[str] | None = None
+    frailty: str | None = None
 
     def __post_init__(self) -> None:
         expect("A hazard's formula", self.formula, str, "'~ drug + age'")
@@ -34,6 +37,13 @@ class Hazard:
         for column in (columns := listed(self.strata)):
             expect("strata", column, str, "'centre' or ['centre', 'sex']")
         set_fields(self, strata=columns if len(columns) > 1 else next(iter(columns), None))
+        if self.frailty is not None and not (
+            isinstance(self.frailty, str) and self.frailty.strip()
+        ):
+            raise TypeError(
+                f"frailty takes a name for the effect, as in frailty='u', not {self.frailty!r}. "
+                "Hazards that give the same name share it."
+            )
         choose("clock", self.clock, ("forward", "reset"))
         for link in listed(self.link):
             if isinstance(link, str):
@@ -86,3 +96,11 @@ class Misclassification:
                 f"{list(causes)}, not {self.impossible!r}."
             )
         return tuple(tuple((a, b) not in pairs for b in causes) for a in causes)
+
+
+def variance_name(frailty: str) -> str:
+    return f"frailty:var({frailty})"
+
+
+def loading_name(owner: str, frailty: str) -> str:
+    return f"{owner}:frailty({frailty})"

@@ -56,6 +56,14 @@ class Feature(Record):
         return features
 
 
+class Frailty(NamedTuple):
+    """An effect that is added to some transitions' log hazards."""
+
+    effect: int  # its place among the model's
+    # Each transition that has it, with the place of its coefficient, or None if that is 1.
+    loadings: tuple[tuple[int, int | None], ...]
+
+
 class Transition(Record):
     terms: Regressors
     places: tuple[int, ...] = static()  # of the terms' coefficients
@@ -153,6 +161,7 @@ class ProportionalHazards(HazardGroup):
     transitions: dict[int, Transition]
     features: tuple[Feature, ...]
     count: int = static()  # of all the graph's transitions
+    frailties: tuple[Frailty, ...] = static(default=())
 
     @property
     def formulas(self) -> list[Regressors]:
@@ -191,7 +200,9 @@ class ProportionalHazards(HazardGroup):
 
     def sums_read(self, own: set[int]) -> int:
         pairs = [(f, m) for f, m in self._linear_features if m.effects and m.first not in own]
-        return rank.of_links([rank.Linked(f.link, m, f.by, f.used[:-1]) for f, m in pairs])
+        links = [rank.Linked(f.link, m, f.by, f.used[:-1]) for f, m in pairs]
+        frail = [{k for k, _ in each.loadings} for each in self.frailties if each.effect not in own]
+        return rank.of_links(links, frail, self.count)
 
     def kinks(self, context: Context, span: Array) -> list[Array]:
         covariates = context.covariates
@@ -289,6 +300,9 @@ class ProportionalHazards(HazardGroup):
             own = by_marker.get(feature.marker, 0) + weigh(alphas, columns[:, count:])
             loadings[marker.slots] = by_marker[feature.marker] = own
             links.append((alphas, values))
+        for effect, used in self.frailties:
+            each = ((transition == k) * (1 if at is None else params[at]) for k, at in used)
+            loadings[effect] = sum(each, blank)
         return offset, xp.stack(loadings) if loadings else blank[None][:0], links
 
     def log_hazard(self, params: ParameterVector, design: HazardDesign) -> Factor:
@@ -297,7 +311,8 @@ class ProportionalHazards(HazardGroup):
             offset += self._own_baselines(params, design.nodes, design.context)
             if not all(feature.linear for feature in self.features):
                 rest = _NonlinearLinks(self, params, design.nodes, design.context)
-        return LinearLogHazard(offset, loadings if self._linear_features else None, rest)
+        linked = self._linear_features or self.frailties
+        return LinearLogHazard(offset, loadings if linked else None, rest)
 
     @property
     def in_numpy(self) -> bool:
@@ -328,6 +343,10 @@ class ProportionalHazards(HazardGroup):
                 by_beta = sum_of_products(fixed, (alphas * by_offset)[:, None], -2)
                 slopes += [by_alpha, by_beta]
                 places += [np.ravel(feature.places), np.ravel(marker.places * len(alphas))]
+            for effect, used in self.frailties:
+                for k, at in used[1:]:
+                    slopes.append(((design.transition == k) * by_loadings[effect]).sum(0))
+                    places.append(np.array([at]))
             targets = np.concatenate(places).astype(int)
             chain = jacobian(self._extended, params)[targets]
             flat = [each.reshape(-1, by_offset.shape[-1]) for each in slopes]

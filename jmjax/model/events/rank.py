@@ -38,13 +38,17 @@ class _Column(NamedTuple):
     whole: tuple[Hashable, ...]  # all its factors
 
 
-def of_links(links: Sequence[Linked]) -> int:
-    """Transitions add their ranks, up to the number of effects that are linked."""
+def of_links(links: Sequence[Linked], frailties: Sequence[set[int]], count: int) -> int:
+    """Transitions add their ranks, up to the number of effects that are linked.
+
+    Each of `frailties` has the transitions that it enters, as a constant function of time.
+    """
     total = 0
-    for used in np.transpose([each.used for each in links]):
-        own = [each for each, here in zip(links, used, strict=True) if here]
-        total += min(len(set().union(*map(_functions, own))), _effects(own))
-    return min(total, _effects(links))
+    for k in range(count):
+        own, frail = [each for each in links if each.used[k]], any(k in x for x in frailties)
+        constant: set[Hashable] = {((0, ()), ())} if frail else set()
+        total += min(len(constant.union(*map(_functions, own))), _effects(own) + frail)
+    return min(total, _effects(links) + len(frailties))
 
 
 def _effects(links: Sequence[Linked]) -> int:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jmjax.model.events import occupancy, timegrid
 from jmjax.model.events.graph import Graph
@@ -173,6 +173,17 @@ class Events(Part):
         changes what is observed returns the events that it wraps, and need not define those.
         """
         return self
+
+    def entries(self, subjects: Subject) -> Bool[Array, "*subjects spells"]:
+        """Which spells end with an entry into their `status`."""
+        return subjects.status >= 0
+
+    def unknown_state(
+        self, params: ParameterVector, prepared: PyTree
+    ) -> Callable[[EffectVector], Array] | None:
+        """If a history can end with its state unknown: from the effects to the chance of each
+        state then, which are all 0 for a subject whose state is known."""
+        return None
 
     def occupancy(self, params: ParameterVector, cells: Cells) -> Callable[[EffectVector], Array]:
         """From the effects to the chance of each state at each edge of the cells."""
