@@ -8,6 +8,8 @@ nav:
       - Markers and formulas: markers.md
       - One event and competing causes: events.md
       - Multi-state models: multistate.md
+      - States seen only at visits: unwatched.md
+      - Frailty and recurrent events: frailty.md
       - Cumulative incidence: incidence.md
       - JMFit: jmfit.md
       - Your own likelihood: custom.md

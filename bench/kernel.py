@@ -36,10 +36,10 @@ def exponential() -> float:
     return seconds(lambda: bare(x).block_until_ready()) / (rounds * len(x))
 
 
-def profile(name: str) -> None:
+def profile(name: str, compiled: bool) -> None:
     model, data = getattr(cases, name.replace("-", "_"))()
     problem = with_start(jm.prepare(model, data()), jm.fit(model, data()).params)
-    objective = Settings().objective(problem, HOST)
+    objective = Settings(repeated=compiled).objective(problem, HOST)
     times = sum(
         np.count_nonzero(problem.density.of_events(batch.prepared).nodes.weight)
         for batch in objective.batches
@@ -52,6 +52,7 @@ def profile(name: str) -> None:
         limit = times * int(objective.quadrature.cost(level)) * exponential()
         cells = (
             name,
+            "compiled" if compiled else "NumPy",
             objective.quadrature.labels[level],
             f"{1e3 * took:.2f} ms",
             f"{took / limit:.1f}",
@@ -63,6 +64,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jm.DataWarning)
     with jax.enable_x64(True):
         print(f"An exponential takes {1e9 * exponential():.2f} ns.")
-        print("| Case | Rule | One pass | Times the limit |\n|---|---|---|---|")
+        print("| Case | By | Rule | One pass | Times the limit |\n|---|---|---|---|---|")
         for case in ("pbc-weibull", "pbc-slope", "illness-death", "two-causes"):
-            profile(case)
+            profile(case, True)
+            profile(case, False)

@@ -36,7 +36,7 @@ def tables(size: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 if __name__ == "__main__":
     sizes = [int(each) for each in sys.argv[1:]] or [10_000, 100_000, 1_000_000]
-    for size in [2000, *sizes]:  # the first only compiles
+    for size in [5000, *sizes]:  # the first is just large enough to compile the kernel
         frames = tables(size)
         began = time.perf_counter()
         fit = jm.fit(MODEL, jm.Data(*frames, id="id", time="t", stop="stop", status="status"))

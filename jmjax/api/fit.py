@@ -22,6 +22,7 @@ from jmjax.infer.sharding import mesh_of
 from jmjax.infer.stochastic import StochasticGradient
 from jmjax.infer.verdict import Maximum, Status
 from jmjax.integrate.integrators import Integrator
+from jmjax.model.parameters.layout import Kind
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, Key, Numbers, PyTree
 from jmjax.numerics.backend import HOST, one_thread
@@ -114,11 +115,21 @@ class Fit(Result):
     def _parameter_draws(self, count: int, key: Key) -> Array:
         """From the estimate's normal approximation, in opposite pairs."""
         maximum = self._maximum
-        root = symmetric_root(maximum.covariance(self._settings.se))
+        root = symmetric_root(covariance := maximum.covariance(self._settings.se))
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         noise = rng.normal(size=(-(-count // 2), len(root)))
         noise = np.stack([noise, -noise], 1).reshape(-1, len(root))[:count]
-        return maximum.coordinates.natural(maximum.free + noise @ root.T)
+        steps = noise @ root.T
+        # A shape is drawn on the log scale, but the others are normal given the shape itself. On a
+        # scale such as age, an intercept that did not follow it would put the hazard far out.
+        shapes = (np.array(self._layout.kinds) == Kind.POSITIVE) & (
+            np.array(self._layout.roles) == "baseline"
+        )
+        shapes = shapes[maximum.coordinates.leaders] & (np.diag(covariance) > 0)
+        if shapes.any():
+            slopes = np.linalg.lstsq(covariance[np.ix_(shapes, shapes)], covariance[shapes])[0]
+            steps += (np.expm1(steps[:, shapes]) - steps[:, shapes]) @ (slopes * ~shapes)
+        return maximum.coordinates.natural(maximum.free + steps)
 
     def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
         kind, content = super()._saved(data)

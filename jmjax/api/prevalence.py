@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from jmjax.api.arguments import check_times
 from jmjax.api.check import Z, on_data
 from jmjax.api.forecaster import bound_model, report_error, without_reports
 from jmjax.api.result import Result
+from jmjax.build.windows import without_windows
 from jmjax.forecast.empirical import spread_of_mean
 from jmjax.forecast.histories import Histories
 from jmjax.infer.problem import Group
@@ -57,14 +59,15 @@ def prevalence_check(
         asked = check_times(times, float(entry.min()))
         times = np.maximum(data._known(asked), entry.min())
 
-        def forecast(groups: Sequence[Group], landmarks: Array) -> Array:
+        def forecast(joint: Any, groups: Sequence[Group], landmarks: Array) -> Array:
             level, seeds = int(fit._maximum.time_level), np.zeros((len(end), 2), np.uint32)
             found = Histories(joint, fit._vector, level, groups, landmarks, seeds).states(times)
             report_error(found.error)
             return found.chances
 
-        expected = forecast([replace(g, subjects=_at_entry(g.subjects)) for g in groups], entry)
-        observed = forecast(groups, end)
+        blank = [replace(group, subjects=_at_entry(group.subjects)) for group in groups]
+        expected = forecast(without_windows(joint), blank, entry)
+        observed = forecast(joint, groups, end)
         for group in groups:
             for k, time in enumerate(times):
                 rows, chances = _during_follow_up(fit, joint, group, time)
@@ -96,7 +99,7 @@ def _at_entry(subjects: Subject) -> Subject:
         stop=entry,
         state=np.where(first, subjects.state, -1),
         status=np.full_like(subjects.status, -1),
-        after=None if subjects.after is None else entry,
+        after=None,
     )
 
 

@@ -41,7 +41,7 @@ class Formula(NamedTuple):
 def parse_formula(text: str, scope: Scope) -> Formula:
     left, _, right = text.rpartition("~")
     if left.strip():
-        hint = " Name the times and the status in jm.Data; interval censoring is not supported."
+        hint = " Name the times and the status in jm.Data, with after= for interval censoring."
         raise ValueError(
             f"{text!r} must have nothing before its '~', as in '~ drug + age'."
             + hint * ("Surv" in left)

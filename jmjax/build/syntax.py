@@ -42,9 +42,9 @@ NESTED = "Effects belong to the subject: nested, crossed and cluster effects are
 ELSEWHERE = {
     "strata": "Take it out of the formula and pass strata= to Hazard.",
     "offset": "An offset must be a term of its own.",
-    "Surv": "Name the times and the status in jm.Data. Interval censoring is not supported.",
+    "Surv": "Name the times and the status in jm.Data, with after= for interval censoring.",
     "cbind": "A marker has one response, and counts out of a number of trials are not supported.",
-    "cluster": "For standard errors that are robust by subject, pass se='sandwich'. " + NESTED,
+    "cluster": "For standard errors that are robust by cluster, pass cluster= to jm.Data.",
     "frailty": "Give a frailty as jm.Hazard(..., frailty='u').",
     "tt": "Use the time's own name, as in drug:log(time).",
 }

@@ -81,8 +81,10 @@ def state_chances(
             return state_chances_at(question.joint, params, *place, times, splits)[0](b)
 
         def chances(b: EffectVector) -> Array:
-            states = jnp.arange(len(question.joint.events.graph.states))
-            return weigh(now(b), jax.vmap(given, (0, None))(states, b))
+            absorbing, weights = question.joint.events.graph.absorbing, now(b)
+            others = np.flatnonzero(~absorbing)
+            later = jax.vmap(given, (0, None))(others, b)
+            return weights * absorbing + weigh(weights[others], later)
 
     def future(b: EffectVector) -> Sums:
         """The hazards to come may read sums of the effects that those so far have not."""

@@ -33,7 +33,7 @@ def check_name(role: str, name: object) -> None:
         why = "For a column for each state, see jm.spells_from_wide."
     else:
         why = (
-            "Two columns for one time would mean interval censoring, which is not supported. "
+            "For interval censoring, name the earlier time as after=. "
             "For delayed entry, name the entry time as start=."
         )
     raise DataError(f"{role}= takes one column, not {name!r}. {why}")

@@ -113,3 +113,16 @@ def test_a_profile_is_checked(pbc, pbc_fit, x64):
             jm.marginal_states(pbc_fit.params, problem, [5], covariates)
     with pytest.raises(jm.DataError, match="must include 'age'"):
         jm.population_states(pbc_fit, dict(drug="placebo"), [5])
+
+
+def test_intervals_on_the_scale_of_age_are_those_of_the_delta_method():
+    """There a Weibull's intercept and shape are almost perfectly correlated."""
+    ages = 85 * np.random.default_rng(0).weibull(11, 150)
+    events = pd.DataFrame(dict(id=range(150), stop=np.minimum(ages, 88), status=ages < 88))
+    data = jm.Data(None, events.assign(start=0), **NAMES)
+    fit = jm.fit(jm.Model(None, jm.Hazard("~ 1", link=None)), data)
+    found = jm.predict_states(fit, data.subset([0]), [80], 0, draws=4000).iloc[0]
+    slopes = np.array([1, np.log(80)])
+    log_total, covariance = slopes @ list(fit.params.values()), fit.covariance.to_numpy()
+    ends = log_total + np.array([1.96, -1.96]) * np.sqrt(slopes @ covariance @ slopes)
+    np.testing.assert_allclose([found.lower, found.upper], np.exp(-np.exp(ends)), atol=0.005)

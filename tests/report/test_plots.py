@@ -136,3 +136,10 @@ def test_a_narrow_forest_has_a_scale(fit):
         axes = jm.plot.forest(stand_in)
         low, high = axes.get_xlim()
         assert sum(low <= tick <= high for tick in axes.get_xticks()) >= 3
+
+
+def test_prevalence(fit):
+    rows = jm.prevalence_check(fit, times=[1, 3]).query("state == 'event'")
+    _, ax = drawn(jm.plot.prevalence_check(fit, times=[1, 3]))
+    assert has_line(ax, rows["time"], rows["expected"])
+    assert has_estimates(ax, rows["time"], rows, "observed")

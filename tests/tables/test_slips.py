@@ -64,12 +64,14 @@ UNSUPPORTED = {
     "nested, crossed and": lambda: jm.prepare(jm.Model(jm.Marker("y ~ t + (1|x:id)"), None), DATA),
     "nested and crossed": lambda: jm.Marker("y ~ t", {"centre": "~ 1", "id": "~ t"}),
     "Nested or crossed": lambda: cohorts.data(V, E, id=["group", "id"]),
-    "interval censoring, which": lambda: cohorts.data(V, E, stop=["start", "stop"]),
-    "would mean interval": lambda: jm.spells_from_wide(
+    "the earlier time as after=": lambda: cohorts.data(V, E, stop=["start", "stop"]),
+    "For interval censoring, write": lambda: jm.spells_from_wide(
         E, id="id", states={1: (("start", "stop"), "status")}, initial=0
     ),
-    "Interval censoring": lambda: cohorts.data(V, E.assign(stop=pd.cut(E.stop, 3))),
-    "interval censoring is": lambda: jm.prepare(cohorts.model("Surv(start, stop) ~ x"), DATA),
+    "the two ends": lambda: cohorts.data(V, E.assign(stop=pd.cut(E.stop, 3))),
+    "after= for interval censoring": lambda: jm.prepare(
+        cohorts.model("Surv(start, stop) ~ x"), DATA
+    ),
     "number of trials": lambda: jm.prepare(jm.Model(jm.Marker("cbind(y, w) ~ t"), None), DATA),
     "'bernoulli'": lambda: jm.Marker("flag ~ t", family="binomial"),
     "one label": lambda: cohorts.data(V, E, censored=[0, 2]),
