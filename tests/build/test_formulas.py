@@ -139,7 +139,7 @@ def test_kinks_are_found():
         ("I(group > 'a')", "no order"),
         (".", "Name each column"),
         ("I(x > 0):group", r"write a \* b"),
-        ("cluster(group)", "not supported"),
+        ("cluster(group)", "pass cluster= to jm.Data"),
     ],
 )
 def test_a_bad_formula_says_why(formula, message):
