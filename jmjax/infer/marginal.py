@@ -6,7 +6,8 @@ A reduced integral has no second derivative where a link's coefficient is 0, so 
 the effects.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,9 +30,17 @@ ROW_TOLERANCE = 1e-5  # between a row's last two rules; the finer, which is used
 
 class _Cohort(NamedTuple):
     density: Density
-    quadrature: Quadrature
+    quadrature: Any  # a `Quadrature`, or None while a `_Search` holds it
     params: ParameterVector
     prepared: Prepared  # for every row
+
+
+@dataclass(eq=False)
+class _Search:
+    """Not a pytree, so the rules stay concrete: a pilot's loop needs that for its reverse mode."""
+
+    quadrature: Quadrature
+    tolerance: float
 
 
 def log_likelihoods(
@@ -45,7 +54,8 @@ def log_likelihoods(
         if not objective.quadrature.finest:
             values.append(_smooth(cohort, None))
         elif levels is None:
-            values.append(_refined(cohort, tolerance=min(ROW_TOLERANCE, TOLERANCE / problem.size)))
+            search = _Search(cohort.quadrature, min(ROW_TOLERANCE, TOLERANCE / problem.size))
+            values.append(_refined(cohort._replace(quadrature=None), search=search))
         else:
             values.append(_smooth(cohort, levels[batch.rows]))
     rows, factor = objective.rows, nan_if_impossible(problem.density.layout, params)
@@ -83,23 +93,28 @@ def _settled(cohort: _Cohort, tolerance: float) -> tuple[Levels, Float[Array, " 
 
 
 @eqx.filter_custom_jvp
-def _refined(cohort: _Cohort, *, tolerance: float) -> Float[Array, " rows"]:
+def _refined(cohort: _Cohort, *, search: _Search) -> Float[Array, " rows"]:
     """The search for each row's level finds its value too, so that needs nothing more."""
-    return _settled(cohort, tolerance)[1]
+    return _settled(cohort._replace(quadrature=search.quadrature), search.tolerance)[1]
 
 
 @_refined.def_jvp
 def _refined_jvp(
-    primals: tuple[_Cohort], tangents: tuple[_Cohort], *, tolerance: float
+    primals: tuple[_Cohort], tangents: tuple[_Cohort], *, search: _Search
 ) -> tuple[Array, Array]:
-    (cohort,), levels = primals, _settled(primals[0], tolerance)[0]
+    (cohort,), rules = primals, search.quadrature
+    levels = _settled(cohort._replace(quadrature=rules), search.tolerance)[0]
     density, moving = cohort.density, jax.tree.map(lambda _, t: t is not None, cohort, tangents[0])
     # So fine a rule's place barely matters near a normal, and its second derivative can go.
     orders = 1 if density.near_normal and not density.has_boundary else 2
 
     def slope(inputs: tuple[Prepared, Index]) -> tuple[Scalar, _Cohort]:
         own, rest = eqx.partition(cohort._replace(prepared=inputs[0]), moving)
-        return jax.value_and_grad(lambda x: _row(eqx.combine(x, rest), inputs[1], orders))(own)
+
+        def value(own: _Cohort) -> Scalar:
+            return _row(eqx.combine(own, rest)._replace(quadrature=rules), inputs[1], orders)
+
+        return jax.value_and_grad(value)(own)
 
     # Each row's gradient is taken within the loop, which then has nothing to keep for a way back.
     values, slopes = jax.lax.map(slope, (cohort.prepared, levels))

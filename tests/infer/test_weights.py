@@ -54,7 +54,7 @@ def test_the_checks_are_those_of_the_copies(pair, check, counts):
 @pytest.mark.slow
 def test_the_posterior_is_that_of_the_copies(pair):
     first, second = (jm.sample(jax.random.key(0), fit.model, data) for fit, data in pair)
-    gaps = (first.table["estimate"] - second.table["estimate"]) / second.table["sd"]
+    gaps = (first.table["mean"] - second.table["mean"]) / second.table["sd"]
     assert gaps.abs().max() < 0.25
     for name in ("dic", "waic"):
         assert getattr(first, name)()[name] == pytest.approx(getattr(second, name)()[name], abs=1.5)

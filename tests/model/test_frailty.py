@@ -100,7 +100,7 @@ def test_with_a_loading_it_is_a_bootstrap():
 def test_it_is_sampled_saved_and_forecast(tmp_path):
     cohort, model = data(None, tables(200)[1]), without_marker(["u", "u"])
     fit, posterior = jm.fit(model, cohort), jm.sample(jax.random.key(0), model, cohort)
-    gaps = (posterior.table["estimate"] - fit.table["estimate"]) / fit.table["se"]
+    gaps = (posterior.table["mean"] - fit.table["estimate"]) / fit.table["se"]
     assert posterior.converged and gaps.abs().max() < 0.6
     fit.save(tmp_path / "fit.jm")
     found = jm.predict_states(jm.load(tmp_path / "fit.jm"), cohort, [3.0], 1.5, level=None)

@@ -138,9 +138,9 @@ def test_it_is_saved_with_its_data(illness, tmp_path):
 @slow
 def test_a_posterior_agrees_with_the_maximum():
     data = examined.data(*examined.tables(ILLNESS, ["dead"], 300), ["dead"])
-    model = examined.model(ILLNESS, jm.Exponential())
+    model = jm.Model(None, dict.fromkeys(ILLNESS, jm.Hazard("~ x", jm.Exponential(), None)))
     fit, posterior = jm.fit(model, data), jm.sample(jax.random.key(0), model, data)
-    gaps = (posterior.table["estimate"] - fit.table["estimate"]) / fit.table["se"]
+    gaps = (posterior.table["mean"] - fit.table["estimate"]) / fit.table["se"]
     assert posterior.converged and gaps.abs().max() < 0.6
 
 
