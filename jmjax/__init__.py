@@ -3,9 +3,7 @@
 from jmjax import datasets, densities, plot
 from jmjax.api.check import (
     aalen_johansen,
-    marker_check,
     martingale_residuals,
-    residuals,
     transition_check,
     transition_table,
 )
@@ -14,6 +12,7 @@ from jmjax.api.fit import Fit, fit
 from jmjax.api.jmfit.macro import jmfit, jmfit_table
 from jmjax.api.jmfit.output import JMFit
 from jmjax.api.load import load
+from jmjax.api.marker_residuals import marker_check, residuals
 from jmjax.api.paths import Paths, predict_paths
 from jmjax.api.populations import marginal_states, population_states, search_c
 from jmjax.api.predict import predict_markers, predict_states
@@ -42,6 +41,7 @@ from jmjax.model.events.event_spec import Hazard, Incidence, Misclassification
 from jmjax.model.events.intensity import Intensity
 from jmjax.model.events.links import Area, Effects, Link, Slope, Value
 from jmjax.model.extra import Term
+from jmjax.model.markers.counts import Binomial
 from jmjax.model.markers.families import (
     Bernoulli,
     Family,
@@ -50,7 +50,7 @@ from jmjax.model.markers.families import (
     Poisson,
     StudentT,
 )
-from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
+from jmjax.model.markers.marker_spec import Marker, NonlinearMarker, Predictor
 from jmjax.model.markers.trajectory import Trajectory
 from jmjax.model.parameters.layout import Covariance, Positive, Probability, Real
 from jmjax.model.parameters.penalties import Lasso, Ridge, Smooth
@@ -77,16 +77,16 @@ def __dir__() -> list[str]:
 
 
 __all__ = [
-    "Area", "BSpline", "Baseline", "Bernoulli", "ConvergenceWarning", "Covariance", "Data",
-    "DataError", "DataWarning", "Design", "Dirichlet", "Effects", "Estimate", "Exponential",
+    "Area", "BSpline", "Baseline", "Bernoulli", "Binomial", "ConvergenceWarning", "Covariance",
+    "Data", "DataError", "DataWarning", "Design", "Dirichlet", "Effects", "Estimate", "Exponential",
     "Family", "Fit", "Gamma", "GaussHermite", "Gaussian", "HalfT", "Hazard", "ImportanceSampling",
     "Incidence", "Intensity", "InverseWishart", "JMFit", "LKJ", "Laplace", "Lasso", "Likelihood",
     "Link", "Marker", "Misclassification", "Model", "NegativeBinomial", "NonlinearMarker", "Normal",
-    "Paths", "Piecewise", "Poisson", "Positive", "Posterior", "Probability", "Problem",
+    "Paths", "Piecewise", "Poisson", "Positive", "Posterior", "Predictor", "Probability", "Problem",
     "Proportional", "RandomWalk", "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step",
-    "StochasticGradient", "StudentT", "Study", "Subject", "Term", "Trajectory",
-    "Value", "Weibull", "Whitened", "aalen_johansen", "calibration", "cross_predict", "datasets",
-    "densities", "fit", "jmfit", "jmfit_table", "likelihood_ratio_test", "load", "log_integral",
+    "StochasticGradient", "StudentT", "Study", "Subject", "Term", "Trajectory", "Value", "Weibull",
+    "Whitened", "aalen_johansen", "calibration", "cross_predict", "datasets", "densities", "fit",
+    "jmfit", "jmfit_table", "likelihood_ratio_test", "load", "log_integral",
     "marginal_log_likelihood", "marginal_states", "marker_check", "martingale_residuals",
     "maximize", "plot", "population_states", "predict_markers", "predict_paths", "predict_states",
     "prepare", "prevalence_check", "residuals", "sample", "score", "search_c", "simulate",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jmjax.api import check
+from jmjax.api import check, marker_residuals
 from jmjax.api.check import transition_table
 from jmjax.api.fit import Fit
 from jmjax.api.forecaster import without_reports
@@ -86,8 +86,13 @@ def patient(
     levels = predict_markers(fit, data, np.linspace(first, horizon, 40).tolist(), landmark)
     risks = predict_states(fit, data, np.linspace(landmark, horizon, 20).tolist(), landmark)
     left, right = canvas(ax, 2)
-    charts.band(left, levels[levels["marker"] == name], "mean", colour(0), "fitted, with 95% band")
-    left.plot(records.time, records.responses[name], "o", color="black", ms=4, label="measured")
+    charts.forecast_marker(
+        left,
+        levels[levels["marker"] == name],
+        records.time,
+        records.responses[name],
+        records.censoring.get(name),
+    )
     left.axvline(landmark, color=GREY, ls=":", label="landmark")
     shown = model.graph.states[model.graph.form != "multi-state" :]
     for k, state in enumerate(shown, 1):
@@ -234,13 +239,14 @@ def forest(fit: Fit | Posterior, *, ax: Axes | None = None) -> Axes:
 
 
 def residuals(fit: Result, data: Data | None = None, *, ax: Axes | None = None) -> Axes:
-    """For each marker, standardised residuals against fitted values, and their normal quantiles."""
+    """For each marker, quantile residuals against fitted values and against a normal's."""
     from scipy.special import ndtri
 
-    markers = list(check.residuals(fit, data).groupby("marker", sort=False))
+    markers = list(marker_residuals.residuals(fit, data).groupby("marker", sort=False))
     axes = canvas(ax, 2 * len(markers), columns=2)
     for (left, right), (name, rows) in zip(axes.reshape(-1, 2), markers, strict=True):
-        x, y = rows["fitted"].to_numpy(), rows["standardised"].to_numpy()
+        x, y = rows["fitted"].to_numpy(), rows["quantile"].fillna(rows["standardised"]).to_numpy()
+        kind = "standardised" if np.array_equal(y, rows["standardised"]) else "quantile"
         left.plot(x, y, ".", color=colour(0), alpha=0.3, ms=3, rasterized=True)
         left.axhline(0, color=GREY, lw=0.8)
         left.plot(*charts.smooth(x, y), color=colour(1), lw=2, label="local mean")
@@ -248,8 +254,8 @@ def residuals(fit: Result, data: Data | None = None, *, ax: Axes | None = None) 
             ndtri((np.arange(len(y)) + 0.5) / len(y)), np.sort(y), ".", color=colour(0), ms=3
         )
         right.axline((0, 0), slope=1, color=GREY, lw=0.8)
-        finish(left, f"fitted {name}", "standardised residual", legend=True)
-        finish(right, "normal quantile", "standardised residual")
+        finish(left, f"fitted {name}", f"{kind} residual", legend=True)
+        finish(right, "normal quantile", f"{kind} residual")
     return axes
 
 
@@ -257,7 +263,9 @@ def marker_check(
     fit: Result, data: Data | None = None, *, groups: int = 10, ax: Axes | None = None
 ) -> Axes:
     """Each marker's observed and fitted means, in groups of visits by time."""
-    markers = list(check.marker_check(fit, data, groups=groups).groupby("marker", sort=False))
+    markers = list(
+        marker_residuals.marker_check(fit, data, groups=groups).groupby("marker", sort=False)
+    )
     axes = canvas(ax, len(markers))
     for each, (name, rows) in zip(axes, markers, strict=True):
         charts.points(

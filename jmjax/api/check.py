@@ -5,40 +5,29 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.arguments import check_times
 from jmjax.api.forecaster import bound_model, report_error
 from jmjax.api.result import Result
 from jmjax.errors import DataWarning
 from jmjax.forecast import empirical
 from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.grid import state_chances_at
-from jmjax.forecast.population import normal_points
 from jmjax.infer.effect_posteriors import average, effect_moments
 from jmjax.infer.objective import Objective
 from jmjax.infer.problem import Group
-from jmjax.integrate.chunks import among_all
 from jmjax.model.density import Prepared
 from jmjax.model.events.entry import Truncation
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.rates import Rates
-from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.joint import Joint
-from jmjax.model.markers import moments
-from jmjax.model.markers.marker import BoundMarker, Visits
-from jmjax.model.parameters.layout import read
 from jmjax.model.spec import Model
-from jmjax.model.structure import ChunkVisits
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Times
-from jmjax.numerics.backend import take
-from jmjax.numerics.linalg import contract, weigh
 from jmjax.numerics.precision import on_host
 from jmjax.tables.data import Data
 from jmjax.tables.landmark import check_landmark
@@ -46,7 +35,6 @@ from jmjax.tables.reshape import CENSORED
 from jmjax.tables.spells import code_spells, observed_graph
 
 Z = 1.959964
-AT_ONCE = 512  # subjects whose residuals are found together
 USE_PREVALENCE = "Check the fit with jm.prevalence_check."
 
 
@@ -71,116 +59,6 @@ def _each(function: Any, groups: Sequence[Group], *by_subject: Array) -> list[An
     return [
         jax.tree.map(np.asarray, run(group.subjects, *(x[group.index] for x in by_subject)))
         for group in groups
-    ]
-
-
-def _fitted(
-    joint: Joint, marker: BoundMarker, params: ParameterVector, subjects: Subject, effects: Array
-) -> Float[Array, "4 subjects visits"]:
-    """The mean and variance given each subject's effects, and then over their prior."""
-    visits, size = marker.prepare(subjects, TimeRule()), joint.dimension
-    from_standard = partial(joint.effects.from_standard, params)
-    predictors: Array
-    if isinstance(form := marker.in_numpy and marker.in_chunks(params, visits), ChunkVisits):
-        # The predictor is normal, whatever the effects' number.
-        loadings = among_all(form, size)
-        spread = np.linalg.norm(contract(from_standard(np.eye(size)), loadings), axis=0)
-        z, weights = np.polynomial.hermite_e.hermegauss(60)
-        own = form.offset + weigh(effects.T, loadings)
-        predictors = np.vstack([own[None], form.offset + z[:, None, None] * spread]).swapaxes(1, 2)
-    else:
-        prior = from_standard(normal_points(2048, size).reshape(2048 if size else 1, size))
-        every = np.concatenate([effects[None], prior[:, None] + 0 * effects])
-        predictors, weights = _predictors(marker, params, every, visits), np.ones(len(prior))
-    means = np.asarray(marker.mean(params, predictors))
-    variances = (
-        np.asarray(marker.family.variance(read(marker.noise, params), predictors)) + 0 * means
-    )
-    mean = np.average(means[1:], 0, weights)
-    variance = np.average(variances[1:] + (means[1:] - mean) ** 2, 0, weights)
-    return np.stack([means[0], variances[0], mean, variance])
-
-
-@eqx.filter_jit
-def _predictors(
-    marker: BoundMarker, params: ParameterVector, effects: Array, visits: Visits
-) -> Float[Array, "draws subjects visits"]:
-    each = jax.vmap(marker.predictor, (None, 0, 0, 0))
-    return jax.lax.map(lambda b: each(params, b, visits.times, visits.values), effects)
-
-
-def _residual_rows(
-    joint: Joint, marker: BoundMarker, params: ParameterVector, group: Group, effects: Array
-) -> pd.DataFrame:
-    subjects = group.subjects
-    fitted = _fitted(joint, marker, params, subjects, effects[group.index])
-    row, visit = np.nonzero(subjects.observed[marker.name])
-    y = subjects.values[marker.name][row, visit]
-    columns = {
-        "id": group.index[row],
-        "time": subjects.times[row, visit],
-        "marker": marker.name,
-        "observed": y,
-    }
-    halves = np.split(fitted[:, row, visit], 2)
-    for prefix, (mean, variance) in zip(("", "marginal_"), halves, strict=True):
-        columns |= {f"{prefix}fitted": mean, f"{prefix}residual": y - mean}
-        columns[f"{prefix}standardised"] = (y - mean) / np.sqrt(variance)
-    return pd.DataFrame(columns)
-
-
-def residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
-    """The markers' residuals, for the fit's own data or for others.
-
-    The frame has `id`, `time`, `marker` and `observed`; `fitted`, `residual` and `standardised` at
-    the subject's own effects; and `marginal_fitted`, `marginal_residual` and
-    `marginal_standardised` with the effects averaged over the population. Subjects who drop out
-    are not typical, so marginal residuals can drift over time under a true model.
-    """
-    with on_host():
-        fit, joint, objective = on_data(fit, data, "residuals")
-        if not joint.markers.members:
-            raise ValueError("This model has no marker. Use martingale_residuals.")
-        for marker in joint.markers.members:
-            moments.require_methods(marker.family, "give residuals", "mean", "variance")
-        groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
-        parts = [
-            _residual_rows(joint, marker, fit._vector, take(group, slice(k, k + AT_ONCE)), effects)
-            for group in groups
-            for marker in joint.markers.members
-            for k in range(0, len(group), AT_ONCE)
-        ]
-    frame = pd.concat(parts).sort_values(["id", "time"], kind="stable", ignore_index=True)
-    return frame.assign(id=fit._bound.index[frame["id"]])
-
-
-def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10) -> pd.DataFrame:
-    """Each marker's mean, observed and fitted, in groups of equal size by visit time.
-
-    The frame has `marker`, the mean `time`, `visits`, `observed` with its 95% interval `lower` and
-    `upper` (which allows for repeated visits of a subject), `fitted` and `marginal_fitted`.
-    """
-    check_positive(groups=groups)
-    rows, frame = [], residuals(fit, data)
-    records = (fit if data is None else fit._on(data))._bound.records
-    assert records is not None
-    data, names = records.data, ["time", "observed", "fitted", "marginal_fitted"]
-    who = pd.Index(data.ids).get_indexer(frame["id"])
-    frame = frame.assign(weight=data._weights[who], cluster=data._clusters[who])
-    for marker, own in frame.groupby("marker", sort=False):
-        cuts = np.unique(np.quantile(own["time"], np.arange(1, groups) / groups))
-        for _, part in own.groupby(np.searchsorted(cuts, own["time"])):
-            weights = part["weight"]
-            means = weights @ part[names] / weights.sum()
-            totals = (
-                (weights * (part["observed"] - means["observed"])).groupby(part["cluster"]).sum()
-            )
-            copies = 1 if data._columns.cluster else weights.groupby(part["cluster"]).first()
-            reach = Z * np.sqrt(np.sum(totals**2 / copies)) / weights.sum()
-            ends = {"lower": means["observed"] - reach, "upper": means["observed"] + reach}
-            rows.append({"marker": marker, "visits": len(part), **means, **ends})
-    return pd.DataFrame(rows)[
-        ["marker", "time", "visits", "observed", "lower", "upper", "fitted", "marginal_fitted"]
     ]
 
 

@@ -261,8 +261,10 @@ def _marker_states(
     choose("marker", marker or (names[0] if len(names) == 1 else None), names)
     index = names.index(marker or names[0])
     choose("given", given or "latent", ("latent", "observed"))
-    if given == "observed" and type(markers[index].family) is not Gaussian:
-        raise ValueError("given='observed' needs a Gaussian marker.")
+    if given == "observed" and (
+        type(markers[index].family) is not Gaussian or markers[index].others
+    ):
+        raise ValueError("given='observed' needs a Gaussian marker with one sigma for all.")
     if landmark is not None and (given != "observed" or not landmark > 0):
         raise ValueError("landmark must be after time 0, and goes with given='observed'.")
     inner = [f"[{a:g}, {b:g})" for a, b in itertools.pairwise(cuts)]

@@ -13,6 +13,7 @@ from jmjax.api.sample import Posterior
 from jmjax.errors import DataError, few
 from jmjax.forecast import dynamic
 from jmjax.model.markers import moments
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.numerics.arrays import Key, Times
 from jmjax.numerics.precision import on_host
 from jmjax.tables.data import Data
@@ -87,7 +88,8 @@ def predict_markers(
     account of whether the subject lives that long.
 
     Returns:
-        A frame with `id`, `time`, `marker`, `mean`, `lower` and `upper`.
+        A frame with `id`, `time`, `marker`, `mean`, `lower` and `upper`. An ordinal marker has a
+        row for each `level`, whose `mean` is that level's probability.
     """
     asked = check_times(times, None)
     check_positive(draws=draws)
@@ -99,12 +101,13 @@ def predict_markers(
                 marker.family, "predict", "mean", *["sample"] * bool(measurement)
             )
         moving = set(forecast.records.by_visit) - set(forecast.records.steps)
-        if changing := sorted(moving.union(fit._bound.cohort.only_at_visits)):
+        unread = _only_for_fitting(forecast)
+        if changing := sorted(moving.union(fit._bound.cohort.only_at_visits) - unread):
             raise ValueError(
                 f"The markers depend on {few(changing)}, known only at the visits, so they have no "
                 "value at other times. Fit with carry_forward= to keep the last value."
             )
-        if unknown := forecast.records.unknown:
+        if unknown := sorted(set(forecast.records.unknown) - unread):
             raise DataError(
                 f"The markers need {few(unknown)} for every subject. Give it in the events table."
             )
@@ -121,5 +124,20 @@ def predict_markers(
             _, columns["lower"], columns["upper"] = forecast.ask(
                 dynamic.marker_draws, bool(measurement), times, 0, vectors, summarising(level)
             )
-    names = [marker.name for marker in forecast.joint.markers.members]
-    return forecast.frame(asked, "marker", names, columns)
+    names, levels = [], []
+    for marker in forecast.joint.markers.members:
+        own = marker.family.labels if isinstance(marker.family, Ordinal) else [None]
+        names, levels = names + [marker.name] * len(own), [*levels, *own]
+    frame = forecast.frame(asked, "marker", names, columns)
+    if any(each is not None for each in levels):
+        frame.insert(3, "level", levels * (len(frame) // len(levels)))
+    return frame
+
+
+def _only_for_fitting(forecast: Forecast) -> set[str]:
+    """Columns such as a number of trials, which a forecast does without."""
+    markers = forecast.joint.markers
+    read = {name for each in markers.linkable for name in each.columns}
+    offsets = filter(None, (getattr(each, "offset", None) for each in markers.linkable))
+    read |= {name for terms in offsets for name in terms.columns}
+    return {name for marker in markers.members for name in marker.family._columns} - read

@@ -15,6 +15,7 @@ from jmjax.api.result import Result
 from jmjax.build.bind import Bound, bind
 from jmjax.build.coding import Coding
 from jmjax.build.export import to_data
+from jmjax.build.responses import ordinal_key
 from jmjax.build.schema import Schema, describe, scope_of
 from jmjax.build.windows import for_examinations, without_windows
 from jmjax.errors import few
@@ -22,7 +23,8 @@ from jmjax.infer.problem import Problem, in_precision, with_cohort, with_start
 from jmjax.model import expression
 from jmjax.model.joint import Joint
 from jmjax.model.markers import moments
-from jmjax.model.markers.families import Family
+from jmjax.model.markers.families import Family, possible_values
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.options import choose, listed
 from jmjax.model.parameters.coordinates import check_range, possible_matrices
 from jmjax.model.parameters.layout import Kind, Layout
@@ -79,12 +81,14 @@ class Simulator:
         self._defaults: dict[str, float] = dict(getattr(model, "params", {}))
         self._design, self._dtype = design, float_type(dtype)
         self._responses = {marker.name: marker.response for marker in self._model._markers}
+        self._flags = {m.name: m.censoring for m in self._model._markers if m.censoring}
         coding = Coding({name: tuple(known) for name, known in (levels or {}).items()})
         if bound and bound.schema:
             if levels or time not in (None, bound.schema.time):
                 raise ValueError("A fit brings its own time and levels; leave those arguments out.")
             time, coding = bound.schema.time, bound.schema.coding
             bound.problem.density.check_unchanged()
+        coding = _with_ordinal_levels(coding, self._model)
         if time is None:
             raise ValueError("Say what the formulas call time, as in time='year'.")
         self._time, self._coding, self._levels, self._fit = time, coding, coding.factors, bound
@@ -101,7 +105,7 @@ class Simulator:
                 known = [*enrolled.subjects.at_visits(), *self._responses.values()]
                 choose("A name in levels", name, known)
             self._routes = routes_in(enrolled, self._model.graph)
-            pilot = self._to_data(_with_stand_ins(enrolled.subjects, self._model))
+            pilot = self._to_data(_with_stand_ins(enrolled.subjects, self._model, coding))
         if bound:
             bound.read(pilot)  # only to check the design's covariates
         bound = bound or bind(self._model, pilot, outcomes=False)
@@ -142,9 +146,8 @@ class Simulator:
 
     def _enrol(self, key: Key) -> Enrolled:
         model = self._model
-        return complete_design(
-            self._design(key), list(self._responses), listed(model.carry_forward), model.graph
-        )
+        names = list(self._responses), listed(model.carry_forward), model.graph, list(self._flags)
+        return complete_design(self._design(key), *names)
 
     def _sample(self, key: Key, params: ParameterVector, generator: Generator) -> Simulated:
         first, second = jax.random.split(key)
@@ -204,14 +207,29 @@ class Simulator:
         wrong = self._model.misclassification
         verified = wrong.verified if wrong else None
         names = self._time, self._responses, self._coding, verified
-        return to_data(subjects, self._model.graph, *names, self._routes)
+        return to_data(subjects, self._model.graph, *names, self._routes, self._flags)
 
 
-def _with_stand_ins(subjects: Subject, model: Model) -> Subject:
+def _with_ordinal_levels(coding: Coding, model: Model) -> Coding:
+    """A coding that writes each ordinal response with its own labels, in their order."""
+    coding = coding.copy()
+    for text in (m.response for m in model._markers if isinstance(m.family, Ordinal)):
+        levels = coding.factors.get(text) or coding.factors.get(ordinal_key(text))
+        if not levels:
+            raise ValueError(
+                f"Give the ordinal marker's levels, as in levels={{{text!r}: [0, 1, 2]}}."
+            )
+        coding.levels[text], coding.orders[text] = levels, coding.orders.get(text, levels)
+    return coding
+
+
+def _with_stand_ins(subjects: Subject, model: Model, coding: Coding) -> Subject:
     """A design as data, with values that each marker's family can take."""
-    values, candidates = {}, np.array([0, 1, 0.5, 2])
+    values = {}
     for marker in model._markers:
-        fit = candidates[np.asarray(marker._family.supports(candidates))]
+        fit = np.array(possible_values(marker._family)[: 1 if marker._family._columns else None])
+        if isinstance(marker.family, Ordinal):
+            fit = np.arange(1.0 * len(coding.factors[marker.response]))
         seen = subjects.observed[marker.name]
         values[marker.name] = np.resize(fit, seen.size + 1)[np.cumsum(seen)].reshape(seen.shape)
     return subjects._replace(values=values)

@@ -205,10 +205,11 @@ class FromModel(Source):
         return jax.tree.map(backend.xp.asarray, self._as_read.on(backend)(drawn))
 
     def _subjects(self, drawn: Simulated) -> tuple[Subject, Array]:
-        subjects = drawn.subjects
+        subjects, flags = drawn.subjects, drawn.subjects.censoring or {}
         subjects = subjects._replace(
             values={name: subjects.values[source] for name, source in self.markers.items()},
             observed={name: subjects.observed[source] for name, source in self.markers.items()},
+            censoring={name: flags[k] for name, k in self.markers.items() if k in flags} or None,
             state=jnp.asarray(self.states)[subjects.state],
             status=jnp.asarray(self.states)[subjects.status],
         )

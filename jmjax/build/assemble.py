@@ -23,6 +23,7 @@ from jmjax.model.markers.marker import BoundMarker
 from jmjax.model.markers.marker_set import Markers
 from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
 from jmjax.model.markers.nonlinear import CurvedMarker
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.options import listed
 from jmjax.model.parameters import penalties
 from jmjax.model.parameters.coordinates import Coordinates, check_range
@@ -92,29 +93,51 @@ class Assembly:
         return Joint(layout, names, safe, effects, markers, events, extra, entry).reduced()
 
     def marker(self, spec: Marker | NonlinearMarker) -> BoundMarker:
-        common = dict(name=spec.name, family=spec.family, noise=(), first=len(self.effects))
-        marker = (
-            self.linear(spec, common) if isinstance(spec, Marker) else self.curved(spec, common)
-        )
+        levels = self.learnt.levels.get(spec.name)
+        family = Ordinal(levels) if levels else spec._family
+        common = dict(name=spec.name, family=family, noise=(), first=len(self.effects))
+        marker = self.linear(common) if isinstance(spec, Marker) else self.curved(spec, common)
         guess = self.learnt.guesses.get(
             spec.name, Guess(np.zeros(0), np.eye(len(marker.effects)), 1.0)
         )
         if isinstance(marker, CurvedMarker) and spec.name in self.learnt.guessers:
             guess = self.learnt.guessers[spec.name](marker, np.array(self.registry.start))
-        noise = self.registry.block(
-            spec._family.parameters(guess.spread), "marker", f"{spec.name}:"
-        )
+        own = {**family.parameters(guess.spread), **(guess.own or {})}
+        varying = {name: own.pop(name) for name in spec.predictors or ()}
+        noise = self.registry.block(own, "marker", f"{spec.name}:")
         if marker.first == len(self.effects):
             self.effects += [(spec.name, effect) for effect in marker.effects]
-            self.squares.append(self.square(spec, marker.effects, guess.covariance))
-        return replace(marker, noise=noise)
+            self.squares.append(
+                self.square(spec.name, spec.covariance, marker.effects, guess.covariance)
+            )
+        starts = [x if isinstance(x, Real) else Real(x) for x in varying.values()]
+        return replace(
+            marker,
+            noise=noise,
+            censored=spec.censoring is not None,
+            varying=tuple(zip(varying, (x.kind for x in starts), strict=True)),
+            others=tuple(map(self.other, spec._others, starts)),
+        )
 
-    def linear(self, spec: Marker, common: Any) -> BoundMarker:
-        fixed, random = (self.learnt.terms[f"{part} {spec.name}"] for part in ("fixed", "random"))
-        centre = self.learnt.centres[spec.name]
-        guess, offset = self.learnt.guesses.get(spec.name), f"marker-offset {spec.name}"
+    def other(self, name: str, start: Real) -> BoundMarker:
+        """The predictor of a family's parameter, which begins level at that one's usual start."""
+        x = float(np.asarray(start.start))
+        odds = x / (1 - x) if start.kind is Kind.PROBABILITY else x
+        common = dict(name=name, family=Gaussian(), noise=(), first=len(self.effects))
+        other = self.linear(common, x if start.kind is Kind.REAL else np.log(odds))
+        guess = self.learnt.guesses.get(name)
+        covariance = guess.covariance if guess else np.eye(len(other.effects))
+        self.effects += [(name, effect) for effect in other.effects]
+        self.squares.append(self.square(name, "full", other.effects, covariance))
+        return other
+
+    def linear(self, common: Any, scale: float = 1.0) -> BoundMarker:
+        name = common["name"]
+        fixed, random = (self.learnt.terms[f"{part} {name}"] for part in ("fixed", "random"))
+        centre = self.learnt.centres[name]
+        guess, offset = self.learnt.guesses.get(name), f"marker-offset {name}"
         places = tuple(
-            self.registry.scalar(f"{spec.name}:{term}", "marker", value)
+            self.registry.scalar(f"{name}:{term}", "marker", scale * value)
             for term, value in zip(fixed.names, guess.fixed if guess else centre, strict=True)
         )
         own: Any = dict(effects=random.names, fixed=fixed, random=random, places=places)
@@ -140,15 +163,15 @@ class Assembly:
             covariates=tuple(spec.columns),
         )
 
-    def square(self, spec: Any, effects: tuple[str, ...], guess: Array) -> Array:
-        add, owner = self.registry.scalar, spec.name
+    def square(self, owner: str, form: str, effects: tuple[str, ...], guess: Array) -> Array:
+        add = self.registry.scalar
         places = np.full(guess.shape, -1)
-        if spec.covariance == "scalar" and effects:
+        if form == "scalar" and effects:
             variance = np.exp(np.mean(np.log(np.diagonal(guess))))
             np.fill_diagonal(places, add(f"{owner}:var", "effects", variance, Kind.VARIANCE))
             return places
         for i, name in enumerate(effects):
-            for j in range(i) if spec.covariance == "full" else ():
+            for j in range(i) if form == "full" else ():
                 pair = f"{owner}:cov({effects[j]}, {name})"
                 places[i, j] = places[j, i] = add(pair, "effects", guess[i, j], Kind.COVARIANCE)
             places[i, i] = add(f"{owner}:var({name})", "effects", guess[i, i], Kind.VARIANCE)
@@ -156,7 +179,13 @@ class Assembly:
 
     def covariance(self) -> Place:
         places = np.full((len(self.effects),) * 2, -1)
-        groups, first = [self.model._group_of(m) if m else object() for m, _ in self.effects], 0
+        groups, first = (
+            [
+                self.model._group_of(self.model._owners[m]) if m else object()
+                for m, _ in self.effects
+            ],
+            0,
+        )
         for square in self.squares:
             own = slice(first, first + len(square))
             places[own, own] = square

@@ -63,8 +63,8 @@ class EventAssembly:
             offset = self.learnt.terms.get(f"hazard-offset {owner}")
             parts[k] = dict(terms=terms, places=places, offset=offset)
             for link in spec.links:
-                for index, marker in enumerate(self.markers.members):
-                    if link.marker in (None, marker.name):
+                for index, marker in enumerate(self.markers.linkable):
+                    if marker.name in self.model._linked(link):
                         self.feature(features, k, link, index)
             if spec.frailty is not None:
                 name, frail = loading_name(owner, spec.frailty), loadings[spec.frailty]
@@ -123,7 +123,7 @@ class EventAssembly:
         return Confusion(possible, terms, table, self.learnt.terms.get("report-offset"))
 
     def feature(self, features: list[Any], k: int, link: Link, index: int) -> None:
-        owner, marker = self.model.graph.owners[k], self.markers.members[index]
+        owner, marker = self.model.graph.owners[k], self.markers.linkable[index]
         own = link.parameters()
         key = (link, index, k if own else None)
         found: Any = next((entry for entry in features if entry[0] == key), None)

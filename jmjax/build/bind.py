@@ -66,7 +66,7 @@ class Bound:
     def terms_for(self, model: Model) -> dict[str, Regressors]:
         """The designs of a model that has some of this one's markers and links."""
         names: dict[str, tuple[str, ...]] = {"": ("report", "report-offset")}
-        names |= {marker.name: ("fixed", "random", "marker-offset") for marker in model._markers}
+        names |= dict.fromkeys(model._owners, ("fixed", "random", "marker-offset"))
         wanted = {f"{kind} {name}".strip() for name, kinds in names.items() for kind in kinds}
         wanted |= {f"by {link.by}" for link in model.links}
         return {

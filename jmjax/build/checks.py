@@ -12,9 +12,11 @@ from jmjax.model.events.links import Slope
 from jmjax.model.events.misclassified import VERIFIED
 from jmjax.model.joint import Joint
 from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array
+from jmjax.tables.several import TABLE
 
 FEW_CLUSTERS = 10
 
@@ -85,7 +87,7 @@ def check_follow_up(model: Model, records: Records) -> None:
 def check_terms(joint: Joint, records: Records, free: Array | None = None) -> None:
     """Every term must be finite where it is needed; with `free`, those must not be collinear."""
     visits, spells = records.at_visits(), records.spells
-    markers, hazards = joint.markers.members, joint.events.hazards.proportional
+    markers, hazards = joint.markers.linkable, joint.events.hazards.proportional
 
     def independent(names: list[str], columns: Array, keep: Array, table: str, owner: str) -> None:
         if free is not None:
@@ -93,14 +95,18 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
             refuse_collinear(names, columns if keep.all() else columns[keep], table, owner)
 
     loose = np.ones(len(joint.layout.names), bool) if free is None else free
-    for marker in markers:
+    for owner, marker in ((m, each) for m in joint.markers.members for each in (m, *m.others)):
         if isinstance(marker, LinearMarker):
-            sample = visits.where(~np.isnan(records.responses[marker.name]))
+            sample = visits.where(~np.isnan(records.responses[owner.name]))
             fixed, random = (checked_columns(t, sample) for t in (marker.fixed, marker.random))
             if marker.offset is not None:
                 checked_columns(marker.offset, sample)
             keep = loose[list(marker.places)]
-            independent(list(marker.fixed.names), fixed, keep, "visits", marker.name)
+            names = list(marker.fixed.names)
+            if isinstance(marker.family, Ordinal):
+                names, keep = ["the cuts", *names], np.append(True, keep)
+                fixed = np.vstack([np.ones(fixed.shape[1]), fixed])
+            independent(names, fixed, keep, "visits", marker.name)
             independent(
                 list(marker.effects), random, np.ones(len(random), bool), "visits", marker.name
             )
@@ -161,7 +167,7 @@ def check_future_levels(joint: Joint, records: Records) -> None:
         if transition.strata is not None:
             refuse_unknown_levels(transition.strata, sample.where(last & (now == source)))
     formulas = [feature.by for feature in hazards.features]
-    for marker in joint.markers.members:
+    for marker in joint.markers.linkable:
         formulas += [getattr(marker, part, None) for part in ("fixed", "random")]
     for terms in filter(None, formulas):
         if terms.columns <= set(sample.values) - set(records.unknown):
@@ -223,11 +229,17 @@ def tally(records: Records) -> dict[str, int]:
     found = {f"{what}, dropped": count for what, count in data._dropped.items()}
     if records.responses:
         visits = np.bincount(subject, minlength=records.size)
+        every = data._visits.numbers(TABLE) if TABLE in data._visits else np.ones(len(data._visits))
+        tables = every[records.rows]
         for name, y in records.responses.items():
-            found[f"visits with {name} missing"] = len(data._visits) - np.sum(~np.isnan(y))
+            theirs = np.isin(every, tables[~np.isnan(y)])
+            found[f"visits with {name} missing"] = np.sum(theirs) - np.sum(~np.isnan(y))
+        for name, side in records.censoring.items():
+            found[f"measurements of {name} below a limit"] = np.sum(side < 0)
+            found[f"measurements of {name} above a limit"] = np.sum(side > 0)
         found["subjects with no measurement"] = np.sum(visits == 0)
         found["subjects with one visit"] = np.sum(visits == 1)
-        repeats = (np.diff(subject) == 0) & (np.diff(records.time) == 0)
+        repeats = (np.diff(subject) == 0) & (np.diff(records.time) == 0) & (np.diff(tables) == 0)
         found["visits at the same time as another"] = np.sum(repeats)
     if records.schema.graph.edges:
         found["visits after the end of follow-up, kept"] = late_visits(records)

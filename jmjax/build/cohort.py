@@ -40,7 +40,12 @@ def cohort_of(records: Records) -> Cohort:
         checks.tally(records),
         tuple((float(f"{low:.3g}"), float(f"{high:.3g}")) for low, high in clocks),
         tuple(sorted(set(records.by_visit) - set(records.steps))),
-        fingerprint(*records.responses.values(), *_outcomes(records), *_weights(records)),
+        fingerprint(
+            *records.responses.values(),
+            *_censored(records),
+            *_outcomes(records),
+            *_weights(records),
+        ),
         fingerprint(*_covariates(records)),
         checks.remarks(records),
         records.data._settles,
@@ -75,6 +80,10 @@ def _outcomes(records: Records) -> list[Array]:
             exact + 1,
         ]
     return found
+
+
+def _censored(records: Records) -> list[Array]:
+    return [side * (1 + records.time**2) for side in records.censoring.values() if side.any()]
 
 
 def _weights(records: Records) -> list[Array]:

@@ -30,7 +30,9 @@ def _column(coding: Coding, name: Any, values: Array) -> Any:
     return factor.set_categories(coding.orders[name], True) if name in coding.orders else factor
 
 
-def _visits(subjects: Subject, time: str, responses: Mapping[str, str]) -> pd.DataFrame:
+def _visits(
+    subjects: Subject, time: str, responses: Mapping[str, str], flags: Mapping[str, str]
+) -> pd.DataFrame:
     """A row for each visit that measures a marker, or that sets a carried covariate."""
     measured = np.any([np.zeros(subjects.times.shape, bool), *subjects.observed.values()], 0)
     times, end = subjects.times, np.max(subjects.stop, 1, keepdims=True)
@@ -42,6 +44,7 @@ def _visits(subjects: Subject, time: str, responses: Mapping[str, str]) -> pd.Da
     columns = {"id": np.indices(times.shape)[0] + 1, time: times}
     for name, text in responses.items():
         columns[text] = np.where(subjects.observed[name], subjects.values[name], np.nan)
+    columns |= {flags[name]: side for name, side in (subjects.censoring or {}).items()}
     for name, x in subjects.visits.items():
         columns[name] = np.where(measured | (name in carried), x, np.nan)
     rows = np.concatenate([np.flatnonzero(measured), np.flatnonzero(sets & ~measured)])
@@ -59,6 +62,7 @@ def to_data(
     coding: Coding,
     verified: str | None,
     routes: Routes | None = None,
+    flags: Mapping[str, str] | None = None,
 ) -> Data:
     """Subjects are numbered from 1. A marker's column is named by its response, as written."""
     names = [time, *subjects.covariates.constant, *subjects.covariates.steps, *subjects.visits]
@@ -74,7 +78,7 @@ def to_data(
         )
 
     column = partial(_column, coding)
-    visits = _visits(subjects, time, responses)
+    visits = _visits(subjects, time, responses, flags or {})
     visits = visits.assign(**{name: column(name, x.to_numpy()) for name, x in visits.items()})
 
     # Each spell is split where a covariate changes.

@@ -1,5 +1,6 @@
 """Starting values for the markers. They follow the data's units."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ class Guess(NamedTuple):
     fixed: Array
     covariance: Array
     spread: float  # of the errors
+    own: Mapping[str, float] | None = None  # for the family's parameters, if not its own choice
 
 
 def _solve(matrix: Array, right: Array) -> Array:
@@ -82,6 +84,13 @@ def mixed_model(fixed: Array, random: Array, y: Array, subject: Array) -> Guess:
     scores -= np.einsum("nqa,nq->an", cross[..., q:-1], mean)
     shift += _off_centre(scores / variance, weighted[:p, :p] / variance, columns[q:-1], firsts)
     return Guess(beta + shift, (covariance + covariance.T) / 2, np.sqrt(variance))
+
+
+def level_predictor(fixed: Array, random: Array) -> Guess:
+    """For another parameter of a family: the coefficients that give 1, and small effects."""
+    squares = np.mean(random**2, 1) * len(random)
+    covariance = np.diag(0.1 / np.where(squares > 0, squares, 1))
+    return Guess(_solve(fixed @ fixed.T, fixed.sum(1)), covariance, 1.0)
 
 
 def curved_marker(marker: CurvedMarker, params: Array, sample: Sample, y: Array) -> Guess:

@@ -8,14 +8,16 @@ import numpy as np
 
 from jmjax.build.algebra import Formula
 from jmjax.build.contrasts import Sample, bind_strata, bind_terms, checked_columns
-from jmjax.build.guesses import Guess, curved_marker, mixed_model
+from jmjax.build.guesses import Guess, curved_marker, level_predictor, mixed_model
 from jmjax.build.records import Records
+from jmjax.build.responses import ordinal_key
 from jmjax.build.schema import formulas
 from jmjax.build.windows import dated_events, may_be_in
 from jmjax.errors import DataError
 from jmjax.model.events.baselines import Baseline, FollowUp, Proportional
 from jmjax.model.markers.marker_spec import Marker
 from jmjax.model.markers.nonlinear import CurvedMarker
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.options import listed
 from jmjax.model.regressors import Regressors
 from jmjax.model.spec import Model
@@ -27,12 +29,13 @@ MOST_COPIES = 5_000_000  # rows, beyond which whole-number weights are scaled do
 
 @dataclass
 class Learnt:
-    """Saved fits hold the first four fields, under these keys."""
+    """Saved fits hold the first five fields, under these keys."""
 
     safe: float  # a typical time at risk, at which every term has been checked
     terms: dict[str, Regressors] = field(default_factory=dict)  # keyed as in `formulas`
     baselines: dict[str, Baseline] = field(default_factory=dict)
     centres: dict[str, Array] = field(default_factory=dict)  # a first fit of each linear marker
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each ordinal marker
     guesses: dict[str, Guess] = field(default_factory=dict)
     # For a nonlinear marker, from the marker and the starting values so far to its guess.
     guessers: dict[str, Callable[[CurvedMarker, Array], Guess]] = field(default_factory=dict)
@@ -65,8 +68,12 @@ def learn(model: Model, records: Records, terms: dict[str, Regressors], outcomes
             if outcomes:
                 follow_up, learnt.rates[owner] = _follow_up(model, records, k)
             learnt.baselines[owner] = spec.baseline.bind(follow_up)
+    for name, response in records.schema.responses.items():
+        if isinstance(response.family, Ordinal):
+            levels = records.schema.coding.factors[ordinal_key(response.text)]
+            learnt.levels[name] = tuple(map(str, levels))
     learnt = with_guesses(model, records, learnt, {}) if outcomes else learnt
-    for name in (spec.name for spec in model._markers if isinstance(spec, Marker)):
+    for name in (name for name in model._owners if f"fixed {name}" in terms):
         blank = np.zeros(len(terms[f"fixed {name}"]))
         learnt.centres[name] = learnt.guesses[name].fixed if outcomes else blank
     return learnt
@@ -101,7 +108,11 @@ def designs(
     def design(key: str, formula: Formula) -> Regressors:
         kind, _, owner = key.partition(" ")
         if kind in ("fixed", "random", "marker-offset"):
-            measured = visits.where(~np.isnan(records.responses[owner]))
+            measured = visits.where(~np.isnan(records.responses[model._owners[owner]]))
+            family = getattr(records.schema.responses.get(owner), "family", None)
+            if kind == "fixed" and isinstance(family, Ordinal):  # whose cuts are its intercepts
+                formula = formula._replace(terms=((), *filter(None, formula.terms)))
+                return bind_terms(formula, measured.repeated(counts), coding, False)
             return bind_terms(formula, measured.repeated(counts), coding)
         if kind in ("report", "report-offset"):
             return bind_terms(formula, among(spells.status >= 0), coding)
@@ -135,7 +146,12 @@ def with_guesses(
     visits, learnt = records.at_visits(), replace(learnt, guesses={}, guessers={})
     for spec in model._markers:
         seen = ~np.isnan(records.responses[spec.name])
-        sample, y = visits.where(seen), spec._family.linearise(records.responses[spec.name][seen])
+        sample, measured = visits.where(seen), records.responses[spec.name][seen]
+        for name in spec._others:
+            parts = (learnt.terms[f"{part} {name}"] for part in ("fixed", "random"))
+            learnt.guesses[name] = level_predictor(*(checked_columns(x, sample) for x in parts))
+        y = spec._family.linearise(measured, **spec._family._known(sample.values))
+        sample, y = sample.where(~np.isnan(y)), y[~np.isnan(y)]
         if not isinstance(spec, Marker):
             learnt.guessers[spec.name] = partial(curved_marker, sample=sample, y=y)
             continue
@@ -147,7 +163,16 @@ def with_guesses(
         beta = np.array([given.get(f"{spec.name}:{name}", np.nan) for name in terms.names])
         if not (free := np.isnan(beta)).all():
             fixed, y = fixed[free], y - beta[~free] @ fixed[~free]
+        levels = learnt.levels.get(spec.name)
+        fixed = np.vstack([fixed, np.ones(len(y))]) if levels else fixed
         guess = mixed_model(fixed, random, y, sample.table.subject[sample.rows])
+        if levels:
+            beta[free] = guess.fixed[:-1]
+            fitted = beta @ checked_columns(terms, sample)
+            fitted = fitted + (checked_columns(offset, sample)[0] if offset else 0)
+            spread = fitted.var() + np.sum(guess.covariance * (random @ random.T)) / len(y)
+            cuts = Ordinal(levels).first_cuts(measured, fitted.mean(), spread)
+            guess = guess._replace(fixed=beta[free], own=cuts)
         beta[free] = guess.fixed
         learnt.guesses[spec.name] = guess._replace(fixed=beta)
     return learnt

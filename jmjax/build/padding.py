@@ -72,6 +72,7 @@ def pad(
         values[name] = np.where(observed[name], padded, np.nan_to_num(filler))
     times = np.where(sizes[0, members, None] > 0, visit(records.time, safe), safe)
     by_visit = {name: visit(x, 0.0) for name, x in records.by_visit.items()}
+    censoring = {name: visit(x, 0.0) * observed[name] for name, x in records.censoring.items()}
 
     spells, (spell, real) = records.spells.joined(), rows(1)
     stop = spells.stop[spell]
@@ -101,6 +102,7 @@ def pad(
         status.astype(np.int32),
         covariates,
         after=after,
+        censoring=censoring or None,
     )
 
 
@@ -109,7 +111,8 @@ def stand_in(schema: Schema) -> Subject:
     one, index = np.ones(1), np.zeros(1, np.int32)
     values, seen = (dict.fromkeys(schema.responses, x) for x in (one, one > 0))
     covariates = Covariates(dict.fromkeys(schema.covariates, np.ones(())), {})
-    return Subject(one, values, seen, {}, one, one, one, index, index, covariates)
+    flags = {name: 0 * one for name, each in schema.responses.items() if each.censoring} or None
+    return Subject(one, values, seen, {}, one, one, one, index, index, covariates, censoring=flags)
 
 
 def by_room(

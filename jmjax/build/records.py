@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmjax.build.contrasts import Sample, refuse_infinite
+from jmjax.build.responses import as_levels, check_support, labelled_levels, read_censoring
 from jmjax.build.schema import Response, Schema, describe, scope_of
 from jmjax.errors import DataError, few, suggest
 from jmjax.model import expression
@@ -13,6 +14,7 @@ from jmjax.model.events.graph import Graph
 from jmjax.model.events.misclassified import VERIFIED
 from jmjax.model.expression import columns
 from jmjax.model.markers.families import Bernoulli
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import Array
@@ -56,6 +58,7 @@ class Records:
     steps: dict[str, Changes] = field(default_factory=dict)
     by_visit: dict[str, Array] = field(default_factory=dict)
     unknown: list[str] = field(default_factory=list)  # covariates that some subject lacks
+    censoring: dict[str, Array] = field(default_factory=dict)  # by marker, at `rows`
 
     @property
     def size(self) -> int:
@@ -144,6 +147,13 @@ class _Reader:
                 self.records.unknown.append(name)
             else:
                 self.absent(name)
+        for name, each in schema.responses.items():
+            if each.censoring is not None:
+                side = read_censoring(data._visits, each.censoring, self.seen[name])
+                self.records.censoring[name] = side[rows]
+            if each.family is not None and each.family._columns:
+                seen, y = self.seen[name][rows], self.records.responses[name]
+                check_support(each, self.records.at_visits().where(seen), y[seen])
         if schema.verified is not None:
             self.records.constant[VERIFIED] = verified_causes(
                 data, schema.graph, spells, schema.verified
@@ -215,7 +225,9 @@ class _Reader:
                 values[name] = own[self.spell_of_visit("left")]
         coding = self.schema.coding
         binary = isinstance(response.family, Bernoulli) and tree[0] == "column"
-        if not (binary and len(coding.factors.get(tree[1], ())) == 2):  # as in R, the second is 1
+        binary = binary and len(coding.factors.get(tree[1], ())) == 2  # as in R, the second is 1
+        ordinal, response = isinstance(response.family, Ordinal), replace(response, tree=tree)
+        if not (binary or ordinal and labelled_levels(response, coding)):
             tree = coding.numeric(tree, response.text)
         if any(node[0] == "scale" for node in expression.walk(tree)):
             raise ValueError(f"Standardise {response.text!r} as a column, not in the formula.")
@@ -224,12 +236,11 @@ class _Reader:
         seen = ~np.isnan(sum(values.values(), np.zeros(len(time))))
         sample = Sample(visits, np.flatnonzero(seen), time, {})
         refuse_infinite(sample, response.text, y[seen])
-        if response.family is not None:
-            bad = ~response.family.supports(y[seen])
-            fault = f"has values that a {type(response.family).__name__} marker cannot take"
-            remedy = "Correct them, or choose another family."
-            sample.refuse(bad, response.text, f"{fault}: {few(y[seen][bad].tolist())}", remedy)
-        return np.where(seen, y, np.nan)
+        check_support(response, sample, y[seen])
+        y = np.where(seen, y, np.nan)
+        if ordinal:
+            y[seen] = as_levels(response, coding, sample, y[seen])
+        return y
 
     def spell_of_visit(self, side: str) -> Array:
         """Each visit's row in the events table; at a boundary, the one on that side."""

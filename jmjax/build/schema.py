@@ -27,6 +27,7 @@ class Response:
     tree: Tree
     family: Family | None
     columns: frozenset[str]  # the covariates needed wherever it is measured
+    censoring: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,11 @@ class Schema:
         """Every name under which the model may look for a column."""
         names = {*self.covariates, *listed(self.verified), *(name[5:-1] for name in self.lasts)}
         for response in self.responses.values():
-            names |= {response.text, *expression.columns(response.tree)}
+            names |= {
+                response.text,
+                *listed(response.censoring),
+                *expression.columns(response.tree),
+            }
         return names
 
     @property
@@ -101,6 +106,9 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
             name = marker.name
             add(f"fixed {name}", marker.formula.partition("~")[2], f"marker-offset {name}")
             add(f"random {name}", marker.random or "0")
+        for name, predictor in marker._others.items():
+            add(f"fixed {name}", predictor.formula, f"marker-offset {name}")
+            add(f"random {name}", predictor.random or "0")
     for k, hazard in model.proportional.items():
         owner = model.graph.owners[k]
         add(f"hazard {owner}", hazard.formula, f"hazard-offset {owner}")
@@ -159,13 +167,21 @@ def describe(
             needed = trajectories.get(shared, frozenset(marker.columns))
         trajectories[marker.name] = needed
         needed |= columns_of(of("marker-offset", owner=marker.name))
-        tree = parse_expression(marker.response, scope)
-        responses[marker.name] = Response(marker.response, tree, marker._family, needed)
+        for name in marker._others:
+            trajectories[name] = columns_of(of("fixed", "random", owner=name))
+            needed |= trajectories[name] | columns_of(of("marker-offset", owner=name))
+        tree, needed = (
+            parse_expression(marker.response, scope),
+            needed.union(marker._family._columns),
+        )
+        responses[marker.name] = Response(
+            marker.response, tree, marker._family, needed, marker.censoring
+        )
     in_hazards = of("hazard", "hazard-offset", "strata", "by")
     at_any_time = set(columns_of(in_hazards))
     for link in model.links:
         at_any_time.update(link.columns)
-        for name in responses if link.marker is None else [link.marker]:
+        for name in model._linked(link):
             at_any_time.update(trajectories[name] if link.reads_trajectory else ())
     for intensity in model.intensities.values():
         at_any_time.update(columns_read(intensity), *trajectories.values())

@@ -43,7 +43,7 @@ ELSEWHERE = {
     "strata": "Take it out of the formula and pass strata= to Hazard.",
     "offset": "An offset must be a term of its own.",
     "Surv": "Name the times and the status in jm.Data, with after= for interval censoring.",
-    "cbind": "A marker has one response, and counts out of a number of trials are not supported.",
+    "cbind": "A marker has one response. For a number of trials, pass family=jm.Binomial(trials).",
     "cluster": "For standard errors that are robust by cluster, pass cluster= to jm.Data.",
     "frailty": "Give a frailty as jm.Hazard(..., frailty='u').",
     "tt": "Use the time's own name, as in drug:log(time).",

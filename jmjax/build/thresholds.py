@@ -16,7 +16,7 @@ from jmjax.numerics.arrays import Array
 def _of_markers(joint: Joint, subjects: Subject) -> list[Array]:
     """For each marker, [subjects, K]: the times at which its formula changes course."""
     covariates, span = subjects.covariates, timegrid.span(subjects)
-    return [timegrid.join(m.thresholds(covariates, span), span) for m in joint.markers.members]
+    return [timegrid.join(m.thresholds(covariates, span), span) for m in joint.markers.linkable]
 
 
 def _clocks(joint: Joint) -> list[Clock]:

@@ -16,6 +16,7 @@ from jmjax.integrate.metropolis import draw
 from jmjax.model.events.occupancy import CELL_POINTS
 from jmjax.model.events.rates import Rates
 from jmjax.model.joint import Joint
+from jmjax.model.markers.marker import Predicted
 from jmjax.model.structure import Sums, side_by_side_in_memory
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector
 from jmjax.numerics.backend import Compiled, in_threads, on_processor, take
@@ -100,14 +101,19 @@ def state_chances(
 
 def _levels(
     question: Question, case: Case, params: ParameterVector, b: EffectVector
-) -> list[Array]:
+) -> list[Predicted]:
     times = question.times
-    return question.joint.markers.predictors(params, b, times, case.covariates.at(times))
+    return question.joint.markers.predicted(params, b, times, case.covariates.at(times), False)
 
 
-def _expected(question: Question, params: ParameterVector, levels: list[Array]) -> Array:
-    markers = question.joint.markers.members
-    return jnp.stack([m.mean(params, x) for m, x in zip(markers, levels, strict=True)], 1)
+def _expected(question: Question, levels: list[Predicted]) -> list[list[Array]]:
+    """Each marker's mean, or else the chance of each of its levels."""
+    pairs = zip(question.joint.markers.members, levels, strict=True)
+    return [marker.family._forecasts(x.params, x.predictor) for marker, x in pairs]
+
+
+def _as_columns(forecasts: list[list[Array]]) -> Array:
+    return jnp.stack([column for own in forecasts for column in own], 1)
 
 
 def marker_means(
@@ -118,7 +124,7 @@ def marker_means(
         question,
         case,
         params,
-        lambda b: _expected(question, params, _levels(question, case, params, b)),
+        lambda b: _as_columns(_expected(question, _levels(question, case, params, b))),
     )
 
 
@@ -127,9 +133,11 @@ def marker_draws(
 ) -> Array:
     b, key = _draw(question, case, params, index)
     levels = _levels(question, case, params, b)
+    found = _expected(question, levels)
     if noisy:
-        return jnp.stack(question.joint.markers.sample(key, params, levels), 1)
-    return _expected(question, params, levels)
+        pairs = zip(question.joint.markers.sample(key, params, levels), found, strict=True)
+        found = [[drawn] if len(own) == 1 else own for drawn, own in pairs]
+    return _as_columns(found)
 
 
 def paths(cap: int, question: Question, case: Case, params: ParameterVector, index: Array) -> Any:

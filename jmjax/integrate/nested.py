@@ -52,7 +52,7 @@ def _terms_of_chunk(form: Measured, predictors: Float[Array, "visits subjects"])
 
 def _split(predictors: Array, visits: Sequence[Measured]) -> Sequence[Array]:
     """Each marker's, and then the log hazards."""
-    return jnp.split(predictors, np.cumsum([len(each.y) for each in visits]), -2)
+    return jnp.split(predictors, np.cumsum([len(each.seen) for each in visits]), -2)
 
 
 def integrate_nested(

@@ -47,7 +47,7 @@ class ExtraTerm(Part):
     def prepare(self, subjects: Subject, rule: TimeRule) -> tuple[Subject, Context]:
         span, (constant, steps) = timegrid.span(subjects), subjects.covariates
         # A marker that rests on columns known only at the visits has no course between them.
-        known = [k for k, m in enumerate(self.markers.members) if m.columns <= {*constant, *steps}]
+        known = [k for k, m in enumerate(self.markers.linkable) if m.columns <= {*constant, *steps}]
         unit = timegrid.unit_rule(timegrid.CAREFUL_POINTS, rule, span)
         context = self.markers.context(subjects.covariates, span, unit, known)
         kinks = timegrid.join([*context.kinks, *(step.changes for step in steps.values())], span)

@@ -80,12 +80,16 @@ class Model(Restrictions):
             expect("extra", term, Term, "an instance of a jm.Term subclass")
         expect("events", self.events, Hazard | Intensity | Mapping | None, "jm.Hazard('~ age')")
         names = [marker.name for marker in self._markers]
-        if len(set(names)) < len(names):
+        if len(self._owners) < sum(1 + len(marker._others) for marker in self._markers):
             raise ValueError(f"The markers {names} need different names. Give one a name=.")
         if not names and not self.hazards:
             raise ValueError("A model needs a marker or a hazard.")
-        if self.correlated_errors and sum(type(m.family) is Gaussian for m in self._markers) < 2:
-            raise ValueError("correlated_errors needs two or more Gaussian markers.")
+        plain = [m._is_plain_gaussian for m in self._markers if type(m.family) is Gaussian]
+        if self.correlated_errors and (len(plain) < 2 or not all(plain)):
+            raise ValueError(
+                "correlated_errors needs two or more Gaussian markers, none of them with censoring "
+                "or predictors."
+            )
         if isinstance(self.correlated_effects, str | list | tuple | set):
             set_fields(self, correlated_effects=self._groups(names))
         choose("entry", self.entry, ("conditional", "truncated"))
@@ -158,6 +162,11 @@ class Model(Restrictions):
                 raise ValueError("A model with no marker has nothing to link to. Pass link=None.")
             if link.marker is not None:
                 choose("A link's marker", link.marker, names)
+            if not self._linked(link):
+                raise ValueError(
+                    f"A link has of={link.of!r}, but its marker has no predictor for that. Give it "
+                    f"predictors={{{link.of!r}: jm.Predictor(...)}}."
+                )
         if isinstance(hazard.baseline, Proportional):
             other = self.hazards.get(hazard.baseline.to)
             if not isinstance(other, Hazard) or isinstance(other.baseline, Proportional):
@@ -174,6 +183,19 @@ class Model(Restrictions):
     @property
     def _markers(self) -> tuple[Marker | NonlinearMarker, ...]:
         return listed(self.markers)
+
+    @property
+    def _owners(self) -> dict[str, str]:
+        """Each trajectory's marker: the markers' own, and then their predictors'."""
+        others = {name: marker.name for marker in self._markers for name in marker._others}
+        return {marker.name: marker.name for marker in self._markers} | others
+
+    def _linked(self, link: Link) -> list[str]:
+        """The trajectories that a link applies to."""
+        markers = [marker for marker in self._markers if link.marker in (None, marker.name)]
+        if link.of is None:
+            return [marker.name for marker in markers]
+        return [f"{m.name}.{link.of}" for m in markers if link.of in (m.predictors or ())]
 
     @cached_property
     def hazards(self) -> dict[Hashable, Hazard | Intensity]:

@@ -197,11 +197,11 @@ class ChunkEvents(NamedTuple):
 class Measured(NamedTuple):
     """A marker's measurements and their density. Nothing here depends on its formulas."""
 
-    y: Float[Array, "visits subjects"]
+    y: PyTree  # of arrays [visits, subjects]: the values, and whatever else the terms read
     seen: Bool[Array, "visits subjects"]
     noise: Float[Array, " noise"]  # the other parameters that the terms read
     # A pytree. From the noise and one subject's predictors, y and seen, to the terms.
-    terms: Callable[[Array, Array, Array, Array], Array]
+    terms: Callable[[Array, Array, PyTree, Array], Array]
 
 
 class ChunkVisits(NamedTuple):

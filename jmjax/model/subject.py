@@ -51,6 +51,7 @@ class Subject(NamedTuple):
         nodes, weights: a quadrature rule over the time at risk, for `integrate`.
         after: None, unless some spells are unwatched. Then it is when each stopped being watched,
             and if that is before `stop`, `status` is the state found at `stop`.
+        censoring: for each marker that has `censoring=`, its -1, 0 or 1 at each visit.
     """
 
     times: Float[Array, "*subjects visits"]
@@ -66,6 +67,7 @@ class Subject(NamedTuple):
     nodes: Float[Array, "*subjects nodes"] | None = None
     weights: Float[Array, "*subjects nodes"] | None = None
     after: Float[Array, "*subjects spells"] | None = None
+    censoring: Mapping[str, Float[Array, "*subjects visits"]] | None = None
 
     def __getitem__(self, name: str) -> Array:  # type: ignore[override]
         """A covariate that never changes, or else its value at each visit."""

@@ -17,6 +17,8 @@ MANTISSA_BITS, EXPONENT_BIAS = 52, 1023  # of a double
 LARGEST = 2.0**1020  # beyond which a number counts as infinite
 SERIES_TERMS = 10  # which leave an error below 1e-17
 
+STIRLING = -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12
+
 
 def _bits(x: float) -> np.int64:
     return np.float64(x).view(np.int64)
@@ -65,3 +67,12 @@ def normalise(terms: Array, axis: int = 0) -> tuple[Array, Array]:
 def softplus(x: Array) -> Array:
     """log(1 + exp x)"""
     return jnp.where(x > 0, x, 0) + log1p(jnp.exp(jnp.where(x > 0, -x, x)))
+
+
+def log_gamma(x: Array) -> Array:
+    """By Stirling's series at x + 6, to about 1e-12. It and its slope cost far less than XLA's."""
+    shifted = jnp.asarray(x + 6)
+    r = 1 / shifted
+    series = r * jnp.polyval(jnp.array(STIRLING, r.dtype), r * r)
+    product = x * r * math.prod((x + k) * r for k in range(1, 6))
+    return (x - 0.5) * jnp.log(shifted) - shifted + series - jnp.log(product / math.sqrt(math.tau))

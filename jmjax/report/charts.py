@@ -84,6 +84,23 @@ def points(ax: Any, x: Any, y: Any, lower: Any, upper: Any, shade: str, label: A
     ax.plot(x, y, "o", color=shade, ms=4, label=label and plain(label))
 
 
+def forecast_marker(ax: Any, rows: pd.DataFrame, t: Array, y: Array, side: Array | None) -> None:
+    """A marker's forecast with its measurements. An ordinal one has a curve for each level, and its
+    measurements run along the top in their levels' colours."""
+    if "level" in rows and rows["level"].notna().any():
+        for k, (level, own) in enumerate(rows.groupby("level", sort=False)):
+            band(ax, own, "mean", colour(k), f"chance of {level}")
+            ax.plot(t[y == k], np.full(np.sum(y == k), 1.05), "o", color=colour(k), ms=4)
+        return
+    band(ax, rows, "mean", colour(0), "fitted, with 95% band")
+    side = np.zeros(len(y)) if side is None else side
+    for k, (shape, label) in enumerate(
+        {"v": "at most", "o": "measured", "^": "at least"}.items(), -1
+    ):
+        if k == 0 or np.any(side == k):
+            ax.plot(t[side == k], y[side == k], shape, color="black", ms=4, label=label)
+
+
 def layers(ax: Any, rows: pd.DataFrame) -> None:
     """State probabilities as layers that add up to 1."""
     states = list(dict.fromkeys(rows["state"]))

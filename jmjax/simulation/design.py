@@ -37,6 +37,8 @@ class Design(NamedTuple):
             Follow-up then runs to `stop`, when it is also known whether any absorbing state has
             been reached. With no such states, it ends at the last examination.
         weights, cluster: [subjects], as in `Data`. They do not change what is drawn.
+        limits: for any marker that has `censoring=`, its lower and upper detection limits. Each is
+            None, a number, or [subjects, visits].
     """
 
     times: Numbers
@@ -52,6 +54,7 @@ class Design(NamedTuple):
     exact: Hashable | Sequence[Hashable] = ()
     weights: Numbers | None = None
     cluster: Numbers | None = None
+    limits: Mapping[str, tuple[Numbers | None, Numbers | None]] | None = None
 
 
 class Fault(Enum):
@@ -72,6 +75,7 @@ class Fault(Enum):
     MODEL = "A marker or a hazard is not finite, or a hazard is too rough to integrate."
     LAST = "An event has no measurement before it, for last(). Give everyone a visit at entry."
     WEIGHT = "The design's weights must not be negative."
+    LIMITS = "A lower detection limit must be below the upper one, and neither may be nan."
 
     @property
     def code(self) -> int:
@@ -100,6 +104,7 @@ class Enrolled(NamedTuple):
     fault: Array
     examined: Array | None  # None if the states are watched
     exact: Array | None  # [states]; left out of a single subject's
+    limits: dict[str, tuple[Array, Array]]  # for each marker that has censoring
 
 
 class _Shapes(NamedTuple):
@@ -170,7 +175,11 @@ def _carried(times: Array, values: Array) -> Step:
 
 
 def complete_design(
-    design: Design, markers: Sequence[str], carried: Collection[str], graph: Graph
+    design: Design,
+    markers: Sequence[str],
+    carried: Collection[str],
+    graph: Graph,
+    censored: Collection[str] = (),
 ) -> Enrolled:
     """Check a design, and fill in its defaults."""
     if not isinstance(design, Design):
@@ -226,7 +235,9 @@ def complete_design(
         state[:, None].astype(jnp.int32),
         jnp.full((shapes.size, 1), -1, jnp.int32),
         Covariates(constant, steps),
+        censoring={name: 0 * filled for name in censored} or None,
     )
+    limits = _limits(design, censored, shapes, width)
     orderly = [jnp.pad(s.changes, ((0, 0), (1, 0)), "edge") for s in steps.values() if s[0].size]
     faults = {
         Fault.STOP: ~(jnp.isfinite(stop - start) & (stop >= start)),
@@ -235,6 +246,7 @@ def complete_design(
         Fault.STATE: ~jnp.isin(state, np.array([source for source, _ in graph.edges] or [0])),
         Fault.STEP: _any(subjects, [~(x[:, 1:] >= x[:, :-1]) for x in orderly]),
         Fault.COVARIATE: _any(subjects, [~jnp.isfinite(x) for x in _values(subjects).values()]),
+        Fault.LIMITS: _any(subjects, [~(low < high) for low, high in limits.values()]),
         Fault.WEIGHT: constant.get(WEIGHT, 0 * stop) < 0,
     }
     verified = full("verified", design.verified, dtype=bool)
@@ -243,7 +255,26 @@ def complete_design(
         examined = jnp.atleast_1d(_numbers("examined", design.examined))
         examined = full("examined", examined, examined.shape[-1])
     survived, fault = jnp.maximum(start, survived), first_fault(faults)
-    return Enrolled(subjects, survived, verified, fault, examined, _exact(design, graph))
+    return Enrolled(subjects, survived, verified, fault, examined, _exact(design, graph), limits)
+
+
+def _limits(
+    design: Design, censored: Collection[str], shapes: _Shapes, width: int
+) -> dict[str, tuple[Array, Array]]:
+    given, found = design.limits or {}, {}
+    if others := set(given) - set(censored):
+        raise ValueError(
+            f"limits names {sorted(others)}. Only a marker with censoring= can have them, since "
+            "that column records which measurements reach one."
+        )
+    for name in censored:
+        if not isinstance(pair := given.get(name, (None, None)), tuple | list) or len(pair) != 2:
+            raise ValueError(f"The limits of {name!r} must be a pair, such as (50, None).")
+        low, high = (
+            side * np.inf if x is None else x for side, x in zip((-1, 1), pair, strict=True)
+        )
+        found[name] = shapes.full("limits", low, width), shapes.full("limits", high, width)
+    return found
 
 
 def _exact(design: Design, graph: Graph) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jmjax.model.events.rates import Rates
 from jmjax.model.events.routes import Routes
 from jmjax.model.joint import Joint
+from jmjax.model.markers.families import possible_values
 from jmjax.model.parameters.coordinates import admissible
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Key, ParameterVector, PyTree
@@ -137,18 +138,24 @@ class Generator(Record):
             subject = as_examined(blank, path, enrolled.examined, self.routes)
 
         markers = joint.markers.members
-        predictors = joint.markers.predictors(params, b, blank.times, blank.at_visits())
-        drawn = joint.markers.sample(keys[2], params, predictors)
+        predicted = joint.markers.predicted(params, b, blank.times, blank.at_visits())
+        drawn = joint.markers.sample(keys[2], params, predicted)
         ends = dict(
             end=jnp.max(subject.stop), first=first_change(subject), censoring=stop, all=jnp.inf
         )
         observed = {
             k: seen & (blank.times <= ends[self.visits]) for k, seen in blank.observed.items()
         }
+        values, censoring = {m.name: y for m, y in zip(markers, drawn, strict=True)}, {}
+        for name, (low, high) in enrolled.limits.items():
+            y = values[name]
+            censoring[name] = jnp.select([y <= low, y >= high], [-1.0, 1.0]) * observed[name]
+            values[name] = jnp.clip(y, low, high)
         values = {
-            m.name: jnp.where(observed[m.name], y, 0) for m, y in zip(markers, drawn, strict=True)
+            m.name: jnp.where(observed[m.name], values[m.name], possible_values(m.family)[0])
+            for m in markers
         }
-        subject = subject._replace(values=values, observed=observed)
+        subject = subject._replace(values=values, observed=observed, censoring=censoring or None)
         cause = path.states[0]
         subject, lacking = with_lasts(subject, self.lasts)
         total = sum(map(jnp.sum, values.values()), 0.0)

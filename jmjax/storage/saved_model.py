@@ -55,6 +55,7 @@ def encode_bound(bound: Bound) -> dict[str, Any]:
         "terms": {key: encode_terms(terms) for key, terms in learnt.terms.items()},
         "baselines": {owner: encode(baseline) for owner, baseline in learnt.baselines.items()},
         "centres": learnt.centres,
+        "ordinal": learnt.levels,
         "initial": bound.problem.initial,
         "reduced": bound.problem.density.reduction is not None,
         "dtype": bound.problem.dtype.name,
@@ -80,6 +81,7 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
         **{name: decode(x) if isinstance(x, list) else x for name, x in saved["cohort"].items()}
     )
     learnt = Learnt(float(saved["safe"]), centres=saved["centres"])
+    learnt.levels = {name: tuple(labels) for name, labels in saved["ordinal"].items()}
     seen: dict[str, Any] = {}  # transitions that share a formula share its kinks
     for key, terms in saved["terms"].items():
         learnt.terms[key] = seen.setdefault(repr(encode(terms)), decode_terms(terms))

@@ -9,6 +9,7 @@ from jmjax.build.bind import Bound
 from jmjax.storage.specs import decode, encode
 from jmjax.tables.data import Data, ExactData, Roles
 from jmjax.tables.labels import label
+from jmjax.tables.several import TABLE
 
 
 def encode_data(bound: Bound) -> dict[str, Any]:
@@ -23,7 +24,7 @@ def encode_data(bound: Bound) -> dict[str, Any]:
             )
         return {"arrays": arrays}
     data = bound.records.data
-    wanted = {*data._columns, *bound.records.schema.columns}
+    wanted = {TABLE, *data._columns, *bound.records.schema.columns}
 
     def column(series: pd.Series) -> Any:
         dtype = getattr(series.dtype, "numpy_dtype", series.dtype)

@@ -15,8 +15,9 @@ from jmjax.integrate import integrators
 from jmjax.model import expression, spec
 from jmjax.model.events import baselines, links, polynomial
 from jmjax.model.events.event_spec import Hazard, Incidence, Misclassification
-from jmjax.model.markers import families
-from jmjax.model.markers.marker_spec import FAMILIES, Marker, NonlinearMarker
+from jmjax.model.markers import bounded, counts, families
+from jmjax.model.markers.marker_spec import FAMILIES, Marker, NonlinearMarker, Predictor
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.parameters import penalties, priors
 from jmjax.model.parameters.layout import Covariance, Positive, Probability, Real
 from jmjax.model.regressors import Regressors
@@ -76,6 +77,14 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "Bernoulli": (families.Bernoulli, ()),
     "Poisson": (families.Poisson, ()),
     "NegativeBinomial": (families.NegativeBinomial, ()),
+    "Binomial": (counts.Binomial, ("trials",)),
+    "ZeroInflatedPoisson": (counts.ZeroInflatedPoisson, ()),
+    "ZeroInflatedNegativeBinomial": (counts.ZeroInflatedNegativeBinomial, ()),
+    "Ordinal": (Ordinal, ()),
+    "Beta": (bounded.Beta, ()),
+    "GammaFamily": (bounded.GammaFamily, ()),
+    "TwoPart": (bounded.TwoPart, ()),
+    "Predictor": (Predictor, ("formula", "random")),
     "Real": (Real, ("start",)),
     "Positive": (Positive, ("start",)),
     "Probability": (Probability, ("start",)),
@@ -98,7 +107,11 @@ NAMES = {kind: name for name, (kind, _) in CLASSES.items()}
 # An argument that a file lacks takes its default, so a new argument's default must give the old
 # behaviour. List it here, with that default, and not above: it is then written only where it is
 # used, and the digests in older checkpoints still match.
-ADDED: dict[str, dict[str, Any]] = {"Hazard": {"frailty": None}, "Incidence": {"frailty": None}}
+ADDED: dict[str, dict[str, Any]] = {
+    **{name: {"frailty": None} for name in ("Hazard", "Incidence")},
+    **{name: {"censoring": None, "predictors": None} for name in ("Marker", "NonlinearMarker")},
+    **{name: {"of": None} for name in ("Value", "Slope", "Area", "Effects")},
+}
 MOST_EFFECTS, MOST_DEGREE = 10_000, 100
 
 # Labels that JSON has no type for: each one's class, and how it is written and read.

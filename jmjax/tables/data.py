@@ -1,7 +1,7 @@
 """The two tables, with every check that does not depend on the model."""
 
 import copy
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -16,6 +16,7 @@ from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import check_name, respelt
 from jmjax.tables.ids import match_ids
 from jmjax.tables.labels import is_missing, label, label_text
+from jmjax.tables.several import stacked
 from jmjax.tables.table import Incomplete, Table
 
 Read = TypeVar("Read")
@@ -40,7 +41,8 @@ class Data:
     Times that differ only by rounding are taken as one time.
 
     Args:
-        visits: a row for each visit; None if the model has no marker.
+        visits: a row for each visit; None if the model has no marker. A list of tables may each
+            have their own times and markers.
         events: a row for each subject, or for each spell.
         id: the subject's column, in both tables.
         time: the column of visit times. In a formula, this name means the current time.
@@ -70,7 +72,7 @@ class Data:
 
     def __init__(
         self,
-        visits: Frame | None,
+        visits: Frame | Sequence[Frame] | None,
         events: Frame,
         *,
         id: str,
@@ -112,6 +114,7 @@ class Data:
         events = to_pandas(events, "events")
         if not len(events):
             raise DataError("The events table has no rows. Give it a row for each subject.")
+        visits = stacked(visits, id, time) if isinstance(visits, list | tuple) else visits
         visits = pd.DataFrame({id: [], time: []}) if visits is None else to_pandas(visits, "visits")
         visits, events = self._with_roles(visits, events)
         if stop not in events.columns and stop in visits.columns and time in events.columns:

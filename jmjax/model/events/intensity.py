@@ -115,7 +115,7 @@ class OwnHazard(HazardGroup):
         return {self.transition: Clock(False, self.intensity.singular, breaks)}
 
     def markers_read(self) -> set[int]:
-        return set(range(len(self.markers.members)))
+        return set(range(len(self.markers.linkable)))
 
     def kinks(self, context: Context, span: Array) -> list[Array]:
         steps, own = context.covariates.steps, columns_read(self.intensity)

@@ -25,10 +25,13 @@ class Link(eqx.Module):
     Args:
         marker: the marker's name. Left out, the link applies to every marker.
         by: a formula such as "drug". The link then gives the feature's interactions with it.
+        of: a parameter of the marker's family that has a `Predictor`. The link then sees that
+            predictor, on its own scale: for "sigma", the log of the SD.
     """
 
     marker: str | None = eqx.field(default=None, static=True)
     by: str | None = eqx.field(default=None, static=True, kw_only=True)
+    of: str | None = eqx.field(default=None, static=True, kw_only=True)
     columns: ClassVar[Sequence[str]] = ()  # the covariates that the link reads
     looks_ahead: ClassVar[bool] = False  # True if it reads the future, and so cannot forecast
     reads_trajectory: ClassVar[bool] = True  # False if it needs neither value nor slope

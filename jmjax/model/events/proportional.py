@@ -129,7 +129,7 @@ class _NonlinearLinks(Factor):
         for feature in (each for each in group.features if not each.linear):
             here = jnp.asarray(feature.used)[nodes.transition]
             time = jnp.where(here, nodes.time, nodes.time[jnp.argmax(here)])
-            marker = group.markers.members[feature.marker]
+            marker = group.markers.linkable[feature.marker]
             trajectory = marker.trajectory(self.params, b, self.context, feature.marker)
             alphas = _look_up(self.params, feature.places, nodes.transition)
             for alpha, x in zip(alphas, feature(self.params, trajectory, time), strict=True):
@@ -172,7 +172,7 @@ class ProportionalHazards(HazardGroup):
 
     @cached_property
     def _linear_features(self) -> list[tuple[Feature, LinearMarker]]:
-        pairs = ((each, self.markers.members[each.marker]) for each in self.features)
+        pairs = ((each, self.markers.linkable[each.marker]) for each in self.features)
         return [(f, m) for f, m in pairs if f.linear and isinstance(m, LinearMarker)]
 
     @cached_property
@@ -195,7 +195,7 @@ class ProportionalHazards(HazardGroup):
         return {feature.marker for feature in self.features if feature.link.reads_trajectory}
 
     def effects_read(self) -> set[int]:
-        curved = (self.markers.members[each.marker] for each in self.features if not each.linear)
+        curved = (self.markers.linkable[each.marker] for each in self.features if not each.linear)
         return {k for marker in curved for k in marker.effects_read(self.markers.dimension)}
 
     def sums_read(self, own: set[int]) -> int:

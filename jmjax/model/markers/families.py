@@ -1,14 +1,16 @@
 """The distribution of a measurement, given the marker's linear predictor."""
 
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import betaln, gammaln, log_ndtr
 from jaxtyping import Float
 
+from jmjax.model.markers.tails import integrated_tail
 from jmjax.model.parameters.layout import Parameters, Params, Positive
 from jmjax.model.structure import LOG_TWO_PI
 from jmjax.numerics.arrays import Array, Key
@@ -22,7 +24,12 @@ class Family(eqx.Module):
 
     Every method works element by element. Forecasts need `mean`, residuals `variance` too, and
     simulation `sample`. One that is inherited is used only if it matches `log_density`.
+
+    Set `is_discrete = True` for counts from 0, and they get quantile residuals. Those, and
+    censoring, need `log_tail` of any other family that does not cover the whole real line.
     """
+
+    is_discrete: ClassVar[bool] = False
 
     def parameters(self, spread: float) -> Parameters:
         """The family's own parameters. `spread` is a first guess at the error's SD."""
@@ -48,6 +55,30 @@ class Family(eqx.Module):
         """NumPy values `y` roughly on the predictor's scale, for starting values."""
         return y
 
+    def log_tail(
+        self, params: Params, y: AtVisits, predictor: AtVisits, side: AtVisits
+    ) -> AtVisits:
+        """log P(Y ≤ y) where `side` is -1, and log P(Y ≥ y) where it is 1."""
+        return integrated_tail(lambda x: self.log_density(params, x, predictor), y, side)
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        """The covariates that `_known` reads."""
+        return ()
+
+    def _known(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Parameters that the data give. `supports` and `linearise` take them as keywords."""
+        return {}
+
+    def _forecasts(self, params: Params, predictor: AtVisits) -> list[AtVisits]:
+        return [self.mean(params, predictor)]
+
+
+def possible_values(family: Family) -> list[float]:
+    """Some values that the family can take, to stand in where nothing was measured."""
+    candidates = np.array([0, 1, 0.5, 2, 0.25])
+    return candidates[np.asarray(family.supports(candidates))].tolist() or [0.0]
+
 
 class Gaussian(Family):
     """Normal errors with standard deviation `sigma`."""
@@ -67,6 +98,11 @@ class Gaussian(Family):
 
     def variance(self, params: Params, predictor: AtVisits) -> AtVisits:
         return params["sigma"] ** 2 + 0 * predictor
+
+    def log_tail(
+        self, params: Params, y: AtVisits, predictor: AtVisits, side: AtVisits
+    ) -> AtVisits:
+        return log_ndtr(side * (predictor - y) / params["sigma"])
 
 
 class StudentT(Family):
@@ -94,6 +130,8 @@ class StudentT(Family):
 class Bernoulli(Family):
     """A 0/1 measurement; the predictor is its log odds."""
 
+    is_discrete: ClassVar[bool] = True
+
     def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
         return y * predictor - softplus(predictor)
 
@@ -115,6 +153,8 @@ class Bernoulli(Family):
 
 class Poisson(Family):
     """A count; the predictor is the log of its mean."""
+
+    is_discrete: ClassVar[bool] = True
 
     def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
         return y * predictor - jnp.exp(predictor) - gammaln(y + 1)

@@ -59,14 +59,17 @@ class LinearMarker(BoundMarker):
 
     @property
     def is_linear(self) -> bool:
-        return True
+        return not self.others
 
     @property
     def in_numpy(self) -> bool:
-        return True
+        return not self.others
 
-    def in_chunks(self, params: ParameterVector, visits: Visits) -> ChunkVisits:
-        xp, (times, values, y, seen) = namespace(params, visits), subjects_last(visits)
+    def in_chunks(self, params: ParameterVector, visits: Visits) -> ChunkVisits | None:
+        if self.others:  # a term then has several predictors
+            return None
+        xp, visits = namespace(params, visits), subjects_last(visits)
+        times, values, y, seen = visits.times, visits.values, self.recorded(visits), visits.seen
         fixed, random = self.fixed(times, values), self.random(times, values)
         offset = weigh(pick(params, self.places), fixed) + 0 * times
         offset = offset if self.offset is None else offset + self.offset(times, values)[0]

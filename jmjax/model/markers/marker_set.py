@@ -6,12 +6,11 @@ import jax
 
 from jmjax.model.events import timegrid
 from jmjax.model.markers.correlated import CorrelatedErrors
-from jmjax.model.markers.families import Gaussian
 from jmjax.model.markers.gaussian import GaussianMarkers
 from jmjax.model.markers.linear import LinearMarker
-from jmjax.model.markers.marker import BoundMarker, Values
+from jmjax.model.markers.marker import BoundMarker, Predicted, Values
 from jmjax.model.markers.trajectory import Context, Trajectories
-from jmjax.model.parameters.layout import Place, read
+from jmjax.model.parameters.layout import Place
 from jmjax.model.part import Part
 from jmjax.model.subject import Covariates
 from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector, Times
@@ -27,7 +26,12 @@ class Markers(Record):
 
     @property
     def _gaussian(self) -> tuple[BoundMarker, ...]:
-        return tuple(marker for marker in self.members if type(marker.family) is Gaussian)
+        return tuple(marker for marker in self.members if marker.is_plain_gaussian)
+
+    @property
+    def linkable(self) -> tuple[BoundMarker, ...]:
+        """All that has a trajectory: the markers, then the predictors of their other parameters."""
+        return (*self.members, *(other for marker in self.members for other in marker.others))
 
     def parts(self) -> tuple[Part, ...]:
         """One part for each marker, but for those that are correlated or have a closed form."""
@@ -46,27 +50,27 @@ class Markers(Record):
         xp = namespace(covariates, span, self)
         kinks = tuple(
             timegrid.join(marker.kinks(covariates, span) if k in read else [], span)
-            for k, marker in enumerate(self.members)
+            for k, marker in enumerate(self.linkable)
         )
         return Context(covariates, kinks, (xp.asarray(rule[0]), xp.asarray(rule[1])))
 
     def trajectories(
         self, params: ParameterVector, b: EffectVector, context: Context
     ) -> Trajectories:
-        found = {m.name: m.trajectory(params, b, context, k) for k, m in enumerate(self.members)}
+        found = {m.name: m.trajectory(params, b, context, k) for k, m in enumerate(self.linkable)}
         return Trajectories(found, context)
 
-    def predictors(
-        self, params: ParameterVector, b: EffectVector, t: Times, values: Values
-    ) -> list[Times]:
-        return [marker.predictor(params, b, t, values) for marker in self.members]
+    def predicted(
+        self, params: ParameterVector, b: EffectVector, t: Times, values: Values, known: bool = True
+    ) -> list[Predicted]:
+        return [marker.predicted(params, b, t, values, known) for marker in self.members]
 
-    def sample(self, key: Key, params: ParameterVector, predictors: list[Times]) -> list[Times]:
+    def sample(self, key: Key, params: ParameterVector, predicted: list[Predicted]) -> list[Times]:
         """Each marker's measurements around its predictor; they share their visits."""
-        keys = jax.random.split(key, len(self.members) + 1)
+        keys, predictors = jax.random.split(key, len(self.members) + 1), [x[0] for x in predicted]
         drawn = {
-            marker.name: marker.family.sample(key, read(marker.noise, params), predictor)
-            for marker, key, predictor in zip(self.members, keys, predictors, strict=False)
+            marker.name: marker.family.sample(key, each.params, each.predictor)
+            for marker, key, each in zip(self.members, keys, predicted, strict=False)
         }
         if self.correlation:
             means = dict(zip(drawn, predictors, strict=True))

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import cast
+from typing import Any, cast
 
-from jmjax.model.markers import families
+import numpy as np
+
+from jmjax.model.markers import bounded, counts, families
 from jmjax.model.markers.families import Family, Gaussian
+from jmjax.model.markers.marker import has_tails
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.options import Listed, choose, expect, listed, set_fields
 from jmjax.model.parameters.layout import Parameters, Params
 from jmjax.numerics.arrays import PyTree, Scalar
@@ -16,6 +20,12 @@ FAMILIES: dict[str, Family] = {
     "bernoulli": families.Bernoulli(),
     "poisson": families.Poisson(),
     "negative-binomial": families.NegativeBinomial(),
+    "zero-inflated-poisson": counts.ZeroInflatedPoisson(),
+    "zero-inflated-negative-binomial": counts.ZeroInflatedNegativeBinomial(),
+    "ordinal": Ordinal(),
+    "beta": bounded.Beta(),
+    "gamma": bounded.GammaFamily(),
+    "two-part": bounded.TwoPart(),
 }
 
 
@@ -23,7 +33,28 @@ OTHER_NAMES = {
     "binomial": "bernoulli", "binary": "bernoulli", "logistic": "bernoulli", "logit": "bernoulli",
     "normal": "gaussian", "t": "student-t", "nb": "negative-binomial",
     "nbinom": "negative-binomial", "negbin": "negative-binomial",
+    "zip": "zero-inflated-poisson", "zinb": "zero-inflated-negative-binomial",
+    "hurdle": "two-part", "cumulative": "ordinal",
 }  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A formula for another parameter of a marker's family, such as its `sigma`.
+
+    It is on the log scale for a positive parameter, and on the logit scale for a probability.
+
+    Args:
+        formula: the fixed effects, as in "~ year".
+        random: the random effects, which are correlated like any others. None gives none.
+    """
+
+    formula: str = "~ 1"
+    random: str | None = None
+
+    def __post_init__(self) -> None:
+        expect("A predictor's formula", self.formula, str, "'~ time'")
+        expect("random", self.random, str | None, "'~ 1'")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +62,8 @@ class MarkerSpec:
     covariance: str = "full"
     family: str | Family = "gaussian"
     name: str = cast(str, None)  # None stands for the response, until the marker has been checked
+    censoring: str | None = None
+    predictors: Mapping[str, Predictor] | None = None
 
     @property
     def _family(self) -> Family:
@@ -42,13 +75,40 @@ class MarkerSpec:
             if ours := OTHER_NAMES.get(self.family.lower()):
                 raise ValueError(
                     f"family cannot be {self.family!r}. Did you mean {ours!r}?"
-                    + " That is for a 0/1 marker; counts out of several trials are not supported."
-                    * (ours == "bernoulli")
+                    + " That is for a 0/1 marker. For a count out of several trials, pass "
+                    "family=jm.Binomial(trials)." * (ours == "bernoulli")
                 )
             choose("family", self.family, FAMILIES)
             set_fields(self, family=FAMILIES[self.family])
         expect("family", self.family, Family, "'poisson' or jm.Poisson()")
         set_fields(self, name=response.strip().strip("`") if self.name is None else str(self.name))
+        expect("censoring", self.censoring, str | None, "the name of a column")
+        if self.censoring is not None and not has_tails(self._family):
+            raise ValueError(
+                "censoring= is for a continuous family. One of your own must define log_tail, "
+                "unless it covers the whole real line."
+            )
+        expect("predictors", self.predictors, Mapping | None, "{'sigma': jm.Predictor('~ time')}")
+        set_fields(self, predictors=dict(self.predictors) if self.predictors else None)
+        own = [name for name, x in self._family.parameters(1.0).items() if _is_scalar(x)]
+        for name, predictor in (self.predictors or {}).items():
+            expect(f"The predictor of {name!r}", predictor, Predictor, "jm.Predictor('~ time')")
+            if not own:
+                raise ValueError(f"The family of {self.name!r} has no parameter for a predictor.")
+            choose("A name in predictors", name, own)
+
+    @property
+    def _others(self) -> dict[str, Predictor]:
+        """The predictors, under the names that own their parameters."""
+        return {f"{self.name}.{name}": each for name, each in (self.predictors or {}).items()}
+
+    @property
+    def _is_plain_gaussian(self) -> bool:
+        return type(self.family) is Gaussian and not (self.censoring or self.predictors)
+
+
+def _is_scalar(parameter: Any) -> bool:
+    return np.ndim(getattr(parameter, "start", parameter)) == 0
 
 
 @dataclass(frozen=True)
@@ -59,8 +119,13 @@ class Marker(MarkerSpec):
         formula: the response and the fixed effects, as in "log(bili) ~ year * drug".
         random: the random effects, as in "~ year". None gives none.
         covariance: of this marker's effects: "full", "diagonal" or "scalar".
-        family: "gaussian", "student-t", "bernoulli", "poisson", "negative-binomial" or a `Family`.
+        family: "gaussian", "student-t", "bernoulli", "poisson", "negative-binomial",
+            "zero-inflated-poisson", "zero-inflated-negative-binomial", "ordinal", "beta", "gamma",
+            "two-part", a `Binomial` or a `Family` of your own.
         name: the marker's name in parameters and links. The default is its response.
+        censoring: a column that is -1 where the true measurement is at most the one recorded, 1
+            where it is at least that, and otherwise 0 or empty.
+        predictors: a `Predictor` for any of the family's other parameters, by name.
     """
 
     formula: str
@@ -98,7 +163,7 @@ class NonlinearMarker(MarkerSpec):
             earlier nonlinear marker shares that marker's individual parameters.
         columns: the covariates that `individual` reads.
         kinks: times at which the trajectory is not smooth.
-        covariance, family, name: as for `Marker`.
+        covariance, family, name, censoring, predictors: as for `Marker`.
     """
 
     response: str

@@ -1,0 +1,172 @@
+"""The markers' residuals, and their means over time."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jmjax.api.arguments import check_positive
+from jmjax.api.check import Z, on_data
+from jmjax.api.result import Result
+from jmjax.forecast.population import normal_points
+from jmjax.infer.effect_posteriors import effect_moments
+from jmjax.infer.problem import Group
+from jmjax.integrate.chunks import among_all
+from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.joint import Joint
+from jmjax.model.markers import moments
+from jmjax.model.markers.marker import BoundMarker, Predicted, Visits
+from jmjax.model.markers.quantiles import shares_around
+from jmjax.model.parameters.layout import read
+from jmjax.model.structure import ChunkVisits
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import Array, Key, ParameterVector
+from jmjax.numerics.backend import take
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.linalg import contract, weigh
+from jmjax.numerics.precision import on_host
+from jmjax.tables.data import Data
+
+AT_ONCE = 512  # subjects whose residuals are found together
+
+
+def _fitted(
+    joint: Joint, marker: BoundMarker, params: ParameterVector, subjects: Subject, effects: Array
+) -> tuple[Float[Array, "4 subjects visits"], Predicted]:
+    """The mean and variance given each subject's effects, and then over their prior; and what the
+    family is given at those effects."""
+    visits, size = marker.prepare(subjects, TimeRule()), joint.dimension
+    from_standard = partial(joint.effects.from_standard, params)
+    predictors: Array
+    varying: dict[str, Array] = {}
+    if isinstance(form := marker.in_numpy and marker.in_chunks(params, visits), ChunkVisits):
+        # The predictor is normal, whatever the effects' number.
+        loadings = among_all(form, size)
+        spread = np.linalg.norm(contract(from_standard(np.eye(size)), loadings), axis=0)
+        z, weights = np.polynomial.hermite_e.hermegauss(60)
+        own = form.offset + weigh(effects.T, loadings)
+        predictors = np.vstack([own[None], form.offset + z[:, None, None] * spread]).swapaxes(1, 2)
+    else:
+        prior = from_standard(normal_points(2048, size).reshape(2048 if size else 1, size))
+        every = np.concatenate([effects[None], prior[:, None] + 0 * effects])
+        predictors, varying = jax.tree.map(np.asarray, _predictors(marker, params, every, visits))
+        weights = np.ones(len(prior))
+    shared = read(marker.noise, params) | marker.recorded(visits).known
+    means = np.asarray(marker.family.mean(shared | varying, predictors))
+    variances = np.asarray(marker.family.variance(shared | varying, predictors)) + 0 * means
+    mean = np.average(means[1:], 0, weights)
+    variance = np.average(variances[1:] + (means[1:] - mean) ** 2, 0, weights)
+    at_own = Predicted(predictors[0], shared | take(varying, 0))
+    return np.stack([means[0], variances[0], mean, variance]), at_own
+
+
+@eqx.filter_jit
+def _predictors(
+    marker: BoundMarker, params: ParameterVector, effects: Array, visits: Visits
+) -> tuple[Float[Array, "draws subjects visits"], dict[str, Array]]:
+    def one(*at: Any) -> tuple[Array, dict[str, Array]]:
+        return marker.predictor(params, *at), marker.varying_parameters(params, *at)
+
+    return jax.lax.map(lambda b: jax.vmap(one)(b, visits.times, visits.values), effects)
+
+
+def _residual_rows(
+    joint: Joint, marker: BoundMarker, params: ParameterVector, group: Group, effects: Array
+) -> pd.DataFrame:
+    subjects = group.subjects
+    fitted, predicted = _fitted(joint, marker, params, subjects, effects[group.index])
+    row, visit = np.nonzero(subjects.observed[marker.name])
+    y = subjects.values[marker.name][row, visit]
+    columns = {
+        "id": group.index[row],
+        "time": subjects.times[row, visit],
+        "marker": marker.name,
+        "observed": y,
+    }
+    side = (subjects.censoring or {}).get(marker.name, 0 * subjects.times)
+    exact = np.where(side[row, visit] == 0, y, np.nan)
+    halves = np.split(fitted[:, row, visit], 2)
+    for prefix, (mean, variance) in zip(("", "marginal_"), halves, strict=True):
+        columns |= {f"{prefix}fitted": mean, f"{prefix}residual": exact - mean}
+        columns[f"{prefix}standardised"] = (exact - mean) / np.sqrt(variance)
+    if not marker.is_plain_gaussian:
+        low, high = shares_around(marker.family, predicted, subjects.values[marker.name], side)
+        columns |= {"low": low[row, visit], "high": high[row, visit]}
+    return pd.DataFrame(columns)
+
+
+def residuals(fit: Result, data: Data | None = None, *, key: Key | None = None) -> pd.DataFrame:
+    """The markers' residuals, for the fit's own data or for others.
+
+    The frame has `id`, `time`, `marker` and `observed`; `fitted`, `residual` and `standardised` at
+    the subject's own effects; and `marginal_fitted`, `marginal_residual` and
+    `marginal_standardised` with the effects averaged over the population. Subjects who drop out
+    are not typical, so marginal residuals can drift over time under a true model.
+
+    `quantile` is the normal score of the measurement's place in its distribution, at the subject's
+    own effects. For a discrete or censored one, that place is drawn with `key` from the range that
+    it could have. A censored measurement has no other residual.
+    """
+    with on_host():
+        fit, joint, objective = on_data(fit, data, "residuals")
+        if not joint.markers.members:
+            raise ValueError("This model has no marker. Use martingale_residuals.")
+        for marker in joint.markers.members:
+            moments.require_methods(marker.family, "give residuals", "mean", "variance")
+        groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
+        parts = [
+            _residual_rows(joint, marker, fit._vector, take(group, slice(k, k + AT_ONCE)), effects)
+            for group in groups
+            for marker in joint.markers.members
+            for k in range(0, len(group), AT_ONCE)
+        ]
+    frame = pd.concat(parts).sort_values(["id", "time"], kind="stable", ignore_index=True)
+    frame["quantile"] = frame["standardised"]
+    if "low" in frame:
+        from scipy.special import ndtri
+
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(check_key(key, default=True))))
+        low, high = frame.pop("low"), frame.pop("high")
+        place = np.clip(low + (high - low) * rng.random(len(frame)), 1e-15, 1 - 1e-15)
+        plain = [marker.name for marker in joint.markers.members if marker.is_plain_gaussian]
+        frame["quantile"] = frame["quantile"].where(frame["marker"].isin(plain), ndtri(place))
+    return frame.assign(id=fit._bound.index[frame["id"]])
+
+
+def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10) -> pd.DataFrame:
+    """Each marker's mean, observed and fitted, in groups of equal size by visit time.
+
+    The frame has `marker`, the mean `time`, `visits`, `observed` with its 95% interval `lower` and
+    `upper` (which allows for repeated visits of a subject), `fitted` and `marginal_fitted`.
+    """
+    check_positive(groups=groups)
+    rows, frame = [], residuals(fit, data)
+    if (censored := frame["marker"][frame["residual"].isna()]).size:
+        raise ValueError(
+            f"Some measurements of {censored.iloc[0]!r} are censored, so its mean is not observed. "
+            "Check its quantile residuals, from jm.residuals."
+        )
+    records = (fit if data is None else fit._on(data))._bound.records
+    assert records is not None
+    data, names = records.data, ["time", "observed", "fitted", "marginal_fitted"]
+    who = pd.Index(data.ids).get_indexer(frame["id"])
+    frame = frame.assign(weight=data._weights[who], cluster=data._clusters[who])
+    for marker, own in frame.groupby("marker", sort=False):
+        cuts = np.unique(np.quantile(own["time"], np.arange(1, groups) / groups))
+        for _, part in own.groupby(np.searchsorted(cuts, own["time"])):
+            weights = part["weight"]
+            means = weights @ part[names] / weights.sum()
+            totals = (
+                (weights * (part["observed"] - means["observed"])).groupby(part["cluster"]).sum()
+            )
+            copies = 1 if data._columns.cluster else weights.groupby(part["cluster"]).first()
+            reach = Z * np.sqrt(np.sum(totals**2 / copies)) / weights.sum()
+            ends = {"lower": means["observed"] - reach, "upper": means["observed"] + reach}
+            rows.append({"marker": marker, "visits": len(part), **means, **ends})
+    return pd.DataFrame(rows)[
+        ["marker", "time", "visits", "observed", "lower", "upper", "fitted", "marginal_fitted"]
+    ]
