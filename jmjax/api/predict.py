@@ -124,7 +124,8 @@ def predict_markers(
             _, columns["lower"], columns["upper"] = forecast.ask(
                 dynamic.marker_draws, bool(measurement), times, 0, vectors, summarising(level)
             )
-    names, levels = [], []
+    names: list[str] = []
+    levels: list[str | None] = []
     for marker in forecast.joint.markers.members:
         own = marker.family.labels if isinstance(marker.family, Ordinal) else [None]
         names, levels = names + [marker.name] * len(own), [*levels, *own]

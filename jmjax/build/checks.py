@@ -235,8 +235,8 @@ def tally(records: Records) -> dict[str, int]:
             theirs = np.isin(every, tables[~np.isnan(y)])
             found[f"visits with {name} missing"] = np.sum(theirs) - np.sum(~np.isnan(y))
         for name, side in records.censoring.items():
-            found[f"measurements of {name} below a limit"] = np.sum(side < 0)
-            found[f"measurements of {name} above a limit"] = np.sum(side > 0)
+            found[f"measurements of {name} below a limit"] = int(np.sum(side < 0))
+            found[f"measurements of {name} above a limit"] = int(np.sum(side > 0))
         found["subjects with no measurement"] = np.sum(visits == 0)
         found["subjects with one visit"] = np.sum(visits == 1)
         repeats = (np.diff(subject) == 0) & (np.diff(records.time) == 0) & (np.diff(tables) == 0)

@@ -51,7 +51,7 @@ def labelled_levels(response: Response, coding: Coding) -> tuple[Hashable, ...] 
         return None
     levels = coding.factors[name]
     numbers = all(isinstance(each, int | float) for each in levels)
-    if name not in coding.orders and not (numbers and list(levels) == sorted(levels)):
+    if name not in coding.orders and not (numbers and np.all(np.diff(np.array(levels)) > 0)):
         raise DataError(
             f"In the visits table, column {name!r} has labels with no order, so it cannot be "
             "ordinal. Make it an ordered categorical, or whole numbers."

@@ -22,7 +22,7 @@ def at_unit_weight(problem: Problem, se: str, solve: Callable[[Problem], Maximum
         return solve(problem)
     xp, (rows, lasso) = namespace(problem.groups), (problem.penalties.rows, problem.penalties.lasso)
     mean = problem._total_weight / sum(xp.sum(group.weight > 0) for group in problem.groups)
-    scale = (mean if se == "sandwich" else xp.minimum(mean, 1)).astype(problem.dtype)
+    scale = xp.asarray(mean if se == "sandwich" else xp.minimum(mean, 1), problem.dtype)[()]
     groups = tuple(replace(group, weight=group.weight / scale) for group in problem.groups)
     penalties = Penalties(
         rows=None if rows is None else rows / xp.sqrt(scale),

@@ -114,23 +114,23 @@ class Data:
         events = to_pandas(events, "events")
         if not len(events):
             raise DataError("The events table has no rows. Give it a row for each subject.")
-        visits = stacked(visits, id, time) if isinstance(visits, list | tuple) else visits
-        visits = pd.DataFrame({id: [], time: []}) if visits is None else to_pandas(visits, "visits")
-        visits, events = self._with_roles(visits, events)
-        if stop not in events.columns and stop in visits.columns and time in events.columns:
+        rows = stacked(visits, id, time) if isinstance(visits, list | tuple) else visits
+        rows = pd.DataFrame({id: [], time: []}) if rows is None else to_pandas(rows, "visits")
+        rows, events = self._with_roles(rows, events)
+        if stop not in events.columns and stop in rows.columns and time in events.columns:
             raise DataError(
                 f"The events table has no column {stop!r}, but the visits table has. If they are "
                 "swapped, pass them as jm.Data(visits, events, ...)."
             )
-        self.ids, own, theirs = match_ids(events, visits, id)
+        self.ids, own, theirs = match_ids(events, rows, id)
         if (theirs < 0).any():
             raise DataError(
                 f"In the visits table, column {id!r} has subjects with no row in the events table "
-                f"(ids {few(map(label, visits[id][theirs < 0]))}). Add their event rows, or remove "
+                f"(ids {few(map(label, rows[id][theirs < 0]))}). Add their event rows, or remove "
                 "their visits."
             )
         self._events = Table("events", events, own, self.ids)
-        self._visits = Table("visits", visits, theirs, self.ids)
+        self._visits = Table("visits", rows, theirs, self.ids)
         self.__dict__ = complete(self, Data._read)[0].__dict__
 
     @property

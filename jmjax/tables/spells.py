@@ -58,7 +58,8 @@ def code_spells(data: Data, graph: Graph) -> Spells:
     events, names, first = data._events, data._columns, data._first
     status = _status(data, graph)
     state = _states(data, graph, status)
-    after, continued, moved = data._stop, np.zeros_like(data._open), status >= 0
+    continued: Array = np.zeros(len(first), bool)
+    after, moved = data._stop, status >= 0
     if names.after is not None and graph.edges:
         status, after, continued, moved = _windows(data, routes_of(data, graph), state, status)
     watched = after == data._stop

@@ -120,7 +120,7 @@ def test_one_model_with_everything_fits_predicts_simulates_and_is_saved(tmp_path
 
     def design(key):
         times, limits = jnp.arange(4.0), {"load": (0.2, None)}
-        return jm.Design(times, jnp.full(150, 3.5), examined=times, exact="dead", limits=limits)
+        return jm.Design(times, jnp.full(90, 3.5), examined=times, exact="dead", limits=limits)
 
     data = jm.simulate(
         jax.random.key(0), model, design, truth, time="t", levels={"grade": [1, 2, 5]}

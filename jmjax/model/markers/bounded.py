@@ -73,9 +73,9 @@ class Beta(Family):
         return integrated_tail(lambda x: self._of_logit(params, x, predictor), logit, side)
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
-        shapes = (params["precision"] * jax.nn.sigmoid(x) for x in (predictor, -predictor))
+        first, second = (params["precision"] * jax.nn.sigmoid(x) for x in (predictor, -predictor))
         limits = np.finfo(predictor.dtype)
-        return jnp.clip(jax.random.beta(key, *shapes), limits.tiny, 1 - limits.eps)
+        return jnp.clip(jax.random.beta(key, first, second), limits.tiny, 1 - limits.eps)
 
     def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
         return jax.nn.sigmoid(predictor)

@@ -50,7 +50,8 @@ class Binomial(Family):
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         trials = self._trials(params.get("trials")) + 0 * predictor
-        drawn = jax.random.binomial(key, trials, jax.nn.sigmoid(predictor), dtype=predictor.dtype)
+        chance = jax.nn.sigmoid(predictor)
+        drawn = jax.random.binomial(jnp.asarray(key), trials, chance, dtype=predictor.dtype)
         return jnp.where(trials % 1 == 0, drawn, jnp.nan)
 
     def mean(self, params: Params, predictor: AtVisits) -> AtVisits:

@@ -42,7 +42,12 @@ class Ordinal(Family):
         return [jax.nn.sigmoid(predictor - cut) for cut in cuts]
 
     def _forecasts(self, params: Params, predictor: AtVisits) -> list[AtVisits]:
-        return [a - b for a, b in pairwise([1, *self._above(params, predictor), 0])]
+        return [
+            a - b
+            for a, b in pairwise(
+                [0 * predictor + 1, *self._above(params, predictor), 0 * predictor]
+            )
+        ]
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         drawn = jax.random.uniform(key, predictor.shape)
