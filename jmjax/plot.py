@@ -86,13 +86,11 @@ def patient(
     levels = predict_markers(fit, data, np.linspace(first, horizon, 40).tolist(), landmark)
     risks = predict_states(fit, data, np.linspace(landmark, horizon, 20).tolist(), landmark)
     left, right = canvas(ax, 2)
-    charts.forecast_marker(
-        left,
-        levels[levels["marker"] == name],
-        records.time,
-        records.responses[name],
-        records.censoring.get(name),
-    )
+    y, family = records.responses[name], schema.responses[name].family
+    if family is not None and family._columns:  # a forecast is then for one trial
+        y = y / np.maximum(family._known(records.at_visits().values)["trials"], 1)
+    own = levels[levels["marker"] == name]
+    charts.forecast_marker(left, own, records.time, y, records.censoring.get(name))
     left.axvline(landmark, color=GREY, ls=":", label="landmark")
     shown = model.graph.states[model.graph.form != "multi-state" :]
     for k, state in enumerate(shown, 1):

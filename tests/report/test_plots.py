@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import cohorts
 import matplotlib
+import measured
 import numpy as np
 import pytest
 from scipy import stats
@@ -143,3 +144,12 @@ def test_prevalence(fit):
     _, ax = drawn(jm.plot.prevalence_check(fit, times=[1, 3]))
     assert has_line(ax, rows["time"], rows["expected"])
     assert has_estimates(ax, rows["time"], rows, "observed")
+
+
+@pytest.mark.slow
+def test_a_binomial_patient_is_drawn_as_shares():
+    visits, patients = measured.tables(60)
+    data = measured.data(visits, patients)
+    left, _ = drawn(jm.plot.patient(jm.fit(measured.model("binomial"), data), data, 2, 9, 6))
+    own = visits.query("id == 2 and year <= 6")
+    assert has_line(left, own["year"], own["signs"] / own["examined"])
