@@ -15,9 +15,10 @@ TABLE = "(table)"  # the column that says which table a row came from, counting 
 def stacked(tables: Sequence[Frame], id: str, time: str) -> pd.DataFrame:
     frames = []
     for number, table in enumerate(tables, 1):
-        frame, name = to_pandas(table, f"visits ({number})"), f"visits ({number})"
+        frame = to_pandas(table, name := f"visits ({number})")
         frame = frame.rename(columns={respelt(x, frame.columns, [id, time]): x for x in (id, time)})
-        require(frame, name, id), require(frame, name, time)
+        for header in (id, time):
+            require(frame, name, header)
         frames.append(frame.reset_index(drop=True).assign(**{TABLE: number}))
     if not frames:
         raise DataError("The list of visits tables is empty. With no marker, pass None.")
@@ -35,12 +36,12 @@ def stacked(tables: Sequence[Frame], id: str, time: str) -> pd.DataFrame:
             parts = [part.astype("float32") if part.dtype.kind in "fiu" else part for part in parts]
         if header == id and len(kinds) > 1:  # a common type could round long numbers
             parts = [part.astype(object) for part in parts]
-        if "category" in kinds and any(repr(x.dtype) != repr(parts[0].dtype) for x in parts):
-            if header != id:
-                raise DataError(
-                    f"Column {header!r} has different categories in the visits tables. Give it "
-                    "the same ones in each, or keep it in one table."
-                )
+        differ = any(repr(part.dtype) != repr(parts[0].dtype) for part in parts)
+        if header != id and "category" in kinds and differ:
+            raise DataError(
+                f"Column {header!r} has different categories in the visits tables. Give it the "
+                "same ones in each, or keep it in one table."
+            )
         column = pd.concat(parts)
         if len(column) < offsets[-1] and column.dtype.kind in "biu":
             column = column.convert_dtypes()  # to a type that can be empty

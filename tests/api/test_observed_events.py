@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from examined import ILLNESS, Oracle
+from scipy.interpolate import BSpline
 
 import jmjax as jm
 
@@ -35,6 +36,30 @@ def fit():
 def test_an_intensity_of_ones_own_gives_the_same_fit(fit):
     own = jm.fit(jm.Model(MODEL.markers, MODEL.events | {("ill", "dead"): Linked()}), DATA)
     assert own.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.01)
+
+
+def test_a_spline_baseline_with_slope_and_area_links():
+    baseline = jm.BSpline([2.0], boundary=[0, 7])
+    model = examined.model(ILLNESS, baseline, link=["value", "slope", "area"])
+    problem, rng = jm.prepare(model, DATA), np.random.default_rng(0)
+    params = {k: float(x) + 0.1 * rng.normal() * ("->" in k) for k, x in problem.start.items()}
+
+    class Curved(Oracle):
+        def rates(self, t, x):
+            found, p = np.zeros((len(self.b), len(t), 3, 3)), self.p
+            area = (self.marker(0 * t) + self.marker(t)) * t / 2
+            for (source, target), own in zip(self.moves, self.owners, strict=True):
+                levels = [p[f"{own}:baseline[{k}]"] for k in range(5)]
+                eta = BSpline([0] * 4 + [2] + [7] * 4, levels, 3)(t) + p[f"{own}:x"] * x
+                eta = eta + p[f"{own}:value(y)"] * self.marker(t) + p[f"{own}:area(y)"] * area
+                eta = eta + p[f"{own}:slope(y)"] * p["y:t"]
+                found[:, :, self.states.index(source), self.states.index(target)] = np.exp(eta)
+            return found
+
+    with jax.enable_x64(True):
+        found = jm.marginal_log_likelihood(params, problem)
+    expected = Curved(params, ILLNESS, ["dead"], cuts=(2.0,)).log_likelihood(VISITS, SPELLS)
+    assert float(found) == pytest.approx(expected, abs=0.01)
 
 
 def test_a_covariate_that_changes_between_visits():
