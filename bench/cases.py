@@ -245,6 +245,21 @@ def two_causes() -> Case:
     return Case(jm.Model(jm.Marker("y ~ t", "~ t"), {1: hazard, 2: hazard}), cif_data("true_cause"))
 
 
+def paquid_classes(count: int) -> Case:
+    """The joint latent class model of Proust-Lima, Philipps and Liquet (2017), section 6.5."""
+    visits = read("paquid").merge(read("mmse_normalised"), how="left").query("agedem > age_init")
+    people = visits.groupby("ID", as_index=False)[["age_init", "agedem", "dem", "male"]].first()
+    decades = "I((age - 65) / 10) + I(((age - 65) / 10)^2)"
+    model = jm.Model(
+        jm.Marker(f"normMMSE ~ {decades} + CEP", f"~ {decades}"),
+        jm.Hazard("~ CEP + male", jm.Weibull(), link=None),
+        entry="truncated",
+        classes=jm.Classes(count, ["normMMSE:I*", "event:Intercept", "event:shape"]),
+    )
+    columns = dict(id="ID", time="age", start="age_init", stop="agedem", status="dem")
+    return Case(model, lambda: jm.Data(visits, people, **columns))
+
+
 def paquid() -> Case:
     """Laplante et al., section 8: age and MMSE in [-1, 1], and the worst dependency so far."""
     rows = read("paquid")

@@ -29,6 +29,7 @@ from jmjax.infer.problem import Problem
 from jmjax.infer.stochastic import StochasticGradient
 from jmjax.infer.verdict import Status
 from jmjax.integrate.integrators import GaussHermite, ImportanceSampling, Laplace
+from jmjax.model.classes import Classes
 from jmjax.model.events.baselines import (
     Baseline,
     BSpline,
@@ -77,19 +78,20 @@ def __dir__() -> list[str]:
 
 
 __all__ = [
-    "Area", "BSpline", "Baseline", "Bernoulli", "Binomial", "ConvergenceWarning", "Covariance",
-    "Data", "DataError", "DataWarning", "Design", "Dirichlet", "Effects", "Estimate", "Exponential",
-    "Family", "Fit", "Gamma", "GaussHermite", "Gaussian", "HalfT", "Hazard", "ImportanceSampling",
-    "Incidence", "Intensity", "InverseWishart", "JMFit", "LKJ", "Laplace", "Lasso", "Likelihood",
-    "Link", "Marker", "Misclassification", "Model", "NegativeBinomial", "NonlinearMarker", "Normal",
-    "Paths", "Piecewise", "Poisson", "Positive", "Posterior", "Predictor", "Probability", "Problem",
-    "Proportional", "RandomWalk", "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step",
-    "StochasticGradient", "StudentT", "Study", "Subject", "Term", "Trajectory", "Value", "Weibull",
-    "Whitened", "aalen_johansen", "calibration", "cross_predict", "datasets", "densities", "fit",
-    "jmfit", "jmfit_table", "likelihood_ratio_test", "load", "log_integral",
-    "marginal_log_likelihood", "marginal_states", "marker_check", "martingale_residuals",
-    "maximize", "plot", "population_states", "predict_markers", "predict_paths", "predict_states",
-    "prepare", "prevalence_check", "residuals", "sample", "score", "search_c", "simulate",
-    "spells_from_long", "spells_from_visits", "spells_from_wide", "state_accuracy", "study",
-    "transition_check", "transition_table", "whiten",
+    "Area", "BSpline", "Baseline", "Bernoulli", "Binomial", "Classes", "ConvergenceWarning",
+    "Covariance", "Data", "DataError", "DataWarning", "Design", "Dirichlet", "Effects", "Estimate",
+    "Exponential", "Family", "Fit", "Gamma", "GaussHermite", "Gaussian", "HalfT", "Hazard",
+    "ImportanceSampling", "Incidence", "Intensity", "InverseWishart", "JMFit", "LKJ", "Laplace",
+    "Lasso", "Likelihood", "Link", "Marker", "Misclassification", "Model", "NegativeBinomial",
+    "NonlinearMarker", "Normal", "Paths", "Piecewise", "Poisson", "Positive", "Posterior",
+    "Predictor", "Probability", "Problem", "Proportional", "RandomWalk", "Real", "Ridge",
+    "Simulator", "Slope", "Smooth", "Status", "Step", "StochasticGradient", "StudentT", "Study",
+    "Subject", "Term", "Trajectory", "Value", "Weibull", "Whitened", "aalen_johansen",
+    "calibration", "cross_predict", "datasets", "densities", "fit", "jmfit", "jmfit_table",
+    "likelihood_ratio_test", "load", "log_integral", "marginal_log_likelihood", "marginal_states",
+    "marker_check", "martingale_residuals", "maximize", "plot", "population_states",
+    "predict_markers", "predict_paths", "predict_states", "prepare", "prevalence_check",
+    "residuals", "sample", "score", "search_c", "simulate", "spells_from_long",
+    "spells_from_visits", "spells_from_wide", "state_accuracy", "study", "transition_check",
+    "transition_table", "whiten",
 ]  # fmt: skip

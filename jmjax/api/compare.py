@@ -8,7 +8,9 @@ from jmjax.api.arguments import check_positive
 from jmjax.api.fit import ChiSquare, Fit, warn_unless_converged
 from jmjax.api.frailty import at_boundary, new_frailties
 from jmjax.errors import few
+from jmjax.infer.problem import class_count
 from jmjax.infer.verdict import Status
+from jmjax.model.parameters.layout import split_class
 from jmjax.numerics.arrays import Key
 from jmjax.numerics.keys import check_key
 
@@ -30,6 +32,11 @@ def likelihood_ratio_test(
             "These fits are of different subjects, responses or events, so their likelihoods "
             "cannot be compared. Fit both to the same rows."
         )
+    if class_count(small._bound.problem) != class_count(large._bound.problem):
+        raise ValueError(
+            "The test does not hold between different numbers of latent classes, as the smaller "
+            "model leaves some of the larger's parameters undefined. Compare their BIC."
+        )
     if small.model.penalty or large.model.penalty:
         raise ValueError(
             "The test does not hold under a penalty. Compare AIC, or refit without it."
@@ -47,7 +54,8 @@ def likelihood_ratio_test(
             "Compare their AIC instead."
         )
     # A constant hazard is a case of every baseline, under whatever name.
-    lost = [n for n in small.params if n not in large.params and not n.endswith(":Intercept")]
+    known = {*large.params, *(split_class(name)[0] for name in large.params)}
+    lost = [n for n in small.params if n not in known and not n.endswith(":Intercept")]
     lost += [
         f"the knots of {owner}"
         for owner, knots in small.knots.items()

@@ -30,6 +30,8 @@ def split_parameters(bound: Bound) -> tuple[Model, Joint, int, int]:
         raise ValueError(undefined + "for a likelihood, an intensity or an extra term of your own.")
     if not model.markers or not model.hazards:
         raise ValueError(undefined + "unless the model has both markers and events.")
+    if model.classes:
+        raise ValueError(undefined + "with latent classes, which the two parts share.")
     if model.penalty:
         raise ValueError(undefined + "under a penalty, where the parameters cannot be counted.")
     if model.entry == "truncated":

@@ -8,6 +8,7 @@ from jmjax.infer import singular
 from jmjax.infer.problem import Problem
 from jmjax.infer.verdict import Maximum, Status
 from jmjax.model.parameters.layout import Kind
+from jmjax.model.parameters.triangle import repeats
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.precision import on_host
 
@@ -24,7 +25,7 @@ def separated(problem: Problem, maximum: Maximum) -> Array:
     roles = np.array(problem.density.layout.roles)[problem.coordinates.leaders]
     found = np.zeros(len(roles), bool)
     suspects = maximum.flat & (roles == "covariate")
-    if not suspects.any() or problem.size > MOST_SUBJECTS:
+    if not suspects.any() or problem.size > MOST_SUBJECTS or problem.density.classes:
         return found
     from scipy.optimize import linprog
 
@@ -44,6 +45,8 @@ def faults(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
     status = Status(int(maximum.status))
     if status is Status.CONVERGED:
         return []
+    if cramped := _cramped(problem, maximum):
+        return cramped
     lines = _flat(problem, maximum, separation) if status is not Status.NOT_FINITE else []
     if status in (Status.STEP_LIMIT, Status.STALLED):
         names = np.array(problem.names)[problem.coordinates.leaders]
@@ -57,6 +60,22 @@ def faults(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
     return [*lines, status.message]
 
 
+def _cramped(problem: Problem, maximum: Maximum) -> list[str]:
+    """A covariance that latent classes share can keep one's variances from shrinking further."""
+    layout, params = problem.density.layout, maximum.params
+    square = np.array(layout.effects, int).reshape(2 * (len(layout.effects),))
+    if not (shared := [layout.names[square[at]] for at in repeats(square)]):
+        return []
+    matrix = np.where(square < 0, 0, params[square])
+    sd = np.sqrt(np.diag(matrix)) + 1e-300
+    if np.linalg.eigvalsh(np.nan_to_num(matrix / sd / sd[:, None]))[0] > 1e-3:
+        return []
+    return [
+        "In one class the effects have a correlation of ±1, so the covariance that the classes "
+        f"share cannot move. Add it to vary=: {few(dict.fromkeys(shared), 12)}."
+    ]
+
+
 def _flat(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
     layout, coordinates = problem.density.layout, problem.coordinates
     groups: dict[str, list[str]] = {}
@@ -65,14 +84,21 @@ def _flat(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
     for k in np.flatnonzero(maximum.flat):
         position, free = coordinates.leaders[k], logs[k]
         kind, fell = layout.kinds[position], free < problem.initial[k] - 2
+        rose = coordinates.bounded[k] and free > problem.initial[k] + 3
         if kind is Kind.VARIANCE and fell:
             what = "The variance is on the boundary, at 0"
         elif kind in (Kind.COVARIANCE, Kind.CORRELATION) and abs(free) > 3:
             what = "The correlation is on the boundary, at ±1"
-        elif kind in (Kind.POSITIVE, Kind.PROBABILITY) and (fell or free > problem.initial[k] + 3):
+        elif kind in (Kind.POSITIVE, Kind.PROBABILITY) and (fell or rose):
             what = "The estimate is on the boundary of its range"
         elif layout.roles[position] == "baseline":
-            what = "The baseline is not identified, as when it has an interval with no events"
+            place = "an interval or a class" if problem.density.classes else "an interval"
+            what = f"The baseline is not identified, as when it has {place} with no events"
+        elif layout.roles[position] == "membership":
+            what = (
+                "The membership is not identified, as when two classes are alike, one is empty, or "
+                "a covariate separates them"
+            )
         elif separation[k]:
             what = "The coefficient is not identified, because of separation in the events"
         elif layout.roles[position] == "link":
@@ -97,15 +123,15 @@ def singularity(problem: Problem, maximum: Maximum) -> list[str]:
     """What a singular covariance of the effects means; empty if it is not."""
     if not maximum.singular:
         return []
-    layout, size = problem.density.layout, len(problem.effects)
+    layout, classes = problem.density.layout, problem.density.classes
+    effects = np.array(classes.effect_labels if classes else problem.effects)
     variances = np.diagonal(layout.effects)
     rows = singular.roles_of(maximum.coordinates).rows & maximum.boundary
     unit = np.asarray(maximum.coordinates.unit)
     gone = rows.any(1) & (maximum.params[variances] < (1e-3 * unit[variances]) ** 2)
-    effects = np.array(problem.effects)
     lines = [
         f"The fit is singular: the effects' covariance has rank "
-        f"{singular.rank(maximum.coordinates, maximum.boundary)} of {size} at the maximum."
+        f"{singular.rank(maximum.coordinates, maximum.boundary)} of {len(effects)} at the maximum."
     ]
     if gone.any():
         names = dict.fromkeys(layout.names[k] for k in variances[gone])

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -12,9 +13,11 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from jmjax.api import decomposition, diagnosis
+from jmjax.api.classification import Classification
 from jmjax.api.result import Result
 from jmjax.build.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
+from jmjax.infer.class_starts import largest_first
 from jmjax.infer.estimate import estimate
 from jmjax.infer.optax_steps import OptaxOptimiser
 from jmjax.infer.settings import Settings
@@ -72,7 +75,12 @@ class Fit(Result):
     """
 
     def __init__(
-        self, bound: Bound, settings: Settings, maximum: Maximum, separated: Array | bool = False
+        self,
+        bound: Bound,
+        settings: Settings,
+        maximum: Maximum,
+        separated: Array | bool = False,
+        classes: Classification | None = None,
     ) -> None:
         super().__init__(bound, settings, maximum)
         self._separated = np.broadcast_to(separated, maximum.flat.shape)
@@ -85,6 +93,9 @@ class Fit(Result):
         index = estimates.parameter_index(layout.names)
         self.covariance = pd.DataFrame(found.covariance, index, index)
         self.log_likelihood = float(maximum.log_likelihood)
+        self._warnings = self._classify(classes)
+        if self._classes and self._classes.has_empty_class:
+            maximum = self._maximum = maximum._replace(status=np.array(int(Status.FLAT)))
         self.status = Status(int(maximum.status))
         self.converged = self.status is Status.CONVERGED
         self.singular = bool(maximum.singular)
@@ -94,7 +105,7 @@ class Fit(Result):
             -2 * self.log_likelihood
             + float(np.log(bound.cohort.weight or bound.cohort.size)) * self.df
         )
-        self._warnings = diagnosis.faults(problem, maximum, self._separated)
+        self._warnings += diagnosis.faults(problem, maximum, self._separated)
         self._warnings += diagnosis.singularity(problem, maximum) + diagnosis.cautions(maximum)
 
     def __repr__(self) -> str:
@@ -125,7 +136,8 @@ class Fit(Result):
         shapes = (np.array(self._layout.kinds) == Kind.POSITIVE) & (
             np.array(self._layout.roles) == "baseline"
         )
-        shapes = shapes[maximum.coordinates.leaders] & (np.diag(covariance) > 0)
+        shapes = shapes[maximum.coordinates.leaders] & maximum.coordinates.bounded
+        shapes &= np.diag(covariance) > 0
         if shapes.any():
             slopes = np.linalg.lstsq(covariance[np.ix_(shapes, shapes)], covariance[shapes])[0]
             steps += (np.expm1(steps[:, shapes]) - steps[:, shapes]) @ (slopes * ~shapes)
@@ -269,7 +281,8 @@ def fit(
     Args:
         model: a `Model`, or a `Likelihood` of your own.
         data: a `Data`; for a `Likelihood`, any pytree of arrays with subjects on the first axis.
-        start: starting values by name, for some or all parameters.
+        start: starting values by name, for some or all parameters. If they differ between latent
+            classes, they replace the automatic starts.
         integrator: `GaussHermite`, `Laplace` or `ImportanceSampling`. The default chooses a rule
             to suit the model, and refines it until its error is negligible.
         optimizer: None for BFGS, an optax optimiser, or `StochasticGradient`.
@@ -304,11 +317,20 @@ def fit_bound(bound: Bound, settings: Settings, progress: bool | None = False) -
 
         # Every process must reach the devices in the same order, so a shared fit has no threads.
         with nullcontext() if settings.mesh is None else one_thread():
-            maximum = settings.solve(bound.problem, HOST, None if shown.disable else report)
-        settings = replace(settings, mesh=None)
+            bound = bound.with_class_starts(settings, partial(_show_start, shown))
+            solve = partial(
+                settings.solve, backend=HOST, progress=None if shown.disable else report
+            )
+            problem, maximum = largest_first(bound.problem, settings, solve)
+        bound, settings = replace(bound, problem=problem), replace(settings, mesh=None)
         if maximum.status == Status.NOT_FINITE:
             refuse_start(bound, settings)
         return Fit(bound, settings, maximum, diagnosis.separated(bound.problem, maximum))
+
+
+def _show_start(shown: Any, number: int) -> None:
+    shown.set_postfix_str(f"start {number + 1}", refresh=False)
+    shown.update(0)
 
 
 def refuse_start(bound: Bound, settings: Settings) -> None:

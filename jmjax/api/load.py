@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jmjax.api.classification import Classification
 from jmjax.api.fit import Fit
 from jmjax.api.sample import Posterior
 from jmjax.build.bind import Bound
@@ -61,10 +62,11 @@ def load(
         if content["version"] == 1 and bound.records and bound.index.dtype == np.uint64:
             # Version 1 put ids above 2^63 first, so its subjects' rules are in another order.
             maximum = maximum._replace(levels=np.full_like(maximum.levels, maximum.levels.max()))
+        classes = _classification(content["classes"], bound)
         if content["kind"] == "fit":
             if priors is not None:
                 raise ValueError("This is a maximum-likelihood fit, so it has no priors.")
-            return Fit(bound, settings, maximum, content["separated"])
+            return Fit(bound, settings, maximum, content["separated"], classes)
         run = content["run"]
         _check_run(run, len(maximum.free))
         state = Run(Chain(**run["chains"]), run["metric"], run["moments"])
@@ -83,7 +85,17 @@ def load(
             sampler,
             Draws(**run["draws"]),
             run["count"],
+            classes,
         )
+
+
+def _classification(saved: dict[str, Any] | None, bound: Bound) -> Classification | None:
+    if (classes := bound.problem.density.classes) is None:
+        return None
+    axes = dict(assigned=1, means=2, shares=1, expected=1, entropy=0)
+    shapes = {name: (classes.count,) * ndim for name, ndim in axes.items()}
+    saved_model.check_shapes(saved or dict.fromkeys(shapes), shapes)
+    return Classification(**(saved or {}))
 
 
 def _with_data(bound: Bound, data: Any) -> Bound:

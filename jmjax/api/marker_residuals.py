@@ -13,7 +13,7 @@ from jmjax.api.arguments import check_positive
 from jmjax.api.check import Z, on_data
 from jmjax.api.result import Result
 from jmjax.forecast.population import normal_points
-from jmjax.infer.effect_posteriors import effect_moments
+from jmjax.infer.effect_posteriors import InClass, each_class
 from jmjax.infer.problem import Group
 from jmjax.integrate.chunks import among_all
 from jmjax.model.events.timegrid import TimeRule
@@ -74,11 +74,33 @@ def _predictors(
     return jax.lax.map(lambda b: jax.vmap(one)(b, visits.times, visits.values), effects)
 
 
+def _over_classes(
+    joint: Joint, marker: BoundMarker, classes: list[InClass], group: Group
+) -> Float[Array, "6 subjects visits"]:
+    """What `_fitted` gives, and then the shares below and up to each measurement, averaged over
+    the latent classes."""
+    subjects, own, marginal = group.subjects, [], []
+    y, side = subjects.values[marker.name], _sides(subjects, marker)
+    for each in classes:
+        fitted, predicted = _fitted(joint, marker, each.params, subjects, each.effects[group.index])
+        plain = marker.is_plain_gaussian
+        shares = (0 * y, 0 * y) if plain else shares_around(marker.family, predicted, y, side)
+        own.append(np.stack([*fitted[:2], *shares]) * each.posterior[group.index, None])
+        marginal.append((*fitted[2:], each.prior[group.index, None]))
+    mean = sum(share * level for level, _, share in marginal)
+    variance = sum(share * (spread + (level - mean) ** 2) for level, spread, share in marginal)
+    total = np.sum(own, 0)
+    return np.stack([*total[:2], mean, variance, *total[2:]])
+
+
+def _sides(subjects: Subject, marker: BoundMarker) -> Array:
+    return (subjects.censoring or {}).get(marker.name, 0 * subjects.times)
+
+
 def _residual_rows(
-    joint: Joint, marker: BoundMarker, params: ParameterVector, group: Group, effects: Array
+    joint: Joint, marker: BoundMarker, classes: list[InClass], group: Group
 ) -> pd.DataFrame:
-    subjects = group.subjects
-    fitted, predicted = _fitted(joint, marker, params, subjects, effects[group.index])
+    subjects, fitted = group.subjects, _over_classes(joint, marker, classes, group)
     row, visit = np.nonzero(subjects.observed[marker.name])
     y = subjects.values[marker.name][row, visit]
     columns = {
@@ -87,15 +109,13 @@ def _residual_rows(
         "marker": marker.name,
         "observed": y,
     }
-    side = (subjects.censoring or {}).get(marker.name, 0 * subjects.times)
-    exact = np.where(side[row, visit] == 0, y, np.nan)
-    halves = np.split(fitted[:, row, visit], 2)
+    exact = np.where(_sides(subjects, marker)[row, visit] == 0, y, np.nan)
+    *halves, (low, high) = np.split(fitted[:, row, visit], 3)
     for prefix, (mean, variance) in zip(("", "marginal_"), halves, strict=True):
         columns |= {f"{prefix}fitted": mean, f"{prefix}residual": exact - mean}
         columns[f"{prefix}standardised"] = (exact - mean) / np.sqrt(variance)
     if not marker.is_plain_gaussian:
-        low, high = shares_around(marker.family, predicted, subjects.values[marker.name], side)
-        columns |= {"low": low[row, visit], "high": high[row, visit]}
+        columns |= {"low": low, "high": high}
     return pd.DataFrame(columns)
 
 
@@ -117,9 +137,9 @@ def residuals(fit: Result, data: Data | None = None, *, key: Key | None = None) 
             raise ValueError("This model has no marker. Use martingale_residuals.")
         for marker in joint.markers.members:
             moments.require_methods(marker.family, "give residuals", "mean", "variance")
-        groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
+        groups, classes = objective.problem.groups, each_class(objective, fit._vector)
         parts = [
-            _residual_rows(joint, marker, fit._vector, take(group, slice(k, k + AT_ONCE)), effects)
+            _residual_rows(joint, marker, classes, take(group, slice(k, k + AT_ONCE)))
             for group in groups
             for marker in joint.markers.members
             for k in range(0, len(group), AT_ONCE)

@@ -42,6 +42,7 @@ def prepare(
 
     A list of `Data` gives their problems padded alike and stacked on a leading axis, for `vmap`.
     A `Likelihood` also takes any tree of arrays with the subjects first, and those may be traced.
+    With latent classes, the starting values are the best of several rough fits.
     """
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data)):
         return _with_traced_arrays(model, data, float_type(dtype))
@@ -49,6 +50,7 @@ def prepare(
     bound = [bind(model, each) for each in (cast(Sequence[Data], data) if several else [data])]
     for each in bound:
         warn_of_doubts(each)
+    bound = [each.with_class_starts(Settings()) for each in bound]
     problem = bound[0].problem
     if several:
         records = [each.records for each in bound if each.records]

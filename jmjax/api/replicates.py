@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from statistics import NormalDist
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,19 @@ from jmjax.build.padding import by_room
 from jmjax.errors import few
 from jmjax.infer import mcmc, replicate_fits
 from jmjax.infer.ascent import visit
+from jmjax.infer.class_starts import labelled_like, with_best_start
 from jmjax.infer.maximum import economise
 from jmjax.infer.objective import COSTLY
-from jmjax.infer.problem import Problem, in_precision, room_for, with_cohort
+from jmjax.infer.problem import Problem, class_count, in_precision, room_for, with_cohort
 from jmjax.infer.refine import TOLERANCE
 from jmjax.infer.replicate_fits import MIXED, Derivation, Derived
 from jmjax.infer.settings import Settings
 from jmjax.infer.sharding import SPLIT, gathered, mapped, scatter
 from jmjax.infer.verdict import Status
+from jmjax.model.classes import Classes
 from jmjax.model.options import choose
 from jmjax.model.parameters.layout import Kind
+from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array, Index, Key, ParameterVector
 from jmjax.numerics.backend import HOST, TRACED, Backend, Compiled, concatenate, in_threads, take
 from jmjax.numerics.keys import check_key
@@ -86,8 +89,11 @@ class Program:
         if self.chains:
             mcmc.refuse_clusters(problem)
             problem = mcmc.with_priors(objective, options.get("priors"))
-            objective = objective.with_problem(problem)
-            found, tolerance = mcmc.posterior_mode(objective)[0], mcmc.POSTERIOR_TOLERANCE
+        self.alike = problem.initial  # in every latent class
+        problem = replace(bound, problem=problem).with_class_starts(settings).problem
+        objective = objective.with_problem(problem)
+        if self.chains:
+            found, tolerance = mcmc.posterior_mode(objective), mcmc.POSTERIOR_TOLERANCE
         else:
             found, tolerance = settings.solve(problem, HOST), TOLERANCE / 2
         self.costly = objective.work(found.levels) >= COSTLY
@@ -95,6 +101,12 @@ class Program:
             found = economise(objective, found, tolerance)
         if found.status == Status.CONVERGED and not found.singular:
             problem = replace(problem, initial=problem.coordinates.free(found.params))
+        known, true, _ = source.truth(problem)
+        problem = labelled_like(
+            problem, found, np.array([known.get(x, np.nan) for x in problem.names])
+        )
+        # Classes that the truth does not have may be anywhere, so each replicate searches for them.
+        self.searches = class_count(problem) not in (1, class_count(true))
         many = replicates * problem.size >= WORTH_A_KERNEL
         self.capacity = problem.groups[0].capacity and room_for(problem.groups)
         self.problem = in_precision(replace(problem, groups=()), source.dtype)
@@ -108,6 +120,7 @@ class Program:
         small = not self.costly and self.chains is None
         processor = mesh.size == 1 and mesh.devices[0].platform == "cpu"
         self.whole = not processor or batch > 1 or small and replicates >= WORTH_A_PROGRAM
+        self.whole &= not self.searches
 
     def _key(self, index: Index) -> Array:
         key = jax.random.wrap_key_data(jnp.asarray(self.words), impl=self.impl)
@@ -208,6 +221,9 @@ class Program:
             shares = (0.4, 0.7, 1.0) if self.costly and self.chains is None else (1.0,)
             groups = by_room(problem.density, subjects, self.capacity, shares)
             problem = replace(problem, groups=groups)
+        if self.searches:
+            count = cast(Classes, cast(Model, self.source.model).classes).starts
+            problem = with_best_start(replace(problem, initial=self.alike), self.settings, count)[0]
         found = self._fit(HOST, index, problem)
         return self._row(found | {"status": fault if fault else found["status"]})
 

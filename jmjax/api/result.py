@@ -10,9 +10,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jmjax.api.classification import Classification, class_index
 from jmjax.build.assemble_events import confusion_of
 from jmjax.build.bind import Bound
-from jmjax.infer.effect_posteriors import average, effect_moments
+from jmjax.infer.effect_posteriors import average, class_chances, effect_moments
 from jmjax.infer.objective import Objective
 from jmjax.infer.settings import Settings
 from jmjax.infer.verdict import Maximum
@@ -30,6 +31,7 @@ from jmjax.report.summary import Section, Summary
 from jmjax.storage import archive, saved_model
 from jmjax.storage.saved_tables import encode_data
 from jmjax.storage.specs import encode
+from jmjax.tables.data import Data
 
 
 def evenly(size: int, count: int) -> Array:
@@ -43,6 +45,7 @@ class Result:
     converged: bool
     _vector: Array
     _warnings: list[str]
+    _classes: Classification | None
 
     def __init__(self, bound: Bound, settings: Settings, maximum: Maximum) -> None:
         self._bound, self._settings, self._maximum = bound, settings, maximum
@@ -102,6 +105,54 @@ class Result:
         """The posterior standard deviations of `effects`."""
         return self._effects[1]
 
+    def _classify(self, saved: Classification | None) -> list[str]:
+        """Note how the cohort divides into latent classes, and give any doubts of that."""
+        self._classes, records = saved, self._bound.records
+        if saved is None and self._bound.problem.density.classes and records:
+            chances = self.class_probabilities().to_numpy()
+            self._classes = Classification.of(chances, records.data._weights)
+        return self._classes.doubts(self._bound.starts) if self._classes else []
+
+    def _require_classes(self) -> None:
+        if self._bound.problem.density.classes is None:
+            raise ValueError("This model has no latent classes. Give it classes=jm.Classes(...).")
+
+    def class_probabilities(self, data: Data | None = None) -> pd.DataFrame:
+        """Each subject's chance of each latent class, given their markers and events.
+
+        It is for the fit's own subjects, or for those in `data`. `.idxmax(axis=1)` then gives
+        each one's likeliest class.
+        """
+        self._require_classes()
+        own = self if data is None else self._on(data)
+        with on_host():
+            objective = own._objective("each subject's class", integrator=None)
+            chances = class_chances(objective, self._posterior_vectors())
+        return pd.DataFrame(chances, own._bound.index, class_index(chances.shape[1]))
+
+    def classification(self) -> pd.DataFrame:
+        """For each latent class: its expected `share` of the cohort, the `subjects` for whom it is
+        the likeliest, and their mean chance of each class."""
+        self._require_classes()
+        assert self._classes is not None
+        return self._classes.table()
+
+    @property
+    def entropy(self) -> float:
+        """The latent classes' relative entropy: 1 if every subject's class is certain, and 0 if
+        all are equally likely."""
+        self._require_classes()
+        assert self._classes is not None
+        return float(self._classes.entropy)
+
+    @property
+    def starts(self) -> pd.Series:
+        """With latent classes: roughly the log-likelihood that each automatic start reached,
+        highest first. It includes any penalty or prior."""
+        self._require_classes()
+        found = pd.Series(self._bound.starts, dtype=float, name="log_likelihood")
+        return found.rename_axis("start").sort_values(ascending=False)
+
     def cause_probabilities(self) -> pd.DataFrame:
         """Under misclassification: the chance of each true cause, for subjects with an event."""
         joint = self._bound.problem.density
@@ -128,6 +179,7 @@ class Result:
             "maximum": saved_model.encode_maximum(self._maximum),
             "integrator": encode(self._settings.integrator),
             "se": self._settings.se,
+            "classes": self._classes and self._classes._asdict(),
             "data": encode_data(bound.with_data("saving the data")) if data else None,
         }
 
@@ -145,7 +197,8 @@ class Result:
         if self._warnings:
             alarm = "CAUTION" if self.converged else "NOT CONVERGED"
             sections.insert(0, Section(alarm, lines=self._warnings, alarm=True))
-        sections += [*estimates.parameter_sections(self._layout, table, ratios), *more]
+        sections += [*estimates.parameter_sections(self._layout, table, ratios)]
+        sections += [self._classes.section(self._bound.starts), *more] if self._classes else more
         sections.append(Section("Integration", lines=self._integration_lines()))
         return Summary.of(sections + estimates.note_sections(cohort.notes, self._notes()))
 

@@ -14,11 +14,14 @@ import pandas as pd
 
 from jmjax.api import diagnosis
 from jmjax.api.arguments import check_chains, check_counts
+from jmjax.api.classification import Classification
 from jmjax.api.fit import refuse_start
 from jmjax.api.result import Result, evenly
 from jmjax.build.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.infer import information, mcmc
+from jmjax.infer.class_labels import labelled_draws
+from jmjax.infer.class_starts import largest_first
 from jmjax.infer.effect_posteriors import draw_effects
 from jmjax.infer.maximum import economise
 from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Draws
@@ -109,13 +112,19 @@ class Posterior(Result):
     """
 
     def __init__(
-        self, bound: Bound, settings: Settings, sampler: Sampler, made: Draws, count: int
+        self,
+        bound: Bound,
+        settings: Settings,
+        sampler: Sampler,
+        made: Draws,
+        count: int,
+        classes: Classification | None = None,
     ) -> None:
         super().__init__(bound, settings, sampler.mode)
         self._sampler, self._made, self._count = sampler, made, count
         self._kept = kept = take(made, (slice(None), slice(count)))
         coordinates, layout = bound.problem.coordinates, self._layout
-        natural = coordinates.natural(kept.free)
+        natural = labelled_draws(bound.problem, sampler.mode, kept.free)
         self._natural = natural.reshape(-1, natural.shape[-1])
         self.draws: dict[str, Array] = ByName(layout.unpack(natural))
         self._vector = self._natural.mean(0)
@@ -126,6 +135,7 @@ class Posterior(Result):
         self.priors: dict[str, str] = bound.priors
         self._warnings = self._faults(np.array(coordinates.source) >= 0)
         self.converged = not self._warnings
+        self._warnings += self._classify(classes)
         self._warnings += diagnosis.cautions(sampler.mode, 2 * mcmc.POSTERIOR_TOLERANCE)
 
     def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
@@ -367,8 +377,12 @@ def sample(
     with on_host(), bar(progress, "Sampling", unit=" draws", logged=True) as shown:
         objective = settings.objective(bound.problem, HOST)
         bound = replace(bound, problem=mcmc.with_priors(objective, priors)).starting_at(start)
-        problem, objective = bound.problem, objective.with_problem(bound.problem)
-        mode, root = mcmc.posterior_mode(objective)
+        bound = bound.with_class_starts(settings)
+        problem, mode = largest_first(
+            bound.problem, settings, lambda x: mcmc.posterior_mode(objective.with_problem(x))
+        )
+        bound, objective = replace(bound, problem=problem), objective.with_problem(problem)
+        root = mcmc.normal_root(objective, mode)
         if mode.status == Status.NOT_FINITE:
             refuse_start(bound, settings)
         if (mode := economise(objective, mode, mcmc.POSTERIOR_TOLERANCE)).time_level:

@@ -11,12 +11,13 @@ from jmjax.api.simulate import Simulator, allowed_values, require_columns, requi
 from jmjax.build.bind import Bound, bind
 from jmjax.build.records import STATES
 from jmjax.errors import few, suggest
-from jmjax.infer.problem import Problem
+from jmjax.infer.problem import Problem, class_count
 from jmjax.model.density import Density
 from jmjax.model.events.intensity import OwnHazard
 from jmjax.model.joint import Joint
 from jmjax.model.likelihood import OwnDensity
 from jmjax.model.options import listed
+from jmjax.model.parameters.layout import split_class
 from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Index, Key, ParameterVector, PyTree
@@ -227,6 +228,8 @@ class FromModel(Source):
         for name, role in zip(layout.names, layout.roles, strict=True):
             if role in ("baseline", "transition") and name.startswith(changed):
                 known.pop(name, None)
+        if class_count(fitted) != class_count(simulator.problem):
+            known = {name: x for name, x in known.items() if split_class(name)[1] is None}
         return known, simulator.problem, self.true
 
 

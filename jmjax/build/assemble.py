@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jmjax.build.assemble_classes import ties_within_classes, with_classes
 from jmjax.build.assemble_events import EventAssembly
 from jmjax.build.guesses import Guess
 from jmjax.build.learn import Learnt
@@ -48,8 +49,17 @@ def unfitted(
         safe = np.array(learnt.safe)
         part = OwnFunction(model.log_density, block, safe)
         density = OwnDensity(registry.layout(), listed(model.effects), safe, part)
-    start = np.array(registry.start)
-    coordinates = Coordinates.build(density.layout, listed(model.tie), model.hold)
+    start: Array = np.array(registry.start)
+    ties = list(listed(model.tie))
+    if isinstance(model, Model) and model.classes is not None:
+        density = with_classes(density, model.classes, learnt.terms["membership"])
+        assert density.classes is not None
+        start, ties = density.classes.all_alike(start), ties_within_classes(density.layout, ties)
+    coordinates = Coordinates.build(density.layout, ties, model.hold)
+    kinds, roles = np.array(density.layout.kinds), np.array(density.layout.roles)
+    late = [name.startswith(tuple(f"{x}:" for x in learnt.late)) for name in density.layout.names]
+    shapes = np.flatnonzero((kinds == Kind.POSITIVE) & (roles == "baseline") & np.array(late, bool))
+    coordinates = replace(coordinates, straight=tuple(shapes.tolist()))
     penalty = penalties.combine(listed(model.penalty), coordinates)
     check_range(density.layout, start)
     with np.errstate(all="ignore"):

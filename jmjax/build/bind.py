@@ -1,7 +1,7 @@
 """From a model and tables to the pytree that inference works on."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,9 @@ from jmjax.build.start import starting_at
 from jmjax.build.thresholds import onto_thresholds
 from jmjax.build.windows import as_observed
 from jmjax.errors import DataError, DataWarning
+from jmjax.infer.class_starts import with_best_start
 from jmjax.infer.problem import Group, Problem
+from jmjax.infer.settings import Settings
 from jmjax.model.density import Density
 from jmjax.model.joint import Joint
 from jmjax.model.options import listed
@@ -43,6 +45,7 @@ class Bound:
     records: Records | None
     learnt: Learnt
     described: dict[str, str] | None = None  # the priors in words, if they could not be restored
+    starts: tuple[float, ...] = ()  # with latent classes, how high each automatic start climbed
 
     @property
     def priors(self) -> dict[str, str]:
@@ -63,9 +66,20 @@ class Bound:
         problem = starting_at(self.model, self.problem, self.records, self.learnt, start)
         return replace(self, problem=problem)
 
+    def with_class_starts(
+        self, settings: Settings, report: Callable[[int], None] = lambda _: None
+    ) -> "Bound":
+        """Starting from the best of several starts, if it has latent classes that need them."""
+        if not isinstance(self.model, Model) or self.model.classes is None:
+            return self
+        with on_host(self.problem.dtype):
+            found = with_best_start(self.problem, settings, self.model.classes.starts, report)
+        return replace(self, problem=found[0], starts=found[1])
+
     def terms_for(self, model: Model) -> dict[str, Regressors]:
         """The designs of a model that has some of this one's markers and links."""
         names: dict[str, tuple[str, ...]] = {"": ("report", "report-offset")}
+        names[""] += ("membership",) * (model.classes is not None)
         names |= dict.fromkeys(model._owners, ("fixed", "random", "marker-offset"))
         wanted = {f"{kind} {name}".strip() for name, kinds in names.items() for kind in kinds}
         wanted |= {f"by {link.by}" for link in model.links}
@@ -173,6 +187,7 @@ def bind(
             else:
                 terms = part_of.terms_for(model)
             learnt = learn(model, records, terms, outcomes)
+            learnt.late = () if crude_start else learnt.late
         problem = unfitted(model, learnt)
         problem = replace(problem, density=(density := as_observed(problem.density, records)))
         if isinstance(density, Joint) and check:

@@ -14,6 +14,7 @@ from jmjax.model.joint import Joint
 from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.parameters.coordinates import Coordinates
+from jmjax.model.regressors import Regressors
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array
 from jmjax.tables.several import TABLE
@@ -95,6 +96,10 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
             refuse_collinear(names, columns if keep.all() else columns[keep], table, owner)
 
     loose = np.ones(len(joint.layout.names), bool) if free is None else free
+    if (classes := joint.classes) is not None:
+        keep, loose = loose[classes.odds_table].any(0), loose[classes.table].any(0)
+        columns = _membership(classes.terms, records)
+        independent(list(classes.terms.names), columns, keep, "events", "membership")
     for owner, marker in ((m, each) for m in joint.markers.members for each in (m, *m.others)):
         if isinstance(marker, LinearMarker):
             sample = visits.where(~np.isnan(records.responses[owner.name]))
@@ -148,6 +153,17 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
         sample = records.at_spells().where(spells.status >= 0)
         for terms in filter(None, (confusion.terms, confusion.offset)):
             checked_columns(terms, sample)
+
+
+def _membership(terms: Regressors, records: Records) -> Array:
+    for name in sorted(terms.columns & set(records.steps)):
+        step = records.steps[name]
+        changed = records.data.ids[np.unique(step.subject[1:][np.diff(step.subject) == 0])]
+        raise DataError(
+            f"A subject's class does not change, but membership uses {name!r}, which does (ids "
+            f"{few(changed.tolist())}). Put its value at entry in a column of its own."
+        )
+    return checked_columns(terms, records.at_spells().where(records.data._first))
 
 
 def check_future_levels(joint: Joint, records: Records) -> None:

@@ -14,7 +14,7 @@ from jmjax.build.responses import ordinal_key
 from jmjax.build.schema import formulas
 from jmjax.build.windows import dated_events, may_be_in
 from jmjax.errors import DataError
-from jmjax.model.events.baselines import Baseline, FollowUp, Proportional
+from jmjax.model.events.baselines import Baseline, FollowUp, Proportional, Weibull
 from jmjax.model.markers.marker_spec import Marker
 from jmjax.model.markers.nonlinear import CurvedMarker
 from jmjax.model.markers.ordinal import Ordinal
@@ -25,17 +25,19 @@ from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array
 
 MOST_COPIES = 5_000_000  # rows, beyond which whole-number weights are scaled down
+LATE = 12  # standard deviations of the log event times, between their mean and 0
 
 
 @dataclass
 class Learnt:
-    """Saved fits hold the first five fields, under these keys."""
+    """Saved fits hold the first six fields, under these keys."""
 
     safe: float  # a typical time at risk, at which every term has been checked
     terms: dict[str, Regressors] = field(default_factory=dict)  # keyed as in `formulas`
     baselines: dict[str, Baseline] = field(default_factory=dict)
     centres: dict[str, Array] = field(default_factory=dict)  # a first fit of each linear marker
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each ordinal marker
+    late: tuple[str, ...] = ()  # the Weibulls whose events are all far from time 0, as with ages
     guesses: dict[str, Guess] = field(default_factory=dict)
     # For a nonlinear marker, from the marker and the starting values so far to its guess.
     guessers: dict[str, Callable[[CurvedMarker, Array], Guess]] = field(default_factory=dict)
@@ -67,6 +69,8 @@ def learn(model: Model, records: Records, terms: dict[str, Regressors], outcomes
             follow_up = None
             if outcomes:
                 follow_up, learnt.rates[owner] = _follow_up(model, records, k)
+                if isinstance(spec.baseline, Weibull) and _are_late(follow_up.events):
+                    learnt.late += (owner,)
             learnt.baselines[owner] = spec.baseline.bind(follow_up)
     for name, response in records.schema.responses.items():
         if isinstance(response.family, Ordinal):
@@ -77,6 +81,11 @@ def learn(model: Model, records: Records, terms: dict[str, Regressors], outcomes
         blank = np.zeros(len(terms[f"fixed {name}"]))
         learnt.centres[name] = learnt.guesses[name].fixed if outcomes else blank
     return learnt
+
+
+def _are_late(times: Array) -> bool:
+    logs = np.log(times[times > 0])
+    return len(logs) > 2 and bool(abs(logs.mean()) > LATE * logs.std())
 
 
 def check_measured(model: Model, records: Records, outcomes: bool) -> None:
@@ -116,6 +125,8 @@ def designs(
             return bind_terms(formula, measured.repeated(counts), coding)
         if kind in ("report", "report-offset"):
             return bind_terms(formula, among(spells.status >= 0), coding)
+        if kind == "membership":
+            return bind_terms(formula, among(records.data._first), coding)
         intercept = False
         strata: tuple[str, ...] = ()
         if kind in ("hazard", "strata"):

@@ -52,7 +52,7 @@ def log_hazards(problem: Problem, free: Array) -> LogHazards:
         found = _evaluate(Static(joint), arrays_of(joint), coordinates.natural(free), histories)
         value, slopes = map(np.asarray, found)
         nodes, subject = histories.nodes, np.broadcast_to(group.index[:, None], value.shape)
-        slopes = slopes @ (drives & ~coordinates.bounded)
+        slopes = slopes @ (drives & coordinates.coefficients)
         every = LogHazards(value, slopes, nodes.weight, nodes.event, nodes.transition, subject)
         parts.append(take(every, nodes.transition >= 0))
     return concatenate(parts)

@@ -83,7 +83,8 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
     """Every formula of a model, under the key that its design has in a saved file.
 
     A key is a kind and an owner: "fixed", "random" or "marker-offset" and a marker; "hazard",
-    "strata" or "hazard-offset" and a transition; "by" and its text; "report" or "report-offset".
+    "strata" or "hazard-offset" and a transition; "by" and its text; "report", "report-offset" or
+    "membership".
     """
     found: dict[str, Formula] = {}
 
@@ -120,6 +121,13 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
         add("report", model.misclassification.formula, "report-offset")
         if found["report"].terms == ((),) and "report-offset" not in found:
             del found["report"]  # the probabilities are constant
+    if model.classes is not None:
+        add("membership", model.classes.membership)
+        if any(map(expression.has_time, found["membership"].trees)):
+            raise ValueError(
+                f"A subject's class does not change, so membership cannot use {scope.time!r}. Put "
+                "its value at entry in a column of its own."
+            )
     return found
 
 
@@ -178,7 +186,7 @@ def describe(
             marker.response, tree, marker._family, needed, marker.censoring
         )
     in_hazards = of("hazard", "hazard-offset", "strata", "by")
-    at_any_time = set(columns_of(in_hazards))
+    at_any_time = set(columns_of(in_hazards + of("membership")))
     for link in model.links:
         at_any_time.update(link.columns)
         for name in model._linked(link):

@@ -14,10 +14,11 @@ from jmjax.build.assemble_events import confusion_of
 from jmjax.build.learn import Learnt, leaders, with_guesses
 from jmjax.build.linearised import log_hazards
 from jmjax.build.records import Records
-from jmjax.infer.problem import Problem, with_start
+from jmjax.infer.problem import Problem, pooled, with_start
 from jmjax.infer.singular import eased
 from jmjax.model.joint import Joint
 from jmjax.model.parameters.coordinates import check_range
+from jmjax.model.parameters.layout import split_class
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.precision import on_host
@@ -34,6 +35,8 @@ def starting_at(
 ) -> Problem:
     """The problem with the user's starting values, which are checked, and the rest to suit."""
     layout, coordinates = problem.density.layout, problem.coordinates
+    if isinstance(model, Model) and model.classes is not None:
+        return _with_classes(model, problem, records, learnt, dict(start))
     with on_host():
         start = {name: _number(name, value) for name, value in dict(start).items()}
         usual = layout.pack(problem.start)
@@ -42,14 +45,42 @@ def starting_at(
         given = coordinates.with_ties(start) | {name: x for name, k, x in held if k < 0}
         if isinstance(model, Model) and records is not None:
             problem = _with_markers(model, problem, records, learnt, given)
-        problem = with_start(problem, start) if start else problem
-        if not np.all(np.isfinite(coordinates.natural(problem.initial))):
-            raise ValueError(
-                "The starting and held values do not make a positive-definite covariance matrix. "
-                "Give its variances and covariances together in start=."
-            )
+        problem = _refuse_impossible(with_start(problem, start) if start else problem)
         if isinstance(model, Model) and records is not None and model.hazards:
             problem = _with_events(model, problem, records, learnt, given)
+    return problem
+
+
+def _with_classes(
+    model: Model, problem: Problem, records: Records | None, learnt: Learnt, start: dict[str, float]
+) -> Problem:
+    """Every class starts where a single one would, except as `start` names classes."""
+    one, classes, layout = pooled(problem), problem.density.classes, problem.density.layout
+    assert classes is not None
+    names, source = np.array(one.names), np.array(one.coordinates.source)
+    hold = dict(zip(names[source < 0].tolist(), one.coordinates.held[source < 0], strict=True))
+    ties = [names[source == k].tolist() for k in range(one.coordinates.size)]
+    plain = replace(model, classes=None, penalty=None, hold=hold, tie=[x for x in ties if x[1:]])
+    own = {name: _number(name, x) for name, x in start.items() if name not in one.names}
+    first = {split_class(name)[0]: x for name, x in own.items() if split_class(name)[1] == 1}
+    for name in own:
+        layout.position(name)
+    shared = {name: x for name, x in (first | start).items() if name in one.names}
+    one = starting_at(plain, one, records, learnt, shared)
+    alike = classes.all_alike(one.coordinates.natural(one.initial))
+    with on_host():
+        values = layout.unpack(alike) | own
+        check_range(layout, eased(problem.coordinates, layout.pack(values), alike))
+        problem = with_start(problem, layout.unpack(alike))
+        return _refuse_impossible(with_start(problem, own) if own else problem)
+
+
+def _refuse_impossible(problem: Problem) -> Problem:
+    if not np.all(np.isfinite(problem.coordinates.natural(problem.initial))):
+        raise ValueError(
+            "The starting and held values do not make a positive-definite covariance matrix. "
+            "Give its variances and covariances together in start=."
+        )
     return problem
 
 
@@ -84,7 +115,7 @@ def _with_events(
     assembly.build()
     crude, roles = np.array(assembly.registry.start), np.array(joint.layout.roles)
     moved = (coordinates.natural(problem.initial) != crude) & np.isin(problem.names, list(given))
-    movable = ~np.isin(problem.names, list(given))[coordinates.leaders] & ~coordinates.bounded
+    movable = ~np.isin(problem.names, list(given))[coordinates.leaders] & coordinates.coefficients
     offsets = any(each.offset for each in joint.events.hazards.proportional.transitions.values())
     free = problem.initial
     if offsets or moved[np.isin(roles, ("baseline", "covariate", "link"))].any():

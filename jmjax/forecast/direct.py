@@ -33,7 +33,7 @@ from jmjax.model.events.rates import Rates
 from jmjax.model.events.timegrid import Nodes, TimeRule
 from jmjax.model.joint import Joint
 from jmjax.model.markers.marker import Visits
-from jmjax.model.structure import ChunkEvents, ChunkVisits, Sums, side_by_side_in_memory
+from jmjax.model.structure import LOG_TWO_PI, ChunkEvents, ChunkVisits, Sums, side_by_side_in_memory
 from jmjax.numerics.arrays import Array, ParameterVector
 from jmjax.numerics.backend import in_threads, one_thread
 from jmjax.numerics.linalg import capped_exp, cholesky, contract, transposed_product, weigh
@@ -178,6 +178,25 @@ def direct_states(splits: int, question: Question, cases: Case, vectors: Array) 
         return found
 
     return _in_batches(chances, vectors, cases, len(log_weights))
+
+
+def direct_evidence(_: None, question: Question, cases: Case, vectors: Array) -> Array:
+    """The log-likelihood of each history."""
+    joint, nothing = (
+        question.joint.rooted(),
+        np.zeros((question.joint.dimension, 0, len(cases.state))),
+    )
+
+    def logs(vectors: Array) -> Array:
+        outlook = _outlook(joint, question, cases, vectors, lambda _: (nothing[0], nothing))
+        total = outlook.given.log_likelihood + outlook.history.observed[0]
+        total += np.sum(np.log(np.diagonal(outlook.peak.scale)) - LOG_TWO_PI / 2, 1)
+        levels = np.tile(question.level, len(vectors))
+        for part in posteriors(outlook.laid(), question.quadrature, levels):
+            total[part.rows] += part.log_total
+        return total
+
+    return _in_batches(logs, vectors, cases, 0)
 
 
 def _markers_at(question: Question, cases: Case) -> Predictors:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jmjax.forecast import direct
 from jmjax.forecast.cases import Case, Question
+from jmjax.forecast.class_average import Answering, across_classes
 from jmjax.forecast.grid import COARSEST_CELLS, state_chances_at
 from jmjax.integrate.conditioning import integrand_of
 from jmjax.integrate.metropolis import draw
@@ -97,6 +98,14 @@ def state_chances(
         return Sums.of_hazards(loadings, eta, weight, weight > 0)
 
     return _mean(question, case, params, chances, future)[horizons]
+
+
+def log_evidence(
+    _: Any, question: Question, case: Case, params: ParameterVector, index: Array
+) -> Array:
+    """The log-likelihood of the history."""
+    integrand, guess = integrand_of(question.joint, params, case.prepared), question.joint.axes
+    return question.quadrature.integrate(integrand, jnp.zeros(guess), question.level).log_value
 
 
 def _levels(
@@ -191,6 +200,7 @@ def _in_numpy(kind: Any, option: Any, joint: Joint) -> Callable[..., Array] | No
     """What gives the same answer with no compilation, if the model allows that."""
     allowed = {
         state_chances: None if joint.events.hazards.renewed else direct.direct_states,
+        log_evidence: direct.direct_evidence,
         marker_means: direct.direct_marker_means,
         marker_draws: None if option else direct.direct_marker_draws,
     }
@@ -214,9 +224,16 @@ def answer(
     """
     every = np.broadcast_to(question.level, sum(map(len, members)))
     levels = [every[each] for each in members]
-    function, step = _in_numpy(kind, option, question.joint), CASES_IN_NUMPY
-    if function is None:
-        function, step = partial(_by_kernel, kind), CASES_PER_CALL
+    classes, joint = question.joint.classes, question.joint.one_class
+    question, direct_way = question._replace(joint=joint), _in_numpy(kind, option, joint)
+    function: Answering = direct_way or partial(_by_kernel, kind)
+    step = CASES_IN_NUMPY if direct_way else CASES_PER_CALL
+    if classes is not None:
+        evidence = _in_numpy(log_evidence, None, joint) or partial(_by_kernel, log_evidence)
+        function = partial(
+            across_classes, classes, function, evidence, kind in (marker_draws, paths)
+        )
+    elif direct_way is None:
         question = jax.device_put(question)
 
     def run(job: tuple[int, Array]) -> Any:

@@ -51,6 +51,16 @@ class Population(Record):
 
     def __call__(self, params: ParameterVector, profile: Profile, points: Array) -> Array:
         """[groups, times, states]. The marker's states, if any, replace the first state."""
+        if (classes := self.joint.classes) is None:
+            totals = self._totals(params, profile, points)
+        else:
+            design = classes.design(profile.covariates, jnp.zeros((), params.dtype))
+            shares = jnp.exp(classes.log_shares(params, design[None])[0])
+            each = jax.lax.map(lambda x: self._totals(x, profile, points), classes.vectors(params))
+            totals = jnp.tensordot(shares, each, 1)
+        return totals / jnp.sum(totals, -1, keepdims=True)
+
+    def _totals(self, params: ParameterVector, profile: Profile, points: Array) -> Array:
         joint, zero = self.joint, jnp.zeros((), params.dtype)
         times = self.times if self.landmark is None else jnp.append(self.times, self.landmark)
         rates = Rates.over(joint.events.hazards, profile.covariates, zero, jnp.max(times))
@@ -89,8 +99,7 @@ class Population(Record):
             found, weights = jax.vmap(one)(points)
             return jnp.tensordot(weights.T, found, 1)
 
-        totals = jnp.sum(jax.lax.map(block, points), 0)
-        return totals / jnp.sum(totals, -1, keepdims=True)
+        return jnp.sum(jax.lax.map(block, points), 0)
 
     def _states(self, level: Array, sigma: Array | None) -> Array:
         """[levels, marker states]: the chance of each, for the true or for a measured value."""

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jmjax.infer.kernel import Task
+from jmjax.infer.kernel import Task, score_rows
 from jmjax.infer.objective import Objective
+from jmjax.infer.problem import class_count, pooled
 from jmjax.infer.uncompiled import Uncompiled
 from jmjax.integrate.chunks import ChunkIntegral
 from jmjax.integrate.conditioning import integrand_of
@@ -17,6 +19,7 @@ from jmjax.integrate.metropolis import draw
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density
 from jmjax.model.effects import rooted_vector
+from jmjax.model.mixture import as_chances, drawn_class, mixed
 from jmjax.model.parameters.layout import pick
 from jmjax.numerics.arrays import Array, Index, Key, Levels, Modes, ParameterVector, PyTree
 from jmjax.numerics.keys import from_words
@@ -61,14 +64,51 @@ def average(
     not, `rest` gives what that adds to its mean, from a root of its covariance.
     """
     task = _averaging(function, rest)
-    return _refined_mean(objective, vectors, partial(objective.run, task), scale)
+    return _refined_mean(
+        objective, vectors, _mixing(objective, partial(objective.run, task)), scale
+    )
+
+
+def in_one_class(objective: Objective) -> Objective:
+    """The same cohort, for passes at one class's parameters."""
+    if objective.problem.density.classes is None:
+        return objective
+    return objective.with_problem(pooled(objective.problem))
+
+
+def _row_chances(objective: Objective, params: Array, levels: Levels, modes: Modes) -> Array:
+    classes = objective.problem.density.classes
+    assert classes is not None
+    rooted = (rooted_vector(classes.within, own) for own in classes.vectors(params))
+    logs = np.stack([objective.run(score_rows, own, levels, modes)[:, 0] for own in rooted], 1)
+    return as_chances(logs + classes.log_shares(params, objective.membership))
+
+
+def class_chances(objective: Objective, vectors: Array) -> Array:
+    """[subjects, classes]: the chance of each latent class, given all of a subject's data."""
+    if class_count(objective.problem) == 1:
+        return np.ones((objective.problem.size, 1))
+    run = partial(_row_chances, objective)
+    return _refined_mean(objective, vectors, run, lambda x: np.full_like(x, 0.1))
+
+
+def _mixing(objective: Objective, run: Callable[..., Array]) -> Callable[..., Array]:
+    """A posterior mean in one class becomes that over all of them."""
+    if (classes := objective.problem.density.classes) is None:
+        return run
+
+    def over_all(params: Array, levels: Levels, modes: Modes) -> Array:
+        means = [run(own, levels, modes) for own in classes.vectors(params)]
+        return mixed(_row_chances(objective, params, levels, modes), means)
+
+    return over_all
 
 
 def _refined_mean(
     objective: Objective, vectors: Array, run: Callable[..., Array], scale: Callable[[Array], Array]
 ) -> Array:
     """`run` takes a vector, the rows' levels and their modes."""
-    modes, levels = objective.first_modes(), objective.first_levels()
+    modes, levels = in_one_class(objective).first_modes(), objective.first_levels()
     found, moving = run(vectors[0], levels, modes), objective.rows.weight > 0
     while moving.any() and levels.max() < objective.quadrature.finest:
         levels += moving
@@ -82,7 +122,7 @@ def _refined_mean(
 
 def _powers_in_numpy(objective: Uncompiled, params: Array, levels: Levels, modes: Modes) -> Array:
     """What `_powers` gives, from the moments that the score is made of."""
-    layout = objective.problem.density.layout
+    layout = objective.problem.density.one_class.layout
     rooted = rooted_vector(layout, params)
     root = pick(rooted, layout.root_places)
 
@@ -113,10 +153,35 @@ def effect_moments(objective: Objective, vectors: Array) -> tuple[Array, Array]:
 
     powers: Array = np.zeros((objective.problem.size, 2, 0))
     if isinstance(objective, Uncompiled):
-        powers = _refined_mean(objective, vectors, partial(_powers_in_numpy, objective), scale)
+        run = _mixing(objective, partial(_powers_in_numpy, objective))
+        powers = _refined_mean(objective, vectors, run, scale)
     elif objective.problem.effects:
         powers = average(objective, vectors, _powers, scale, _unseen_powers)
     return powers[:, 0], sd(powers)
+
+
+class InClass(NamedTuple):
+    """The cohort, supposing that everyone is in one latent class."""
+
+    params: ParameterVector
+    effects: Float[Array, "subjects effects"]  # their posterior means
+    prior: Float[Array, " subjects"]  # the chance of the class, given the covariates
+    posterior: Float[Array, " subjects"]
+
+
+def each_class(objective: Objective, params: ParameterVector) -> list[InClass]:
+    """A model with no latent classes has one."""
+    classes, one = objective.problem.density.classes, in_one_class(objective)
+    posterior = class_chances(objective, params[None])
+    if classes is None:
+        vectors, prior = params[None], posterior
+    else:
+        vectors, prior = classes.vectors(params), classes.log_shares(params, objective.membership)
+        prior = objective.rows.of_subjects(np.exp(prior), objective.problem.size)
+    return [
+        InClass(own, effect_moments(one, own[None])[0], *chances)
+        for own, *chances in zip(vectors, prior.T, posterior.T, strict=True)
+    ]
 
 
 def _drawing(
@@ -141,7 +206,17 @@ def draw_effects(objective: Objective, vectors: Array, key: Key) -> Array:
     if not objective.problem.effects:
         return np.zeros((len(vectors), objective.problem.size, 0))
     seeds = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    levels = objective.first_levels()
-    words = (seeds.integers(2**32, size=(len(levels), 2)).astype(float) for _ in vectors)
-    rows = (objective.run(_drawing, v, levels, w) for v, w in zip(vectors, words, strict=True))
-    return np.stack([objective.rows.of_subjects(each, objective.problem.size) for each in rows])
+    levels, classes = objective.first_levels(), objective.problem.density.classes
+
+    def at(vector: Array) -> Array:
+        words = seeds.integers(2**32, size=(len(levels), 2)).astype(float)
+        rows = objective.run(_drawing, vector, levels, words)
+        return objective.rows.of_subjects(rows, objective.problem.size)
+
+    def in_drawn_class(vector: Array) -> Array:
+        assert classes is not None
+        chances = class_chances(objective, vector[None])
+        chosen = drawn_class(chances, seeds.random(len(chances)))
+        return np.stack(list(map(at, classes.vectors(vector))))[chosen, np.arange(len(chosen))]
+
+    return np.stack(list(map(at if classes is None else in_drawn_class, vectors)))

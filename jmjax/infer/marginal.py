@@ -21,6 +21,7 @@ from jmjax.integrate.conditioning import integrand_of
 from jmjax.integrate.mode import frozen
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density, Prepared
+from jmjax.model.mixture import log_total
 from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, Scalar
 from jmjax.numerics.backend import TRACED
@@ -48,18 +49,30 @@ def log_likelihoods(
 ) -> Float[Array, " subjects"]:
     """Each subject's, at the given levels or else at those that are needed."""
     problem = unreduced(problem)
-    objective, values = settings.objective(problem, TRACED), []
-    for batch in objective.batches:
-        cohort = _Cohort(problem.density, objective.quadrature, params, batch.prepared)
-        if not objective.quadrature.finest:
-            values.append(_smooth(cohort, None))
-        elif levels is None:
-            search = _Search(cohort.quadrature, min(ROW_TOLERANCE, TOLERANCE / problem.size))
-            values.append(_refined(cohort._replace(quadrature=None), search=search))
-        else:
-            values.append(_smooth(cohort, levels[batch.rows]))
+    objective, classes = settings.objective(problem, TRACED), problem.density.classes
+
+    def of_rows(params: ParameterVector) -> Float[Array, " rows"]:
+        values = []
+        for batch in objective.batches:
+            cohort = _Cohort(
+                problem.density.one_class, objective.quadrature, params, batch.prepared
+            )
+            if not objective.quadrature.finest:
+                values.append(_smooth(cohort, None))
+            elif levels is None:
+                search = _Search(cohort.quadrature, min(ROW_TOLERANCE, TOLERANCE / problem.size))
+                values.append(_refined(cohort._replace(quadrature=None), search=search))
+            else:
+                values.append(_smooth(cohort, levels[batch.rows]))
+        return jnp.concatenate(values)
+
+    if classes is None:
+        values = of_rows(params)
+    else:
+        logs = jax.lax.map(of_rows, classes.vectors(params)).T
+        values = log_total(logs + classes.log_shares(params, objective.membership))
     rows, factor = objective.rows, nan_if_impossible(problem.density.layout, params)
-    return rows.by_subject(rows.weighted(jnp.concatenate(values)), problem.size) * factor
+    return rows.by_subject(rows.weighted(values), problem.size) * factor
 
 
 def _row(one: _Cohort, level: Index, orders: int) -> Scalar:

@@ -15,7 +15,7 @@ import numpy as np
 from jmjax.infer.ascent import guarded, visit
 from jmjax.infer.maximum import find_maximum
 from jmjax.infer.objective import Objective
-from jmjax.infer.problem import Problem
+from jmjax.infer.problem import Problem, pooled
 from jmjax.infer.target import Target, with_slope
 from jmjax.infer.verdict import Maximum
 from jmjax.model.parameters.log_prior import Assignment, LogPrior, assign
@@ -63,11 +63,18 @@ class Run(NamedTuple):
 
 def with_priors(objective: Objective, given: Any) -> Problem:
     """The problem with the user's priors, and defaults scaled by the scores at its start."""
-    problem = objective.problem
-    point = visit(objective, problem.initial, objective.first_levels(), objective.first_modes())
-    start, jacobian = problem.coordinates.linearise(problem.initial)
-    spread = jacobian @ inverse_root(guarded(objective, point, 0))
+    problem, classes = objective.problem, objective.problem.density.classes
+    one = pooled(problem)  # so that all the classes have the same priors
+    own = objective if classes is None else objective.with_problem(one)
+    point = visit(own, one.initial, own.first_levels(), own.first_modes())
+    start, jacobian = one.coordinates.linearise(one.initial)
+    spread = jacobian @ inverse_root(guarded(own, point, 0))
     unit = np.sqrt(problem._total_weight * np.sum(spread**2, 1))
+    if classes is not None:
+        start, unit, design = *map(classes.all_alike, (start, unit)), objective.membership
+        weight = np.maximum(objective.rows.weight, 0)
+        moments = design.T * weight @ design / weight.sum()
+        unit[classes.odds_table] = np.sqrt(np.diag(np.linalg.pinv(moments)))
     assigned = assign(problem.coordinates, given or {}, start, unit)
     return replace(problem, prior=LogPrior(problem.coordinates, Assignment(assigned)))
 
@@ -80,15 +87,18 @@ def refuse_clusters(problem: Problem) -> None:
         )
 
 
-def posterior_mode(objective: Objective) -> tuple[Maximum, Array]:
-    """The posterior mode, and a root of the covariance of the normal approximation there."""
+def posterior_mode(objective: Objective) -> Maximum:
+    return find_maximum(objective, 300, slack=0.1, tolerance=POSTERIOR_TOLERANCE)
+
+
+def normal_root(objective: Objective, mode: Maximum) -> Array:
+    """A root of the covariance of the normal approximation at the mode."""
     xp = objective.xp
-    mode = find_maximum(objective, 300, slack=0.1, tolerance=POSTERIOR_TOLERANCE)
     # Where the mode has no curvature to offer, fall back on the scores.
     bounded = np.diag(objective.problem.coordinates.bounded).astype(objective.dtype)
     fallback = inverse_root(mode.outer + bounded + objective.ridge(mode.free)[2])
     covariance = mode.inverse + xp.any(mode.flat | mode.zeroed) * (fallback @ fallback.T)
-    return mode, symmetric_root(covariance)
+    return symmetric_root(covariance)
 
 
 def fresh_tuning(log_step: Array) -> Array:

@@ -24,7 +24,8 @@ from jmjax.infer.kernel import (
     score_rows,
     sweep_kernel,
 )
-from jmjax.infer.problem import Group, Problem
+from jmjax.infer.over_classes import over_classes
+from jmjax.infer.problem import Group, Problem, class_count
 from jmjax.infer.rows import Rows
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import TimeRule
@@ -102,23 +103,26 @@ class Objective:
         self.dtype = problem.dtype
         self.batches: list[Batch] = []
         self._row_bytes = 0
-        rows_of_groups = []
+        rows_of_groups, designs, classes = [], [], problem.density.classes
         for group in problem.groups:
             signs, rows = zip(*problem.density.rows(group.subjects), strict=True)
             self._add(group, concatenate(rows), len(signs) * len(group))
             rows_of_groups += [
                 Rows(sign * group.weight, group.index, group.cluster) for sign in signs
             ]
+            if classes is not None:
+                designs += [classes.design(x.covariates, x.start[:, 0]) for x in rows]
+        self.membership: PyTree = concatenate(designs) if designs else None  # each row's design
         self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
         self.rows = Rows(*map(xp.concatenate, zip(*rows_of_groups, strict=True)))
 
     @cached_property
     def structure(self) -> Static:
-        return Static((self.problem.density, self.quadrature))
+        return Static((self.problem.density.one_class, self.quadrature))
 
     @cached_property
     def arrays(self) -> list[Array]:
-        return self.place(arrays_of((self.problem.density, self.quadrature)))
+        return self.place(arrays_of((self.problem.density.one_class, self.quadrature)))
 
     def place(self, tree: PyTree) -> PyTree:
         return jax.device_put(tree) if self.backend is HOST else tree
@@ -219,22 +223,23 @@ class Objective:
     def work(self, levels: Levels) -> float:
         """Roughly, a pass's nodes over effects times its nodes over time."""
         nodes = (self.quadrature.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
-        return float(np.sum(nodes)) * self._row_bytes / 120
+        return float(np.sum(nodes)) * class_count(self.problem) * self._row_bytes / 120
 
     def map(self, function: Callable[[Array], PyTree], points: Array, levels: Levels) -> PyTree:
         """A function that makes a pass at these levels, at each of many points."""
         return self.backend.map(function, points)
 
     def costly(self, modes: Modes) -> Array | None:
-        return modes[:, -1] if self.problem.density.has_boundary else None
+        axes = self.problem.density.axes
+        return modes[:, axes :: axes + 1].max(1) if self.problem.density.has_boundary else None
 
     def first_levels(self) -> Array:
         return self.xp.zeros(len(self.rows.weight), np.int32)
 
     def first_modes(self) -> Array:
         density = self.problem.density
-        shape = len(self.rows.weight), density.axes + density.has_boundary
-        return self.xp.zeros(shape, self.dtype)
+        width = (density.axes + density.has_boundary) * class_count(self.problem)
+        return self.xp.zeros((len(self.rows.weight), width), self.dtype)
 
     def run(
         self,
@@ -247,7 +252,8 @@ class Objective:
         """A task's result for each row, at that row's level or the highest in its chunk.
 
         Each batch's results go through `finish` while they are still in the cache.
-        Rows at level -1 are not wanted, and their results mean nothing.
+        Rows at level -1 are not wanted, and their results mean nothing. With latent classes,
+        the parameters and the modes are one class's.
         """
         xp = self.xp
         host = self.backend is HOST
@@ -298,7 +304,14 @@ class Objective:
         anchor = params if self._anchor is None else self._anchor
         anchor = xp.where(xp.any(xp.isnan(anchor)), params, anchor)
         given = Anchored(params, anchor) if self.takes_an_anchor else params
-        return self.run(score_rows, given, levels, modes, finish)
+        if (classes := self.problem.density.classes) is None:
+            return self.run(score_rows, given, levels, modes, finish)
+
+        def one(given: ParameterVector | Anchored, modes: Modes) -> Array:
+            return self.run(score_rows, given, levels, modes)
+
+        found = over_classes(classes, self.backend, one, given, modes, self.membership)
+        return finish(self.batches[0]._replace(rows=slice(None)), found)
 
     def outer(self, scores: Float[Array, "rows coordinates"]) -> FreeMatrix:
         return self.rows.outer(scores, self.problem.size)

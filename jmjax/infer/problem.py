@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import numpy as np
 from jmjax.infer.singular import eased
 from jmjax.model.density import Density
 from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.mixture import log_total
 from jmjax.model.parameters.coordinates import Coordinates, nan_if_impossible
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
@@ -124,12 +126,21 @@ class Problem(Record):
         """The log of the joint density of one subject's data and effects.
 
         Under `entry="truncated"`, it leaves out the division by the chance of surviving to entry.
+        Latent classes are summed over.
         """
         with precision(self.dtype, params, effects, subject):
             rows = self.density.rows(jax.tree.map(lambda x: jnp.asarray(x)[None], subject))
             prepared = take(self.density.prepare(rows[0][1], TimeRule(level=2)), 0)
             vector = jnp.asarray(self.density.layout.pack(params))
-            value = self.density.log_density(vector, jnp.asarray(effects), prepared)
+            at = partial(
+                self.density.one_class.log_density, b=jnp.asarray(effects), prepared=prepared
+            )
+            if (classes := self.density.classes) is None:
+                value = at(vector)
+            else:
+                design = classes.design(subject.covariates, jnp.asarray(subject.start[0]))
+                logs = jax.vmap(at)(classes.vectors(vector))
+                value = log_total(logs + classes.log_shares(vector, design))
             return value * nan_if_impossible(self.density.layout, vector)
 
 
@@ -149,6 +160,33 @@ def with_start(problem: Problem, start: Mapping[str, Any]) -> Problem:
     values = layout.pack(usual | coordinates.with_ties(start))
     return replace(
         problem, initial=coordinates.free(eased(coordinates, values, layout.pack(usual)))
+    )
+
+
+def class_count(problem: Problem) -> int:
+    return classes.count if (classes := problem.density.classes) else 1
+
+
+def pooled(problem: Problem) -> Problem:
+    """The problem with one latent class and no priors. A parameter is held if every class's is."""
+    if (classes := problem.density.classes) is None:
+        return problem
+    old, (rows, lasso) = problem.coordinates, problem.penalties
+    sources, each = np.array(old.source), np.arange(classes.table.shape[1])
+    places = classes.table[np.argmax(sources[classes.table] >= 0, 0), each]
+    kept = list(dict.fromkeys(k for k in sources[places].tolist() if k >= 0))
+    source = tuple(kept.index(k) if k >= 0 else -1 for k in sources[places].tolist())
+    straight = tuple(np.flatnonzero(old.plan.straight[places]).tolist())
+    coordinates = Coordinates(classes.within, source, old.held[places], straight=straight)
+    copies = np.any(np.arange(classes.size)[:, None, None] == classes.table, 1)
+    return Problem(
+        problem.density.one_class,
+        problem.groups,
+        coordinates,
+        Penalties(None if rows is None else rows @ copies, None if lasso is None else lasso[kept]),
+        coordinates.free(old.natural(problem.initial)[places]),
+        dtype=problem.dtype,
+        guessed=None if problem.guessed is None else problem.guessed[places],
     )
 
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from jmjax.infer import information, mcmc
 from jmjax.infer.ascent import visit
+from jmjax.infer.class_labels import labelled_draws
+from jmjax.infer.class_starts import labelled_like
 from jmjax.infer.estimate import estimate
 from jmjax.infer.problem import Problem
 from jmjax.infer.runs import Sampler, Standard, Standing, run_chains
@@ -78,6 +80,9 @@ def by_likelihood(
 ) -> dict[str, Array]:
     """Estimates and standard errors: the parameters', then by the delta method the derived."""
     xp, maximum = backend.xp, settings.solve(problem, backend)
+    if backend is HOST and problem.density.classes:  # which may have changed places on the way
+        again = labelled_like(problem, maximum, problem.coordinates.natural(problem.initial))
+        maximum = maximum if again is problem else settings.solve(again, backend)
     found = estimate(problem, maximum, settings.se)
     params, se = (
         xp.stack([each[name] for name in problem.names]) for each in (found.params, found.se)
@@ -109,7 +114,7 @@ def by_sampling(
     A trace fixes their number. On the host, the chains go on until they have `MIXED`.
     """
     xp, objective = backend.xp, settings.objective(problem, backend)
-    mode, root = mcmc.posterior_mode(objective)
+    root = mcmc.normal_root(objective, mode := mcmc.posterior_mode(objective))
     first, second = jax.random.split(key)
     noise = xp.asarray(jax.random.normal(first, (chains.number, len(root)), problem.dtype))
     run = mcmc.begin(objective, mode, root, noise)
@@ -119,10 +124,11 @@ def by_sampling(
         start = Standing(sampler, (), chains.kept * mcmc.DRAWS_PER_BLOCK)
         standard = None if mode.status == Status.NOT_FINITE else MIXED
         kept = deque(run_chains(objective, start, standard), 1)[0].draws
+        draws = labelled_draws(problem, mode, kept.free)
     else:
         target = Target.around(objective, mode.levels, mode.modes, mode.free, root)
         kept = _of_fixed_length(second, target, run, chains)
-    draws = problem.coordinates.natural(kept.free)
+        draws = problem.coordinates.natural(kept.free)
     flat, free = (x.reshape(-1, x.shape[-1]) for x in (draws, kept.free))
     centre = problem.coordinates.free(flat.mean(0))
     spread = (np.arange(DERIVED_DRAWS) + 0.5) * len(flat) // DERIVED_DRAWS

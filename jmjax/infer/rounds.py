@@ -53,12 +53,19 @@ class Round(NamedTuple):
     done: Flag
 
 
-def init(objective: Objective, max_steps: int) -> Round:
+def init(objective: Objective, max_steps: int, levels: Levels | None = None) -> Round:
     """It is `done` at once if the likelihood is not finite at the start."""
-    xp, levels = objective.xp, objective.first_levels()
-    point = visit(objective, objective.problem.initial, levels, objective.first_modes())
+    xp, problem = objective.xp, objective.problem
+    levels = objective.first_levels() if levels is None else levels
+    point = visit(objective, problem.initial, levels, objective.first_modes())
     reference = guarded(objective, point, 0)
-    root = inverse_root(reference)
+    if problem.density.classes and problem.guessed is not None:
+        # These start near the top, where a parameter on its way to infinity has no scores left.
+        early = visit(objective, problem.coordinates.free(problem.guessed), levels, point.modes)
+        reference = (reference + xp.where(xp.isfinite(early.outer.sum()), early.outer, 0)) / 2
+        root = inverse_root(guarded(objective, point, reference))
+    else:
+        root = inverse_root(reference)
     row = xp.concatenate([xp.reshape(point.value, 1), point.free])
     history = xp.where(np.arange(max_steps + 1)[:, None] == 0, row, np.nan)
     unknown, zero = xp.full((), np.nan, objective.dtype), xp.int32(0)

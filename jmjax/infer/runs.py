@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jmjax.infer import mcmc
+from jmjax.infer.class_labels import labelled_draws
 from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Draws, Run
 from jmjax.infer.objective import Objective
 from jmjax.infer.surrogate import target_at
@@ -98,7 +99,8 @@ def run_chains(
             yield now
         if standard is None or now.count >= MOST_DRAWS:
             return
-        natural = coordinates.natural(now.draws.free)[..., coordinates.leaders]
+        natural = labelled_draws(objective.problem, now.sampler.mode, now.draws.free)
+        natural = natural[..., coordinates.leaders]
         if (shortfall := standard.shortfall(natural.astype(float))) < 1:
             return
         goal = min(now.count + max(now.count // 8, DRAWS_PER_BLOCK), MOST_DRAWS)

@@ -78,6 +78,11 @@ class Settings:
                 "neither Laplace's approximation nor Fisher's identity holds at such a boundary. "
                 "Use the default integrator and optimiser."
             )
+        if problem.density.classes and isinstance(self.optimizer, StochasticGradient):
+            raise ValueError(
+                "Stochastic gradients cannot weigh one latent class against another. Leave out "
+                "optimizer=."
+            )
         if self.mesh is not None:
             return Sharded(problem, quadrature, TimeRule(self.time_level), self.mesh)
         direct = backend is HOST and not self.repeated and needs_no_compiling(problem, quadrature)

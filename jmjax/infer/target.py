@@ -8,12 +8,14 @@ import numpy as np
 
 from jmjax.infer.kernel import Task, schedule_chunks, score_rows, sweep_kernel, value_rows
 from jmjax.infer.objective import Objective
+from jmjax.infer.over_classes import over_classes
 from jmjax.infer.rows import Rows
+from jmjax.model.mixture import Mixture
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
 from jmjax.numerics.arrays import Array, Levels, ParameterVector
-from jmjax.numerics.backend import Compiled, take
+from jmjax.numerics.backend import TRACED, Compiled, take
 from jmjax.numerics.record import Record, static
 
 
@@ -22,13 +24,15 @@ class Target(Record):
 
     structure: Any = static()
     arrays: list[Array]
-    # For each shape of batch: what is prepared, the modes, the schedule and the rows.
-    stacks: tuple[tuple[Any, Array, Array, Rows], ...]
+    # For each shape of batch: what is prepared, the modes, the schedule, the rows, and their design
+    # for the membership of latent classes.
+    stacks: tuple[tuple[Any, Array, Array, Rows, Array | None], ...]
     coordinates: Coordinates
     prior: LogPrior
     penalties: Penalties
     centre: Array
     root: Array
+    classes: Mixture | None
     # Of a surrogate: (1, u)' correction (1, u) / 2 is added.
     correction: Array | None = None
     rough: "Target | None" = None  # a surrogate, to propose moves with
@@ -50,29 +54,38 @@ class Target(Record):
         for batch in objective.batches:
             schedule, order = schedule_chunks(batch, levels, objective.costly(modes))
             spare = -(-batch.size // batch.chunk) - len(schedule)
-            rows = take(take(every, batch.rows), order)
+            rows, design = take(take((every, objective.membership), batch.rows), order)
             room = (0, (len(schedule) + spare) * batch.chunk - len(order))
             parts = (
                 objective.for_kernel(batch),
                 xp.pad(modes[batch.rows], ((0, batch.size - len(order)), (0, 0))),
                 xp.pad(schedule, ((0, spare), (0, 0)), constant_values=-1),
                 Rows(*(xp.pad(x, room) for x in rows)),
+                None if design is None else xp.pad(design, (room, (0, 0))),
             )
             stacks.setdefault(tuple(x.shape for x in jax.tree.leaves(parts)), []).append(parts)
         stacked = tuple(jax.tree.map(lambda *x: xp.stack(x), *alike) for alike in stacks.values())
         assert problem.prior is not None
         held = objective.structure, objective.arrays, stacked, problem.coordinates, problem.prior
-        return objective.place(cls(*held, problem.penalties, centre, root))
+        return objective.place(cls(*held, problem.penalties, centre, root, problem.density.classes))
 
     def log_likelihood(self, params: ParameterVector, task: Task) -> tuple[Array, Array]:
         """At a rooted vector, with its gradient in that if the task gives one."""
 
         def batch(parts: Any) -> Array:
-            prepared, guesses, schedule, rows = parts
-            found = sweep_kernel.nested(
-                task, self.structure, self.arrays, prepared, params, guesses, schedule
-            )
-            return rows.total(found.reshape(len(rows.weight), -1)[:, : 1 + len(params)])
+            prepared, guesses, schedule, rows, design = parts
+
+            def run(params: ParameterVector, guesses: Array) -> Array:
+                found = sweep_kernel.nested(
+                    task, self.structure, self.arrays, prepared, params, guesses, schedule
+                )
+                return found.reshape(len(rows.weight), -1)
+
+            if self.classes is None:
+                found = run(params, guesses)
+            else:
+                found = over_classes(self.classes, TRACED, run, params, guesses, design)
+            return rows.total(found[:, : 1 + len(params)])
 
         totals = [
             batch(jax.tree.map(lambda x: x[0], stack))

@@ -51,7 +51,7 @@ class Uncompiled(Objective):
 
     @cached_property
     def _rooted(self) -> Density:
-        return self.problem.density.rooted()
+        return self.problem.density.one_class.rooted()
 
     def for_kernel(self, batch: Batch) -> PyTree:
         if (padded := self._padded.get(batch.rows.start)) is None:

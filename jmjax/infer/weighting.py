@@ -13,13 +13,15 @@ from jmjax.infer.problem import Problem
 from jmjax.infer.verdict import Maximum
 from jmjax.model.parameters.penalties import Penalties
 from jmjax.model.subject import WEIGHT
+from jmjax.numerics.arrays import Number
 from jmjax.numerics.backend import namespace
 
 
-def at_unit_weight(problem: Problem, se: str, solve: Callable[[Problem], Maximum]) -> Maximum:
-    """Under the observed information, weights that average more than 1 are counts, and stay."""
-    if not any(group.carries(WEIGHT) for group in problem.groups):
-        return solve(problem)
+def with_unit_weight(problem: Problem, se: str) -> tuple[Problem, Number]:
+    """And the scale taken out. Under the observed information, weights that average more than 1
+    are counts, and stay."""
+    if not _is_weighted(problem):
+        return problem, 1.0
     xp, (rows, lasso) = namespace(problem.groups), (problem.penalties.rows, problem.penalties.lasso)
     mean = problem._total_weight / sum(xp.sum(group.weight > 0) for group in problem.groups)
     scale = xp.asarray(mean if se == "sandwich" else xp.minimum(mean, 1), problem.dtype)[()]
@@ -28,7 +30,18 @@ def at_unit_weight(problem: Problem, se: str, solve: Callable[[Problem], Maximum
         rows=None if rows is None else rows / xp.sqrt(scale),
         lasso=None if lasso is None else lasso / scale,
     )
-    found = solve(replace(problem, groups=groups, penalties=penalties))
+    return replace(problem, groups=groups, penalties=penalties), scale
+
+
+def _is_weighted(problem: Problem) -> bool:
+    return any(group.carries(WEIGHT) for group in problem.groups)
+
+
+def at_unit_weight(problem: Problem, se: str, solve: Callable[[Problem], Maximum]) -> Maximum:
+    if not _is_weighted(problem):
+        return solve(problem)
+    problem, scale = with_unit_weight(problem, se)
+    xp, found = namespace(problem.groups), solve(problem)
     return found._replace(
         log_likelihood=found.log_likelihood * scale,
         penalty=found.penalty * scale,

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.mixture import Mixture
 from jmjax.model.parameters.layout import Layout
 from jmjax.model.part import Part
 from jmjax.model.structure import Reduction
@@ -44,6 +45,14 @@ class Density(Record):
     declares: bool = static(default=True, kw_only=True)  # False hides the parts' structure
     reduction: Reduction | None = static(default=None, kw_only=True)  # None for all the effects
     code: OwnCode | None = static(default=None, kw_only=True)
+    classes: Mixture | None = field(default=None, kw_only=True)
+
+    @property
+    def one_class(self) -> Self:
+        """The density as a function of one class's parameters, which is all that its parts read."""
+        if self.classes is None:
+            return self
+        return replace(self, layout=self.classes.within, classes=None)
 
     def own_parts(self) -> tuple[Part, ...]:
         raise NotImplementedError
@@ -126,6 +135,7 @@ class Density(Record):
         return tuple(part.prepare(subjects, rule) for part in self.parts)
 
     def each(self, prepared: Prepared) -> Iterator[tuple[Part, PyTree]]:
+        assert self.classes is None
         return zip(self.parts, prepared, strict=True)
 
     def log_density(self, params: ParameterVector, b: EffectVector, prepared: Prepared) -> Scalar:

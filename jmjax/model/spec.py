@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jmjax.model.classes import Classes
 from jmjax.model.events.baselines import Proportional
 from jmjax.model.events.event_spec import Hazard, Incidence, Misclassification
 from jmjax.model.events.graph import EVENT, Graph
@@ -58,6 +59,7 @@ class Model(Restrictions):
         hold: parameters held at a value, by name or pattern.
         penalty: a `Ridge`, `Lasso` or `Smooth`, or a list of them.
         extra: a `Term`, or a list of them.
+        classes: a `Classes`, for latent classes of subjects.
     """
 
     markers: Listed[Marker | NonlinearMarker]
@@ -69,6 +71,7 @@ class Model(Restrictions):
     entry: str = "conditional"
     carry_forward: Listed[str] = ()
     extra: Listed[Term] = ()
+    classes: Classes | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,6 +82,7 @@ class Model(Restrictions):
         for term in listed(self.extra):
             expect("extra", term, Term, "an instance of a jm.Term subclass")
         expect("events", self.events, Hazard | Intensity | Mapping | None, "jm.Hazard('~ age')")
+        expect("classes", self.classes, Classes | None, "jm.Classes(2, vary=['y:year'])")
         names = [marker.name for marker in self._markers]
         if len(self._owners) < sum(1 + len(marker._others) for marker in self._markers):
             raise ValueError(f"The markers {names} need different names. Give one a name=.")

@@ -76,6 +76,7 @@ def parameter_sections(
         "Markers": table[in_roles(layout, "marker")],
         "Variances and covariances": table[in_roles(layout, "effects")],
         "Events": table[in_roles(layout, "baseline", "covariate", "link", "transition")],
+        "Log odds of each class against the first": table[in_roles(layout, "membership")],
         "Other parameters" if set(layout.roles) != {"other"} else "Parameters": table[
             in_roles(layout, "other")
         ],

@@ -1,6 +1,6 @@
 """A whole cohort drawn from a joint model, as the arrays that the likelihood takes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jmjax.model.events.rates import Rates
 from jmjax.model.events.routes import Routes
 from jmjax.model.joint import Joint
 from jmjax.model.markers.families import possible_values
+from jmjax.model.mixture import drawn_class
 from jmjax.model.parameters.coordinates import admissible
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Key, ParameterVector, PyTree
@@ -42,6 +43,21 @@ class Simulated(NamedTuple):
     cause: Array
     capped: Array
     fault: Array
+
+    @property
+    def failed(self) -> Array:
+        return self.fault > 0
+
+
+class SimulatedClasses(NamedTuple):
+    """The same for a model with latent classes, and each subject's true class, from 1."""
+
+    subjects: Subject
+    effects: Array
+    cause: Array
+    capped: Array
+    fault: Array
+    latent_class: Array
 
     @property
     def failed(self) -> Array:
@@ -92,17 +108,23 @@ class Generator(Record):
         return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:size], drawn)
 
     def _effects(
-        self, key: Key, params: ParameterVector, rates: Rates, entry: Array
-    ) -> tuple[Array, Array]:
-        """Under truncation, draw again until the subject survives to entry."""
+        self, key: Key, vectors: Array, shares: Array, rates: Rates, entry: Array
+    ) -> tuple[Array, Array, Array]:
+        """The effects and the latent class. Under truncation, both are drawn again until the
+        subject survives to entry."""
         joint, size = self.joint, self.joint.dimension
         origin = joint.entry.survived_from(entry)
 
         def draw(carry: PyTree) -> PyTree:
             first, second = jax.random.split(jax.random.fold_in(key, carry[0]))
+            params, k = vectors[0], carry[2]
+            if len(vectors) > 1:
+                first, third = jax.random.split(first)
+                k = drawn_class(shares, jax.random.uniform(third)).astype(np.int32)
+                params = vectors[k]
             b = joint.effects.from_standard(params, jax.random.normal(first, (size,)))
             if origin is None:
-                return carry[0] + 1, b, jnp.asarray(True)
+                return carry[0] + 1, b, k, jnp.asarray(True)
             zero, goal = 0 * entry, jax.random.exponential(second)
             found = march(
                 joint.events.as_they_happen(),
@@ -116,10 +138,10 @@ class Generator(Record):
                 zero,
                 goal,
             )
-            return carry[0] + 1, b, ~found.happens
+            return carry[0] + 1, b, k, ~found.happens
 
-        start = 0, jnp.zeros(size, params.dtype), jnp.asarray(False)
-        return jax.lax.while_loop(lambda c: ~c[2] & (c[0] < MOST_TRIES), draw, start)[1:]
+        start = 0, jnp.zeros(size, vectors.dtype), jnp.int32(0), jnp.asarray(False)
+        return jax.lax.while_loop(lambda c: ~c[3] & (c[0] < MOST_TRIES), draw, start)[1:]
 
     def _subject(self, params: ParameterVector, key: Key, enrolled: Enrolled) -> Simulated:
         joint, blank = self.joint, enrolled.subjects
@@ -128,7 +150,15 @@ class Generator(Record):
             x[0] for x in (blank.start, blank.stop, blank.state, blank.since)
         )
         rates = Rates.over(joint.events.hazards, blank.covariates, start, stop)
-        b, entered = self._effects(keys[0], params, rates, start)
+        vectors, shares = params[None], jnp.ones(1)
+        if (classes := joint.classes) is not None:
+            design = classes.design(blank.covariates, start)[None]
+            vectors, shares = (
+                classes.vectors(params),
+                jnp.exp(classes.log_shares(params, design)[0]),
+            )
+        b, member, entered = self._effects(keys[0], vectors, shares, rates, start)
+        params = params if classes is None else vectors[member]
         path = draw_path(
             keys[1], joint.events, rates, params, b, state, since, enrolled.survived, stop, self.cap
         )
@@ -161,9 +191,10 @@ class Generator(Record):
         total = sum(map(jnp.sum, values.values()), 0.0)
         broken = jnp.isnan(jnp.sum(path.times)) | ~jnp.isfinite(total)
         subject, undefined = joint.events.as_reported(keys[3], params, subject, enrolled.verified)
-        broken |= undefined & ~lacking
+        broken |= undefined & ~lacking | jnp.isnan(jnp.sum(shares))
         faults = {Fault.ENTRY: ~entered, Fault.MODEL: broken, Fault.LAST: lacking}
-        return Simulated(subject, b, cause, path.capped, first_fault(faults, enrolled.fault))
+        found = Simulated(subject, b, cause, path.capped, first_fault(faults, enrolled.fault))
+        return found if classes is None else cast(Simulated, SimulatedClasses(*found, member + 1))
 
     def _spells(self, blank: Subject, path: Path) -> Subject:
         graph = self.joint.events.graph

@@ -11,9 +11,13 @@ import numpy as np
 def upgrade(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a saved fit or posterior."""
     bound, maximum = content["bound"], content["maximum"]
-    _fill(content, integrator=None, se="observed", data=None, separated=False)
-    _fill(bound, dtype="float64", terms={}, baselines={}, centres={}, levels={}, ordinal={})
-    _fill(bound, synonyms=[], constants=[], logical=[], orders={}, reduced=False)
+    _fill(content, integrator=None, se="observed", data=None, separated=False, classes=None)
+    _fill(
+        bound, dtype="float64", terms={}, baselines={}, centres={}, levels={}, ordinal={}, late=[]
+    )
+    _fill(
+        bound, synonyms=[], constants=[], logical=[], orders={}, reduced=False, starts=np.zeros(0)
+    )
     _fill(bound["cohort"], notes={}, only_at_visits=[], remarks=[], settled=False)
     _fill(bound["cohort"], weight=None, clusters=None)
     _fill(maximum, penalty=np.zeros(()), time_level=np.zeros((), int))

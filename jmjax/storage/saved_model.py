@@ -56,7 +56,9 @@ def encode_bound(bound: Bound) -> dict[str, Any]:
         "baselines": {owner: encode(baseline) for owner, baseline in learnt.baselines.items()},
         "centres": learnt.centres,
         "ordinal": learnt.levels,
+        "late": learnt.late,
         "initial": bound.problem.initial,
+        "starts": np.array(bound.starts, float),
         "reduced": bound.problem.density.reduction is not None,
         "dtype": bound.problem.dtype.name,
         "cohort": asdict(bound.cohort),
@@ -80,7 +82,7 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
     cohort = Cohort(
         **{name: decode(x) if isinstance(x, list) else x for name, x in saved["cohort"].items()}
     )
-    learnt = Learnt(float(saved["safe"]), centres=saved["centres"])
+    learnt = Learnt(float(saved["safe"]), centres=saved["centres"], late=tuple(saved["late"]))
     learnt.levels = {name: tuple(labels) for name, labels in saved["ordinal"].items()}
     seen: dict[str, Any] = {}  # transitions that share a formula share its kinks
     for key, terms in saved["terms"].items():
@@ -116,7 +118,9 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
             "Define it exactly as it was fitted."
         )
     problem = replace(problem, initial=saved["initial"], dtype=np.dtype(str(saved["dtype"])))
-    return Bound(model, problem, schema, cohort, None, learnt)
+    return Bound(
+        model, problem, schema, cohort, None, learnt, starts=tuple(saved["starts"].tolist())
+    )
 
 
 def _check_sizes(learnt: Learnt, parameters: int, free: int) -> None:

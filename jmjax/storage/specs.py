@@ -13,6 +13,7 @@ import pandas as pd
 
 from jmjax.integrate import integrators
 from jmjax.model import expression, spec
+from jmjax.model.classes import Classes
 from jmjax.model.events import baselines, links, polynomial
 from jmjax.model.events.event_spec import Hazard, Incidence, Misclassification
 from jmjax.model.markers import bounded, counts, families
@@ -85,6 +86,7 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "GammaFamily": (bounded.GammaFamily, ()),
     "TwoPart": (bounded.TwoPart, ()),
     "Predictor": (Predictor, ("formula", "random")),
+    "Classes": (Classes, ("count", "vary", "membership", "starts")),
     "Real": (Real, ("start",)),
     "Positive": (Positive, ("start",)),
     "Probability": (Probability, ("start",)),
@@ -99,6 +101,7 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "LKJ": (priors.LKJ, ("concentration",)),
     "Dirichlet": (priors.Dirichlet, ("concentration",)),
     "RandomWalk": (priors.RandomWalk, ("sd", "order")),
+    "ClassOdds": (priors.ClassOdds, ("sd",)),
     "GaussHermite": (integrators.GaussHermite, ("points",)),
     "Laplace": (integrators.Laplace, ()),
     "ImportanceSampling": (integrators.ImportanceSampling, ("draws", "seed")),
@@ -108,6 +111,7 @@ NAMES = {kind: name for name, (kind, _) in CLASSES.items()}
 # behaviour. List it here, with that default, and not above: it is then written only where it is
 # used, and the digests in older checkpoints still match.
 ADDED: dict[str, dict[str, Any]] = {
+    "Model": {"classes": None},
     **{name: {"frailty": None} for name in ("Hazard", "Incidence")},
     **{name: {"censoring": None, "predictors": None} for name in ("Marker", "NonlinearMarker")},
     **{name: {"of": None} for name in ("Value", "Slope", "Area", "Effects")},

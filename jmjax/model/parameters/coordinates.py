@@ -34,6 +34,10 @@ class Coordinates(Record):
     # [parameters], or None if open. A standard deviation, or an entry of a covariance's root, is
     # its unit times the sinh of its coordinate: linear through 0, and like a log far from it.
     unit: Array | None = None
+    # Positive parameters that are log(1 + exp x) of their coordinate, and so straight above 1. A
+    # Weibull's shape on a scale such as age moves in step with its intercept, along a narrow ridge
+    # that a log would bend.
+    straight: tuple[int, ...] = static(default=())
 
     @classmethod
     def build(
@@ -77,11 +81,16 @@ class Coordinates(Record):
     @property
     def bounded(self) -> Array:
         """Which coordinates are logs, logits or correlations, and so have no units."""
-        return ~self.plan.real[self.leaders]
+        return ~(self.plan.real | self.plan.straight)[self.leaders]
+
+    @property
+    def coefficients(self) -> Array:
+        """Which coordinates are the parameters themselves."""
+        return self.plan.real[self.leaders]
 
     @property
     def plan(self) -> Plan:
-        return plan_of(self.layout, self.source, self.unit is not None)
+        return plan_of(self.layout, self.source, self.unit is not None, self.straight)
 
     def closed(self, values: ParameterVector) -> "Coordinates":
         """Closed coordinates, in the units of the effects' standard deviations at some values."""
@@ -105,6 +114,10 @@ class Coordinates(Record):
             values = values * left / (1 + xp.where(source < 0, 0, values) @ rivals)
         if self.unit is not None:
             raw = xp.where(plan.scaled, self.unit * xp.sinh(raw * plan.scaled), raw)
+        if self.straight:
+            above = xp.where(plan.straight & (xp.real(raw) > 0), raw, 0)
+            rest = xp.log(1 + xp.exp(raw * plan.straight - 2 * above))
+            raw = xp.where(plan.straight, above + rest, raw)
         held = xp.where(plan.variance, xp.sqrt(xp.abs(self.held)), self.held)
         return xp.where(source < 0, held, xp.where(plan.logged, values, raw))
 
@@ -138,6 +151,8 @@ class Coordinates(Record):
             own = np.where(each.free | np.diag(each.direct), each.places, -1)
             raw = with_entries(raw, own, each.numbers(values))
         raw = xp.where(plan.logged, xp.log(xp.where(plan.logged, raw, 1)), raw)
+        if self.straight:
+            raw = raw + xp.log(1 - xp.exp(-xp.where(plan.straight, raw, np.inf)))
         if self.unit is not None:
             raw = xp.where(plan.scaled, xp.arcsinh(raw / self.unit), raw)
         return raw[..., self.leaders]
@@ -168,6 +183,8 @@ class Coordinates(Record):
         xp, kinds, plan = namespace(free, self.held), np.array(self.layout.kinds), self.plan
         values, logged = self.natural(free), self.leaders[plan.logged[self.leaders]]
         total = xp.sum(xp.log(values[logged]))
+        if self.straight:
+            total += xp.sum(xp.log(-xp.expm1(-values[self.leaders[plan.straight[self.leaders]]])))
         if plan.rivals is not None:
             shares = np.unique(plan.rivals[logged[kinds[logged] == Kind.PROBABILITY]], axis=0)
             total += xp.sum(xp.log(1 - shares @ values))

@@ -65,6 +65,16 @@ class Covariance(Real):
     kind: ClassVar[Kind] = Kind.COVARIANCE
 
 
+def in_class(name: str, number: int) -> str:
+    return f"{name}[class={number}]"
+
+
+def split_class(name: str) -> tuple[str, int | None]:
+    """A parameter's name without its class, and the number of that."""
+    found = re.fullmatch(r"(.*)\[class=(\d+)\]", name, re.DOTALL)
+    return (found[1], int(found[2])) if found else (name, None)
+
+
 Parameters = Mapping[str, Real | Numbers]  # numbers stand for a Real
 # Where a parameter sits in the vector: a position, or nested tuples of them. -1 stands for 0.
 Place = Any
@@ -111,7 +121,8 @@ class Layout:
     # diagonal.
     matrices: tuple[Place, ...]
     simplexes: tuple[tuple[int, ...], ...]  # probabilities that must add up to less than 1
-    # "marker", "effects", "baseline", "covariate", "link", "transition" (an Intensity's) or "other"
+    # "marker", "effects", "baseline", "covariate", "link", "transition" (an Intensity's),
+    # "membership" (of a latent class) or "other"
     roles: tuple[str, ...]
     effects: Place = ()  # the matrix that is the effects' covariance
 
@@ -150,14 +161,20 @@ class Layout:
         return self._positions[name]
 
     def match(self, patterns: str | Iterable[str]) -> list[int]:
-        """The positions of some names, in which `*` stands for any text."""
+        """The positions of some names, in which `*` stands for any text. A name with no class
+        stands for that parameter in every class."""
         found: list[int] = []
+        stems = [split_class(name)[0] for name in self.names]
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            if pattern in stems and pattern not in self._positions:
+                found += [k for k, stem in enumerate(stems) if stem == pattern]
+                continue
             if pattern in self._positions or "*" not in pattern:
                 found.append(self.position(pattern))
                 continue
             regex = re.compile(".*".join(map(re.escape, pattern.split("*"))))
-            hits = [k for k, name in enumerate(self.names) if regex.fullmatch(name)]
+            pairs = enumerate(zip(self.names, stems, strict=True))
+            hits = [k for k, pair in pairs if any(map(regex.fullmatch, pair))]
             if not hits:
                 raise ValueError(
                     f"No parameter matches {pattern!r}. {suggest(pattern, self.names)}"

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from jmjax.model.parameters.coordinates import Coordinates
-from jmjax.model.parameters.layout import Kind, Layout
+from jmjax.model.parameters.layout import Kind, Layout, split_class
 from jmjax.model.parameters.priors import (
     LKJ,
     PAIRS,
     SCALES,
+    ClassOdds,
     Dirichlet,
     Function,
     Gamma,
@@ -65,7 +66,8 @@ def _defaults(layout: Layout, left: list[int], start: Array, unit: Array) -> Ass
     def of(*kinds: Kind) -> tuple[int, ...]:
         return tuple(k for k in left if layout.kinds[k] in kinds)
 
-    roles, real = np.array(layout.roles), list(of(Kind.REAL))
+    roles = np.array(layout.roles)
+    real = [k for k in of(Kind.REAL) if roles[k] != "membership"]
     mean = np.where(roles == "baseline", start, 0)
     sd = np.where(
         np.isin(roles, ("marker", "transition", "other")), 10 * (unit + np.abs(start)), 2.5 * unit
@@ -76,6 +78,10 @@ def _defaults(layout: Layout, left: list[int], start: Array, unit: Array) -> Ass
     defaults: list[tuple[Prior, tuple[int, ...]]] = []
     if real:
         defaults.append((Normal(tuple(mean[real].tolist()), tuple(sd[real].tolist())), tuple(real)))
+    terms: dict[str, list[int]] = {}
+    for k in (k for k in left if roles[k] == "membership"):
+        terms.setdefault(split_class(layout.names[k])[0], []).append(k)
+    defaults += [(ClassOdds(float(sd[each[0]])), tuple(each)) for each in terms.values()]
     if scales := of(*SCALES):
         defaults.append((HalfT(tuple(spread[list(scales)].tolist())), scales))
     for square in layout.matrices:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jmjax.model.parameters.layout import Kind, Layout
-from jmjax.model.parameters.triangle import Triangle
+from jmjax.model.parameters.triangle import Triangle, repeats
 
 
 class Plan(NamedTuple):
@@ -17,6 +17,7 @@ class Plan(NamedTuple):
     real: Bool[np.ndarray, " parameters"]
     variance: Bool[np.ndarray, " parameters"]
     logged: Bool[np.ndarray, " parameters"]
+    straight: Bool[np.ndarray, " parameters"]  # as in `Coordinates`
     scaled: Bool[np.ndarray, " parameters"]  # by a unit and sinh, in closed coordinates
     rivals: Int[np.ndarray, "parameters parameters"] | None  # who shares a total of 1
     triangles: tuple[Triangle, ...]
@@ -25,7 +26,9 @@ class Plan(NamedTuple):
 
 
 @lru_cache(64)
-def plan_of(layout: Layout, sources: tuple[int, ...], closed: bool) -> Plan:
+def plan_of(
+    layout: Layout, sources: tuple[int, ...], closed: bool, shapes: tuple[int, ...]
+) -> Plan:
     kinds, source = np.array(layout.kinds), np.array(sources, np.int32)
     drives = source[:, None] == np.arange(source.max(initial=-1) + 1)
     rivals = np.diag(kinds == Kind.PROBABILITY).astype(np.int8)
@@ -36,6 +39,8 @@ def plan_of(layout: Layout, sources: tuple[int, ...], closed: bool) -> Plan:
     for square in layout.matrices:
         places, own = np.array(square, np.int32), square == layout.effects
         free, variances = np.tril((places >= 0) & (source[places] >= 0), -1), np.diagonal(places)
+        for pair in repeats(places):
+            free[pair] = False
         direct = np.zeros(len(places), bool)
         if own and closed:
             # A variance that is tied to one of the user's own must stay positive.
@@ -48,13 +53,15 @@ def plan_of(layout: Layout, sources: tuple[int, ...], closed: bool) -> Plan:
         effects = triangles[-1] if own else effects
     simple = effects is not None and not (effects.shares | effects.solved).any()
     simple &= layout.rooted_size == len(kinds)
+    straight = np.isin(source, source[list(shapes)]) & (source >= 0)
     return Plan(
         source,
         np.argmax(drives, 0).astype(np.int32) if len(source) else source,
         drives,
         kinds == Kind.REAL,
         kinds == Kind.VARIANCE,
-        np.isin(kinds, [Kind.POSITIVE, Kind.VARIANCE, Kind.PROBABILITY]) & ~scaled,
+        np.isin(kinds, [Kind.POSITIVE, Kind.VARIANCE, Kind.PROBABILITY]) & ~scaled & ~straight,
+        straight,
         scaled,
         rivals if rivals.any() else None,
         tuple(triangles),

@@ -186,9 +186,10 @@ class LKJ(Prior):
         log_sd = jnp.log(jnp.diagonal(matrix)) / 2
         log_determinant = 2 * jnp.sum(jnp.log(jnp.diagonal(cholesky(matrix)[0])) - log_sd)
         # A covariance is its correlation times two SDs.
-        return (self.concentration - 1) * log_determinant - np.isin(square, positions).sum(
-            1
-        ) @ log_sd
+        # One that several classes share has an equal part in each.
+        entries, inverse, counts = np.unique(square, return_inverse=True, return_counts=True)
+        parts = (np.isin(entries, positions) * 2 / counts)[inverse].reshape(square.shape)
+        return (self.concentration - 1) * log_determinant - parts.sum(1) @ log_sd
 
 
 @dataclass(frozen=True)
@@ -247,6 +248,18 @@ class RandomWalk(Prior):
         if self.sd is not None:
             return -sum(jnp.sum(d**2) for d in steps) / (2 * self.sd**2)
         return -sum((1 + len(d) / 2) * jnp.log(0.005 + jnp.sum(d**2) / 2) for d in steps)
+
+
+@dataclass(frozen=True)
+class ClassOdds(Prior):
+    """For one term of the latent classes' membership: the log odds between any two classes are
+    normal, with mean 0 and this `sd`. So it does not matter which class is the first."""
+
+    sd: float
+
+    def log_density(self, layout: Layout, positions: Sequence[int], params: Array) -> Number:
+        odds = jnp.append(pick(params, tuple(positions)), 0)
+        return -jnp.sum((odds - jnp.mean(odds)) ** 2) / self.sd**2
 
 
 @dataclass(frozen=True)

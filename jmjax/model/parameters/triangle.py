@@ -8,6 +8,7 @@ of all constraint, the entries of L are the numbers themselves.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -24,6 +25,14 @@ def filled_in(places: Int[np.ndarray, "size size"]) -> Bool[np.ndarray, "size si
     return used
 
 
+def repeats(places: Int[np.ndarray, "size size"]) -> dict[tuple[int, int], tuple[int, int]]:
+    """For each covariance that latent classes share, where it first appears."""
+    first: dict[int, tuple[int, int]] = {}
+    pairs = [(i, j) for j, i in np.argwhere(np.triu(places >= 0, 1)).tolist()]
+    found = {pair: first.setdefault(places[pair], pair) for pair in pairs}
+    return {pair: origin for pair, origin in found.items() if pair != origin}
+
+
 @dataclass(frozen=True, eq=False)
 class Triangle:
     places: Int[np.ndarray, "size size"]  # as in `Layout.matrices`
@@ -31,13 +40,17 @@ class Triangle:
     closed: bool
     direct: Bool[np.ndarray, " size"]  # the rows whose entries of L are the numbers themselves
 
+    @cached_property
+    def copies(self) -> dict[tuple[int, int], tuple[int, int]]:
+        return repeats(self.places)
+
     @property
     def shares(self) -> Bool[np.ndarray, "size size"]:
         return self.free & ~self.direct[:, None]
 
     @property
     def solved(self) -> Bool[np.ndarray, "size size"]:
-        """The entries of L that follow from a held covariance, or from one that is 0."""
+        """The entries of L that follow from a covariance that is held, repeated or 0."""
         return np.tril(filled_in(self.places), -1) & ~self.free
 
     def _table(self, vector: Array) -> Float[Array, "... size size"]:
@@ -61,6 +74,9 @@ class Triangle:
                 column = xp.where(shares, share * room, column)
                 room = room * xp.cos(own) if self.closed else room / xp.cosh(own)
             if solved.any():
+                for i, (a, b) in ((i, at) for (i, k), at in self.copies.items() if k == j):
+                    earlier = sum(each[..., a, None] * each[..., b, None] for each in columns)
+                    x = xp.where(index == i, earlier, x)
                 known = sum(each * each[..., j, None] for each in columns)
                 column = xp.where(solved, (x - known) / room[..., j, None], column)
                 shortened = solved & ~self.direct
