@@ -24,6 +24,7 @@ FEWEST_ROWS = 96
 CLOSE_ENOUGH = 0.2  # its typical error in the log density, for no more rows to be tried
 USELESS = 1.5  # the same, for no surrogate to be used
 STEEP = 8  # a fall in the log density, beyond a normal's, that makes a probe retreat
+NO_CEILING = 1e30
 CLEAR = 3.0  # the standard deviations between a boundary and any row that the surrogate has
 
 
@@ -107,7 +108,7 @@ def _corrected(rough: Target, probes: _Probes) -> tuple[float, Target]:
     size = probes.u.shape[1]
     if len(probes.values) <= size:
         return np.inf, rough
-    rough = replace(rough, correction=np.zeros((size + 1, size + 1)))
+    rough = replace(rough, correction=np.zeros((size + 1, size + 1)), top=np.array(NO_CEILING))
     values, slopes = HOST.map(lambda u: with_slope.outermost(u, rough), probes.u)
     if not np.all(np.isfinite(values + slopes.sum(1))):
         return np.inf, rough
@@ -116,4 +117,5 @@ def _corrected(rough: Target, probes: _Probes) -> tuple[float, Target]:
     fitted[:, 0] = fitted[0]
     correction = (fitted + fitted.T) / 2
     errors = values + np.sum(extended @ correction * extended, 1) / 2 - probes.values
-    return float(np.std(errors)), replace(rough, correction=correction)
+    top = np.asarray(with_slope.outermost(0 * probes.u[0], rough)[0])
+    return float(np.std(errors)), replace(rough, correction=correction, top=top)

@@ -19,6 +19,13 @@ from jmjax.numerics.backend import TRACED, Compiled, take
 from jmjax.numerics.record import Record, static
 
 
+def ceiling(u: Array) -> Array:
+    """A log density with long tails, well above a standard normal's. Where a likelihood flattens
+    out, as with few events, a surrogate's quadratic would otherwise rise without end."""
+    size = max(len(u), 10)
+    return 3 - 0.4 * size * jnp.log1p(u @ u / size)
+
+
 class Target(Record):
     """A function of whitened coordinates u, where the free coordinates are centre + root u."""
 
@@ -35,6 +42,7 @@ class Target(Record):
     classes: Mixture | None
     # Of a surrogate: (1, u)' correction (1, u) / 2 is added.
     correction: Array | None = None
+    top: Array | None = None  # and it is kept under a `ceiling` that falls from this value
     rough: "Target | None" = None  # a surrogate, to propose moves with
 
     @classmethod
@@ -112,6 +120,8 @@ class Target(Record):
         value -= self.penalties.value(params, free)
         if self.correction is not None:
             value += jnp.append(1, u) @ self.correction @ jnp.append(1, u) / 2
+        if self.top is not None:
+            value = -jnp.logaddexp(-value, -self.top - ceiling(u))
         return jnp.where(jnp.isnan(value), -np.inf, value)
 
 
