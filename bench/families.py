@@ -1,4 +1,4 @@
-"""Each kind of marker with two effects on PBC: its time, and its distance from brute force.
+"""Each kind of marker, and latent classes, on PBC: the time, and the distance from brute force.
 
 With --replicates, a small study from each fit shows whether its parameters are recovered.
 Usage: python bench/families.py [--replicates N] [KIND ...]
@@ -7,6 +7,7 @@ Usage: python bench/families.py [--replicates N] [KIND ...]
 import argparse
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -17,8 +18,9 @@ import jmjax as jm
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import measured
+import mixtures
 
-SIZE = 300
+KINDS, SIZE = [*measured.KINDS, "two classes"], 300
 LIMITS = {"censored": tuple(np.log([0.8, 15])), "censored gamma": (0.8, 15)}
 
 
@@ -38,18 +40,20 @@ def recovery(kind: str, fit: jm.Fit, replicates: int) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", metavar="KIND", help=", ".join(measured.KINDS))
+    parser.add_argument("kinds", nargs="*", metavar="KIND", help=", ".join(KINDS))
     parser.add_argument("--replicates", type=int, default=0)
     options, tables = parser.parse_args(), measured.tables()
     print(
         "| Marker | First fit | Warm | Error in the log-likelihood | Study |\n" + "|---" * 5 + "|"
     )
-    for kind in options.kinds or measured.KINDS:
-        seconds = []
+    for kind in options.kinds or KINDS:
+        seconds, classes = [], kind == "two classes"
+        model = mixtures.model() if classes else measured.model(kind, "~ year")
         for _ in range(2):
             began = time.perf_counter()
-            fit = jm.fit(measured.model(kind, "~ year"), measured.data(*tables))
+            fit = jm.fit(model, measured.data(*tables))
             seconds.append(f"{time.perf_counter() - began:.1f} s")
-        error = fit.log_likelihood - measured.log_likelihood(kind, fit.params, *tables)
+        brute_force = mixtures.log_likelihood if classes else partial(measured.log_likelihood, kind)
+        error = fit.log_likelihood - brute_force(fit.params, *tables)
         study = recovery(kind, fit, options.replicates) if options.replicates else ""
         print("|", " | ".join([kind, *seconds, f"{error:.3f}", study]), "|", flush=True)

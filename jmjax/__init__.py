@@ -1,14 +1,17 @@
 """Joint models of longitudinal markers and event histories, in JAX."""
 
 from jmjax import datasets, densities, plot
+from jmjax.api.calibration import calibration
 from jmjax.api.check import (
     aalen_johansen,
     martingale_residuals,
-    transition_check,
     transition_table,
 )
-from jmjax.api.compare import likelihood_ratio_test
+from jmjax.api.compare import compare, likelihood_ratio_test
+from jmjax.api.cross_validation import cross_predict
+from jmjax.api.derive import derive
 from jmjax.api.fit import Fit, fit
+from jmjax.api.group_means import mean_trajectories, overall_effect
 from jmjax.api.jmfit.macro import jmfit, jmfit_table
 from jmjax.api.jmfit.output import JMFit
 from jmjax.api.load import load
@@ -16,12 +19,14 @@ from jmjax.api.marker_residuals import marker_check, residuals
 from jmjax.api.paths import Paths, predict_paths
 from jmjax.api.populations import marginal_states, population_states, search_c
 from jmjax.api.predict import predict_markers, predict_states
+from jmjax.api.predictive import predictive_check
 from jmjax.api.prevalence import prevalence_check
 from jmjax.api.pure import log_integral, marginal_log_likelihood, maximize, prepare
 from jmjax.api.sample import Posterior, sample
-from jmjax.api.score import calibration, cross_predict, score, state_accuracy
+from jmjax.api.score import compare_scores, roc, score, state_accuracy
 from jmjax.api.simulate import Simulator, simulate
 from jmjax.api.study import Study, study
+from jmjax.api.transition_check import transition_check
 from jmjax.api.whiten import Whitened, whiten
 from jmjax.errors import ConvergenceWarning, DataError, DataWarning
 from jmjax.infer.estimate import Estimate
@@ -87,11 +92,12 @@ __all__ = [
     "Predictor", "Probability", "Problem", "Proportional", "RandomWalk", "Real", "Ridge",
     "Simulator", "Slope", "Smooth", "Status", "Step", "StochasticGradient", "StudentT", "Study",
     "Subject", "Term", "Trajectory", "Value", "Weibull", "Whitened", "aalen_johansen",
-    "calibration", "cross_predict", "datasets", "densities", "fit", "jmfit", "jmfit_table",
-    "likelihood_ratio_test", "load", "log_integral", "marginal_log_likelihood", "marginal_states",
-    "marker_check", "martingale_residuals", "maximize", "plot", "population_states",
-    "predict_markers", "predict_paths", "predict_states", "prepare", "prevalence_check",
-    "residuals", "sample", "score", "search_c", "simulate", "spells_from_long",
-    "spells_from_visits", "spells_from_wide", "state_accuracy", "study", "transition_check",
-    "transition_table", "whiten",
+    "calibration", "compare", "compare_scores", "cross_predict", "datasets", "densities", "derive",
+    "fit", "jmfit", "jmfit_table", "likelihood_ratio_test", "load", "log_integral",
+    "marginal_log_likelihood", "marginal_states", "marker_check", "martingale_residuals",
+    "maximize", "mean_trajectories", "overall_effect", "plot", "population_states",
+    "predict_markers", "predict_paths", "predict_states", "predictive_check", "prepare",
+    "prevalence_check", "residuals", "roc", "sample", "score", "search_c", "simulate",
+    "spells_from_long", "spells_from_visits", "spells_from_wide", "state_accuracy", "study",
+    "transition_check", "transition_table", "whiten",
 ]  # fmt: skip

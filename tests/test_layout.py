@@ -64,7 +64,7 @@ def test_no_two_things_share_a_name():
         node.name
         for path, tree in trees().items()
         for node in tree.body
-        if isinstance(node, ast.FunctionDef | ast.ClassDef) and path.name != "plot.py"
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and path.parent.name != "plot"
     )
     protocol = {"init", "step", "unfinished"}  # every loop has these, under its module's name
     assert {name for name, n in names.items() if n > 1 and name[0] != "_"} <= protocol

@@ -1,32 +1,23 @@
-"""Goodness of fit, after section 5.4 and Appendix B of Ferrer et al."""
+"""The events as they were observed: their counts, Aalen-Johansen, and martingale residuals."""
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_times
-from jmjax.api.forecaster import bound_model, report_error
 from jmjax.api.result import Result
 from jmjax.errors import DataWarning
 from jmjax.forecast import empirical
-from jmjax.forecast.dynamic import settle_cells
-from jmjax.forecast.grid import state_chances_at
-from jmjax.infer.effect_posteriors import average, effect_moments
+from jmjax.infer.effect_posteriors import average
 from jmjax.infer.objective import Objective
-from jmjax.infer.problem import Group
 from jmjax.model.density import Prepared
 from jmjax.model.events.entry import Truncation
 from jmjax.model.events.graph import Graph
-from jmjax.model.events.rates import Rates
 from jmjax.model.joint import Joint
 from jmjax.model.spec import Model
-from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Times
 from jmjax.numerics.precision import on_host
 from jmjax.tables.data import Data
@@ -51,15 +42,6 @@ def on_data(fit: Result, data: Data | None, purpose: str) -> tuple[Result, Joint
     joint = fit._bound.problem.density
     fit = fit if data is None else fit._on(data)
     return fit, joint, fit._objective(purpose, integrator=None)
-
-
-def _each(function: Any, groups: Sequence[Group], *by_subject: Array) -> list[Any]:
-    """A function of one subject, over each group."""
-    run = jax.jit(lambda *inputs: jax.lax.map(lambda x: function(*x), inputs, batch_size=64))
-    return [
-        jax.tree.map(np.asarray, run(group.subjects, *(x[group.index] for x in by_subject)))
-        for group in groups
-    ]
 
 
 def _counts(joint: Joint, params: ParameterVector, b: EffectVector, prepared: Prepared) -> Array:
@@ -94,7 +76,7 @@ def martingale_residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
     return frame.assign(residual=frame["events"] - frame["expected"]).reset_index()
 
 
-def _long(graph: Graph, times: Array, **columns: Array) -> pd.DataFrame:
+def by_pair(graph: Graph, times: Array, **columns: Array) -> pd.DataFrame:
     """From arrays [times, from, to], for the states that can be left and reached."""
     reach = np.linalg.matrix_power(
         np.eye(len(graph.states), dtype=bool) | (graph.transition[:-1, :-1] >= 0), len(graph.states)
@@ -108,7 +90,7 @@ def _long(graph: Graph, times: Array, **columns: Array) -> pd.DataFrame:
     return pd.DataFrame(keys | {name: x[when, source, target] for name, x in columns.items()})
 
 
-def _empirical(
+def nonparametric(
     data: Data, graph: Graph, times: Any, origin: float | None
 ) -> tuple[float, Array, dict[str, Array]]:
     data._refuse_unwatched("Aalen-Johansen", USE_PREVALENCE)
@@ -155,69 +137,8 @@ def aalen_johansen(
     if not isinstance(data, Data) or not isinstance(model, Model | None):
         raise TypeError("Call aalen_johansen(data, model, times=...), with a jm.Model or None.")
     graph = observed_graph(data) if model is None else model.graph
-    _, times, columns = _empirical(data, graph, times, origin)
-    return _long(graph, times, **columns)
-
-
-def transition_check(
-    fit: Result,
-    data: Data | None = None,
-    times: Sequence[float] | Times | None = None,
-    origin: float | None = None,
-) -> pd.DataFrame:
-    """`aalen_johansen` with the column `model`: the mean of the subjects' own fitted probabilities.
-
-    Each subject is taken at the posterior mean of their effects. A row's mean is over the subjects
-    who are in its `from` state at some time after `origin`. Those who enter it later are taken to
-    have done so at `origin`.
-    """
-    bound_model(fit, "check its transition probabilities")
-    with on_host():
-        fit, joint, objective = on_data(fit, data, "the transition probabilities")
-        graph, records = joint.events.graph, fit._bound.records
-        assert records is not None
-        spells = records.spells
-        first = spells.start.min() if origin is None else origin
-        if times is None:
-            last = spells.stop[spells.status >= 0].max(initial=float(first))
-            times = np.linspace(first, last, 41).tolist()
-        origin, times, columns = _empirical(records.data, graph, times, origin)
-        sources = np.flatnonzero(~graph.absorbing)
-
-        def own(splits: int, subject: Subject, b: EffectVector) -> Array:
-            start, horizon = jnp.asarray(origin), jnp.maximum(times, origin)
-            rates = Rates.over(
-                joint.events.hazards,
-                subject.covariates,
-                jnp.minimum(start, subject.start[0]),
-                horizon.max(),
-            )
-
-            def row(state: Array) -> Array:
-                there = (subject.state == state) & (subject.start <= start) & (start < subject.stop)
-                since = jnp.min(jnp.where(there, subject.since, start))
-                place, params = (rates, state, since, start), jnp.asarray(fit._vector)
-                chances, _, horizons = state_chances_at(joint, params, *place, horizon, splits)
-                return chances(b)[horizons]
-
-            return jax.vmap(row, out_axes=1)(sources)
-
-        groups, effects = objective.problem.groups, effect_moments(objective, fit._vector[None])[0]
-        states = [np.where(g.subjects.stop > origin, g.subjects.state, -1) for g in groups]
-        among = np.concatenate([np.any(x[..., None] == sources, 1) for x in states])
-        among = (among * np.concatenate([g.weight for g in groups])[:, None])[:, None, :, None]
-
-        def mean(splits: int) -> Array:
-            found = np.concatenate(_each(partial(own, splits), groups, effects))
-            return np.sum(found * among, 0, where=among > 0) / np.where(
-                among.any(0), among.sum(0), 1
-            )
-
-        _, means, error = settle_cells(mean, joint, len(times))
-    report_error(error)
-    model = np.zeros_like(columns["se"])
-    model[:, sources] = np.where(among.any(0), means[-1], np.nan)
-    return _long(graph, times, **columns, model=model)
+    _, times, columns = nonparametric(data, graph, times, origin)
+    return by_pair(graph, times, **columns)
 
 
 def transition_table(data: Data, model: Model | None = None) -> pd.DataFrame:

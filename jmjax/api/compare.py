@@ -1,18 +1,122 @@
-"""Comparing two fits."""
+"""Comparing fits of the same data: a table of criteria, and the likelihood-ratio test."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from jmjax.api.arguments import check_positive
 from jmjax.api.fit import ChiSquare, Fit, warn_unless_converged
+from jmjax.api.forecaster import require_result
 from jmjax.api.frailty import at_boundary, new_frailties
-from jmjax.errors import few
+from jmjax.api.result import Result
+from jmjax.api.sample import Posterior
+from jmjax.errors import DataWarning, few
+from jmjax.forecast.empirical import spread_of_mean
+from jmjax.infer import information
 from jmjax.infer.problem import class_count
 from jmjax.infer.verdict import Status
 from jmjax.model.parameters.layout import split_class
+from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Key
 from jmjax.numerics.keys import check_key
+
+CRITERIA = ("aic", "bic", "dic", "waic", "looic")
+
+
+def _outcomes(fit: Result) -> tuple[str, bool, int]:
+    """What a likelihood is of. Causes that are told apart, or verified, are more than events."""
+    cohort, graph = fit._bound.cohort, fit.model.graph
+    verified = "events with a verified cause" in cohort.notes
+    return cohort.fingerprint, verified, len(graph.states) if isinstance(fit.model, Model) else 0
+
+
+def _require_same_data(*fits: Result) -> None:
+    prints, verified, states = map(set, zip(*map(_outcomes, fits), strict=True))
+    if len(prints) > 1 or len(verified) > 1 or len(states - {0}) > 1:
+        raise ValueError(
+            "These fits are of different subjects, responses or events, so their likelihoods "
+            "cannot be compared. Fit them to the same rows, with each response on the same scale."
+        )
+
+
+def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
+    """A table of information criteria for fits, or for posteriors, of the same data.
+
+    Args:
+        fits: by name, or in a list, where they are numbered from 1.
+
+    Returns:
+        A frame with a row for each `model`, in their order. Fits have `log_likelihood`,
+        `parameters`, `aic` and `bic`; posteriors have `parameters` (DIC's), `dic`, `waic` and
+        `looic`, and the largest `pareto_k`. Lower is better. Each criterion has its excess over the
+        best, as `delta_aic`, and all but DIC the standard error of that, as `delta_aic_se`. Latent
+        classes add their `entropy`.
+    """
+    if isinstance(fits, Result) or not len(fits):
+        raise TypeError("Pass the fits as one dict or list, as in jm.compare({'a': a, 'b': b}).")
+    named = dict(fits.items() if isinstance(fits, Mapping) else enumerate(fits, 1))
+    results = list(named.values())
+    for each in results:
+        require_result(each, "compare fits")
+    if len({isinstance(each, Fit) for each in results}) > 1:
+        raise ValueError("A fit's criteria are not a posterior's. Compare each kind on its own.")
+    _require_same_data(*results)
+    _warn_of_unlike_likelihoods(results)
+    rows, terms = zip(*map(_criteria, results), strict=True)
+    table = pd.DataFrame(rows, pd.Index(list(named), name="model"))
+    for name in (each for each in CRITERIA if each in table):
+        best = int(np.argmin(table[name]))
+        table[f"delta_{name}"] = table[name] - table[name].iloc[best]
+        if name != "dic":
+            gaps = (
+                _paired_se(results[best], each.get(name), terms[best].get(name)) for each in terms
+            )
+            table[f"delta_{name}_se"] = list(gaps)
+    if any(each._classes for each in results):
+        table["entropy"] = [each.entropy if each._classes else np.nan for each in results]
+    return table.assign(converged=[each.converged for each in results])
+
+
+def _criteria(fit: Result) -> tuple[dict[str, float], dict[str, pd.Series]]:
+    """And each subject's term in those that have one, on the same scale."""
+    if isinstance(fit, Fit):
+        row = dict(log_likelihood=fit.log_likelihood, parameters=fit.df, aic=fit.aic, bic=fit.bic)
+        if not fit._bound.problem.groups:
+            return row, {}
+        own = -2 * fit._log_likelihoods(fit._maximum.free[None])[0]
+        return row, dict.fromkeys(("aic", "bic"), pd.Series(own, fit._bound.index))
+    assert isinstance(fit, Posterior)
+    dic, loo = fit.dic(), fit.loo()
+    row = dict(parameters=dic["parameters"], dic=dic["dic"], waic=fit.waic()["waic"])
+    row |= dict(looic=loo["looic"], pareto_k=loo["pointwise"]["pareto_k"].max())
+    waic = pd.Series(information.waic_terms(fit._pointwise), fit._bound.index)
+    return row, {"waic": waic, "looic": -2 * loo["pointwise"]["elpd"]}
+
+
+def _paired_se(best: Result, own: pd.Series | None, theirs: pd.Series | None) -> float:
+    """It is `nan` for a fit that was saved without its data."""
+    if own is None or theirs is None:
+        return np.nan
+    records, weights = best._bound.records, best._weights
+    clusters = records.data._clusters if records and records.data._columns.cluster else None
+    gaps = (own.reindex(theirs.index) - theirs).to_numpy()
+    return float(spread_of_mean(gaps[:, None], weights, clusters)[0] * weights.sum())
+
+
+def _warn_of_unlike_likelihoods(fits: list[Result]) -> None:
+    models = [each.model for each in fits if isinstance(each.model, Model)]
+    if len({sum(m._family.is_discrete for m in each._markers) for each in models}) > 1:
+        message = (
+            "A marker is discrete in one model and continuous in another. A probability is not a "
+            "density, so those criteria are not comparable; use jm.predictive_check."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+    cohorts = [(each._bound.cohort, each._settings.se) for each in fits]
+    if any(cohort.clusters or cohort.weight and se == "sandwich" for cohort, se in cohorts):
+        message = "The criteria take the subjects as independent, and any weights as counts."
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def likelihood_ratio_test(
@@ -27,11 +131,7 @@ def likelihood_ratio_test(
     """
     check_positive(replicates=replicates)
     small, large = sorted((first, second), key=lambda each: each.df)
-    if small._bound.cohort.fingerprint != large._bound.cohort.fingerprint:
-        raise ValueError(
-            "These fits are of different subjects, responses or events, so their likelihoods "
-            "cannot be compared. Fit both to the same rows."
-        )
+    _require_same_data(small, large)
     if class_count(small._bound.problem) != class_count(large._bound.problem):
         raise ValueError(
             "The test does not hold between different numbers of latent classes, as the smaller "

@@ -31,23 +31,28 @@ from jmjax.tables.labels import label_text
 from jmjax.tables.landmark import later_visits, until
 
 
-def bound_model(fit: Any, purpose: str, events: bool = True) -> Joint:
-    """The model behind a fit or a posterior, if it can forecast."""
+def require_result(fit: Any, purpose: str, stacklevel: int = 3) -> None:
     if not isinstance(fit, Result):
         hint = " Pass its .fit." if hasattr(fit, "fit") else ""
         raise TypeError(
             f"To {purpose}, pass what jm.fit or jm.sample returns, not {type(fit).__name__}.{hint}"
         )
-    model, joint = generative(fit.model, purpose), fit._bound.problem.density
-    if not (model.hazards if events else model.markers):
-        raise ValueError(
-            f"This model has no {'events' if events else 'marker'}, so it cannot {purpose}."
-        )
-    joint.check_unchanged()
     if not fit.converged:
         message = "This rests on a fit that has not converged; see its summary."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    assert isinstance(joint, Joint)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def bound_model(fit: Any, purpose: str, events: bool = True) -> Joint:
+    """The model behind a fit or a posterior, if it can forecast."""
+    if isinstance(fit, Result):
+        model = generative(fit.model, purpose)
+        if not (model.hazards if events else model.markers):
+            raise ValueError(
+                f"This model has no {'events' if events else 'marker'}, so it cannot {purpose}."
+            )
+        fit._bound.problem.density.check_unchanged()
+    require_result(fit, purpose, stacklevel=5)
+    assert isinstance(joint := fit._bound.problem.density, Joint)
     return joint
 
 

@@ -6,17 +6,15 @@ import jax
 import numpy as np
 
 from jmjax.api.fit import ChiSquare, Fit, fit_bound
+from jmjax.api.replicas import design_of
 from jmjax.api.simulate import Simulator
-from jmjax.build import padding
-from jmjax.build.bind import bind, groups
+from jmjax.build.bind import bind
 from jmjax.errors import ConvergenceWarning, DataError
 from jmjax.model.events.event_spec import loading_name, variance_name
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Key
 from jmjax.numerics.precision import on_host
 from jmjax.report.progress import advance, bar
-from jmjax.simulation.like_cohort import design_like
-from jmjax.tables.spells import routes_of
 
 
 def _free(fit: Fit) -> set[str]:
@@ -50,18 +48,14 @@ def at_boundary(small: Fit, large: Fit, statistic: float, key: Key, replicates: 
 def _bootstrap(small: Fit, large: Fit, key: Key, replicates: int) -> np.ndarray:
     """The frailty's gain in log-likelihood, in cohorts that are drawn with none."""
     bound = small._bound.with_data("a bootstrap")
-    records, graph = bound.records, small.model.graph
-    assert records is not None and bound.schema is not None
     if bound.cohort.weight:
         raise ValueError(
             "This frailty's test needs a bootstrap, which does not take weights. Hold the "
-            "loadings with fixed=, or repeat each subject's rows."
+            "loadings with hold=, or repeat each subject's rows."
         )
     with on_host():
-        (group,) = groups(bound.problem.density, records, padding.counts(records).max(1))
-    design = design_like(group.subjects, routes_of(records.data, graph), bound.schema.covariates)
-    cap = None if graph.depth is not None else 20 + 3 * group.subjects.stop.shape[1]
-    simulator, gains = Simulator(small, design, max_transitions=cap), []
+        design, cap = design_of(bound)
+    simulator, gains = Simulator(small, design, visits=design.visits, max_transitions=cap), []
     with bar(None, "Bootstrap", logged=True, total=replicates, unit=" cohorts") as shown:
         for k in range(replicates):
             with on_host():

@@ -48,7 +48,7 @@ FINE, ROUGH = 2**16, 2**11  # points over the effects: for the estimate, and for
 _average = Compiled(Population.__call__)
 
 
-def _first_state(joint: Joint, state: Any) -> int:
+def first_state(joint: Joint, state: Any) -> int:
     graph = joint.events.graph
     if state is None and len(graph.initial) != 1:
         raise ValueError("The model has no single starting state. Name one as state=.")
@@ -84,11 +84,11 @@ def marginal_states(
     if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times)):
         check_times(times, 0)
     with precision(problem.dtype, params):
-        known = _check_profile(joint, covariates or {})
+        known = check_profile(joint, covariates or {})
         values = {name: jnp.asarray(x, float) for name, x in (covariates or {}).items()}
         horizons = jnp.atleast_1d(jnp.asarray(times, float))
         population = Population(joint.as_it_is_now(), horizons, None, None, 0, None, False, splits)
-        profile = Profile(Covariates(values, {}), jnp.asarray(_first_state(joint, state)))
+        profile = Profile(Covariates(values, {}), jnp.asarray(first_state(joint, state)))
         vector = jnp.asarray(joint.layout.pack(params))
         draws = normal_points(points, joint.dimension)
         try:
@@ -98,7 +98,7 @@ def marginal_states(
             raise ValueError(f"The model reads {error}. Give it among the covariates.") from error
 
 
-def _check_profile(joint: Joint, covariates: Mapping[str, Any]) -> Array:
+def check_profile(joint: Joint, covariates: Mapping[str, Any]) -> Array:
     """Refuse what is not a number or not a factor's level. Say whether traced values are levels."""
     traced = {name for name, x in covariates.items() if isinstance(x, jax.core.Tracer)}
     for name, x in covariates.items():
@@ -183,7 +183,7 @@ def population_states(
     events = rows.assign(
         **{"(id)": np.arange(len(rows)), "(stop)": times.max() or 1.0, "(status)": None}
     )
-    first = _first_state(joint, state)
+    first = first_state(joint, state)
     events["(state)"] = [joint.events.graph.states[first]] * len(rows)
     names: dict[str, Any] = dict(
         id="(id)", time=schema.time, stop="(stop)", status="(status)", state="(state)"

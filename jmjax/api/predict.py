@@ -12,8 +12,10 @@ from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
 from jmjax.errors import DataError, few
 from jmjax.forecast import dynamic
+from jmjax.model.joint import Joint
 from jmjax.model.markers import moments
 from jmjax.model.markers.ordinal import Ordinal
+from jmjax.model.options import choose
 from jmjax.numerics.arrays import Key, Times
 from jmjax.numerics.precision import on_host
 from jmjax.tables.data import Data
@@ -28,6 +30,7 @@ def predict_states(
     level: float | None = 0.95,
     draws: int = 200,
     key: Key | None = None,
+    interval: str = "parameters",
 ) -> pd.DataFrame:
     """Each subject's chance of being in each state at later times.
 
@@ -41,13 +44,17 @@ def predict_states(
         times: on the data's scale.
         landmark: None predicts each subject from the end of their own follow-up, and leaves out
             their rows for earlier times.
-        level: of the intervals, which carry the parameters' uncertainty. None leaves them out.
-        draws, key: the draws of the parameters behind the intervals.
+        level: of the intervals. None leaves them out.
+        draws, key: the draws behind the intervals.
+        interval: "parameters" is for the risk among all who have this history, and carries only the
+            parameters' uncertainty. "subject" is for this subject's own risk, and also carries that
+            in their effects, as the intervals of JM and JMbayes2 do.
 
     Returns:
         A frame with `id`, `time`, `state`, `probability`, `lower` and `upper`.
     """
     asked = check_times(times, landmark)
+    choose("interval", interval, ("parameters", "subject"))
     check_positive(draws=draws)
     with on_host():
         forecast = Forecast(fit, data, landmark, key, "predict")
@@ -58,11 +65,20 @@ def predict_states(
         point, error, cells, good = forecast.states(padded)
         report_error(error)
         rough = summary = None
-        if level is not None or isinstance(fit, Posterior):
+        own = level is not None and interval == "subject"
+        if level is not None and not own or isinstance(fit, Posterior):
             rough = at(cells, level=good, vectors=fit._vector[None])[0]
             vectors = fit._parameter_draws(draws, forecast.key)
             summary = at(cells, level=good, vectors=vectors, reduce=summarising(level or 0.95))
         columns = with_interval(fit, point, rough, summary)
+        if level is not None and own:
+            vectors = fit._parameter_draws(draws, forecast.key)
+            _, *ends = forecast.ask(
+                dynamic.state_draws, cells, padded, 0, vectors, summarising(level)
+            )
+            # A risk with a long tail can have its mean outside most of its draws.
+            ends.append(columns["probability"])
+            columns |= {"lower": np.min(ends, 0), "upper": np.max(ends, 0)}
     columns = {k: x[:, : len(times)] for k, x in columns.items() if level or k == "probability"}
     states = forecast.joint.events.graph.states
     past = (forecast.landmarks[:, None] > times) & (landmark is None)
@@ -124,21 +140,31 @@ def predict_markers(
             _, columns["lower"], columns["upper"] = forecast.ask(
                 dynamic.marker_draws, bool(measurement), times, 0, vectors, summarising(level)
             )
-    names: list[str] = []
-    levels: list[str | None] = []
-    for marker in forecast.joint.markers.members:
-        own = marker.family.labels if isinstance(marker.family, Ordinal) else [None]
-        names, levels = names + [marker.name] * len(own), [*levels, *own]
-    frame = forecast.frame(asked, "marker", names, columns)
-    if any(each is not None for each in levels):
-        frame.insert(3, "level", levels * (len(frame) // len(levels)))
+    labels = forecast_labels(forecast.joint)
+    frame = forecast.frame(asked, "marker", labels["marker"].tolist(), columns)
+    if "level" in labels:
+        frame.insert(3, "level", labels["level"].tolist() * (len(frame) // len(labels)))
     return frame
+
+
+def forecast_labels(joint: Joint) -> pd.DataFrame:
+    """A row for each marker, or for each level of an ordinal one."""
+    rows = [
+        (marker.name, level)
+        for marker in joint.markers.members
+        for level in (marker.family.labels if isinstance(marker.family, Ordinal) else [None])
+    ]
+    return pd.DataFrame(rows, columns=["marker", "level"]).dropna(axis=1, how="all")
 
 
 def _only_for_fitting(forecast: Forecast) -> set[str]:
     """Columns such as a number of trials, which a forecast does without."""
-    markers = forecast.joint.markers
-    read = {name for each in markers.linkable for name in each.columns}
-    offsets = filter(None, (getattr(each, "offset", None) for each in markers.linkable))
-    read |= {name for terms in offsets for name in terms.columns}
-    return {name for marker in markers.members for name in marker.family._columns} - read
+    known = {name for each in forecast.joint.markers.members for name in each.family._columns}
+    return known - read_by_markers(forecast.joint)
+
+
+def read_by_markers(joint: Joint) -> set[str]:
+    """The covariates that the markers' forecasts read."""
+    read = {name for each in joint.markers.linkable for name in each.columns}
+    offsets = filter(None, (getattr(each, "offset", None) for each in joint.markers.linkable))
+    return read | {name for terms in offsets for name in terms.columns}

@@ -80,6 +80,28 @@ class Result:
         problem = replace(self._bound.with_data(purpose).problem, prior=None, dtype=np.dtype(float))
         return settings.objective(problem, HOST)
 
+    def _log_likelihoods(self, free: Array) -> Array:
+        """[draws, subjects], with each subject's effects integrated out, and not weighted."""
+        mode = self._maximum
+        with on_host():
+            objective = self._objective("the subjects' log-likelihoods")
+            objective = objective.with_problem(
+                replace(objective.problem, coordinates=mode.coordinates)
+            )
+            modes = objective(mode.free, mode.levels, objective.first_modes()).modes
+            values = HOST.map(
+                lambda x: objective.rows.by_subject(
+                    objective(x, mode.levels, modes).values, objective.problem.size
+                ),
+                free,
+            )
+        return values / self._weights
+
+    @property
+    def _weights(self) -> Array:
+        records = self._bound.with_data("the subjects' log-likelihoods").records
+        return np.ones(self._bound.cohort.size) if records is None else records.data._weights
+
     @property
     def knots(self) -> dict[str, list[float]]:
         """Each baseline's cuts, or its spline's knots with the boundary first and last. The keys

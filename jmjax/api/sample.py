@@ -234,25 +234,6 @@ class Posterior(Result):
                 self._objective("drawing the effects"), self._parameter_draws(draws, key), key
             )
 
-    def _log_likelihoods(self, free: Array) -> Array:
-        """[draws, subjects], with each subject's effects integrated out, and not weighted."""
-        mode = self._sampler.mode
-        with on_host():
-            objective = self._objective("the subjects' log-likelihoods")
-            modes = objective(mode.free, mode.levels, objective.first_modes()).modes
-            values = HOST.map(
-                lambda x: objective.rows.by_subject(
-                    objective(x, mode.levels, modes).values, objective.problem.size
-                ),
-                free,
-            )
-        return values / self._weights
-
-    @property
-    def _weights(self) -> Array:
-        records = self._bound.with_data("the subjects' log-likelihoods").records
-        return np.ones(self._bound.cohort.size) if records is None else records.data._weights
-
     @cached_property
     def _pointwise(self) -> Array:
         free = self._kept.free.reshape(len(self._natural), -1)

@@ -1,176 +1,256 @@
-"""Accuracy under censoring, calibration and cross-validation."""
+"""The accuracy of forecasts under censoring: scores, their differences and ROC curves."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jmjax.api.arguments import check_positive, check_times, generative
-from jmjax.api.check import warn_of_clusters
-from jmjax.api.fit import fit as fit_model
+from jmjax.api.arguments import check_times, generative
+from jmjax.api.outcomes import (
+    UNSEEN_REMEDY,
+    Forecaster,
+    Landmarks,
+    Outcomes,
+    each_landmark,
+    model_of,
+    states_at,
+)
 from jmjax.api.predict import predict_states
 from jmjax.api.result import Result
-from jmjax.api.sample import sample
-from jmjax.errors import DataError, DataWarning, few
-from jmjax.forecast.empirical import auc, censoring_weights
-from jmjax.model.events.graph import Graph
-from jmjax.model.options import choose
+from jmjax.forecast.accuracy import Flags, Horizon, Measure
+from jmjax.model.options import Names, choose, listed
 from jmjax.model.spec import Model
-from jmjax.numerics import ties
-from jmjax.numerics.arrays import Array, Key, Option, Times
-from jmjax.numerics.keys import check_key
+from jmjax.numerics.arrays import Times
+from jmjax.report.estimates import limits
 from jmjax.tables.data import Data
-from jmjax.tables.frames import to_pandas
-from jmjax.tables.labels import label_text
-from jmjax.tables.landmark import until
+from jmjax.tables.frames import Frame
 from jmjax.tables.spells import code_spells
 
-VERIFIED_NOTE = "The causes may be misclassified, and these scores take them as reported."
-UNSEEN_REMEDY = (
-    "Check the fit with jm.prevalence_check. To score an exact state such as death, pass a model "
-    "and data of that event alone, with this fit's forecasts as predictions=."
-)
+# Each measure, with the scale on which its interval is symmetric.
+MEASURES = {
+    "auc": "logit",
+    "brier": "logit",
+    "skill": "identity",
+    "concordance": "logit",
+    "integrated_brier": "logit",
+}
+MOST_THRESHOLDS = 500
 
 
-class Outcome(NamedTuple):
-    """The predicted subjects at one time."""
-
-    time: float
-    risk: Array  # [subjects, states]
-    state: Array  # the last one seen by then
-    weights: Array  # for censoring
-    copies: Array  # the subjects' own weights
+def _checked(measures: Names) -> list[str]:
+    for name in listed(measures):
+        choose("A measure", name, MEASURES)
+    return list(dict.fromkeys(listed(measures)))
 
 
-def _outcomes(
-    fit: Any, data: Data, times: Any, landmark: float, predictions: Any
-) -> tuple[Graph, Iterator[Outcome]]:
-    model = generative(fit.model if isinstance(fit, Result) else fit, "be scored")
-    if landmark is None:
-        raise ValueError("Scores need one landmark for everyone. Pass landmark=.")
-    asked, times = times, check_times(times, landmark)
-    if predictions is None and not isinstance(fit, Result):
-        raise TypeError("A model makes no forecasts. Pass a fit, or give predictions=.")
-    data._refuse_unwatched("a score", UNSEEN_REMEDY)
-    given = predictions is not None
-    if not given:
-        predictions = predict_states(fit, data, asked, landmark, level=None)
-    if model.misclassification:
-        warnings.warn(VERIFIED_NOTE, DataWarning, stacklevel=3)
-    graph = model.graph
-    spells = code_spells(data, graph)
-    table = _wide(predictions, graph, times, ties.is_single(np.asarray(asked)))
-    place = pd.Index([label_text(each) for each in data.ids.tolist()]).get_indexer(
-        table.index.map(label_text)
-    )
-    at_risk = pd.Index(data.ids).isin(until(data, landmark, graph).ids)
-    if np.any(place < 0) or not at_risk[place].all():
-        raise DataError(
-            "The predictions are for subjects whom the events table does not have at risk at "
-            "the landmark. Check that they were made from the same landmark."
+def _measured(name: str, outcomes: Outcomes, time: float, k: int, forecaster: int = 0) -> Measure:
+    """One measure, for the state with the index k."""
+    (horizon, state), graph = outcomes.at(time), outcomes.graph
+    risk = outcomes.risk(time, forecaster)[:, k]
+    if name == "integrated_brier":
+        grid = outcomes.grid[outcomes.grid <= time]
+        gaps = np.diff([outcomes.landmark, *grid, time]) / (time - outcomes.landmark or 1)
+        values, influences = zip(
+            *(_measured("brier", outcomes, each, k, forecaster) for each in grid.tolist()),
+            strict=True,
         )
-    if given and len(place) < at_risk.sum():
-        message = (
-            f"Only {len(place):,} of the {at_risk.sum():,} subjects at risk have predictions. "
-            "Check that they are from this landmark. To score a subgroup, pass data.subset(...)."
-        )
-        warnings.warn(message, DataWarning, stacklevel=3)
-    wanted = data._weights[place] > 0
-    table, place = table[wanted], place[wanted]
-    last, copies = np.flatnonzero(np.roll(data._first, -1)), data._weights[place]
-    after = np.where(spells.status >= 0, spells.status, spells.state)
-    absorbed = graph.absorbing[after[last]]
-
-    def at(time: float, known: float) -> Outcome:
-        state, end = states_at(data, spells, known), data._end[place]
-        if known > end.max() and not np.all(absorbed[place][end == end.max()]):
-            raise DataError(
-                f"Nobody is followed beyond time {end.max():g}, so {time:g} cannot be scored. "
-                "Choose that time or an earlier one."
-            )
-        weights = censoring_weights(end, absorbed[place], copies, known)
-        return Outcome(time, table[time].to_numpy(), state[place], weights, copies)
-
-    return graph, map(at, times.tolist(), data._known(np.atleast_1d(asked)))
+        weights = (gaps[1:] + gaps[:-1]) / 2  # the score is 0 at the landmark
+        return Measure(float(weights @ values), weights @ influences)
+    if name != "concordance":
+        return getattr(horizon, name)(risk, state == k)
+    if graph.form != "multi-state" and k == 0:  # the time to any event
+        return horizon.concordance(-risk, outcomes.final != 0)
+    return horizon.concordance(risk, (outcomes.final == k) & graph.absorbing[k])
 
 
-def _wide(predictions: pd.DataFrame, graph: Graph, times: Array, single: bool) -> pd.DataFrame:
-    if not isinstance(predictions, pd.DataFrame):
-        predictions = to_pandas(predictions, "predictions")
-    if missing := {"id", "time", "state", "probability"} - set(predictions.columns):
-        raise DataError(
-            f"The predictions have no column {few(sorted(missing))}. "
-            "Use the layout of predict_states."
-        )
-    keys = ["id", "time", "state"]
-    when = predictions["time"].to_numpy(float)
-    relative = ties.SINGLE if single or ties.is_single(predictions["time"]) else ties.DOUBLE
-    when = ties.onto(when, np.unique(times), relative * np.max(np.abs(times)))
-    rows = predictions.assign(state=predictions["state"].map(label_text), time=when)
-    rows = rows.drop_duplicates([*keys, "probability"])
-    if rows.duplicated(keys).any():
-        raise DataError(
-            "The predictions give a subject two probabilities for one time and state. Keep those "
-            "of one model and one landmark."
-        )
-    if ((rows["probability"] - 0.5).abs() > 0.5 + 1e-6).any():
-        raise DataError("The predictions' probabilities must be from 0 to 1, not percentages.")
-    table = rows.pivot(index="id", columns=["time", "state"], values="probability")
-    wanted = pd.MultiIndex.from_product([np.unique(times), [label_text(s) for s in graph.states]])
-    table = table.reindex(columns=wanted)
-    if table.isna().any().any():
-        raise DataError(
-            "The predictions must give every state at every time, for each of their subjects."
-        )
-    return table
+def _with_limits(
+    name: str, found: Measure, outcomes: Outcomes, level: float, scale: str
+) -> dict[str, float]:
+    se = found.se(outcomes.copies, outcomes.clusters)
+    lower, upper = map(float, limits(np.array(found.value), np.array(se), level, scale))
+    return {name: found.value, f"{name}_se": se, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _frame(rows: list[dict[str, Any]], landmark: Landmarks) -> pd.DataFrame:
+    frame = pd.DataFrame(rows)
+    return frame if np.ndim(landmark) else frame.drop(columns="landmark")
 
 
 def score(
     fit: Result | Model,
     data: Data,
     times: Sequence[float] | Times,
-    landmark: float,
+    landmark: Landmarks,
     *,
-    predictions: pd.DataFrame | None = None,
+    predictions: Frame | None = None,
+    ahead: bool = False,
+    measures: Names = (),
+    censoring: str | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """How well the forecasts from a landmark match what happened, by time and state.
 
-    Censoring is met by inverse-probability weights from the Kaplan-Meier estimate, so it is taken
-    to be independent of the subjects' risk. For a cause, the controls are all who have not had it.
+    Censoring is met by inverse-probability weights. The standard errors allow for estimating those,
+    and take the forecasts as fixed. For a cause, the controls are all who have not had it.
 
     Args:
-        fit, data, times, landmark: as for `predict_states`, but with one landmark for everyone.
+        fit, data, times: as for `predict_states`.
+        landmark: one time, or a list. Each is scored at the `times` that come after it.
         predictions: score these, in the layout of `predict_states`. A model will then do for `fit`.
+            They may leave states out. For several landmarks they need a column `landmark`.
+        ahead: whether `times` are horizons from each landmark, and not on the data's scale.
+        measures: besides the usual ones, "concordance" or "integrated_brier". Each runs from the
+            landmark to the row's time. A state that can be entered and left has no concordance.
+        censoring: a formula of the covariates on which censoring depends, for a Cox model. They are
+            read at the landmark. The default is Kaplan-Meier's estimate, which has none.
+        level: of the intervals.
 
     Returns:
         A frame with `time`, `state`, `at_risk` at the landmark, the `cases` seen, `auc` (`nan` with
         no case or no control), `brier`, the `observed` and the mean `predicted` probability, and
-        `accuracy`: how often the likeliest state was the true one.
+        `accuracy`: how often the likeliest state was the true one. `null_brier` is the Brier score
+        with no covariates, and `skill` is 1 - `brier` / `null_brier`. Each measure also has columns
+        such as `auc_se`, `auc_lower` and `auc_upper`. Several landmarks add `landmark`.
     """
-    graph, outcomes = _outcomes(fit, data, times, landmark, predictions)
-    rows = []
-    for time, risk, state, weights, copies in outcomes:
-        mean = partial(np.average, weights=copies)
-        for k, label in enumerate(graph.states):
-            case = state == k
-            rows.append(
-                dict(
+    names, rows = _checked(["auc", "brier", "skill", *listed(measures)]), []
+    model, source = model_of(fit, predictions), fit if predictions is None else predictions
+    for start, own in each_landmark(times, landmark, ahead):
+        outcomes = Outcomes(
+            model, [source], data, own, start, censoring, "integrated_brier" in names
+        )
+        for time in outcomes.times.tolist():
+            (horizon, state), risk = outcomes.at(time), outcomes.risk(time)
+            right = np.where(np.isnan(risk.sum(1)), np.nan, risk.argmax(1) == state)
+            for k, label in outcomes.states:
+                case = state == k
+                found: dict[str, float] = {}
+                for name in names:
+                    measure = _measured(name, outcomes, time, k)
+                    found |= _with_limits(name, measure, outcomes, level, MEASURES[name])
+                row = dict(
+                    landmark=float(start),
                     time=time,
                     state=label,
                     at_risk=len(case),
-                    cases=int(np.sum(case & (weights > 0))),
-                    auc=auc(risk[:, k], case, weights * copies),
-                    brier=mean(weights * (case - risk[:, k]) ** 2),
-                    observed=mean(weights * case),
-                    predicted=mean(risk[:, k]),
-                    accuracy=mean(weights * (risk.argmax(1) == state)),
+                    cases=int(np.sum(case & (horizon.weights > 0))),
+                    auc=found["auc"],
+                    brier=found["brier"],
+                    observed=horizon.mean(case).value,
+                    predicted=np.average(risk[:, k], weights=outcomes.copies),
+                    accuracy=horizon.mean(right).value,
+                    null_brier=horizon.null_brier(case).value,
                 )
-            )
-    return pd.DataFrame(rows)
+                rows.append(row | found)
+    return _frame(rows, landmark)
+
+
+def compare_scores(
+    first: Forecaster,
+    second: Forecaster,
+    data: Data,
+    times: Sequence[float] | Times,
+    landmark: Landmarks,
+    *,
+    model: Model | None = None,
+    ahead: bool = False,
+    measures: Names = ("auc", "brier"),
+    censoring: str | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The paired difference between two forecasts' scores, on the same subjects.
+
+    Args:
+        first, second: each a fit, a posterior, or anyone's predictions in the layout of
+            `predict_states`.
+        model: if neither is a fit, a model that names the states.
+        measures: any of "auc", "brier", "skill", "concordance" and "integrated_brier".
+        data, times, landmark, ahead, censoring, level: as for `score`.
+
+    Returns:
+        A frame with `time`, `state`, `measure`, the `first` and the `second` score, the `estimate`
+        of the first less the second, its `se`, `lower`, `upper` and `p`.
+    """
+    names, rows = _checked(measures), []
+    fits = [each.model for each in (first, second) if isinstance(each, Result)]
+    if not fits and model is None:
+        raise TypeError("To compare two sets of predictions, pass a model= that names the states.")
+    model = generative(model or fits[0], "be scored")
+    for start, own in each_landmark(times, landmark, ahead):
+        dense = "integrated_brier" in names
+        outcomes = Outcomes(model, [first, second], data, own, start, censoring, dense)
+        for time in outcomes.times.tolist():
+            for (k, label), name in ((each, name) for each in outcomes.states for name in names):
+                one, other = (_measured(name, outcomes, time, k, which) for which in (0, 1))
+                gap = _with_limits("estimate", one.minus(other), outcomes, level, "identity")
+                estimate, se = gap["estimate"], gap["estimate_se"]
+                rows.append(
+                    dict(landmark=float(start), time=time, state=label, measure=name)
+                    | dict(first=one.value, second=other.value)
+                    | {key.removeprefix("estimate_"): x for key, x in gap.items()}
+                    | dict(p=math.erfc(abs(estimate) / se / math.sqrt(2)) if se > 0 else np.nan)
+                )
+    return _frame(rows, landmark)
+
+
+def _share(
+    name: str, horizon: Horizon, chosen: Flags, among: Flags, outcomes: Outcomes, level: float
+) -> dict[str, float]:
+    """All or none has no standard error to speak of, so it gets the exact binomial limit."""
+    found = _with_limits(name, horizon.share(chosen, among), outcomes, level, "logit")
+    count = horizon.copies @ (known := among & (horizon.weights > 0))
+    if count and len(set(chosen[known])) == 1:
+        end = float(((1 - level) / 2) ** (1 / count))
+        ends = (end, 1.0) if chosen[known][0] else (0.0, 1 - end)
+        found |= dict(zip((f"{name}_lower", f"{name}_upper"), ends, strict=True))
+    return found
+
+
+def roc(
+    fit: Result | Model,
+    data: Data,
+    times: Sequence[float] | Times,
+    landmark: Landmarks,
+    *,
+    thresholds: Sequence[float] | None = None,
+    predictions: Frame | None = None,
+    ahead: bool = False,
+    censoring: str | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """ROC curves: how well "the forecast is at least this threshold" picks out each state.
+
+    Args:
+        thresholds: probabilities. The default is every forecast that was made, or 500 of them.
+        fit, data, times, landmark, predictions, ahead, censoring, level: as for `score`.
+
+    Returns:
+        A frame with `time`, `state`, `threshold`, and the `sensitivity`, `specificity`, and
+        positive and negative predictive values `ppv` and `npv`, each with columns such as
+        `sensitivity_se`, `sensitivity_lower` and `sensitivity_upper`.
+    """
+    model, source = model_of(fit, predictions), fit if predictions is None else predictions
+    cuts, rows = None if thresholds is None else np.atleast_1d(thresholds).astype(float), []
+    if cuts is not None and not np.all((cuts >= 0) & (cuts <= 1)):
+        raise ValueError(f"thresholds are probabilities, from 0 to 1, not {thresholds!r}.")
+    for start, own in each_landmark(times, landmark, ahead):
+        outcomes = Outcomes(model, [source], data, own, start, censoring)
+        for time, (k, label) in ((t, x) for t in outcomes.times.tolist() for x in outcomes.states):
+            (horizon, state), risk = outcomes.at(time), outcomes.risk(time)[:, k]
+            made = np.unique(risk)
+            made = made[
+                np.unique(np.linspace(0, len(made) - 1, MOST_THRESHOLDS).round().astype(int))
+            ]
+            for cut in np.append(made, np.inf) if cuts is None else cuts:
+                case, flagged = state == k, risk >= cut
+                row = dict(landmark=float(start), time=time, state=label, threshold=cut)
+                pairs = dict(sensitivity=(flagged, case), specificity=(~flagged, ~case))
+                pairs |= dict(ppv=(case, flagged), npv=(~case, ~flagged))
+                for name, (chosen, among) in pairs.items():
+                    row |= _share(name, horizon, chosen, among, outcomes, level)
+                rows.append(row)
+    return _frame(rows, landmark)
 
 
 def state_accuracy(
@@ -206,111 +286,3 @@ def state_accuracy(
             likeliest == states_at(data, spells, time)[place], weights=data._weights[place]
         )
     return pd.Series(found, name="accuracy").rename_axis("time")
-
-
-def states_at(data: Data, spells: Any, time: float) -> Array:
-    """Each subject's last state seen by `time`."""
-    after = np.where(spells.status >= 0, spells.status, spells.state)
-    done, first = (
-        np.bincount(spells.subject, spells.stop <= time).astype(int),
-        np.flatnonzero(data._first),
-    )
-    return np.where(done > 0, after[first + done - 1], spells.state[first])
-
-
-def _by_risk(risk: Array, copies: Array, groups: int) -> list[Array]:
-    """The members of groups that are as equal in size as ties allow."""
-    _, tie = np.unique(risk.round(10), return_inverse=True)
-    counts = np.bincount(tie, copies)
-    group = ((np.cumsum(counts) - counts / 2) * groups // copies.sum())[tie]
-    return [np.flatnonzero(group == k) for k in np.unique(group)]
-
-
-def calibration(
-    fit: Result | Model,
-    data: Data,
-    times: Sequence[float] | Times,
-    landmark: float,
-    *,
-    groups: int = 5,
-    predictions: pd.DataFrame | None = None,
-) -> pd.DataFrame:
-    """Observed against predicted probabilities, in groups of equal size by predicted risk.
-
-    Equal risks stay in one group. The arguments are those of `score`. The frame has `time`,
-    `state`, `group`, `subjects`, `predicted`, `observed`, and a 95% Wilson interval for that,
-    `lower` and `upper`.
-    """
-    check_positive(groups=groups)
-    graph, outcomes = _outcomes(fit, data, times, landmark, predictions)
-    warn_of_clusters(data)
-    rows = []
-    for time, risk, state, weights, copies in outcomes:
-        for k, label in enumerate(graph.states):
-            for number, part in enumerate(_by_risk(risk[:, k], copies, groups), 1):
-                w = (weights * copies)[part]
-                with np.errstate(invalid="ignore", divide="ignore"):  # a wholly censored group
-                    seen = w @ (state[part] == k) / w.sum()
-                    z2 = 1.96**2 * (w @ weights[part]) / w.sum() ** 2
-                    reach = np.sqrt(z2 * (np.abs(seen * (1 - seen)) + z2 / 4))
-                ends = np.clip((seen + z2 / 2 + np.array([-reach, reach])) / (1 + z2), 0, 1)
-                predicted = np.average(risk[part, k], weights=copies[part])
-                rows.append((time, label, number, len(part), predicted, seen, *ends))
-    return pd.DataFrame(
-        rows,
-        columns=["time", "state", "group", "subjects", "predicted", "observed", "lower", "upper"],
-    )
-
-
-def cross_predict(
-    key: Key,
-    model: Model,
-    data: Data,
-    times: Sequence[float] | Times,
-    landmark: float,
-    *,
-    folds: int = 5,
-    method: str = "fit",
-    **options: Option,
-) -> pd.DataFrame:
-    """Forecast each subject from a fit that has not seen them. Pass the result to `score` or
-    `calibration` as `predictions=`.
-
-    Subjects are dealt into `folds`, evenly by their last status, or in whole clusters. `method`
-    is "fit" or "sample", and gets the `options`. The frame has `id`, `time`, `state`, `probability`
-    and `fold`.
-    """
-    graph, key = generative(model, "be cross-validated").graph, check_key(key)
-    choose("method", method, ["fit", "sample"])
-    if not isinstance(folds, int | np.integer) or not 2 <= folds <= len(data.ids):
-        raise ValueError(
-            f"folds must be a whole number from 2 to the number of subjects, not {folds!r}."
-        )
-    last = code_spells(data, graph).status[np.roll(data._first, -1)]
-    shuffle = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(len(last))
-    fold = np.argsort(np.lexsort((shuffle, last))) % folds
-    if data._columns.cluster is not None:
-        if len(leaders := np.unique(data._clusters, return_index=True)[1]) < folds:
-            raise ValueError(f"There are only {len(leaders)} clusters, so choose fewer folds.")
-        cluster = np.unique(data._clusters, return_inverse=True)[1]
-        fold = (np.argsort(np.argsort(shuffle[leaders])) % folds)[cluster]
-    at_risk = pd.Index(data.ids).isin(until(data, landmark, graph).ids)
-    parts = []
-    for k in range(folds):
-        if not np.any(at_risk & (fold == k)):
-            continue
-        train, test = data.subset(data.ids[fold != k]), data.subset(data.ids[fold == k])
-        try:
-            fitted: Result = (
-                sample(jax.random.fold_in(key, k), model, train, **options)
-                if method == "sample"
-                else fit_model(model, train, **options)
-            )
-            found = predict_states(fitted, test, times, landmark, level=None)
-        except DataError as error:
-            raise DataError(
-                f"With fold {k + 1} held out: {error} A rare level or event can fall wholly in one "
-                "fold; if so, merge it with another."
-            ) from error
-        parts.append(found.assign(fold=k + 1))
-    return pd.concat(parts, ignore_index=True)

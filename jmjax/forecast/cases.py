@@ -23,6 +23,7 @@ class Case(NamedTuple):
     first: Array  # the start of follow-up
     landmark: Array
     seed: Array  # [2] words
+    spells: tuple[Array, ...] = ()  # each one's start, stop, since and state, where they are needed
 
 
 class Question(NamedTuple):

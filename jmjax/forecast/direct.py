@@ -5,6 +5,7 @@ here is one subject under one vector of parameters. Each function gives [vectors
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -145,9 +146,20 @@ def _chances_at(
     return at_edges[horizons, :, np.arange(len(state))[:, None]]
 
 
-def direct_states(splits: int, question: Question, cases: Case, vectors: Array) -> Array:
-    """[..., times, states]"""
-    joint, hazards = question.joint.rooted(), question.joint.events.hazards
+class _Future(NamedTuple):
+    """Every transition's nodes in the cells from the landmark on."""
+
+    nodes: Nodes
+    horizons: Array  # each time's place among the cells' edges
+    log_hazards: Predictors
+
+    @property
+    def log_weights(self) -> Float[Array, "nodes subjects"]:
+        return np.maximum(np.log(self.nodes.weight).T, -1e4)
+
+
+def _future(splits: int, question: Question, cases: Case) -> _Future:
+    hazards = question.joint.events.hazards
     asked = np.maximum(question.times, cases.landmark[:, None])
     rates = Rates.over(hazards, cases.covariates, cases.first, np.max(question.times))
     edges, horizons = cell_edges(rates, cases.since, cases.landmark, asked, splits)
@@ -156,17 +168,25 @@ def direct_states(splits: int, question: Question, cases: Case, vectors: Array) 
     ((nodes, design),) = side_by_side_in_memory(
         rates.nodes(every_transition(rates), cases.since, edges, unit)
     )
-    graph, log_weights = hazards.graph, np.log(nodes.weight).T
 
     def predictors(rooted: ParameterVector) -> tuple[Array, Array]:
         form = hazards.groups[0].in_chunks(rooted, design, nodes)
         assert isinstance(form, ChunkEvents)
         return form.offset, form.loadings
 
+    return _Future(nodes, horizons, predictors)
+
+
+def direct_states(splits: int, question: Question, cases: Case, vectors: Array) -> Array:
+    """[..., times, states]"""
+    joint, future = question.joint.rooted(), _future(splits, question, cases)
+    (nodes, horizons, predictors), graph = future, joint.events.graph
+    log_weights = future.log_weights
+
     def chances(vectors: Array) -> Array:
         outlook = _outlook(joint, question, cases, vectors, predictors, nodes)
         logs = np.stack(outlook.peak.moved(outlook.affine()), -1)
-        logs[..., 0] += np.tile(np.maximum(log_weights, -1e4), len(vectors))
+        logs[..., 0] += np.tile(log_weights, len(vectors))
         levels = np.tile(question.level, len(vectors))
         found = np.empty((len(levels), len(question.times), len(graph.states)))
         for part in posteriors(outlook.laid(), question.quadrature, levels, len(logs) // 2):
@@ -234,8 +254,36 @@ def direct_marker_means(_: None, question: Question, cases: Case, vectors: Array
 
 
 def direct_marker_draws(_: bool, question: Question, cases: Case, vectors: Array) -> Array:
-    """[..., times, markers]. Each subject has their own stream of random numbers."""
-    joint, predictors = question.joint.rooted(), _markers_at(question, cases)
+    """[..., times, markers]"""
+    predictors, width = _markers_at(question, cases), len(question.times)
+    return _at_draws(question, cases, vectors, predictors, width, partial(_by_time, question))
+
+
+def direct_state_draws(splits: int, question: Question, cases: Case, vectors: Array) -> Array:
+    """[..., times, states]"""
+    future, graph = _future(splits, question, cases), question.joint.events.graph
+    log_weights = future.log_weights
+
+    def chances(log_hazards: Float[Array, "nodes rows"]) -> Array:
+        subjects = np.arange(log_hazards.shape[1]) % len(cases.state)
+        weighted = capped_exp(log_hazards + log_weights[:, subjects])[..., None]
+        return _chances_at(graph, cases.state[subjects], future.horizons[subjects], weighted)[
+            ..., 0
+        ]
+
+    return _at_draws(question, cases, vectors, future.log_hazards, len(log_weights), chances)
+
+
+def _at_draws(
+    question: Question,
+    cases: Case,
+    vectors: Array,
+    predictors: Predictors,
+    width: int,
+    finish: Callable[[Float[Array, "predictors rows"]], Array],
+) -> Array:
+    """At one draw of each row's effects. Each subject has their own stream of random numbers."""
+    joint = question.joint.rooted()
     streams = [np.random.default_rng(seed) for seed in cases.seed]
     chain_shape = len(STRIDES), CHAIN_STEPS[True], joint.axes + 1
 
@@ -250,7 +298,7 @@ def direct_marker_draws(_: bool, question: Question, cases: Case, vectors: Array
         lower, inverse = cholesky(outlook.given.covariance)
         along = weigh(weigh(white, inverse), outlook.axes.swapaxes(0, 1))
         w = weigh(white, lower.swapaxes(0, 1)) + weigh(z - along, outlook.axes)
-        return _by_time(question, outlook.offset + weigh(w, outlook.on_white))
+        return finish(outlook.offset + weigh(w, outlook.on_white))
 
     with one_thread():  # so that the streams are read in order
-        return _in_batches(draws, vectors, cases, len(question.times))
+        return _in_batches(draws, vectors, cases, width)

@@ -15,7 +15,7 @@ from jmjax.forecast.grid import COARSEST_CELLS, state_chances_at
 from jmjax.integrate.conditioning import integrand_of
 from jmjax.integrate.metropolis import draw
 from jmjax.model.events.occupancy import CELL_POINTS
-from jmjax.model.events.rates import Rates
+from jmjax.model.events.rates import OfEffects, Rates
 from jmjax.model.joint import Joint
 from jmjax.model.markers.marker import Predicted
 from jmjax.model.structure import Sums, side_by_side_in_memory
@@ -37,7 +37,7 @@ def _rates(question: Question, case: Case) -> Rates:
     )
 
 
-def _mean(
+def posterior_mean(
     question: Question,
     case: Case,
     params: ParameterVector,
@@ -68,10 +68,10 @@ def _unknown_state(
     return chances and (lambda b: jnp.where((found := chances(b)).any(), found, known))
 
 
-def state_chances(
-    splits: int, question: Question, case: Case, params: ParameterVector, index: Array
-) -> Array:
-    """[times, states]"""
+def _given_effects(
+    splits: int, question: Question, case: Case, params: ParameterVector
+) -> tuple[OfEffects, Callable[[EffectVector], Sums], Array]:
+    """The chances [edges, states], what they read of the effects, and the edge of each time."""
     times = jnp.maximum(question.times, case.landmark)
     rates, every = _rates(question, case), jnp.arange(len(question.joint.events.graph.edges))
     place = rates, case.state, case.since, case.landmark
@@ -97,7 +97,23 @@ def state_chances(
         weight = jnp.tile(jnp.repeat(widths, CELL_POINTS), len(every)) / CELL_POINTS
         return Sums.of_hazards(loadings, eta, weight, weight > 0)
 
-    return _mean(question, case, params, chances, future)[horizons]
+    return chances, future, horizons
+
+
+def state_chances(
+    splits: int, question: Question, case: Case, params: ParameterVector, index: Array
+) -> Array:
+    """[times, states]"""
+    chances, future, horizons = _given_effects(splits, question, case, params)
+    return posterior_mean(question, case, params, chances, future)[horizons]
+
+
+def state_draws(
+    splits: int, question: Question, case: Case, params: ParameterVector, index: Array
+) -> Array:
+    """The same at one draw of the effects."""
+    chances, _, horizons = _given_effects(splits, question, case, params)
+    return chances(_draw(question, case, params, index)[0])[horizons]
 
 
 def log_evidence(
@@ -129,7 +145,7 @@ def marker_means(
     _: Any, question: Question, case: Case, params: ParameterVector, index: Array
 ) -> Array:
     """[times, markers]"""
-    return _mean(
+    return posterior_mean(
         question,
         case,
         params,
@@ -200,6 +216,7 @@ def _in_numpy(kind: Any, option: Any, joint: Joint) -> Callable[..., Array] | No
     """What gives the same answer with no compilation, if the model allows that."""
     allowed = {
         state_chances: None if joint.events.hazards.renewed else direct.direct_states,
+        state_draws: None if joint.events.hazards.renewed else direct.direct_state_draws,
         log_evidence: direct.direct_evidence,
         marker_means: direct.direct_marker_means,
         marker_draws: None if option else direct.direct_marker_draws,
@@ -231,7 +248,7 @@ def answer(
     if classes is not None:
         evidence = _in_numpy(log_evidence, None, joint) or partial(_by_kernel, log_evidence)
         function = partial(
-            across_classes, classes, function, evidence, kind in (marker_draws, paths)
+            across_classes, classes, function, evidence, kind in (state_draws, marker_draws, paths)
         )
     elif direct_way is None:
         question = jax.device_put(question)

@@ -1,17 +1,15 @@
-"""What the event histories say without a model: Aalen-Johansen, and accuracy under censoring."""
-
-from typing import Any
+"""What the event histories say without a model."""
 
 import numpy as np
 
 from jmjax.numerics.arrays import Array
 
 
-def _total_from(times: Array, weights: Array, limits: Array, side: Any = "left") -> Array:
-    """For each limit, the total weight at that time or later; from the "right", only later."""
+def total_from(times: Array, weights: Array, limits: Array) -> Array:
+    """For each limit, the total weight at that time or later."""
     order = np.argsort(times)
     totals = np.cumsum(np.concatenate([0 * weights[:1], weights[order[::-1]]]), 0)[::-1]
-    return totals[np.searchsorted(times[order], limits, side)]
+    return totals[np.searchsorted(times[order], limits)]
 
 
 def spread_of_mean(values: Array, weights: Array, clusters: Array | None) -> Array:
@@ -35,7 +33,7 @@ def product_limit(
     counts = np.zeros((len(times), size, size))
     np.add.at(counts, (when, state[moves], status[moves]), weights[moves])
     own = weights[:, None] * (state[:, None] == np.arange(size))
-    at_risk = _total_from(stop, own, times) - _total_from(start, own, times)
+    at_risk = total_from(stop, own, times) - total_from(start, own, times)
     # In a state that someone leaves, they at least were at risk; in any other the count is unused.
     at_risk = np.maximum(at_risk, counts.sum(2))
     unit, share = np.eye(size), 1 / np.where(counts.any(2), at_risk, 1)
@@ -50,25 +48,3 @@ def product_limit(
         matrices.append(matrix)
         variances.append(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
     return np.append(origin, times), np.array(matrices), np.array(variances)
-
-
-def censoring_weights(end: Array, absorbed: Array, weights: Array, time: float) -> Array:
-    """One over the chance of being uncensored, for those whose state at `time` is known; else 0.
-
-    The chance is the reverse Kaplan-Meier estimate, with an event put before a tied censoring.
-    So someone who is censored at that very time is known to have had no event by then.
-    """
-    times, when = np.unique(end[~absorbed], return_inverse=True)
-    counts = np.bincount(when, weights[~absorbed])
-    at_risk = _total_from(end, weights, times, "right") + counts
-    staying = np.append(1, np.cumprod(1 - counts / at_risk))
-    chance, known = staying[np.searchsorted(times, np.minimum(end, time))], absorbed | (end >= time)
-    return np.where(known, 1 / np.where(known, chance, 1), 0)
-
-
-def auc(risk: Array, case: Array, weights: Array) -> float:
-    """The chance that a case has a higher risk than a control, with ties as a half."""
-    _, rank = np.unique(risk, return_inverse=True)
-    cases, controls = (np.bincount(rank, weights * side) for side in (case, ~case))
-    pairs = cases.sum() * controls.sum()
-    return float(cases @ (np.cumsum(controls) - controls / 2) / pairs) if pairs else np.nan

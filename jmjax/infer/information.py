@@ -40,10 +40,13 @@ def _log_mean(values: Array) -> Array:
     return logsumexp(values, 0) - np.log(len(values))
 
 
+def waic_terms(values: Array) -> Array:
+    return -2 * (_log_mean(values) - values.var(0, ddof=1))
+
+
 def waic(values: Array, counts: Array) -> dict[str, float]:
     """Each subject stands for `counts` of them."""
-    penalty = values.var(0, ddof=1)
-    terms = -2 * (_log_mean(values) - penalty)
+    penalty, terms = values.var(0, ddof=1), waic_terms(values)
     return {
         "waic": float(counts @ terms),
         "se": _se(terms, counts),

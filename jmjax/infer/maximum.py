@@ -8,7 +8,7 @@ import numpy as np
 from jmjax.infer import bfgs, rounds
 from jmjax.infer.ascent import Optimiser, Progress, rough_inverse, visit
 from jmjax.infer.objective import COSTLY, Objective
-from jmjax.infer.refine import TOLERANCE, Error, compare, discounted, time_error
+from jmjax.infer.refine import TOLERANCE, Error, discounted, error_of, time_error
 from jmjax.infer.rounds import MOST_ROUNDS, Goal, Round
 from jmjax.infer.verdict import GROSS, Maximum, Status, judge
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
@@ -74,7 +74,7 @@ def economise(objective: Objective, found: Maximum, tolerance: float) -> Maximum
     for level in (-2, -1):
         coarse = objective.with_rule(objective.rule._replace(level=level))
         rough = coarse(found.free, found.levels, found.modes)
-        if (error := compare(objective, rough, fine, found.inverse)[0]).size(np) < tolerance:
+        if (error := error_of(objective, rough, fine, found.inverse)[0]).size(np) < tolerance:
             return found._replace(time_level=np.int32(level), time_error=error)
     return found
 

@@ -39,7 +39,7 @@ class Refined(NamedTuple):
     enough: Array
 
 
-def compare(
+def error_of(
     objective: Objective, rough: Evaluation, fine: Evaluation, inverse: FreeMatrix
 ) -> tuple[Error, Array, Array]:
     """The error of `rough`, each row's share in it, and the scores' relative error."""
@@ -127,7 +127,7 @@ def refine(
             rough, fine = backend.pair(lambda k: evaluate(levels + k))
         else:  # there is no integral to refine
             rough = fine = evaluate(levels)
-        error, share, relative = compare(objective, rough, fine, inverse)
+        error, share, relative = error_of(objective, rough, fine, inverse)
         size = discounted(objective, levels, error, tolerance)
         # Far from the top, it is enough that the gradient points the right way.
         # Costly rules also wait for the ascent that follows, once some have been raised.
@@ -163,7 +163,7 @@ def time_error(
     """The error of `rows` that comes from the rule over time."""
     if not any(group.timed for group in objective.problem.groups):
         return Error(*objective.xp.zeros(2, objective.dtype))
-    return compare(objective, rows, objective.checker(free, levels, rows.modes), inverse)[0]
+    return error_of(objective, rows, objective.checker(free, levels, rows.modes), inverse)[0]
 
 
 def _whole_chunks(objective: Objective, levels: Levels, wanted: Array) -> Array:

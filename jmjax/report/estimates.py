@@ -7,9 +7,11 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from jmjax.model.parameters.layout import Kind, Layout
+from jmjax.model.parameters.layout import RANGES, Kind, Layout
 from jmjax.numerics.arrays import Array
 from jmjax.report.summary import Section
+
+SCALES = {"identity": Kind.REAL, "log": Kind.POSITIVE, "logit": Kind.PROBABILITY}
 
 
 def parameter_index(names: Sequence[str]) -> pd.Index:
@@ -41,6 +43,17 @@ def wald_intervals(
             x + reach,
         )
     return ends[0], ends[1]
+
+
+def limits(estimate: Array, se: Array, level: float, scale: str) -> tuple[Array, Array]:
+    """A Wald interval that is symmetric on the "identity", "log" or "logit" scale. At the end of
+    that one's range it is a plain one, cut off there."""
+    check_level(level)
+    kind, z = SCALES[scale], NormalDist().inv_cdf((1 + level) / 2)
+    low, high = RANGES[kind]
+    kinds = np.where((estimate > low) & (estimate < high), kind, Kind.REAL)
+    lower, upper = np.clip(wald_intervals(kinds, estimate, se, z), low, high)
+    return lower, upper
 
 
 def wald_table(layout: Layout, estimate: Array, se: Array, level: float = 0.95) -> pd.DataFrame:

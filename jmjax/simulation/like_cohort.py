@@ -4,65 +4,104 @@ Whoever was absorbed has no known censoring time, nor any later visits. They tak
 who was followed for longer, drawn by the reverse Kaplan-Meier estimate of the length of follow-up.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jmjax.model.events.misclassified import VERIFIED
 from jmjax.model.events.routes import Routes
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Key
+from jmjax.numerics.record import Record, static
 from jmjax.simulation.design import Design
 
 
-def design_like(
-    subjects: Subject, routes: Routes, covariates: Collection[str]
-) -> Callable[[Key], Design]:
-    """Entry, the `covariates` and the schedules are kept, and no outcome is."""
-    graph, (constant, steps) = routes.graph, subjects.covariates
-    entry, end = subjects.start[:, 0], subjects.stop.max(1)
-    absorbed = np.asarray(np.append(graph.absorbing, False)[subjects.status].any(1))
-    length, size = end - entry, len(end)
-    order = np.lexsort((~absorbed, length))
-    # The chance that follow-up would have gone on beyond each subject's, in order of length.
-    going_on = np.cumprod(1 - ~absorbed[order] / np.arange(size, 0, -1))
-    place = np.argsort(order)
+class Donors(Record):
+    length: Float[Array, " subjects"]  # of follow-up
+    cut_short: Bool[Array, " subjects"]  # by an outcome
+    order: Int[Array, " subjects"]  # by length
+    going_on: Float[Array, " subjects"]  # the chance that it would have gone on, in that order
 
-    def design(key: Key) -> Design:
-        drawn = jax.random.uniform(key, (size,)) * going_on[place]
-        later = jnp.clip(jnp.searchsorted(-going_on, -drawn), place, size - 1)
-        donor = jnp.where(absorbed, jnp.asarray(order)[later], np.arange(size))
+    @classmethod
+    def of(cls, length: Array, cut_short: Array) -> "Donors":
+        order = np.lexsort((~cut_short, length))
+        going_on = np.cumprod(1 - ~cut_short[order] / np.arange(len(order), 0, -1))
+        return cls(length, cut_short, order, going_on)
+
+    def __call__(self, key: Key) -> Int[Array, " subjects"]:
+        size, place = len(self.order), jnp.argsort(self.order)
+        drawn = jax.random.uniform(key, (size,)) * jnp.asarray(self.going_on)[place]
+        later = jnp.clip(jnp.searchsorted(-self.going_on, -drawn), place, size - 1)
+        return jnp.where(self.cut_short, jnp.asarray(self.order)[later], np.arange(size))
+
+
+class LikeCohort(Record):
+    """From a key to a `Design`. Entry, the `covariates` and the schedules are kept, and no
+    outcome is."""
+
+    subjects: Subject
+    follow_up: Donors
+    measuring: Donors | None  # if the visits stop at a subject's first change of state
+    routes: Routes = static()
+    covariates: frozenset[str] = static()
+
+    @classmethod
+    def of(cls, subjects: Subject, routes: Routes, covariates: Collection[str]) -> "LikeCohort":
+        entry, end = subjects.start[:, 0], subjects.stop.max(1)
+        absorbing = np.append(routes.graph.absorbing, False)[subjects.status]
+        changes = (subjects.status >= 0) & (subjects.status != subjects.state)
+        first = np.min(np.where(changes, subjects.stop, end[:, None]), 1)
+        later = np.any(_measured(subjects) & (subjects.times > first[:, None]))
+        stops = subjects.observed and np.any(first < end) and not later
+        measuring = Donors.of(first - entry, np.asarray(changes.any(1))) if stops else None
+        follow_up = Donors.of(end - entry, np.asarray(absorbing.any(1)))
+        return cls(subjects, follow_up, measuring, routes, frozenset(covariates))
+
+    @property
+    def visits(self) -> str:
+        """As for a `Simulator`."""
+        return "first" if self.measuring else "end" if self.routes.graph.edges else "all"
+
+    def __call__(self, key: Key) -> Design:
+        subjects, routes = jax.tree.map(jnp.asarray, self.subjects), self.routes
+        (constant, steps), entry = subjects.covariates, subjects.start[:, :1]
+        measuring = self.measuring or self.follow_up
+        donor, visitor = self.follow_up(key), measuring(key)
 
         def with_donor(x: Array) -> Array:
-            return jnp.concatenate([x, jnp.asarray(x)[donor]], 1)
+            return jnp.concatenate([x, x[visitor]], 1)
 
-        def schedule(times: Array, held: Array) -> Array:
-            since_entry = jnp.asarray(np.where(held, times - entry[:, None], np.nan))[donor]
-            theirs = jnp.where(since_entry > length[:, None], since_entry, jnp.nan)
-            return jnp.concatenate([np.where(held, times, np.nan), entry[:, None] + theirs], 1)
+        def schedule(times: Array, held: Array, donors: Donors, donor: Array) -> Array:
+            since_entry = jnp.where(held, times - entry, jnp.nan)[donor]
+            wanted = (since_entry > donors.length[:, None]) & donors.cut_short[:, None]
+            theirs = jnp.where(wanted, entry + since_entry, jnp.nan)
+            own = held & ~(donors.cut_short[:, None] & (times - entry > donors.length[:, None]))
+            return jnp.concatenate([jnp.where(own, times, jnp.nan), theirs], 1)
 
         given = {**constant, **steps, **{k: with_donor(x) for k, x in subjects.visits.items()}}
-        measured = np.any([np.zeros(subjects.times.shape, bool), *subjects.observed.values()], 0)
         examined = None
         if subjects.after is not None:
-            found = (subjects.status >= 0) & ~np.isin(subjects.status, routes.exact)
-            left = subjects.after > subjects.start
-            examined = schedule(
-                np.hstack([subjects.stop, subjects.after]), np.hstack([found, left])
-            )
+            found = (subjects.status >= 0) & ~jnp.isin(subjects.status, np.array(routes.exact, int))
+            held = jnp.hstack([found, subjects.after > subjects.start])
+            times = jnp.hstack([subjects.stop, subjects.after])
+            examined = schedule(times, held, self.follow_up, donor)
+        borrowed = entry[:, 0] + jnp.asarray(self.follow_up.length)[donor]
         return Design(
-            schedule(subjects.times, measured),
-            jnp.where(absorbed, entry + jnp.asarray(length)[donor], end),
-            {name: x for name, x in given.items() if name in covariates},
-            start=entry,
+            schedule(subjects.times, _measured(subjects), measuring, visitor),
+            jnp.where(self.follow_up.cut_short, borrowed, subjects.stop.max(1)),
+            {name: x for name, x in given.items() if name in self.covariates},
+            start=entry[:, 0],
             state=subjects.state[:, 0],
             since=subjects.since[:, 0],
             observed={name: with_donor(x) for name, x in subjects.observed.items()},
             verified=constant.get(VERIFIED, -1) >= 0,
             examined=examined,
-            exact=[graph.states[k] for k in routes.exact if examined is not None],
+            exact=[routes.graph.states[k] for k in routes.exact if examined is not None],
         )
 
-    return design
+
+def _measured(subjects: Subject) -> Bool[Array, "subjects visits"]:
+    return sum(subjects.observed.values(), np.zeros(subjects.times.shape, int)) > 0

@@ -1,8 +1,10 @@
 from types import SimpleNamespace
 
 import cohorts
+import jax
 import matplotlib
 import measured
+import mixtures
 import numpy as np
 import pytest
 from scipy import stats
@@ -102,16 +104,50 @@ def test_the_checks(fit):
     assert has_estimates(ax, rows["time"], rows, "observed") and has_line(
         ax, rows["time"], rows["fitted"]
     )
-    ax, rows = (
-        drawn(jm.plot.transition_check(fit))[1],
-        jm.transition_check(fit).query("to == 'event'"),
-    )
-    assert has_estimates(ax, rows["time"], rows, "probability") and has_line(
+    ax = drawn(jm.plot.transition_check(fit))[1]
+    rows = jm.transition_check(fit).query("to == 'event'")
+    band = rows.assign(lower=rows["expected_lower"], upper=rows["expected_upper"])
+    assert has_estimates(ax, rows["time"], band, "expected")
+    steps = jm.aalen_johansen(DATA, fit.model).query("to == 'event'")
+    assert has_line(ax, steps["time"], steps["probability"]) and has_line(
         ax, rows["time"], rows["model"]
     )
+    assert ax.lines[1].get_drawstyle() == "steps-post"
     table = jm.calibration(fit, DATA, [2, 3], 1)
     ax, rows = drawn(jm.plot.calibration(table))[1], table.query("time == 3 and state == 'event'")
     assert has_estimates(ax, rows["predicted"], rows, "observed")
+
+
+def test_estimates_scores_and_roc_curves(fit):
+    curve = jm.derive(fit, lambda p, t: t * p["event:x"], [1, 2])
+    assert has_estimates(drawn(jm.plot.estimates(curve))[0], [1, 2], curve, "estimate")
+    pair = jm.derive(fit, lambda p: {"a": p["event:x"], "b": 2 * p["event:x"]})
+    (ax,) = drawn(jm.plot.estimates(pair))
+    assert has_line(ax, pair["estimate"], [1, 0]) and ax.get_yticklabels()[1].get_text() == "b"
+    table = jm.score(fit, DATA, [2, 3], 1)
+    rows = table.query("state == 'event'")
+    rows = rows.assign(lower=rows["brier_lower"], upper=rows["brier_upper"])
+    assert has_estimates(drawn(jm.plot.scores(table))[1], [2, 3], rows, "brier")
+    table = jm.roc(fit, DATA, [3], 1)
+    rows = table.query("state == 'event'")
+    assert has_line(drawn(jm.plot.roc(table))[0], 1 - rows["specificity"], rows["sensitivity"])
+
+
+@pytest.mark.slow
+def test_effects_predictive_checks_and_classes(fit):
+    table = jm.overall_effect(fit, "group", [1, 2])
+    rows = table.query("quantity == 'probability' and state == 'event'").dropna()
+    assert has_estimates(drawn(jm.plot.estimates(table))[1], [1, 2], rows, "estimate")
+    table = jm.predictive_check(jax.random.key(0), fit, replicates=20)
+    rows, ax = table.query("check == 'mean'"), drawn(jm.plot.predictive_check(table))[1]
+    assert has_estimates(ax, rows["x"], rows, "expected") and has_line(
+        ax, rows["x"], rows["observed"]
+    )
+    two = jm.fit(mixtures.model(), measured.data(*measured.tables()))
+    marker, _ = drawn(jm.plot.classes(two, times=[0, 2]))
+    for own in (mixtures.of_class(two.params, k) for k in (1, 2)):
+        assert has_line(marker, [0, 2], own["y:Intercept"] + own["y:year"] * np.array([0, 2]))
+    assert len(drawn(jm.plot.baselines(two))[0].lines) == 2
 
 
 def test_histories_and_traces(fit):

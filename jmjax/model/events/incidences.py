@@ -80,6 +80,18 @@ class Incidences(Events):
 
         return at
 
+    def cumulative_hazards(
+        self, params: ParameterVector, cells: Cells
+    ) -> Callable[[EffectVector], Array]:
+        chances = self.occupancy(params, cells)
+
+        def at(b: EffectVector) -> Float[Array, "causes cells"]:
+            path = chances(b).T
+            gains, lost = jnp.diff(path[1:]), -jnp.diff(jnp.log(jnp.maximum(path[0], 1e-30)))
+            return lost * gains / jnp.maximum(jnp.sum(gains, 0), 1e-30)
+
+        return at
+
     def _among_survivors(
         self, totals: Float[Array, "causes edges"]
     ) -> Float[Array, "edges states"]:

@@ -189,6 +189,12 @@ class Events(Part):
         """From the effects to the chance of each state at each edge of the cells."""
         return occupancy.of_hazards(params, cells)
 
+    def cumulative_hazards(
+        self, params: ParameterVector, cells: Cells
+    ) -> Callable[[EffectVector], Array]:
+        """From the effects to each transition's intensity, integrated over each cell."""
+        return cells.integrals(params)
+
     def report_chances(
         self, params: ParameterVector, covariates: Covariates, t: Times
     ) -> Float[Array, "times true reported"]:

@@ -1,0 +1,143 @@
+"""Any function of the parameters, with its interval."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.fit import Fit
+from jmjax.api.forecaster import require_result
+from jmjax.api.result import Result
+from jmjax.errors import ConvergenceWarning, few
+from jmjax.model.options import choose
+from jmjax.model.parameters.layout import RANGES
+from jmjax.numerics.arrays import Array, Key, Numbers, ParameterVector, Times
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.linalg import symmetric_root
+from jmjax.numerics.precision import on_host
+from jmjax.report.estimates import SCALES, check_level, limits
+from jmjax.report.named import ByName
+
+NUDGE = 1e-3  # standard errors, over which a slope is measured
+COLUMNS = ("estimate", "se", "lower", "upper")
+
+OfParameters = Callable[[ParameterVector], Array]
+
+
+def delta_se(fit: Fit, function: OfParameters, central: bool = True) -> Array:
+    """By differences along the estimate's own axes, which keep every tie and range."""
+    maximum = fit._maximum
+    root = symmetric_root(maximum.covariance(fit._settings.se)).T
+    centre = function(maximum.params)
+    squares = np.zeros(np.shape(centre))
+    for step in NUDGE * root[np.any(root != 0, 1)]:
+        up = function(maximum.coordinates.natural(maximum.free + step))
+        down = function(maximum.coordinates.natural(maximum.free - step)) if central else centre
+        squares += ((up - down) / (1 + central) / NUDGE) ** 2
+    return np.sqrt(squares)
+
+
+def from_draws(values: Array, level: float) -> list[Array]:
+    """The `COLUMNS`, over a first axis of draws."""
+    ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], 0)
+    return [values.mean(0), values.std(0, ddof=1), *ends]
+
+
+def derive(
+    fit: Result,
+    function: Callable[..., Numbers | Mapping[str, Numbers]],
+    times: Sequence[float] | Times | None = None,
+    *,
+    scale: str = "identity",
+    method: str | None = None,
+    level: float = 0.95,
+    draws: int = 4000,
+    key: Key | None = None,
+) -> pd.DataFrame:
+    """Any function of the parameters, with its standard error and its interval.
+
+    Args:
+        fit: from `fit`, `sample` or `load`.
+        function: `function(params)`, of a dict like `fit.params`. It gives a number, a vector or a
+            dict of those. It is called with plain numbers, so it can use any library.
+        times: for a curve. The function is then `function(params, t)`, and is called at each.
+        scale: the delta method's interval is symmetric on this: "identity", "log" for a ratio, or
+            "logit" for a probability.
+        method: "delta", which is the default for a fit; or "draws", from a posterior or from a
+            fit's normal approximation.
+        level, draws, key: the interval, and the draws behind it.
+
+    Returns:
+        A frame with `quantity`, any `time`, `estimate`, `se`, `lower` and `upper`. The delta method
+        adds `p`, which tests for 0 on its scale. A posterior's estimate is the mean of its draws.
+    """
+    require_result(fit, "derive a quantity")
+    method = method or ("delta" if isinstance(fit, Fit) else "draws")
+    choose("method", method, ("delta", "draws") if isinstance(fit, Fit) else ("draws",))
+    choose("scale", scale, SCALES)
+    check_level(level)
+    check_positive(draws=draws)
+    grid = [None] if times is None else check_times(times, None).tolist()
+
+    def named(vector: ParameterVector) -> dict[tuple[str, float | None], float]:
+        params = ByName(zip(fit.params, vector.tolist(), strict=True))
+        each = {t: _flat(function(params) if t is None else function(params, t)) for t in grid}
+        return {(name, t): each[t][name] for name in each[grid[0]] for t in grid}
+
+    def at(vector: ParameterVector) -> Array:
+        return np.array(list(named(vector).values()))
+
+    with on_host():
+        labels, estimate = zip(*named(fit._vector).items(), strict=True)
+        frame = pd.DataFrame(labels, columns=["quantity", "time"]).assign(estimate=estimate)
+        if method == "delta":
+            assert isinstance(fit, Fit)
+            frame = _by_delta(frame, delta_se(fit, at), scale, level)
+        else:
+            vectors = fit._parameter_draws(draws, check_key(key, default=True))
+            found = from_draws(np.array(list(map(at, vectors))), level)
+            frame = frame.assign(
+                **dict(list(zip(COLUMNS, found, strict=True))[isinstance(fit, Fit) :])
+            )
+        # A parameter with no standard error takes it from the quantities that depend on it.
+        for k in np.flatnonzero(np.isnan(fit._se)) if isinstance(fit, Fit) else ():
+            moved = fit._vector + 1e-3 * (1 + np.abs(fit._vector)) * (
+                np.arange(len(fit._vector)) == k
+            )
+            frame.loc[at(moved) != estimate, frame.columns[3:]] = np.nan
+    if len(bad := frame["quantity"][~np.isfinite(frame["estimate"] + frame["se"])].unique()):
+        message = (
+            f"{few(bad)} has no interval: it is undefined at or near the estimate, or depends on a "
+            "parameter that has no standard error."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return frame.drop(columns="time") if times is None else frame
+
+
+def _flat(found: Any) -> dict[str, float]:
+    flat: dict[str, float] = {}
+    for name, value in (found if isinstance(found, Mapping) else {"value": found}).items():
+        if (array := np.asarray(value)).dtype.kind not in "biuf" or array.ndim > 1:
+            raise TypeError(
+                f"The function must give a number, a vector or a dict of those, not {value!r}."
+            )
+        names = [f"{name}[{k}]" for k in range(len(array))] if array.ndim else [str(name)]
+        flat |= dict(zip(names, array.astype(float).ravel().tolist(), strict=True))
+    return flat
+
+
+def _by_delta(frame: pd.DataFrame, se: Array, scale: str, level: float) -> pd.DataFrame:
+    x, (low, high) = frame["estimate"].to_numpy(), RANGES[SCALES[scale]]
+    if np.any(outside := (x < low) | (x > high)):
+        raise ValueError(
+            f"scale={scale!r} is for quantities from {low:g} to {high:g}, which "
+            f"{few(frame['quantity'][outside].unique())} is not. Use scale='identity'."
+        )
+    lower, upper = limits(x, se, level, scale)
+    gap = {"identity": x, "log": x * np.log(x), "logit": x * (1 - x) * np.log(x / (1 - x))}[scale]
+    p = [math.erfc(z / math.sqrt(2)) for z in np.abs(gap) / np.where(se > 0, se, np.nan)]
+    return frame.assign(se=se, lower=lower, upper=upper, p=p)

@@ -1,0 +1,137 @@
+"""Means over a cohort by group: the markers' trajectories, and a treatment's overall effect."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.fit import Fit
+from jmjax.api.forecaster import bound_model
+from jmjax.api.predict import forecast_labels, read_by_markers
+from jmjax.api.result import Result
+from jmjax.api.standardise import Standardised
+from jmjax.forecast.standardised import Expectation
+from jmjax.model.markers import moments
+from jmjax.model.options import choose
+from jmjax.numerics.arrays import Array, Key, Times
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host
+from jmjax.report.estimates import check_level, limits
+from jmjax.tables.data import Data
+
+OVER = ("typical", "population", "survivors")
+
+
+def read_by_hazards(fit: Result) -> set[str]:
+    assert fit._bound.schema is not None
+    return set(fit._bound.schema.at_any_time)
+
+
+def among_weighted(means: Array) -> Array:
+    """The markers' means, from an `Expectation`'s columns."""
+    return means[..., :-1] / means[..., -1:]
+
+
+def mean_trajectories(
+    fit: Result,
+    times: Sequence[float] | Times,
+    by: str | None = None,
+    *,
+    values: Sequence[Hashable] | None = None,
+    over: str = "population",
+    covariates: Mapping[str, Hashable] | None = None,
+    data: Data | None = None,
+    level: float = 0.95,
+    draws: int = 400,
+    key: Key | None = None,
+) -> pd.DataFrame:
+    """Each marker's mean over time in each group, and the differences between groups.
+
+    A group is the whole cohort with `by` set to one value, so groups differ in nothing else.
+
+    Args:
+        fit: from `fit`, `sample` or `load`.
+        times: on the data's scale.
+        by: the covariate that makes the groups. With none, there is one.
+        values: its values; the others are compared with the first. The default is all its levels.
+        over: "typical" sets every effect to 0. "population" averages over the effects, as if
+            nobody left. "survivors" averages over those not yet in an absorbing state.
+        covariates: values at which to set other covariates. The rest keep each subject's at entry.
+        data: another cohort to average over.
+        level, draws, key: the bands, and how many of a posterior's draws they use.
+
+    Returns:
+        A frame with `marker`, `group`, `versus`, `time`, `estimate`, `se`, `lower` and `upper`.
+        A row is a difference if `versus` names a group. An ordinal marker has a row for the
+        probability of each `level`.
+    """
+    joint = bound_model(fit, "give mean trajectories", events=False)
+    choose("over", over, OVER)
+    check_level(level)
+    check_positive(draws=draws)
+    survivors = over == "survivors"
+    if survivors and not (joint.events.graph.edges and joint.events.graph.absorbing.any()):
+        raise ValueError(
+            "This model has no absorbing state, so all survive. Use over='population'."
+        )
+    with on_host():
+        for marker in joint.markers.members:
+            moments.require_methods(marker.family, "give mean trajectories", "mean")
+        needed = read_by_markers(joint) | (read_by_hazards(fit) if survivors else set())
+        cohort = Standardised(fit, data, needed, by, values, covariates)
+        asked = check_times(times, cohort.origin if survivors else None)
+        times = np.maximum(asked, cohort.origin) if survivors else asked
+        of, origin = "survivors" if survivors else "markers", np.array(cohort.origin)
+        expectation = Expectation(cohort.joint, times, origin, of, over == "typical")
+        found = cohort.means(
+            expectation, among_weighted, level, draws, check_key(key, default=True)
+        )
+    return cohort.frame(asked, forecast_labels(joint), found)
+
+
+def overall_effect(
+    fit: Result,
+    by: str,
+    times: Sequence[float] | Times,
+    *,
+    values: Sequence[Hashable] | None = None,
+    covariates: Mapping[str, Hashable] | None = None,
+    data: Data | None = None,
+    level: float = 0.95,
+    draws: int = 400,
+    key: Key | None = None,
+) -> pd.DataFrame:
+    """What a treatment does to the events in all: through the markers, and directly.
+
+    Everyone is given each value of the covariate `by` in turn. The results are averaged over the
+    cohort's other covariates at entry, and over the effects' population distribution. Everyone
+    starts in their own first state, at the cohort's first entry, or under truncation at time 0.
+    The arguments are those of `mean_trajectories`.
+
+    Returns:
+        A frame with `quantity`, `state`, `group`, `versus`, `time`, `estimate`, `se`, `lower` and
+        `upper`. The quantities are the "probability" of being in the state at that time, and the
+        "restricted mean" time spent in it up to then. A row is a difference if `versus` names a
+        group.
+    """
+    states = bound_model(fit, "give an overall effect").events.graph.states
+    check_level(level)
+    check_positive(draws=draws)
+    with on_host():
+        cohort = Standardised(fit, data, read_by_hazards(fit), by, values, covariates)
+        asked = check_times(times, cohort.origin)
+        times = np.maximum(asked, cohort.origin)
+        expectation = Expectation(cohort.joint, times, np.array(cohort.origin), "states")
+        found = cohort.means(expectation, lambda x: x, level, draws, check_key(key, default=True))
+    # So far both quantities are shares, from 0 to 1.
+    own = slice(len(cohort.groups))
+    if isinstance(fit, Fit):
+        ends = limits(found["estimate"][own], found["se"][own], level, "logit")
+        found["lower"][own], found["upper"][own] = ends
+    for name in ("estimate", "lower", "upper"):
+        found[name][own] = np.clip(found[name][own], 0, 1)
+    unit = np.repeat(np.stack([times**0, times - cohort.origin], 1), len(states), 1)
+    rows = [(name, state) for name in ("probability", "restricted mean") for state in states]
+    what = pd.DataFrame(rows, columns=["quantity", "state"])
+    return cohort.frame(asked, what, {name: x * unit for name, x in found.items()})

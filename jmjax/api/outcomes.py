@@ -1,0 +1,252 @@
+"""Forecasts from a landmark, side by side with what then happened."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jmjax.api.arguments import check_times, generative
+from jmjax.api.predict import predict_states
+from jmjax.api.result import Result
+from jmjax.build.contrasts import bind_terms, checked_columns
+from jmjax.build.records import read_records
+from jmjax.build.schema import describe, formulas, scope_of
+from jmjax.errors import DataError, DataWarning, few
+from jmjax.forecast.accuracy import Horizon
+from jmjax.forecast.censoring import Censoring
+from jmjax.model.events.event_spec import Hazard
+from jmjax.model.events.graph import Graph
+from jmjax.model.spec import Model
+from jmjax.numerics import ties
+from jmjax.numerics.arrays import Array, Times
+from jmjax.tables.data import Data
+from jmjax.tables.frames import Frame, to_pandas
+from jmjax.tables.labels import label_text
+from jmjax.tables.landmark import check_landmark, until
+from jmjax.tables.spells import Spells, code_spells
+
+Forecaster: TypeAlias = Result | Frame  # a fit, or predictions in the layout of `predict_states`
+Landmarks: TypeAlias = float | Sequence[float] | Times
+GRID, LEAST_GRID = 40, 5  # times over which a score is integrated
+VERIFIED_NOTE = "The causes may be misclassified, and these scores take them as reported."
+UNSEEN_REMEDY = (
+    "Check the fit with jm.prevalence_check. To score an exact state such as death, pass a model "
+    "and data of that event alone, with this fit's forecasts as predictions=."
+)
+
+
+def each_landmark(times: Any, landmark: Any, ahead: bool) -> Iterator[tuple[float, Any]]:
+    """Each landmark with its times, on the data's scale."""
+    if landmark is None:
+        raise ValueError("Scores need one landmark for everyone. Pass landmark=.")
+    if not np.ndim(landmark) and not ahead:
+        yield landmark, times
+        return
+    given = check_times(times, 0 if ahead else None)
+    for each in np.atleast_1d(landmark):
+        check_landmark(each)
+        if not len(own := each + given if ahead else np.atleast_1d(times)[given > each]):
+            raise ValueError(
+                f"No time is after the landmark {each:g}. For horizons from each landmark, pass "
+                "ahead=True."
+            )
+        yield each, own
+
+
+def model_of(fit: Result | Model, predictions: Frame | None) -> Model:
+    model = generative(fit.model if isinstance(fit, Result) else fit, "be scored")
+    if predictions is None and not isinstance(fit, Result):
+        raise TypeError("A model makes no forecasts. Pass a fit, or give predictions=.")
+    return model
+
+
+class Outcomes:
+    """The subjects at risk at a landmark whom every forecaster has predicted.
+
+    With `dense`, there are also forecasts at a `grid` of times in between.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        forecasters: Sequence[Forecaster],
+        data: Data,
+        times: Any,
+        landmark: float,
+        censoring: str | None = None,
+        dense: bool = False,
+    ) -> None:
+        self.data, self.graph, self.times = data, model.graph, check_times(times, landmark)
+        data._refuse_unwatched("a score", UNSEEN_REMEDY)
+        self.landmark, single = float(landmark), ties.is_single(np.asarray(times))
+        self._known = dict(zip(self.times.tolist(), data._known(np.atleast_1d(times)), strict=True))
+        given = [_rows(x, landmark) for x in forecasters if not isinstance(x, Result)]
+        self.grid = self._grid(given) if dense else np.unique(self.times)
+        asked = self.grid.tolist() if dense else times
+        frames = [
+            predict_states(x, data, asked, landmark, level=None)
+            if isinstance(x, Result)
+            else _rows(x, landmark)
+            for x in forecasters
+        ]
+        if model.misclassification:
+            warnings.warn(VERIFIED_NOTE, DataWarning, stacklevel=4)
+        self._spells = spells = code_spells(data, self.graph)
+        tables = [_wide(frame, self.graph, self.grid, single) for frame in frames]
+        cut = until(data, landmark, self.graph)
+        self._place, self._tables = self._matched(tables, cut, bool(given))
+        place, last = self._place, np.flatnonzero(np.roll(data._first, -1))
+        self.final = np.where(spells.status >= 0, spells.status, spells.state)[last][place]
+        self.copies = data._weights[place]
+        self.clusters = data._clusters[place] if data._columns.cluster else None
+        terms = _censoring_terms(model, censoring, cut, data.ids[place])
+        censored = ~self.graph.absorbing[self.final]
+        self.censoring = Censoring(data._end[place], censored, self.copies, terms)
+        # The states that every forecaster has given.
+        known = np.all(
+            [~np.isnan(self.risk(float(self.grid[0]), k)[0]) for k in range(len(tables))], 0
+        )
+        self.states = [(k, state) for k, state in enumerate(self.graph.states) if known[k]]
+
+    def _grid(self, given: list[pd.DataFrame]) -> Array:
+        grid: Array
+        if not given:
+            grid = np.linspace(self.landmark, self.times.max(), GRID + 1)
+        else:
+            grid = np.array(sorted(set.intersection(*(set(x["time"]) for x in given))), float)
+        grid = ties.onto(grid, np.unique(self.times), ties.SINGLE * np.max(np.abs(self.times)))
+        grid = np.union1d(grid[(grid > self.landmark) & (grid < self.times.max())], self.times)
+        if given and np.sum(grid <= self.times.min()) < LEAST_GRID:
+            raise DataError(
+                f"The integrated Brier score needs predictions at {LEAST_GRID} or more times from "
+                f"the landmark to {self.times.min():g}. Predict at more, or leave that measure out."
+            )
+        return grid
+
+    def _matched(
+        self, tables: list[pd.DataFrame], cut: Data, given: bool
+    ) -> tuple[Array, list[pd.DataFrame]]:
+        ids = pd.Index([label_text(each) for each in self.data.ids.tolist()])
+        at_risk = ids[pd.Index(self.data.ids).isin(cut.ids)]
+        tables = [table.set_axis(table.index.map(label_text)) for table in tables]
+        shared = tables[0].index
+        for table in tables:
+            if not table.index.isin(at_risk).all():
+                raise DataError(
+                    "The predictions are for subjects whom the events table does not have at risk "
+                    "at the landmark. Check that they were made from the same landmark."
+                )
+            shared = shared[shared.isin(table.index)]
+        if given and len(shared) < len(at_risk):
+            message = (
+                f"Only {len(shared):,} of the {len(at_risk):,} subjects at risk have predictions. "
+                "Check that they are from this landmark. For a subgroup, pass data.subset(...)."
+            )
+            if not len(shared):
+                raise DataError(message)
+            warnings.warn(message, DataWarning, stacklevel=5)
+        shared = shared[self.data._weights[ids.get_indexer(shared)] > 0]
+        return ids.get_indexer(shared), [table.loc[shared] for table in tables]
+
+    def risk(self, time: float, forecaster: int = 0) -> Array:
+        """[subjects, states]"""
+        return self._tables[forecaster][time].to_numpy()
+
+    def at(self, time: float) -> tuple[Horizon, Array]:
+        """And the last state seen by then."""
+        known, end = self._known.get(time, time), self.censoring.end
+        if known > end.max() and np.any(self.censoring.censored[end == end.max()]):
+            raise DataError(
+                f"Nobody is followed beyond time {end.max():g}, so {time:g} cannot be scored. "
+                "Choose that time or an earlier one."
+            )
+        state = states_at(self.data, self._spells, known)[self._place]
+        return Horizon(self.censoring, known), state
+
+
+def states_at(data: Data, spells: Spells, time: float) -> Array:
+    """Each subject's last state seen by `time`."""
+    after = np.where(spells.status >= 0, spells.status, spells.state)
+    done, first = (
+        np.bincount(spells.subject, spells.stop <= time).astype(int),
+        np.flatnonzero(data._first),
+    )
+    return np.where(done > 0, after[first + done - 1], spells.state[first])
+
+
+def _rows(predictions: Frame, landmark: float) -> pd.DataFrame:
+    """Those from this landmark, if they say which they are from."""
+    rows = predictions
+    rows = rows if isinstance(rows, pd.DataFrame) else to_pandas(rows, "predictions")
+    if missing := {"id", "time", "state", "probability"} - set(rows.columns):
+        raise DataError(
+            f"The predictions have no column {few(sorted(missing))}. "
+            "Use the layout of predict_states."
+        )
+    if "landmark" in rows:
+        rows = rows[np.isclose(rows["landmark"], landmark, ties.SINGLE, 0)]
+        if not len(rows):
+            raise DataError(f"The predictions' column 'landmark' never has {landmark:g}.")
+    return rows
+
+
+def _wide(predictions: pd.DataFrame, graph: Graph, times: Array, single: bool) -> pd.DataFrame:
+    keys = ["id", "time", "state"]
+    when = predictions["time"].to_numpy(float)
+    relative = ties.SINGLE if single or ties.is_single(predictions["time"]) else ties.DOUBLE
+    when = ties.onto(when, np.unique(times), relative * np.max(np.abs(times)))
+    texts = {each: label_text(each) for each in predictions["state"].unique()}
+    rows = predictions.assign(state=predictions["state"].astype(object).map(texts), time=when)
+    rows = rows.drop_duplicates([*keys, "probability"])
+    if rows.duplicated(keys).any():
+        raise DataError(
+            "The predictions give a subject two probabilities for one time and state. Keep those "
+            "of one model and one landmark."
+        )
+    if ((rows["probability"] - 0.5).abs() > 0.5 + 1e-6).any():
+        raise DataError("The predictions' probabilities must be from 0 to 1, not percentages.")
+    table = rows.pivot(index="id", columns=["time", "state"], values="probability")
+    labels = [label_text(each) for each in graph.states]
+    table = table.reindex(columns=pd.MultiIndex.from_product([times, labels]))
+    values = table.to_numpy(float).reshape(len(table), len(times), -1).copy()
+    absent = ~np.isin(labels, list(texts.values()))
+    if absent.all() or np.isnan(values[..., ~absent]).any():
+        raise DataError(
+            "The predictions must give every state that they have at every time, for each of their "
+            f"subjects. The states are {few(graph.states, 20)}."
+        )
+    if absent.sum() == 1:
+        values[..., absent] = 1 - np.nansum(values, -1, keepdims=True)
+    return pd.DataFrame(values.reshape(len(table), -1), table.index, table.columns)
+
+
+def _censoring_terms(model: Model, formula: str | None, cut: Data, ids: Array) -> Array:
+    """[subjects, terms], at the landmark. A column of the visits table keeps its last value."""
+    if formula is None:
+        return np.zeros((len(ids), 0))
+    hazard = Hazard(formula, link=None)
+    single = model.graph.form == "single"
+    plain = Model(None, hazard if single else dict.fromkeys(model.hazards, hazard))
+    scope = scope_of(plain, cut._columns.time, [*cut._visits.frame, *cut._events.frame])
+    schema = describe(plain, scope)
+    if outcome := set(schema.covariates) & {cut._columns.stop, cut._columns.status}:
+        raise ValueError(
+            f"censoring cannot use {few(outcome)}, which is not known at the landmark."
+        )
+    carried = frozenset(x for x in schema.covariates if x in cut._visits and x not in cut._events)
+    records = read_records(replace(schema, carried=carried), cut)
+    if np.any((place := pd.Index(records.data.ids).get_indexer(ids)) < 0):
+        raise DataError(
+            f"The covariates of censoring are missing for subjects {few(ids[place < 0].tolist())}. "
+            "Fill them in, or score data.subset(...) without those."
+        )
+    sample = records.at_spells().where(np.roll(records.data._first, -1))
+    now = np.nextafter(sample.time, np.inf)
+    sample = sample._replace(values=records.values(np.arange(records.size), now))
+    parsed = formulas(plain, scope)[f"hazard {plain.graph.owners[0]}"]
+    return checked_columns(bind_terms(parsed, sample, records.schema.coding, False), sample).T[
+        place
+    ]

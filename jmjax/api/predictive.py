@@ -1,0 +1,118 @@
+"""Predictive checks: the data beside cohorts that are simulated from the fit."""
+
+import warnings
+from typing import cast
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmjax.api.arguments import check_positive
+from jmjax.api.check import warn_of_clusters
+from jmjax.api.forecaster import bound_model
+from jmjax.api.replicas import Replicas
+from jmjax.api.result import Result
+from jmjax.build.records import Records
+from jmjax.errors import ConvergenceWarning
+from jmjax.model.markers import moments
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import Array, Key
+from jmjax.numerics.backend import in_threads
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host
+from jmjax.report.estimates import check_level
+from jmjax.simulation.cohort_statistics import Curve, EventCurves, MarkerCurves
+from jmjax.simulation.design import refuse_faults
+from jmjax.tables.data import Data
+
+
+def predictive_check(
+    key: Key,
+    fit: Result,
+    data: Data | None = None,
+    *,
+    replicates: int = 200,
+    groups: int = 10,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Curves of the data, beside the same curves of cohorts that are simulated from the fit.
+
+    Each cohort has its own draw of the parameters, and new effects, markers and events. Only the
+    subjects' covariates, entry, visit schedules and censoring are kept, so those who drop out do so
+    as the model says. Whoever was absorbed borrows their later visits and their censoring time from
+    someone who was followed for longer.
+
+    Args:
+        key: a `jax.random.key`.
+        fit: from `fit`, `sample` or `load`.
+        data: other subjects. The default is the fit's own.
+        replicates: how many cohorts to simulate.
+        groups: of visits by time, and of pairs of visits by the time between them.
+        level: of the bands.
+
+    Returns:
+        A frame with `check`, `of` (a marker or a transition), `x`, `observed`, the simulated median
+        `expected`, and the band `lower` and `upper`. `p` is for a whole curve: the share of cohorts
+        that lie as far from the rest as the data do. The checks are:
+
+        - "distribution": the share of a marker's measurements that are at most `x`;
+        - "mean" and "sd": of its measurements around the time `x`;
+        - "variogram": half the mean squared difference between two of a subject's measurements, `x`
+          apart, after taking off that mean;
+        - "events": a transition's cumulative hazard at the time `x`, by Nelson-Aalen.
+    """
+    key, events = check_key(key), bool(getattr(getattr(fit, "model", None), "hazards", False))
+    joint = bound_model(fit, "simulate", events)
+    check_positive(replicates=replicates, groups=groups)
+    check_level(level)
+    with on_host():
+        for marker in joint.markers.members:
+            moments.require_methods(marker.family, "simulate", "sample")
+        bound = (fit if data is None else fit._on(data))._bound.with_data("a predictive check")
+        replicas, data = Replicas(bound), cast(Records, bound.records).data
+        observed, weights = replicas.observed, data._weights
+        measured = [name for name, seen in observed.observed.items() if seen.any()]
+        parts = [MarkerCurves(observed, name, weights, groups, events) for name in measured]
+        every: list[MarkerCurves | EventCurves] = [
+            *parts,
+            *([EventCurves(observed, replicas.routes, weights)] if events else []),
+        ]
+
+        def describe(cohort: Subject) -> list[Array]:
+            return [values for part in every for values in part(cohort)]
+
+        vectors, keys = (
+            fit._parameter_draws(replicates, key),
+            list(jax.random.split(key, replicates)),
+        )
+
+        def replicate(k: int) -> list[Array] | None:
+            cohort = replicas(keys[k], vectors[k])
+            return None if np.any(cohort.failed | cohort.capped) else describe(cohort.subjects)
+
+        refuse_faults(replicas(key, fit._vector).fault)
+        simulated = list(filter(None, in_threads(replicate, range(replicates))))
+        warn_of_clusters(data)
+        if len(simulated) < 0.95 * replicates:
+            message = (
+                f"Only {len(simulated)} of {replicates} cohorts could be simulated, as some draws "
+                "of the parameters are extreme. See the fit's summary."
+            )
+            if len(simulated) < 2:
+                raise ValueError(message)
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        curves = (curve for part in every for curve in part.curves)
+        by_curve = zip(curves, zip(describe(observed), *simulated, strict=True), strict=True)
+        frames = [
+            _compared(curve, np.array(values), level) for curve, values in by_curve if len(curve.x)
+        ]
+    return pd.concat(frames, ignore_index=True)
+
+
+def _compared(curve: Curve, values: Array, level: float) -> pd.DataFrame:
+    """The first row of `values` is the observed one. A simulated group may be empty."""
+    table = pd.DataFrame(values)
+    lower, median, upper = table[1:].quantile([(1 - level) / 2, 0.5, (1 + level) / 2]).to_numpy()
+    distances = (((table - table.mean()) / table.std()) ** 2).mean(axis=1).fillna(0)
+    columns = dict(observed=values[0], expected=median, lower=lower, upper=upper)
+    return pd.DataFrame(curve._asdict() | columns | dict(p=np.mean(distances >= distances[0])))

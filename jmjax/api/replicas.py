@@ -1,0 +1,66 @@
+"""Cohorts like a fit's own: the same subjects, visits and censoring, with new outcomes."""
+
+from typing import cast
+
+import jax
+import numpy as np
+
+from jmjax.api.simulate import allowed_values
+from jmjax.build import padding
+from jmjax.build.bind import Bound, groups
+from jmjax.build.records import Records
+from jmjax.build.windows import without_windows
+from jmjax.model.joint import Joint
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import Key, ParameterVector
+from jmjax.numerics.backend import Compiled
+from jmjax.simulation.design import complete_design
+from jmjax.simulation.generator import Generator, Simulated
+from jmjax.simulation.like_cohort import LikeCohort
+from jmjax.simulation.transition_times import transition_cap
+from jmjax.tables.spells import routes_of
+
+
+def design_of(bound: Bound) -> tuple[LikeCohort, int | None]:
+    """And on a graph with a cycle, a cap on the transitions with room to spare."""
+    records = cast(Records, bound.records)
+    (group,) = groups(bound.problem.density, records, padding.counts(records).max(1))
+    graph, subjects = records.schema.graph, group.subjects
+    design = LikeCohort.of(subjects, routes_of(records.data, graph), records.schema.covariates)
+    return design, None if graph.depth is not None else 20 + 3 * subjects.stop.shape[1]
+
+
+def _draw(
+    carried: frozenset[str],
+    key: Key,
+    params: ParameterVector,
+    generator: Generator,
+    like: LikeCohort,
+) -> Simulated:
+    first, second = jax.random.split(key)
+    markers, graph = list(like.subjects.observed), like.routes.graph
+    return generator(second, params, complete_design(like(first), markers, carried, graph))
+
+
+_kernel = Compiled(_draw, static_argnums=0)
+
+
+class Replicas:
+    """Unlike a `Simulator`, it has nothing more to compile for another fit of the same shape."""
+
+    def __init__(self, bound: Bound) -> None:
+        (design, cap), schema = design_of(bound), cast(Records, bound.records).schema
+        self.observed: Subject = design.subjects
+        self.routes, self._carried = design.routes, schema.carried
+        generator = Generator(
+            cast(Joint, without_windows(bound.problem.density)),
+            tuple(schema.lasts.items()),
+            allowed_values(bound),
+            transition_cap(schema.graph.depth, cap),
+            design.visits,
+            None if self.observed.after is None else self.routes,
+        )
+        self._fixed = jax.device_put((generator, design))
+
+    def __call__(self, key: Key, params: ParameterVector) -> Simulated:
+        return jax.tree.map(np.asarray, _kernel.outermost(self._carried, key, params, *self._fixed))

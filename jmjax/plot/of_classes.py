@@ -1,0 +1,84 @@
+"""The plot of latent classes."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from jmjax.api.arguments import check_times
+from jmjax.api.forecaster import bound_model
+from jmjax.api.group_means import among_weighted, read_by_hazards
+from jmjax.api.predict import forecast_labels, read_by_markers
+from jmjax.api.result import Result
+from jmjax.api.standardise import Standardised
+from jmjax.build.records import Records
+from jmjax.forecast.standardised import BLOCKS_PER_CALL, Expectation, by_profile
+from jmjax.model.mixture import Mixture
+from jmjax.numerics.arrays import Array
+from jmjax.numerics.precision import on_host
+from jmjax.plot.shared import Axes, model_in, one_or_all, time_of
+from jmjax.report.charts import canvas, colour, finish
+from jmjax.tables.data import Data
+
+
+def classes(
+    fit: Result,
+    data: Data | None = None,
+    times: Sequence[float] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each latent class's mean trajectory of each marker, and its chance of each state.
+
+    They are averaged over the population's effects, and over the covariates of the class's members.
+    A trajectory is as if nobody left, so by default it ends where 95% of the class's visits have
+    been made.
+    """
+    model = model_in(fit)
+    joint = bound_model(fit, "describe its classes", bool(model.hazards))
+    chances = fit.class_probabilities(data).to_numpy()
+    records = cast(Records, (fit if data is None else fit._on(data))._bound.records)
+    labels, graph = forecast_labels(joint) if model.markers else None, joint.events.graph
+    states = list(enumerate(graph.states))[graph.form != "multi-state" :]
+    axes = canvas(ax, len(joint.markers.members) + len(states), size=(3.9, 3))
+    first = min(records.spells.start.min(), records.time.min(initial=np.inf))
+    last = max(records.spells.stop.max() * bool(graph.edges), records.time.max(initial=-np.inf))
+    t = np.linspace(first, last, 41) if times is None else check_times(times, None)
+    with on_host():
+        cohort = Standardised(fit, data, read_by_markers(joint) | read_by_hazards(fit))
+        members, later = chances * cohort.weights[:, None], np.maximum(t, cohort.origin)
+
+        def mean(of: str, times: Array, k: int) -> Array:
+            expectation = Expectation(cohort.joint.one_class, times, np.array(cohort.origin), of)
+            vector = cast(Mixture, joint.classes).vectors(fit._vector)[k]
+            each = by_profile(expectation, vector, cohort.profiles[0], 4 * BLOCKS_PER_CALL)
+            return (
+                np.tensordot(np.bincount(cohort.which, members[:, k]), each, 1)
+                / members[:, k].sum()
+            )
+
+        for k, share in enumerate(members.sum(0) / members.sum()):
+            style = dict(color=colour(k), label=f"class {k + 1} ({share:.0%})")
+            if labels is not None:
+                order = np.argsort(records.time)
+                made = np.cumsum(members[records.subject[order], k])
+                end = records.time[order][np.searchsorted(made, 0.95 * made[-1])]
+                shown, means = (
+                    (t <= end) | (times is not None),
+                    among_weighted(mean("markers", t, k)),
+                )
+                for each, (_, rows) in zip(
+                    axes, labels.groupby("marker", sort=False), strict=False
+                ):
+                    # An ordinal marker is drawn as its mean level, from 0.
+                    scores = np.arange(len(rows)) if len(rows) > 1 else np.ones(1)
+                    each.plot(t[shown], means[shown][:, rows.index] @ scores, **style)
+            risks = mean("states", later, k) if states else t
+            for each, (column, _) in zip(axes[len(joint.markers.members) :], states, strict=True):
+                each.plot(later, risks[:, column], **style)
+    titles = [("mean", x.name) for x in joint.markers.members] + [
+        ("probability", x) for _, x in states
+    ]
+    for each, (y, title) in zip(axes, titles, strict=True):
+        finish(each, time_of(fit), y, title, legend=each is axes[0])
+    return one_or_all(axes)

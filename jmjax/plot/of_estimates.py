@@ -1,0 +1,205 @@
+"""Plots of estimates, and of how they were reached."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jmjax.api.fit import Fit
+from jmjax.api.result import Result
+from jmjax.api.sample import Posterior
+from jmjax.model.events.baselines import Baseline
+from jmjax.model.joint import Joint
+from jmjax.model.options import Names
+from jmjax.model.parameters.layout import Block, read
+from jmjax.numerics.arrays import Array
+from jmjax.numerics.keys import check_key
+from jmjax.numerics.precision import on_host
+from jmjax.plot.shared import (
+    Axes,
+    check_table,
+    one_or_all,
+    split_by,
+    without_event_free,
+)
+from jmjax.report import charts
+from jmjax.report.charts import GREY, canvas, colour, finish, plain
+
+
+def baselines(fit: Result, times: Sequence[float] | None = None, *, ax: Axes | None = None) -> Axes:
+    """Each baseline hazard, where all covariates and links are 0, with a 95% band."""
+    joint, cohort, schema = fit._bound.problem.density, fit._bound.cohort, fit._bound.schema
+    if (
+        not isinstance(joint, Joint)
+        or not joint.events.hazards.proportional.transitions
+        or schema is None
+    ):
+        raise ValueError("This model has no baseline hazards.")
+    joint.check_unchanged()
+    transitions = joint.events.hazards.proportional.transitions
+    axes, owners = canvas(ax, len(transitions)), [joint.events.graph.owners[k] for k in transitions]
+    vectors = np.vstack([fit._vector, fit._parameter_draws(400, check_key(None, default=True))])
+    by_class = joint.classes.vectors(vectors).swapaxes(0, 1) if joint.classes else [vectors]
+    for each, owner, transition in zip(axes, owners, transitions.values(), strict=True):
+        low, high = cohort.follow_up[transition.reset]
+        t = np.linspace(low, high, 201)[1:] if times is None else np.asarray(times, float)
+        level = dict(zip(transition.terms.names, transition.places, strict=True)).get("Intercept")
+        curves: dict[bytes, tuple[list[str], Array]] = {}
+        for (g, own), (k, block) in product(enumerate(by_class, 1), enumerate(transition.blocks)):
+            with on_host():
+                at = partial(_log_baseline, transition.baseline, block, t)
+                logs = np.array(jax.vmap(at)(own)) + (0 if level is None else own[:, level, None])
+            names = [transition.strata.names[k]] if transition.strata else []
+            if logs.tobytes() in curves:  # the classes share this baseline
+                curves[logs.tobytes()] = names, logs
+            else:
+                curves[logs.tobytes()] = names + [f"class {g}"] * (len(by_class) > 1), logs
+        for k, (names, logs) in enumerate(curves.values()):
+            lower, upper = np.quantile(np.exp(logs[1:]), [0.025, 0.975], 0)
+            rows = pd.DataFrame({"time": t, "y": np.exp(logs[0]), "lower": lower, "upper": upper})
+            charts.band(each, rows, "y", colour(k), ", ".join(names) or None)
+        each.set_yscale("log")
+        clock = "time in the state" if transition.reset else schema.time
+        finish(each, clock, "baseline hazard", owner, legend=len(curves) > 1)
+    return one_or_all(axes)
+
+
+def _log_baseline(baseline: Baseline, block: Block, t: Array, vector: Array) -> Array:
+    return baseline.log_hazard(read(block, vector), jnp.asarray(t))
+
+
+def estimates(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = None) -> Axes:
+    """The table from `derive`, `mean_trajectories`, `overall_effect` or `compare_scores`.
+
+    Estimates at several times are curves with bands, and the differences between groups have their
+    own panels. With one event or competing causes, "event-free" is left out of the probabilities
+    and stands alone for the restricted mean, unless you name a `state`.
+    """
+    check_table(table, "jm.derive, jm.mean_trajectories or the like", "estimate", "lower", "upper")
+    shown = without_event_free(table, state)
+    if state is None and "state" in table and "quantity" in table and shown is not table:
+        free = table["state"] == "event-free"
+        shown = table[free == (table["quantity"] == "restricted mean")] if free.any() else table
+    if "versus" in shown:
+        gap = shown["versus"].notna()
+        names = shown["group"].astype(str) + np.where(gap, " - " + shown["versus"].astype(str), "")
+        shown = shown.assign(group=names, kind=gap.map({True: "difference", False: None}))
+    keys = ["quantity", "measure", "marker", "state", "kind"]
+    if "time" not in shown or shown["time"].nunique() == 1:
+        return _intervals(shown, keys, ax)
+    first = [name for name in keys[:-1] if name in shown]
+    panels = [x for _, rows in shown.groupby(first, sort=False) for x in split_by(rows, "kind")]
+    axes = canvas(ax, len(panels), columns=2 + ("kind" not in shown), size=(4, 2.9))
+    for each, (kind, rows) in zip(axes, panels, strict=True):
+        curves, difference = (
+            split_by(rows, "group", "level", "landmark"),
+            bool(kind) or "measure" in rows,
+        )
+        for k, (label, own) in enumerate(curves):
+            label = label or (own["group"].iloc[0] if "group" in own else "")
+            shade = colour(k + (len(curves) + 1 if kind else 0))
+            charts.band(each, own.sort_values("time"), "estimate", shade, label or None)
+        if difference:
+            each.axhline(0, color=GREY, lw=0.8)
+        what = ", ".join(f"{'state ' * (x == 'state')}{rows[x].iloc[0]}" for x in first)
+        y = "difference" if difference else "estimate"
+        legend, by = len(curves) > 1 or "group" in rows, table.attrs.get("by")
+        style = dict(title=by and plain(by), title_fontsize="small")
+        finish(each, table.attrs.get("time", "time"), y, what, legend, **style)
+    return one_or_all(axes)
+
+
+def _intervals(table: pd.DataFrame, keys: list[str], ax: Axes | None) -> Axes:
+    """Estimates at one time, as a row each. Groups have a panel for each quantity."""
+    panels = split_by(table, *keys) if "versus" in table or "marker" in table else [("", table)]
+    axes = canvas(ax, len(panels), 2, (4.4, 1 + 0.25 * max(len(rows) for _, rows in panels)))
+    for each, (title, rows) in zip(axes, panels, strict=True):
+        labels = [
+            x or str(own.iloc[0].get("group", own.iloc[0, 0]))
+            for x, own in split_by(rows, *keys, "level", "group", "landmark")
+        ]
+        places = np.arange(len(rows))[::-1]
+        each.hlines(places, rows["lower"], rows["upper"], color=colour(0))
+        each.plot(rows["estimate"], places, "s", color=colour(0), ms=5)
+        if "difference" in title or "measure" in rows:
+            each.axvline(0, color=GREY, lw=0.8)
+        each.set(yticks=places, yticklabels=map(plain, labels), ylim=(-0.6, len(rows) - 0.4))
+        finish(
+            each,
+            "estimate, with its interval",
+            "group" if "group" in rows else "quantity",
+            title or None,
+        )
+    return one_or_all(axes)
+
+
+def forest(fit: Fit | Posterior, *, ax: Axes | None = None) -> Axes:
+    """The hazard ratios with their 95% intervals."""
+    ratios = fit.hazard_ratios()
+    if not len(ratios):
+        raise ValueError("This model has no covariate or link in its hazards.")
+    (axes,) = canvas(ax, size=(4.6, 0.9 + 0.22 * len(ratios)))
+    rows = np.arange(len(ratios))[::-1]
+    axes.hlines(rows, ratios["lower"], ratios["upper"], color=colour(0))
+    axes.plot(ratios["hazard_ratio"], rows, "s", color=colour(0), ms=5)
+    axes.axvline(1, color=GREY, lw=0.8)
+    axes.set(
+        xscale="log",
+        yticks=rows,
+        yticklabels=map(plain, ratios.index),
+        ylim=(-0.6, len(rows) - 0.4),
+    )
+    low, high = axes.get_xlim()
+    if high < 100 * low:  # too narrow for the powers of 10 to make a scale
+        from matplotlib.ticker import MaxNLocator
+
+        wide = np.outer(10.0 ** np.arange(-2, 3), [1, 2, 5] if high > 12 * low else [1, 2, 3, 5, 7])
+        even = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+        ticks = wide.ravel() if high > 4 * low else even
+        axes.set_xticks(ticks[(ticks >= low) & (ticks <= high)])
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
+    return finish(axes, "hazard ratio, with 95% interval", "term")
+
+
+def _chosen(fit: Result, parameters: Names | None) -> list[str]:
+    layout = fit._layout
+    if parameters is not None:
+        return [layout.names[k] for k in layout.match(parameters)]
+    free = fit._bound.problem.coordinates.leaders.tolist()
+    first = sorted(
+        free, key=lambda k: ("link", "covariate", layout.roles[k]).index(layout.roles[k])
+    )
+    return [layout.names[k] for k in first[:6]]
+
+
+def traces(
+    posterior: Posterior, parameters: Names | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each chain's draws of some parameters, by name or pattern. The default is six of them."""
+    names = _chosen(posterior, parameters)
+    axes = canvas(ax, len(names), size=(3.6, 2.3))
+    for each, name in zip(axes, names, strict=True):
+        for k, chain in enumerate(posterior.draws[name]):
+            each.plot(chain, color=colour(k), lw=0.4, alpha=0.7)
+        finish(each, "draw", "value", name)
+    return one_or_all(axes)
+
+
+def history(fit: Fit, parameters: Names | None = None, *, ax: Axes | None = None) -> Axes:
+    """The optimiser's path: the log-likelihood, if it was computed, and some parameters."""
+    path = fit.history
+    names = _chosen(fit, parameters)
+    if path["log_likelihood"].count() > len(path) / 2:
+        names = ["log_likelihood", *(names[:5] if parameters is None else names)]
+    axes = canvas(ax, len(names), size=(3.6, 2.3))
+    for each, name in zip(axes, names, strict=True):
+        each.plot(path.index, path[name], color=colour(0))
+        each.axhline(fit.params.get(name, fit.log_likelihood), color=GREY, ls=":")
+        each.xaxis.get_major_locator().set_params(integer=True)
+        finish(each, "step", "value", name)
+    return one_or_all(axes)

@@ -1,0 +1,174 @@
+"""Plots of forecasts and of their accuracy."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from jmjax.api.forecaster import without_reports
+from jmjax.api.predict import predict_markers, predict_states
+from jmjax.api.result import Result
+from jmjax.build.records import read_records
+from jmjax.plot.shared import (
+    Axes,
+    check_table,
+    marker_in,
+    model_in,
+    one_or_all,
+    split_by,
+    without_event_free,
+)
+from jmjax.report import charts
+from jmjax.report.charts import GREY, canvas, colour, finish
+from jmjax.tables.data import Data
+from jmjax.tables.landmark import until
+
+MEASURE_NAMES = {
+    "auc": "AUC",
+    "brier": "Brier score",
+    "skill": "1 - Brier / that with no covariates",
+    "concordance": "concordance",
+    "integrated_brier": "integrated Brier score",
+}
+
+
+def patient(
+    fit: Result,
+    data: Data,
+    id: Hashable,
+    horizon: float,
+    landmark: float | None = None,
+    *,
+    marker: str | None = None,
+    ax: Axes | None = None,
+    interval: str = "parameters",
+) -> Axes:
+    """One subject's marker and risks from a landmark to the time `horizon`, side by side.
+
+    `interval` is as for `predict_states`, and the plot says which it is.
+    """
+    model, data = model_in(fit), data.subset([id])
+    name, time = marker_in(model, marker), data._columns.time
+    schema = without_reports(fit)._bound.schema
+    assert schema is not None
+    records = read_records(schema, until(data, landmark, model.graph))
+    landmark = float(records.data._end[0]) if landmark is None else landmark
+    if not horizon > landmark:
+        raise ValueError(f"horizon is a time on the data's scale, after the landmark {landmark:g}.")
+    first = min(records.spells.start[0], records.time.min(initial=np.inf))
+    levels = predict_markers(fit, data, np.linspace(first, horizon, 40).tolist(), landmark)
+    risks = predict_states(
+        fit, data, np.linspace(landmark, horizon, 20).tolist(), landmark, interval=interval
+    )
+    left, right = canvas(ax, 2)
+    y, family = records.responses[name], schema.responses[name].family
+    if family is not None and family._columns:  # a forecast is then for one trial
+        y = y / np.maximum(family._known(records.at_visits().values)["trials"], 1)
+    own = levels[levels["marker"] == name]
+    charts.forecast_marker(left, own, records.time, y, records.censoring.get(name))
+    left.axvline(landmark, color=GREY, ls=":", label="landmark")
+    shown = model.graph.states[model.graph.form != "multi-state" :]
+    for k, state in enumerate(shown, 1):
+        charts.band(right, risks[risks["state"] == state], "probability", colour(k), str(state))
+    right.set_ylim(0, 1)
+    finish(left, time, name, f"Subject {id}", legend=True)
+    finish(right, time, "probability", f"Given the history to {landmark:.3g}")
+    doubt = "parameters only" if interval == "parameters" else "parameters and own effects"
+    right.legend(
+        title=f"95% band: {doubt}", title_fontsize="small", alignment="left", **charts.LEGEND
+    )
+    return np.array([left, right])
+
+
+def states(probabilities: pd.DataFrame, *, time: str = "time", ax: Axes | None = None) -> Axes:
+    """Stacked probabilities from `predict_states`, averaged over its subjects, or from
+    `population_states`, with a panel for each group. `time` labels the axis."""
+    check_table(probabilities, "jm.predict_states or jm.population_states")
+    names = probabilities.columns[: list(probabilities.columns).index("time")]
+    by = [name for name in names if name != "id" and probabilities[name].nunique() > 1]
+    panels = list(probabilities.groupby(by, sort=False)) if by else [((), probabilities)]
+    axes = canvas(ax, len(panels))
+    for each, (values, rows) in zip(axes, panels, strict=True):
+        charts.layers(each, rows)
+        title = ", ".join(f"{name}: {value}" for name, value in zip(by, values, strict=True))
+        finish(each, time, "probability", title or None)
+    axes[min(len(axes), 3) - 1].legend(
+        frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), reverse=True
+    )
+    return one_or_all(axes)
+
+
+def calibration(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = None) -> Axes:
+    """The table from `jm.calibration`, with a panel for each time. With one event or competing
+    causes, "event-free" is left out unless it is the `state` asked for."""
+    check_table(table, "jm.calibration")
+    shown = without_event_free(table, state)
+    axes = canvas(ax, shown["time"].nunique(), size=(3.6, 3.4))
+    for each, (time, own) in zip(axes, shown.groupby("time"), strict=True):
+        each.axline((0, 0), slope=1, color=GREY, lw=0.8)
+        for k, (name, rows) in enumerate(own.groupby("state", sort=False)):
+            charts.points(
+                each,
+                rows["predicted"],
+                rows["observed"],
+                rows["lower"],
+                rows["upper"],
+                colour(k),
+                str(name),
+            )
+        each.set(xlim=(-0.02, 1), ylim=(-0.02, 1.02))
+        finish(
+            each,
+            "predicted probability",
+            "observed, with 95% interval",
+            f"At time {time:g}",
+            legend=True,
+        )
+    return one_or_all(axes)
+
+
+def scores(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = None) -> Axes:
+    """The table from `jm.score`, with a panel for each measure. `state` is as for `calibration`."""
+    check_table(table, "jm.score", "auc_se")
+    measures = [name.removesuffix("_se") for name in table if name.endswith("_se")]
+    shown, axes = without_event_free(table, state), canvas(ax, len(measures), size=(3.7, 3))
+    # With one horizon from each landmark, there is a curve over the landmarks.
+    x = (
+        "landmark"
+        if "landmark" in table and table.groupby("landmark")["time"].nunique().max() == 1
+        else "time"
+    )
+    curves = split_by(shown, "state", *{"landmark"} - {x})
+    for each, name in zip(axes, measures, strict=True):
+        for k, (label, rows) in enumerate(curves):
+            at = rows[x] + (k - (len(curves) - 1) / 2) * 0.015 * np.ptp(shown[x])
+            each.plot(at, rows[name], color=colour(k), lw=0.8)
+            ends = rows[f"{name}_lower"], rows[f"{name}_upper"]
+            charts.points(each, at, rows[name], *ends, colour(k), label or None)
+        finish(each, x, MEASURE_NAMES[name], legend=len(curves) > 1 and each is axes[0])
+    return one_or_all(axes)
+
+
+def roc(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = None) -> Axes:
+    """The curves from `jm.roc`, with a panel for each state and some thresholds marked."""
+    check_table(table, "jm.roc", "sensitivity")
+    panels = list(without_event_free(table, state).groupby("state", sort=False))
+    axes = canvas(ax, len(panels), size=(3.7, 3.6))
+    for each, (name, own) in zip(axes, panels, strict=True):
+        each.axline((0, 0), slope=1, color=GREY, lw=0.8)
+        curves = split_by(own, "landmark", "time")
+        for k, (label, rows) in enumerate(curves):
+            rows = rows.sort_values("threshold")
+            x, y, cuts = rows[["specificity", "sensitivity", "threshold"]].to_numpy().T
+            x = 1 - x
+            each.plot(x, y, color=colour(k), label=label or f"at {rows['time'].iloc[0]:g}")
+            # Evenly along the curve, and at other places on each.
+            places = 2 * (np.arange(3) + (k + 1) / (len(curves) + 1)) / 3
+            for j in np.unique(np.argmin(np.abs((x + y)[:, None] - places), 0)):
+                if np.isfinite(cuts[j] + x[j] + y[j]):
+                    each.plot(x[j], y[j], "o", color=colour(k), ms=4)
+                    style = dict(textcoords="offset points", fontsize="x-small", color=colour(k))
+                    each.annotate(f"{cuts[j]:.2g}", (x[j], y[j]), (4, -9), **style)
+        each.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+        finish(each, "1 - specificity", "sensitivity", name, legend=True, loc="lower right")
+    return one_or_all(axes)

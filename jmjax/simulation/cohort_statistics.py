@@ -1,0 +1,139 @@
+"""Curves that describe a cohort, to compare the one observed with simulated ones.
+
+The observed cohort fixes each curve's points, and every cohort is then treated alike.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jmjax.model.events.routes import Routes
+from jmjax.model.subject import Subject
+from jmjax.numerics.arrays import Array
+
+POINTS = 25  # of a distribution or a cumulative hazard
+MOST_OFFSETS = 24  # differences in visit number that a variogram looks at
+
+
+class Curve(NamedTuple):
+    check: str
+    of: str
+    x: Array
+
+
+class Measurements(NamedTuple):
+    """One marker's, by subject and then by time."""
+
+    subject: Array
+    t: Array
+    y: Array
+    weight: Array
+
+
+class MarkerCurves:
+    """A marker's distribution, its mean and SD over time, and its variogram."""
+
+    def __init__(
+        self, observed: Subject, name: str, weights: Array, groups: int, followed_only: bool
+    ) -> None:
+        self.name, self.weights, self.followed_only = name, weights, followed_only
+        # Every cohort is cut off at the tightest detection limits that the observed one shows.
+        side, y = (observed.censoring or {}).get(name, 0 * observed.times), observed.values[name]
+        self.limits = (
+            np.max(y, where=side < 0, initial=-np.inf),
+            np.min(y, where=side > 0, initial=np.inf),
+        )
+        own = self._measurements(observed)
+        self.levels = np.unique(
+            np.quantile(own.y, np.linspace(0, 1, POINTS + 2)[:-1], method="lower")
+        )
+        self.time_cuts, self.times = _bins(own.t, groups)
+        most = np.bincount(own.subject).max()
+        spaced = np.geomspace(1, max(most - 1, 1), MOST_OFFSETS).round().astype(int)
+        self.offsets = np.union1d(spaced, np.arange(1, min(most, MOST_OFFSETS // 2)))
+        first, second = self._pairs(own)
+        self.lag_cuts, lags = _bins(own.t[second] - own.t[first], groups)
+        points = dict(distribution=self.levels, mean=self.times, sd=self.times, variogram=lags)
+        self.curves = [Curve(check, name, x) for check, x in points.items()]
+
+    def _measurements(self, cohort: Subject) -> Measurements:
+        seen = cohort.observed[self.name]
+        if self.followed_only:
+            seen = seen & (cohort.times <= cohort.stop.max(1, keepdims=True))
+        subject, t, y = np.nonzero(seen)[0], cohort.times[seen], cohort.values[self.name][seen]
+        order = np.lexsort((t, subject))
+        return Measurements(
+            subject, t[order], np.clip(y[order], *self.limits), self.weights[subject]
+        )
+
+    def _pairs(self, own: Measurements) -> tuple[Array, Array]:
+        firsts = [np.flatnonzero(own.subject[k:] == own.subject[:-k]) for k in self.offsets]
+        return np.concatenate(firsts), np.concatenate(
+            [x + k for x, k in zip(firsts, self.offsets, strict=True)]
+        )
+
+    def __call__(self, cohort: Subject) -> list[Array]:
+        own = self._measurements(cohort)
+        below = np.bincount(np.searchsorted(self.levels, own.y), own.weight, len(self.levels) + 1)
+        mean = _means(self.time_cuts, own.t, own.y, own.weight)
+        known = np.isfinite(mean)
+        gaps = own.y - (np.interp(own.t, self.times[known], mean[known]) if known.any() else 0)
+        first, second = self._pairs(own)
+        lags, halves = own.t[second] - own.t[first], (gaps[second] - gaps[first]) ** 2 / 2
+        return [
+            np.cumsum(below)[:-1] / below.sum(),
+            mean,
+            np.sqrt(_means(self.time_cuts, own.t, gaps**2, own.weight)),
+            _means(self.lag_cuts, lags, halves, own.weight[first]),
+        ]
+
+
+def _bins(x: Array, groups: int) -> tuple[Array, Array]:
+    """Groups of about equal size, none of them empty: their upper ends, and their means."""
+    if not len(x):
+        return x, x
+    ends = np.unique(np.quantile(x, np.arange(1, groups + 1) / groups, method="lower"))
+    return ends, _means(ends, x, x, np.ones(len(x)))
+
+
+def _means(ends: Array, x: Array, values: Array, weights: Array) -> Array:
+    if not len(ends):
+        return ends
+    group = np.searchsorted(ends[:-1], x)
+    return np.bincount(group, weights * values, len(ends)) / np.bincount(group, weights, len(ends))
+
+
+class EventCurves:
+    """The Nelson-Aalen estimate of each transition. An unwatched spell counts by its two ends."""
+
+    def __init__(self, observed: Subject, routes: Routes, weights: Array) -> None:
+        graph, self.weights = routes.graph, weights
+        self.pairs, self.curves = [], []
+        for pair in np.ndindex(len(graph.states), len(graph.states)):
+            times = observed.stop[(observed.state == pair[0]) & (observed.status == pair[1])]
+            stayed = observed.after is not None and pair[0] == pair[1] and not routes.enters[pair]
+            if len(times) and not stayed:
+                k, ends = graph.transition[pair], (graph.states[each] for each in pair)
+                name = graph.owners[k] if k >= 0 else "{}->{}".format(*ends)
+                x = np.quantile(times, np.linspace(0, 0.96, POINTS), method="lower")
+                self.pairs.append(pair)
+                self.curves.append(Curve("events", name, np.unique(x)))
+
+    def __call__(self, cohort: Subject) -> Iterator[Array]:
+        for (source, target), curve in zip(self.pairs, self.curves, strict=True):
+            here = cohort.state == source
+            start, stop, weights = (
+                cohort.start[here],
+                cohort.stop[here],
+                self.weights[np.nonzero(here)[0]],
+            )
+            made = cohort.status[here] == target
+            at_risk = _before(start, weights, stop[made]) - _before(stop, weights, stop[made])
+            steps = weights[made] / np.maximum(at_risk, weights[made])
+            yield _before(stop[made], steps, np.nextafter(curve.x, np.inf))
+
+
+def _before(times: Array, weights: Array, limits: Array) -> Array:
+    order = np.argsort(times)
+    return np.append(0, np.cumsum(weights[order]))[np.searchsorted(times[order], limits)]
