@@ -11,11 +11,15 @@ nav:
       - States seen only at visits: unwatched.md
       - Frailty and recurrent events: frailty.md
       - Cumulative incidence: incidence.md
+      - Latent classes: classes.md
       - JMFit: jmfit.md
       - Your own likelihood: custom.md
   - Fitting: fitting.md
   - Bayesian fits: bayesian.md
-  - Prediction and checks: prediction.md
+  - Checking a fit: checks.md
+  - Reporting a fit: reporting.md
+  - Prediction: prediction.md
+  - The accuracy of forecasts: accuracy.md
   - Studies and accelerators: studies.md
   - The pure functions: pure.md
   - Saved results: saving.md

@@ -107,9 +107,10 @@ def estimates(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = 
             each.axhline(0, color=GREY, lw=0.8)
         what = ", ".join(f"{'state ' * (x == 'state')}{rows[x].iloc[0]}" for x in first)
         y = "difference" if difference else "estimate"
-        legend, by = len(curves) > 1 or "group" in rows, table.attrs.get("by")
-        style = dict(title=by and plain(by), title_fontsize="small")
-        finish(each, table.attrs.get("time", "time"), y, what, legend, **style)
+        finish(each, table.attrs.get("time", "time"), y, what)
+        if len(curves) > 1 or "group" in rows:
+            by = table.attrs.get("by")
+            each.legend(title=by and plain(by), title_fontsize="small", **charts.LEGEND)
     return one_or_all(axes)
 
 

@@ -66,6 +66,7 @@ def test_the_draws_have_the_moments_and_the_distribution(name, x64):
         ("student-t", dict(sigma=2.0, df=2.5), stats.t(2.5, 0.7, 2)),
         ("student-t", dict(sigma=0.1, df=200.0), stats.t(200, 0.7, 0.1)),
         ("gamma", dict(shape=0.6), stats.gamma(0.6, scale=np.exp(0.7) / 0.6)),
+        ("gamma", dict(shape=400.0), stats.gamma(400, scale=np.exp(0.7) / 400)),
         ("beta", dict(precision=30.0), stats.beta(*30 * special.expit([0.7, -0.7]))),
     ],
 )

@@ -1,15 +1,17 @@
 """Families for continuous measurements that have a bound: sizes and proportions."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
 
 from jmjax.model.markers.families import AtVisits, Family
-from jmjax.model.markers.tails import integrated_tail
+from jmjax.model.markers.tails import integrated_tail, shifted_tail
 from jmjax.model.parameters.layout import Parameters, Params, Positive, Probability
 from jmjax.model.structure import LOG_TWO_PI
-from jmjax.numerics.arrays import Key
+from jmjax.numerics.arrays import Key, Number
 from jmjax.numerics.elementary import log_gamma, softplus
 from jmjax.numerics.linalg import capped_exp
 
@@ -20,7 +22,7 @@ class GammaFamily(Family):
     def parameters(self, spread: float) -> Parameters:
         return {"shape": Positive(0.5 + 1 / spread**2)}
 
-    def _of_log(self, params: Params, log_y: AtVisits, predictor: AtVisits) -> AtVisits:
+    def _of_log(self, params: Params, log_y: AtVisits, predictor: Number) -> AtVisits:
         shape, excess = params["shape"], log_y - predictor
         return shape * (excess - capped_exp(excess) + jnp.log(shape)) - log_gamma(shape)
 
@@ -30,7 +32,10 @@ class GammaFamily(Family):
     def log_tail(
         self, params: Params, y: AtVisits, predictor: AtVisits, side: AtVisits
     ) -> AtVisits:
-        return integrated_tail(lambda x: self._of_log(params, x, predictor), jnp.log(y), side)
+        density, excess = partial(self._of_log, params, predictor=0.0), jnp.log(y) - predictor
+        if jnp.ndim(params["shape"]):
+            return integrated_tail(density, excess, side)
+        return shifted_tail(density, excess, side, 1 / jnp.sqrt(1 + params["shape"]), 10.0)
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         drawn = jax.random.gamma(key, params["shape"], predictor.shape) / params["shape"]

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import betaln, gammaln, log_ndtr
 from jaxtyping import Float
 
-from jmjax.model.markers.tails import integrated_tail
+from jmjax.model.markers.tails import integrated_tail, shifted_tail
 from jmjax.model.parameters.layout import Parameters, Params, Positive
 from jmjax.model.structure import LOG_TWO_PI
 from jmjax.numerics.arrays import Array, Key
@@ -118,6 +118,17 @@ class StudentT(Family):
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         return predictor + params["sigma"] * jax.random.t(key, params["df"], predictor.shape)
+
+    def log_tail(
+        self, params: Params, y: AtVisits, predictor: AtVisits, side: AtVisits
+    ) -> AtVisits:
+        if jnp.ndim(params["df"]):
+            return super().log_tail(params, y, predictor, side)
+        one, z = jnp.ones_like(params["df"]), (y - predictor) / params["sigma"]
+        standard = {"sigma": one, "df": params["df"]}
+        return shifted_tail(
+            lambda x: StudentT.log_density(self, standard, x, 0 * x), z, side, one, 50
+        )
 
     def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
         return predictor

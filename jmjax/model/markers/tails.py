@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.numerics.arrays import Array
+from jmjax.numerics.elementary import log1p
 from jmjax.numerics.rules import legendre
 
 TAIL_POINTS = 28  # right to about 1e-6, from normal tails to a Student's with 2 degrees of freedom
+SERIES_LENGTH = 16  # of a Chebyshev series, which is right to about 1e-4
 
 
 def integrated_tail(log_density: Callable[[Array], Array], limit: Array, side: Array) -> Array:
@@ -30,4 +32,35 @@ def integrated_tail(log_density: Callable[[Array], Array], limit: Array, side: A
     top = jax.lax.stop_gradient(log_density(limit))
     logs = jax.vmap(lambda step: log_density(limit + away * width * step))(x / (1 - x))
     far = top + jnp.log(width * jnp.tensordot(w / (1 - x) ** 2, jnp.exp(logs - top), 1))
-    return jnp.where(away == side, far, jnp.log1p(-jnp.exp(jnp.minimum(far, -1e-6))))
+    return _on_side(away == side, far)
+
+
+def _on_side(is_far: Array, far: Array) -> Array:
+    mass = jnp.exp(jnp.minimum(far, -1e-6))
+    return jnp.where(is_far, far, -log1p(mass / (1 - mass)))
+
+
+def shifted_tail(
+    log_density: Callable[[Array], Array], limit: Array, side: Array, width: Array, reach: float
+) -> Array:
+    """The same at far less cost, for one density with its mode at 0 and about this `width`.
+
+    On each side of the mode, the far tail over the density is smooth in asinh(limit / width). So a
+    few of those ratios give a Chebyshev series for all, out to `reach`, and a line beyond.
+    """
+    angles = np.pi * (np.arange(SERIES_LENGTH) + 0.5) / SERIES_LENGTH
+    transform = np.cos(np.outer(np.arange(SERIES_LENGTH), angles)) * 2 / SERIES_LENGTH
+    width, sides = jax.lax.stop_gradient(width), np.array([[-1], [1]], np.int8)
+    span, dtype = jnp.arcsinh(reach / width), jnp.result_type(limit)
+    at = sides * width * jnp.sinh(span * (1 + np.cos(angles)).astype(dtype) / 2)
+    series = (integrated_tail(log_density, at, sides) - log_density(at)) @ transform.T.astype(dtype)
+    above = limit > 0
+    x = jnp.where(above, limit, -limit) / width
+    x = 2 * log1p(x + x * x / (1 + jnp.sqrt(1 + x * x))) / span - 1
+    ends = series @ np.arange(SERIES_LENGTH, dtype=dtype) ** 2  # the slopes at the reach
+    x, beyond = jnp.minimum(x, 1), jnp.maximum(x - 1, 0) * jnp.where(above, ends[1], ends[0])
+    last = later = jnp.zeros_like(x)
+    for k in range(SERIES_LENGTH - 1, 0, -1):  # Clenshaw's recurrence
+        last, later = jnp.where(above, series[1, k], series[0, k]) + 2 * x * last - later, last
+    ratio = jnp.where(above, series[1, 0], series[0, 0]) / 2 + x * last - later + beyond
+    return _on_side(above == (side > 0), ratio + log_density(limit))
