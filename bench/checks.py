@@ -1,6 +1,6 @@
 """Statistical checks that take too long for the test suite.
 
-Usage: python bench/checks.py {ferrer-application,paquid,noisy-markers,calibration,latency} ...
+Usage: python bench/checks.py NAME ...
 """
 
 import argparse
@@ -168,6 +168,15 @@ def calibration() -> None:
     assert counts["p"].min() > 0.01 / len(counts)
 
 
+def paquid_classes() -> None:
+    """lcmm's fits with 1, 2 and 3 latent classes, from no starting values."""
+    for count, published in enumerate([-9449.079, -9337.187, -9294.952], 1):
+        case = cases.paquid_classes(count)
+        fit, seconds = timed(partial(jm.fit, case.model, case.data()))
+        best = np.sum(fit.starts > fit.starts.max() - 0.1)
+        print(f"{fit} against {published}, in {seconds:.1f} s; {best} of {len(fit.starts)} starts")
+
+
 def latency() -> None:
     """Warm times of calls that have no peer here."""
     long, surv = jmfit_tables()(0)
@@ -192,7 +201,7 @@ def latency() -> None:
 if __name__ == "__main__":
     checks = {
         f.__name__.replace("_", "-"): f
-        for f in (ferrer_application, paquid, noisy_markers, calibration, latency)
+        for f in (ferrer_application, paquid, paquid_classes, noisy_markers, calibration, latency)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+", choices=checks)

@@ -72,11 +72,13 @@ def patient(
         charts.band(right, risks[risks["state"] == state], "probability", colour(k), str(state))
     right.set_ylim(0, 1)
     finish(left, time, name, f"Subject {id}", legend=True)
-    finish(right, time, "probability", f"Given the history to {landmark:.3g}")
-    doubt = "parameters only" if interval == "parameters" else "parameters and own effects"
-    right.legend(
-        title=f"95% band: {doubt}", title_fontsize="small", alignment="left", **charts.LEGEND
+    doubt = (
+        "the parameters' uncertainty only"
+        if interval == "parameters"
+        else "with the subject's own uncertainty"
     )
+    title = f"Given the history to {landmark:.3g}\n95% band: {doubt}"
+    finish(right, time, "probability", title, legend=True)
     return np.array([left, right])
 
 

@@ -11,7 +11,7 @@ from jmjax.numerics.arrays import Array
 # Okabe and Ito's palette, which stays distinct to readers with any kind of colour vision.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#F0E442")
 GREY = "#777777"
-LEGEND = dict(edgecolor="none", framealpha=0.9, fontsize="small")
+LEGEND = dict(edgecolor="none", framealpha=0.5, fontsize="small")
 
 
 def colour(k: int) -> str:

@@ -60,6 +60,10 @@ KINDS = {
         jm.Model(MARKER, dict.fromkeys([1, 2], jm.Incidence("~ x", jm.Exponential(), c=1))),
         plain(causes=2),
     ),
+    "latent classes": lambda: (
+        jm.Model(MARKER, HAZARD, classes=jm.Classes(2, ["y:t", "event:Intercept"])),
+        plain(),
+    ),
     "Bayesian": lambda: (jm.Model(MARKER, HAZARD), plain()),
 }
 

@@ -2,8 +2,10 @@
 
 import cohorts
 import numpy as np
+import pandas as pd
 import pytest
 import robustness
+from scipy import stats
 
 import jmjax as jm
 
@@ -126,3 +128,25 @@ def test_small_random_data_sets(kind):
 
 def test_a_flat_direction_that_barely_moves_any_one_parameter_is_still_named():
     assert robustness.outcome(*robustness.draw("competing causes", 31)) == "diagnosed"
+
+
+def test_a_weibull_on_an_age_scale_has_a_straight_ridge(tmp_path):
+    rng = np.random.default_rng(0)
+    ages = 85 * rng.weibull(30, 300)
+    events = pd.DataFrame(dict(id=range(300), stop=np.minimum(ages, 88), status=1 * (ages < 88)))
+    model, data = jm.Model(None, jm.Hazard(link=None)), cohorts.data(None, events)
+    fit = jm.fit(model, data)
+    shape, _, scale = stats.weibull_min.fit(
+        stats.CensoredData.right_censored(events.stop, ages >= 88), 30, floc=0, scale=85
+    )
+    assert fit.converged and len(fit.history) < 30
+    assert fit.params["event:shape"] == pytest.approx(shape, rel=1e-4)
+    assert fit.params["event:Intercept"] == pytest.approx(-shape * np.log(scale), rel=1e-4)
+    fit.save(tmp_path / "fit.jm")
+    assert jm.load(tmp_path / "fit.jm").summary() == fit.summary()
+    coordinates = jm.prepare(model, data).coordinates
+    assert coordinates.straight
+    for free in np.array([[0, -3.0], [1, 0.2], [-100, 900]]):
+        values, slopes = coordinates.linearise(free)
+        np.testing.assert_allclose(coordinates.free(values), free)
+        assert coordinates.log_jacobian(free) == pytest.approx(np.log(slopes[1, 1]))

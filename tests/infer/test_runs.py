@@ -1,5 +1,7 @@
 """Runs that go on until they mix, and the surrogate that makes costly ones quick."""
 
+from dataclasses import replace
+
 import cohorts
 import jax
 import numpy as np
@@ -8,6 +10,9 @@ import study_worker as worker
 
 import jmjax as jm
 from jmjax.infer import mcmc, replicate_fits, runs, surrogate
+from jmjax.infer.settings import Settings
+from jmjax.infer.target import with_slope
+from jmjax.numerics.backend import HOST
 from jmjax.report import progress
 
 DATA = cohorts.data(*cohorts.tables(60))
@@ -78,3 +83,23 @@ def test_a_study_extends_its_chains_until_they_mix(monkeypatch, batch_size):
         with pytest.warns(jm.ConvergenceWarning, match="did not mix"):
             short = jm.study(worker.KEY, worker.simulator(), worker.TRUTH, 2, **options)
         assert (short.replicates["draws"] == 50).all()
+
+
+@pytest.mark.slow
+def test_a_surrogate_never_rises_far_from_the_mode(monkeypatch, x64):
+    """Its quadratic would, along a coefficient whose likelihood flattens out."""
+    monkeypatch.setattr(surrogate, "COSTLY", 0)
+    monkeypatch.setattr(surrogate, "WORTH_PROPOSING", 0.1)
+    model = jm.Model(jm.Marker("y ~ t"), jm.Hazard("~ x", jm.Exponential()))
+    objective = Settings().objective(jm.prepare(model, cohorts.data(*cohorts.tables(150))), HOST)
+    objective = objective.with_problem(mcmc.with_priors(objective, None))
+    root = mcmc.normal_root(objective, mode := mcmc.posterior_mode(objective))
+    rough = surrogate.target_at(objective, mode, root).rough
+    rough, unit = (
+        replace(rough, correction=rough.correction + 3 * np.eye(len(root) + 1)),
+        np.eye(len(root)),
+    )
+    values = [
+        with_slope.outermost(u, rough)[0] for u in np.vstack([0 * unit[0], 20 * unit, -20 * unit])
+    ]
+    assert max(values[1:]) < values[0] - 10

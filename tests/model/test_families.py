@@ -174,3 +174,16 @@ def test_a_marker_that_makes_no_sense_is_refused():
         jm.Marker("y ~ 1", predictors={"sd": jm.Predictor()})
     with pytest.raises(ValueError, match="no predictor"):
         jm.Model(jm.Marker("y ~ 1"), jm.Hazard(link=jm.Value(of="sigma")))
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The (chains|effective)")
+@pytest.mark.parametrize("kind", ["ordinal", "two-part"])
+def test_a_posterior_is_near_the_fit(kind):
+    model, options = measured.model(kind), dict(draws=200, chains=2, warmup=50)
+    fit, drawn = (
+        jm.fit(model, DATA).table,
+        jm.sample(jax.random.key(0), model, DATA, **options).table,
+    )
+    assert ((drawn["median"] - fit["estimate"]).abs() < 0.6 * fit["se"]).all()
+    np.testing.assert_allclose(drawn["sd"], fit["se"], 0.35)

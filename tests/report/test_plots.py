@@ -57,6 +57,7 @@ def test_a_patient(fit):
     )
     assert has_line(left, own["t"], own["y"])
     assert has_estimates(right, risks["time"], risks, "probability")
+    assert "parameters' uncertainty only" in right.get_title()
 
 
 def test_stacked_states(fit):
