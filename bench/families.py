@@ -32,10 +32,9 @@ def recovery(kind: str, fit: jm.Fit, replicates: int) -> str:
 
     study = jm.study(jax.random.key(0), jm.Simulator(fit, design), None, replicates)
     table, converged = study.table, study.replicates["converged"].sum()
-    bias = (table["bias"] / table["empirical_sd"]).abs().max()
-    return (
-        f"{converged} converged, bias up to {bias:.2f} SD, coverage {table['coverage'].mean():.2f}"
-    )
+    bias = (table["bias"] / table["empirical_sd"]).abs()
+    worst = f"bias up to {bias.max():.2f} SD in {bias.idxmax()}"
+    return f"{converged} converged, {worst}, coverage {table['coverage'].mean():.2f}"
 
 
 if __name__ == "__main__":

@@ -35,7 +35,8 @@ class GammaFamily(Family):
         density, excess = partial(self._of_log, params, predictor=0.0), jnp.log(y) - predictor
         if jnp.ndim(params["shape"]):
             return integrated_tail(density, excess, side)
-        return shifted_tail(density, excess, side, 1 / jnp.sqrt(1 + params["shape"]), 10.0)
+        width = 1 / jnp.sqrt(1 + params["shape"])
+        return shifted_tail(density, excess, side, width, reach=(14, 6), length=16)
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         drawn = jax.random.gamma(key, params["shape"], predictor.shape) / params["shape"]

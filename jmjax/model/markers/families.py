@@ -1,6 +1,7 @@
 """The distribution of a measurement, given the marker's linear predictor."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import ClassVar, TypeAlias
 
 import equinox as eqx
@@ -125,10 +126,8 @@ class StudentT(Family):
         if jnp.ndim(params["df"]):
             return super().log_tail(params, y, predictor, side)
         one, z = jnp.ones_like(params["df"]), (y - predictor) / params["sigma"]
-        standard = {"sigma": one, "df": params["df"]}
-        return shifted_tail(
-            lambda x: StudentT.log_density(self, standard, x, 0 * x), z, side, one, 50
-        )
+        density = partial(StudentT.log_density, self, {"sigma": one, "df": params["df"]}, 0 * one)
+        return shifted_tail(density, z, side, one, reach=(500, 500), length=24)
 
     def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
         return predictor

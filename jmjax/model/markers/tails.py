@@ -11,7 +11,6 @@ from jmjax.numerics.elementary import log1p
 from jmjax.numerics.rules import legendre
 
 TAIL_POINTS = 28  # right to about 1e-6, from normal tails to a Student's with 2 degrees of freedom
-SERIES_LENGTH = 16  # of a Chebyshev series, which is right to about 1e-4
 
 
 def integrated_tail(log_density: Callable[[Array], Array], limit: Array, side: Array) -> Array:
@@ -41,26 +40,36 @@ def _on_side(is_far: Array, far: Array) -> Array:
 
 
 def shifted_tail(
-    log_density: Callable[[Array], Array], limit: Array, side: Array, width: Array, reach: float
+    log_density: Callable[[Array], Array],
+    limit: Array,
+    side: Array,
+    width: Array,
+    reach: tuple[float, float],
+    length: int,
 ) -> Array:
     """The same at far less cost, for one density with its mode at 0 and about this `width`.
 
-    On each side of the mode, the far tail over the density is smooth in asinh(limit / width). So a
-    few of those ratios give a Chebyshev series for all, out to `reach`, and a line beyond.
+    On each side of the mode, the log of the far tail over the density is smooth in
+    asinh(limit / width). So it is a Chebyshev series of this `length` out to the `reach` below and
+    above, and a line beyond.
     """
-    angles = np.pi * (np.arange(SERIES_LENGTH) + 0.5) / SERIES_LENGTH
-    transform = np.cos(np.outer(np.arange(SERIES_LENGTH), angles)) * 2 / SERIES_LENGTH
+    dtype, angles = jnp.result_type(limit), np.pi * (np.arange(length) + 0.5) / length
+    transform = (np.cos(np.outer(angles, np.arange(length))) * 2 / length).astype(dtype)
     width, sides = jax.lax.stop_gradient(width), np.array([[-1], [1]], np.int8)
-    span, dtype = jnp.arcsinh(reach / width), jnp.result_type(limit)
-    at = sides * width * jnp.sinh(span * (1 + np.cos(angles)).astype(dtype) / 2)
-    series = (integrated_tail(log_density, at, sides) - log_density(at)) @ transform.T.astype(dtype)
+    span = jnp.arcsinh(np.array(reach, dtype) / width)
+    at = sides * width * jnp.sinh(span[:, None] * (1 + np.cos(angles)).astype(dtype) / 2)
+    series = (integrated_tail(log_density, at, sides) - log_density(at)) @ transform
     above = limit > 0
+
+    def own(pair: Array) -> Array:
+        return jnp.where(above, pair[1], pair[0])
+
     x = jnp.where(above, limit, -limit) / width
-    x = 2 * log1p(x + x * x / (1 + jnp.sqrt(1 + x * x))) / span - 1
-    ends = series @ np.arange(SERIES_LENGTH, dtype=dtype) ** 2  # the slopes at the reach
-    x, beyond = jnp.minimum(x, 1), jnp.maximum(x - 1, 0) * jnp.where(above, ends[1], ends[0])
+    x = own(2 / span) * log1p(x + x * x / (1 + jnp.sqrt(1 + x * x))) - 1
+    slope = own(series @ np.arange(length, dtype=dtype) ** 2)  # at the reach
+    x, beyond = jnp.minimum(x, 1), jnp.maximum(x - 1, 0) * slope
     last = later = jnp.zeros_like(x)
-    for k in range(SERIES_LENGTH - 1, 0, -1):  # Clenshaw's recurrence
-        last, later = jnp.where(above, series[1, k], series[0, k]) + 2 * x * last - later, last
-    ratio = jnp.where(above, series[1, 0], series[0, 0]) / 2 + x * last - later + beyond
+    for k in range(length - 1, 0, -1):  # Clenshaw's recurrence
+        last, later = own(series[:, k]) + 2 * x * last - later, last
+    ratio = own(series[:, 0]) / 2 + x * last - later + beyond
     return _on_side(above == (side > 0), ratio + log_density(limit))
