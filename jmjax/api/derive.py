@@ -23,7 +23,6 @@ from jmjax.report.estimates import SCALES, check_level, limits
 from jmjax.report.named import ByName
 
 NUDGE = 1e-3  # standard errors, over which a slope is measured
-COLUMNS = ("estimate", "se", "lower", "upper")
 
 OfParameters = Callable[[ParameterVector], Array]
 
@@ -41,10 +40,10 @@ def delta_se(fit: Fit, function: OfParameters, central: bool = True) -> Array:
     return np.sqrt(squares)
 
 
-def from_draws(values: Array, level: float) -> list[Array]:
-    """The `COLUMNS`, over a first axis of draws."""
-    ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], 0)
-    return [values.mean(0), values.std(0, ddof=1), *ends]
+def from_draws(values: Array, level: float) -> dict[str, Array]:
+    """Over a first axis of draws."""
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], 0)
+    return dict(estimate=values.mean(0), se=values.std(0, ddof=1), lower=lower, upper=upper)
 
 
 def derive(
@@ -100,14 +99,11 @@ def derive(
         else:
             vectors = fit._parameter_draws(draws, check_key(key, default=True))
             found = from_draws(np.array(list(map(at, vectors))), level)
-            frame = frame.assign(
-                **dict(list(zip(COLUMNS, found, strict=True))[isinstance(fit, Fit) :])
-            )
+            frame = frame.assign(**found | ({"estimate": estimate} if isinstance(fit, Fit) else {}))
         # A parameter with no standard error takes it from the quantities that depend on it.
         for k in np.flatnonzero(np.isnan(fit._se)) if isinstance(fit, Fit) else ():
-            moved = fit._vector + 1e-3 * (1 + np.abs(fit._vector)) * (
-                np.arange(len(fit._vector)) == k
-            )
+            moved = np.array(fit._vector)
+            moved[k] += 1e-3 * (1 + abs(moved[k]))
             frame.loc[at(moved) != estimate, frame.columns[3:]] = np.nan
     if len(bad := frame["quantity"][~np.isfinite(frame["estimate"] + frame["se"])].unique()):
         message = (

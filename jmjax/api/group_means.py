@@ -87,7 +87,12 @@ def mean_trajectories(
         found = cohort.means(
             expectation, among_weighted, level, draws, check_key(key, default=True)
         )
-    return cohort.frame(asked, forecast_labels(joint), found)
+    labels = forecast_labels(joint)
+    if "level" in labels:  # those rows are probabilities
+        own = slice(len(cohort.groups)), slice(None), labels["level"].notna().to_numpy()
+        for name in ("lower", "upper"):
+            found[name][own] = np.clip(found[name][own], 0, 1)
+    return cohort.frame(asked, labels, found)
 
 
 def overall_effect(

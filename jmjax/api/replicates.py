@@ -102,9 +102,8 @@ class Program:
         if found.status == Status.CONVERGED and not found.singular:
             problem = replace(problem, initial=problem.coordinates.free(found.params))
         known, true, _ = source.truth(problem)
-        problem = labelled_like(
-            problem, found, np.array([known.get(x, np.nan) for x in problem.names])
-        )
+        target = np.array([known.get(name, np.nan) for name in problem.names])
+        problem = labelled_like(problem, found, target)
         # Classes that the truth does not have may be anywhere, so each replicate searches for them.
         self.searches = class_count(problem) not in (1, class_count(true))
         many = replicates * problem.size >= WORTH_A_KERNEL

@@ -60,6 +60,8 @@ class Simulator:
         names: the parameters that a draw needs.
         problem: the bound model with no subjects, for `marginal_states`.
         states: the states, in the order that indices refer to.
+
+    With latent classes, a cohort also has each subject's true `latent_class`.
     """
 
     def __init__(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jmjax.api.derive import COLUMNS, delta_se, from_draws
+from jmjax.api.derive import delta_se, from_draws
 from jmjax.api.fit import Fit
 from jmjax.api.forecaster import new_records, report_error, without_reports
 from jmjax.api.populations import check_profile, first_state
@@ -111,13 +111,10 @@ class Standardised:
             if label_text(value) not in (known := [label_text(each) for each in levels]):
                 raise ValueError(f"{name!r} has no level {value!r}. {suggest(value, levels)}")
             return float(known.index(label_text(value)))
-        if (
-            np.ndim(np.array(value))
-            or np.asarray(value).dtype.kind not in "biuf"
-            or not np.isfinite(np.array(value))
-        ):
+        number = np.array(value)
+        if number.ndim or number.dtype.kind not in "biuf" or not np.isfinite(number):
             raise ValueError(f"{name!r} must be set to one number, not {value!r}.")
-        return float(np.array(value))
+        return float(number)
 
     @property
     def labels(self) -> list[tuple[Hashable, Hashable]]:
@@ -127,7 +124,7 @@ class Standardised:
     def means(
         self, expectation: Expectation, finish: Finish, level: float, draws: int, key: Key
     ) -> dict[str, Float[Array, "labels times quantities"]]:
-        """The `COLUMNS`. Their uncertainty is the parameters' and the sample of covariates'."""
+        """With the uncertainty of the parameters, and that of the sample of covariates."""
         fit, shares = self.fit, self.shares / self.shares.sum()
 
         def results(means: Float[Array, "groups ... columns"]) -> Array:
@@ -166,14 +163,11 @@ class Standardised:
 
         if isinstance(fit, Fit):
             se = np.hypot(delta_se(fit, at, central=False), sampling)
-            return dict(
-                zip(COLUMNS, (point, se, *limits(point, se, level, "identity")), strict=True)
-            )
+            lower, upper = limits(point, se, level, "identity")
+            return dict(estimate=point, se=se, lower=lower, upper=upper)
         values = HOST.map(at, fit._parameter_draws(draws, key)) + point - at(fit._vector)
         noise = np.random.default_rng(0).normal(size=(draws, 1, 1, 1))
-        return dict(
-            zip(COLUMNS, from_draws(values + (noise - noise.mean()) * sampling, level), strict=True)
-        )
+        return from_draws(values + (noise - noise.mean()) * sampling, level)
 
     def _settled(
         self, expectation: Expectation, rough: Callable[[ParameterVector, Expectation], Array]

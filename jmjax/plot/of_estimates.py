@@ -94,14 +94,12 @@ def estimates(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = 
     first = [name for name in keys[:-1] if name in shown]
     panels = [x for _, rows in shown.groupby(first, sort=False) for x in split_by(rows, "kind")]
     axes = canvas(ax, len(panels), columns=2 + ("kind" not in shown), size=(4, 2.9))
-    for each, (kind, rows) in zip(axes, panels, strict=True):
-        curves, difference = (
-            split_by(rows, "group", "level", "landmark"),
-            bool(kind) or "measure" in rows,
-        )
+    for each, (_, rows) in zip(axes, panels, strict=True):
+        curves = split_by(rows, "group", "level", "landmark")
+        difference = "measure" in rows or "kind" in rows and rows["kind"].notna().all()
         for k, (label, own) in enumerate(curves):
             label = label or (own["group"].iloc[0] if "group" in own else "")
-            shade = colour(k + (len(curves) + 1 if kind else 0))
+            shade = colour(k + (len(curves) + 1 if difference and "group" in rows else 0))
             charts.band(each, own.sort_values("time"), "estimate", shade, label or None)
         if difference:
             each.axhline(0, color=GREY, lw=0.8)
