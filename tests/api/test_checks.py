@@ -41,8 +41,10 @@ def test_the_expected_curve_follows_aalen_johansen_where_the_subjects_mean_does_
     later = table.query("`from` == 'ill' and time > 1")
     assert within(table).all() and later["expected"].between(later["lower"], later["upper"]).all()
     assert later["model"].between(later["lower"], later["upper"]).mean() < 0.7
-    unlinked = dict.fromkeys(MOVES, jm.Hazard("~ 1", jm.Exponential(), None))
-    assert within(jm.transition_check(jm.fit(jm.Model(None, unlinked), data))).mean() < 0.7
+    wrong = replace(
+        MODEL, tie=[["well->dead:Intercept", "ill->dead:Intercept"]], hold={"*dead:value(y)": 0}
+    )
+    assert within(jm.transition_check(jm.fit(wrong, data))).mean() < 0.7
 
 
 def test_with_constant_intensities_the_expected_curve_is_a_matrix_exponential():
