@@ -132,7 +132,9 @@ class Standardised:
             return np.concatenate([found, found[1:] - found[:1]])
 
         # The uncertainty needs only a sample of the profiles, spread over their range of results.
-        budget = BLOCKS_PER_CALL * (4 if isinstance(fit, Fit) else 1)
+        budget = BLOCKS_PER_CALL * (
+            4 if isinstance(fit, Fit) and len(shares) > BLOCKS_PER_CALL else 1
+        )
         some: Array = np.arange(len(shares))
         weights: Array = shares
 
