@@ -3,13 +3,7 @@
 import numpy as np
 
 from jmjax.numerics.arrays import Array
-
-
-def total_from(times: Array, weights: Array, limits: Array) -> Array:
-    """For each limit, the total weight at that time or later."""
-    order = np.argsort(times)
-    totals = np.cumsum(np.concatenate([0 * weights[:1], weights[order[::-1]]]), 0)[::-1]
-    return totals[np.searchsorted(times[order], limits)]
+from jmjax.numerics.running import total_from
 
 
 def spread_of_mean(values: Array, weights: Array, clusters: Array | None) -> Array:

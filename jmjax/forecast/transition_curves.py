@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from jmjax.forecast.cases import Case, Question
 from jmjax.forecast.dynamic import posterior_mean
-from jmjax.forecast.empirical import total_from
 from jmjax.forecast.grid import state_chances_at
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.occupancy import Cells
@@ -21,6 +20,7 @@ from jmjax.model.joint import Joint
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Scalar, Times
 from jmjax.numerics.backend import Compiled, concatenate, in_threads, take
+from jmjax.numerics.running import total_from
 
 SUBJECTS_PER_CALL = 64
 Matrices = Float[np.ndarray, "edges states states"]

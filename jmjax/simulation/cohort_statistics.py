@@ -11,6 +11,7 @@ import numpy as np
 from jmjax.model.events.routes import Routes
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array
+from jmjax.numerics.running import total_from
 
 POINTS = 25  # of a distribution or a cumulative hazard
 MOST_OFFSETS = 24  # differences in visit number that a variogram looks at
@@ -129,11 +130,6 @@ class EventCurves:
                 self.weights[np.nonzero(here)[0]],
             )
             made = cohort.status[here] == target
-            at_risk = _before(start, weights, stop[made]) - _before(stop, weights, stop[made])
+            at_risk = total_from(stop, weights, stop[made]) - total_from(start, weights, stop[made])
             steps = weights[made] / np.maximum(at_risk, weights[made])
-            yield _before(stop[made], steps, np.nextafter(curve.x, np.inf))
-
-
-def _before(times: Array, weights: Array, limits: Array) -> Array:
-    order = np.argsort(times)
-    return np.append(0, np.cumsum(weights[order]))[np.searchsorted(times[order], limits)]
+            yield total_from(-stop[made], steps, -curve.x)  # the steps up to each time

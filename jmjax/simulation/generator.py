@@ -50,7 +50,10 @@ class Simulated(NamedTuple):
 
 
 class SimulatedClasses(NamedTuple):
-    """The same for a model with latent classes, and each subject's true class, from 1."""
+    """The same for a model with latent classes, and each subject's true class, from 1.
+
+    It is another tuple, since a program may unpack the five items of a `Simulated`.
+    """
 
     subjects: Subject
     effects: Array
