@@ -28,7 +28,14 @@ from jmjax.model.structure import (
 )
 from jmjax.numerics.arrays import Array, EffectMatrix, Index, Levels, ParameterVector
 from jmjax.numerics.backend import namespace
-from jmjax.numerics.linalg import cholesky, contract, sweep, transposed_product, weigh
+from jmjax.numerics.linalg import (
+    cholesky,
+    contract,
+    sum_of_products,
+    sweep,
+    transposed_product,
+    weigh,
+)
 
 
 class Forms(NamedTuple):
@@ -88,7 +95,7 @@ def integrate_chunk(
     value, slope, by_noise, modes = integrate_on_axes(terms, quadrature, guesses, level)
 
     # Along the axes, Stein's identity gives the posterior mean and the change in the covariance.
-    by_effects = xp.einsum("itn,jtn->ijn", loadings, slope)
+    by_effects = sum_of_products(loadings[:, None], slope, -2)
     stein = transposed_product(axes.swapaxes(0, 1), contract(root.T, by_effects))
     shift = stein[:, 0]
     change = (stein[:, 1:] + stein[:, 1:].swapaxes(0, 1)) / 2 - shift * shift[:, None]

@@ -18,9 +18,9 @@ from jmjax.integrate.quadrature import Quadrature, locate_boundary, sum_with_slo
 from jmjax.model.events.timegrid import Nodes
 from jmjax.model.structure import OfTotals
 from jmjax.numerics.arrays import Array, Index, Levels
-from jmjax.numerics.backend import namespace
+from jmjax.numerics.backend import namespace, stored
 from jmjax.numerics.elementary import normalise
-from jmjax.numerics.linalg import capped_exp, sum_of_products, weigh
+from jmjax.numerics.linalg import capped_exp, folded_sum_of_products, sum_of_products, weigh
 
 
 class PoissonTerms(NamedTuple):
@@ -93,6 +93,9 @@ def integrate_poisson(
     if terms.of_totals is None or not terms.of_totals.has_boundary:
         total, slope = plain()
         return total + volume, slope, peak.centre
+    if not quadrature.slides:  # every subject is taken to be far from it
+        total, slope = plain()
+        return total + volume, slope, jnp.pad(peak.centre, ((0, 1), (0, 0)))
 
     integrand = _Bounded(terms.affine, terms.nodes, terms.of_totals)
 
@@ -137,7 +140,7 @@ def _by_blocks(
 ) -> tuple[Array, tuple[Array, Array]]:
     """The rule's sum under a trace, where every block of nodes must have one shape."""
     nodes, of_totals = terms.nodes, terms.of_totals
-    weighted = jnp.stack([top + jnp.log(nodes.weight), *moved])
+    top, *moved = stored(jnp.stack([top, *moved]))
     count = 1 if of_totals is None else of_totals.count
     own = (nodes.transition == np.arange(count)[:, None, None, None]).astype(top.dtype)
 
@@ -145,7 +148,7 @@ def _by_blocks(
         """The means of (1, x) times the slope in the events' η, and times minus it in the rest."""
         x, extended = points.T[..., None], jnp.pad(points, ((0, 0), (1, 0)), constant_values=1)
         z = peak.locate(x)
-        rates = capped_exp(weighted[0] + weigh(x[..., None], weighted[1:]))
+        rates = stored(nodes.weight * capped_exp(top + weigh(x[..., None], moved)))
         if of_totals is None:
             logs = weigh(z, observed[1:, None] - z / 2) - jnp.sum(rates, 1)
             total, by_event = normalise(log_weights[:, None] + logs)
@@ -157,7 +160,7 @@ def _by_blocks(
                 return normalise(log_weights[:, None] + logs)[0]
 
             last = top[-count:] + weigh(x[..., None], [row[-count:] for row in moved])
-            total, pullback = jax.vjp(log_sum, last, jnp.sum(own * rates, 2))
+            total, pullback = jax.vjp(log_sum, last, folded_sum_of_products(own, rates, -2))
             by_event, by_total = pullback(jnp.ones_like(total))
             # Negated by a matrix product, or XLA would redo the pullback at each node over time.
             by_total = jnp.tensordot(-np.eye(count, dtype=top.dtype), by_total, 1)

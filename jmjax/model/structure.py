@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from jmjax.model.events.timegrid import Nodes
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, PyTree, Scalar
-from jmjax.numerics.backend import namespace
+from jmjax.numerics.backend import namespace, stored
 from jmjax.numerics.linalg import capped_exp, product
 from jmjax.numerics.record import Record, static
 
@@ -223,7 +223,7 @@ def subjects_last(prepared: PyTree) -> PyTree:
     moved = jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), prepared)
     if namespace(moved) is np:
         return jax.tree.map(np.ascontiguousarray, moved)
-    return jax.lax.optimization_barrier(moved)
+    return stored(moved)
 
 
 def side_by_side_in_memory(prepared: PyTree) -> PyTree:

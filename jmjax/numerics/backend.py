@@ -10,13 +10,14 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from threadpoolctl import ThreadpoolController
 
 from jmjax.numerics.arrays import Array, Index, PyTree
@@ -116,6 +117,21 @@ def segment_sum(values: Array, segment: Array, count: int) -> Array:
     total = np.zeros((count, *values.shape[1:]), values.dtype)
     np.add.at(total, segment, values)
     return total
+
+
+def stored(tree: T) -> T:
+    """Traced arrays, written to memory with their last axes running fastest.
+
+    On a processor, XLA otherwise repeats a transposition or a product within every loop that reads
+    it, and it ignores the barrier that prevents this elsewhere.
+    """
+
+    def in_order(x: Array) -> Array:
+        return with_layout_constraint(x, Layout(tuple(range(x.ndim)))) if x.size and x.ndim else x
+
+    return lax.platform_dependent(
+        tree, cpu=partial(jax.tree.map, in_order), default=lax.optimization_barrier
+    )
 
 
 def on_processor() -> bool:

@@ -54,6 +54,13 @@ def log1p(x: Array) -> Array:
 log1p.defjvps(lambda change, _, x: change / (1 + x))
 
 
+def log(x: Array) -> Array:
+    """log x, for x above 0. Near 1, its error is that of rounding x."""
+    if jnp.result_type(x) != np.float64:
+        return jnp.log(x)
+    return jnp.where(x < 1, -1, 1) * log1p(jnp.where(x < 1, 1 / x, x) - 1)
+
+
 def normalise(terms: Array, axis: int = 0) -> tuple[Array, Array]:
     """The log of the sum of exp(terms) over an axis, and each one's share."""
     # With a finite floor, a block that has no weight at all still has a finite slope.

@@ -13,6 +13,7 @@ from jmjax.numerics.backend import backend_of, namespace
 
 LARGEST_UNROLLED = 12  # rows of a matrix, beyond which a library's product is the faster
 COMPLEX_STEP = 1e-40
+FOLDS = 4  # stretches of a long sum, to add up before the rest; more gain nothing
 
 
 def product(a: Array, b: Array) -> Array:
@@ -62,6 +63,18 @@ def sum_of_products(a: Array, b: Array, axis: int) -> Array:
         return jnp.sum(a * b, axis)
     later = "abcdef"[: -axis - 1]
     return np.einsum(f"...k{later},...k{later}->...{later}", a, b)
+
+
+def folded_sum_of_products(a: Array, b: Array, axis: int) -> Array:
+    """`sum_of_products` under a trace, for products that would overflow the processor's cache.
+
+    XLA stores all the terms of a long sum, so a few stretches of the axis are first added up.
+    """
+    whole = a.shape[axis] // FOLDS * FOLDS
+    ends = np.arange(1, FOLDS + 1) * whole // FOLDS
+    stretches = zip(*(jnp.split(x, ends, axis) for x in (a, b)), strict=True)
+    *folds, left = (x * y for x, y in stretches)
+    return jnp.sum(sum(folds[1:], folds[0]), axis) + jnp.sum(left, axis)
 
 
 def transposed_product(a: Array, b: Array) -> Array:

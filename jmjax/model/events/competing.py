@@ -15,6 +15,7 @@ from jmjax.model.structure import OfTotals
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import namespace
+from jmjax.numerics.elementary import log1p
 
 IMPOSSIBLE = -1e30  # a log density that has no weight, but still a finite slope
 
@@ -35,7 +36,9 @@ class CauseSpecific(OfTotals):
         return jnp.moveaxis(jnp.where(event[-self.count :] > 0, own, IMPOSSIBLE), -2, 0)
 
     def given_totals(self, last: Array, event: Array, totals: Float[Array, "causes ..."]) -> Array:
-        density = jax.nn.logsumexp(self.by_cause(last, event, totals), 0)
+        logs = self.by_cause(last, event, totals)
+        top = jax.lax.stop_gradient(jnp.max(logs, 0))
+        density = top + log1p(jnp.sum(jnp.exp(logs - top), 0) - 1)
         return jnp.where(jnp.any(event[-self.count :] > 0, 0), density, self.log_survival(totals))
 
 

@@ -16,6 +16,7 @@ from jmjax.model.events.timegrid import Nodes, TimeRule
 from jmjax.model.events.transitions import Events
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectVector, Index, ParameterVector, Scalar
+from jmjax.numerics.elementary import log, log1p
 
 PAST_POINTS = 20  # on each interval before a landmark
 HALVINGS_OF_A_CELL = 24  # to find where in it the incidences add up to 1
@@ -34,7 +35,7 @@ class OddsRate(CauseSpecific):
         """c, and -log(1 - F) = log(1 + c H) / c, which is H at c = 0."""
         c = self.c.reshape(-1, *(1,) * (totals.ndim - 1))
         safe = jnp.where(c > 0, c, 1)
-        return c, jnp.where(c > 0, jnp.log1p(safe * totals) / safe, totals)
+        return c, jnp.where(c > 0, log1p(safe * totals) / safe, totals)
 
     def incidence(self, totals: Float[Array, "causes ..."]) -> Float[Array, "causes ..."]:
         return -jnp.expm1(-self._depletion(totals)[1])
@@ -43,12 +44,16 @@ class OddsRate(CauseSpecific):
         c, depletion = self._depletion(totals)
         return -(1 + c) * depletion
 
+    def survival(self, totals: Float[Array, "causes ..."]) -> Array:
+        """1 less the sum of the incidences, which is negative beyond the boundary."""
+        return jnp.sum(jnp.exp(-self._depletion(totals)[1]), 0) - (self.count - 1)
+
     def log_survival(self, totals: Float[Array, "causes ..."]) -> Array:
-        survival = 1 - jnp.sum(self.incidence(totals), 0)
-        return jnp.log(jnp.where(survival > 0, survival, 1))
+        survival = self.survival(totals)
+        return log(jnp.where(survival > 0, survival, 1))
 
     def given_totals(self, last: Array, event: Array, totals: Float[Array, "causes ..."]) -> Array:
-        inside = jnp.sum(self.incidence(totals), 0) < 1
+        inside = self.survival(totals) > 0
         return jnp.where(inside, super().given_totals(last, event, totals), -jnp.inf)
 
     def excess(self, totals: Float[Array, "causes ..."]) -> Array:
