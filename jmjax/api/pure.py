@@ -29,7 +29,7 @@ from jmjax.integrate.integrand import OfFunction
 from jmjax.integrate.integrators import Integrator, quadrature_for
 from jmjax.integrate.mode import frozen
 from jmjax.model.spec import Likelihood, Model
-from jmjax.numerics.arrays import Array, EffectVector, Index, Number, PyTree, Scalar
+from jmjax.numerics.arrays import Array, EffectVector, Number, PyTree, Scalar
 from jmjax.numerics.backend import TRACED
 from jmjax.numerics.precision import float_type, precision
 from jmjax.tables.data import Data
@@ -211,7 +211,7 @@ def log_integral(
     function, captured = jax.closure_convert(lambda z: log_density(z), guess)
     integrand = OfFunction(function, captured)
 
-    level: Index = 0
-    if quadrature.finest:
-        level = quadrature.until_settled(frozen(integrand), frozen(guess), lambda _: 1e-6)[0]
-    return quadrature.differentiable().integrate(integrand, guess, level).log_value
+    if not quadrature.finest:
+        return quadrature.differentiable().integrate(integrand, guess, 0).log_value
+    level, found = quadrature.until_settled(frozen(integrand), frozen(guess), lambda _: 1e-6)
+    return quadrature.differentiable().from_mode(integrand, found.mode, level).log_value

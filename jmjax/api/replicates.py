@@ -174,11 +174,13 @@ class Program:
         slack[0] = 0.05 + 1e5 * np.finfo(dtype).eps * slack[0]
         return marks, slack
 
-    def _fit(self, backend: Backend, index: Index, problem: Problem) -> dict[str, Array]:
+    def _fit(
+        self, backend: Backend, index: Index, problem: Problem, derivation: Derivation
+    ) -> dict[str, Array]:
         if self.chains is None:
-            return replicate_fits.by_likelihood(problem, self.settings, self.derivation, backend)
+            return replicate_fits.by_likelihood(problem, self.settings, derivation, backend)
         key = jax.random.fold_in(self._key(index), PILOT_INDEX)
-        choices = self.settings, self.chains, self.derivation
+        choices = self.settings, self.chains, derivation
         return replicate_fits.by_sampling(key, problem, *choices, backend)
 
     def traced(self, indices: Array) -> dict[str, Array]:
@@ -186,8 +188,8 @@ class Program:
 
         def one(index: Array) -> dict[str, Array]:
             subjects, fault = self.source.draw(self._key(index), TRACED)
-            problem = with_cohort(self.problem, subjects, self.capacity)
-            found = self._fit(TRACED, index, jax.tree.map(jnp.asarray, problem))
+            problem = jax.tree.map(jnp.asarray, with_cohort(self.problem, subjects, self.capacity))
+            found = self._fit(TRACED, index, problem, self.derivation.of(problem))
             return found | {"status": jnp.where(fault > 0, fault, found["status"])}
 
         if self.batch > 1:
@@ -215,6 +217,7 @@ class Program:
         """One replicate, fitted as `jm.fit` or `jm.sample` would, with whatever rules it needs."""
         subjects, fault = self.source.draw(self._key(index), HOST)
         problem = with_cohort(self.problem, subjects)
+        derivation = self.derivation.of(problem)  # before the groups, whose sizes vary
         if self.capacity is not None:
             # Each size of group is a compilation, and a posterior's is a long one.
             shares = (0.4, 0.7, 1.0) if self.costly and self.chains is None else (1.0,)
@@ -223,7 +226,7 @@ class Program:
         if self.searches:
             count = cast(Classes, cast(Model, self.source.model).classes).starts
             problem = with_best_start(replace(problem, initial=self.alike), self.settings, count)[0]
-        found = self._fit(HOST, index, problem)
+        found = self._fit(HOST, index, problem, derivation)
         return self._row(found | {"status": fault if fault else found["status"]})
 
     def run(self, indices: Array) -> dict[str, Array]:

@@ -32,7 +32,7 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import Subject
 from jmjax.numerics import tracing
 from jmjax.numerics.arrays import Array, Key, Number, Option, ParameterVector
-from jmjax.numerics.backend import Compiled, all_digits
+from jmjax.numerics.backend import HOST, Backend, Compiled, all_digits
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import float_type, on_host, precision
 from jmjax.simulation.design import Allowed, Design, Enrolled, complete_design, refuse_faults
@@ -40,6 +40,8 @@ from jmjax.simulation.examinations import routes_in
 from jmjax.simulation.generator import VISITS, Generator, Simulated
 from jmjax.simulation.transition_times import transition_cap
 from jmjax.tables.data import Data
+
+WORTH_OPTIMISING = 30_000  # subjects to draw, for the simulator to repay its full compilation
 
 
 class Simulator:
@@ -106,10 +108,11 @@ class Simulator:
                 if type(marker._family).sample is not Family.sample:  # that one refuses by itself
                     moments.require_methods(marker._family, "simulate", "sample")
             enrolled = jax.tree.map(
-                np.asarray, Compiled(self._enrol).outermost(check_key(None, default=True))
+                np.asarray, Compiled(self._enrol).briefly(check_key(None, default=True))
             )
             require_columns(self._schema(self._model, enrolled.subjects), enrolled.subjects)
             refuse_faults(enrolled.fault)
+            self._size = len(enrolled.fault)
             for name in () if bound else self._levels:
                 known = [*enrolled.subjects.at_visits(), *self._responses.values()]
                 choose("A name in levels", name, known)
@@ -161,6 +164,11 @@ class Simulator:
     def _sample(self, key: Key, params: ParameterVector, generator: Generator) -> Simulated:
         first, second = jax.random.split(key)
         return generator(second, params, self._enrol(first))
+
+    def _cohort(self, key: Key, params: ParameterVector, backend: Backend, count: int) -> Simulated:
+        """One of `count` cohorts, by a program that suits that many."""
+        draw = self._draw.on(backend, briefly=count * self._size < WORTH_OPTIMISING)
+        return draw(key, params, self._generator)
 
     def _vector(self, params: Mapping[str, Any] | None) -> Array:
         """Held parameters need no value, and of tied ones, one is enough."""
@@ -354,4 +362,4 @@ def simulate(
     simulator = Simulator(model, design, **options)
     with on_host(simulator._dtype):
         vector, key = simulator._vector(params), check_key(key)
-        return simulator.data(simulator._draw.outermost(key, vector, simulator._generator))
+        return simulator.data(simulator._cohort(key, vector, HOST, 1))

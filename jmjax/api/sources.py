@@ -69,9 +69,12 @@ def source_of(
     simulator: Simulator | Callable[[Key, PyTree], PyTree],
     params: PyTree,
     model: Model | Likelihood | None,
+    replicates: int = 1,
 ) -> Source:
     if isinstance(simulator, Simulator):
-        return FromModel(simulator, params, simulator._model if model is None else model)
+        return FromModel(
+            simulator, params, simulator._model if model is None else model, replicates
+        )
     if not callable(simulator) or not isinstance(model, Likelihood):
         raise TypeError(
             "study needs a jm.Simulator(model, design, ...), or else a function simulator(key, "
@@ -123,8 +126,13 @@ class FromFunction(Source):
 
 class FromModel(Source):
     def __init__(
-        self, simulator: Simulator, params: Mapping[str, float] | None, model: Model | Likelihood
+        self,
+        simulator: Simulator,
+        params: Mapping[str, float] | None,
+        model: Model | Likelihood,
+        replicates: int,
     ) -> None:
+        self.replicates = replicates
         self.simulator, self.model, self.dtype = simulator, model, simulator._dtype
         with on_host(self.dtype):
             simulator._refresh()
@@ -170,9 +178,7 @@ class FromModel(Source):
 
     def pilot(self, key: Key, crude_start: bool) -> tuple[PyTree, Bound]:
         simulator = self.simulator
-        drawn = jax.tree.map(
-            np.asarray, simulator._draw.outermost(key, self.true, simulator._generator)
-        )
+        drawn = jax.tree.map(np.asarray, simulator._cohort(key, self.true, HOST, self.replicates))
         require_columns(simulator._schema(self.model, drawn.subjects), drawn.subjects)
         bound = bind(
             self.model,
@@ -202,7 +208,7 @@ class FromModel(Source):
         return drawn, bound
 
     def draw(self, key: Key, backend: Backend) -> tuple[PyTree, Index]:
-        drawn = self.simulator._draw.on(backend)(key, self.true, self.simulator._generator)
+        drawn = self.simulator._cohort(key, self.true, backend, self.replicates)
         return jax.tree.map(backend.xp.asarray, self._as_read.on(backend)(drawn))
 
     def _subjects(self, drawn: Simulated) -> tuple[Subject, Array]:

@@ -170,7 +170,7 @@ def study(
         y:t         0.03  0.03      0.95    1.0
     """
     key = typed_key(key)
-    source = source_of(simulator, params, model)
+    source = source_of(simulator, params, model, replicates)
     check_counts(replicates=replicates, batch_size=batch_size)
     mesh = mesh_of(jax.devices() if devices is None else devices)
     processor = mesh.devices[0].platform == "cpu"

@@ -18,8 +18,9 @@ from jmjax.infer.problem import Problem, unreduced
 from jmjax.infer.refine import AFFORDABLE, TOLERANCE
 from jmjax.infer.settings import Settings
 from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import frozen
-from jmjax.integrate.quadrature import Quadrature
+from jmjax.integrate.quadrature import Integral, Quadrature
 from jmjax.model.density import Density, Prepared
 from jmjax.model.mixture import log_total
 from jmjax.model.parameters.coordinates import nan_if_impossible
@@ -75,62 +76,64 @@ def log_likelihoods(
     return rows.by_subject(rows.weighted(values), problem.size) * factor
 
 
-def _row(one: _Cohort, level: Index, orders: int) -> Scalar:
-    """Of a cohort of one row, with that many exact derivatives."""
-    integrand = integrand_of(one.density, one.params, one.prepared)
-    quadrature, guess = one.quadrature.differentiable(orders), jnp.zeros(one.density.dimension)
-    return quadrature.integrate(integrand, guess, level).log_value
-
-
 def _smooth(cohort: _Cohort, levels: Levels | None) -> Float[Array, " rows"]:
     """None stands for the first level."""
+    density, quadrature, params, prepared = cohort
 
     def row(inputs: tuple[Prepared, Index | None]) -> Scalar:
-        return _row(cohort._replace(prepared=inputs[0]), 0 if inputs[1] is None else inputs[1], 2)
+        integrand, guess = integrand_of(density, params, inputs[0]), jnp.zeros(density.dimension)
+        level = 0 if inputs[1] is None else inputs[1]
+        return quadrature.differentiable().integrate(integrand, guess, level).log_value
 
-    return jax.lax.map(row, (cohort.prepared, levels))
+    return jax.lax.map(row, (prepared, levels))
 
 
-def _settled(cohort: _Cohort, tolerance: float) -> tuple[Levels, Float[Array, " rows"]]:
-    density, quadrature, params, prepared = frozen(cohort)
+def _settled(density: Density, integrand: Integrand, search: _Search) -> tuple[Index, Integral]:
+    """The level that a row needs, and its integral there."""
+    quadrature = search.quadrature
 
     def allowed(level: Index) -> Scalar:
         """As in a fit, a rule that has grown very costly may have more error."""
-        return tolerance * jnp.maximum(quadrature.cost(level) / AFFORDABLE[density.is_regular], 1)
+        strain = quadrature.cost(level) / AFFORDABLE[density.is_regular]
+        return search.tolerance * jnp.maximum(strain, 1)
 
-    def row(own: Prepared) -> tuple[Index, Scalar]:
-        integrand = integrand_of(density, params, own)
-        return quadrature.until_settled(integrand, jnp.zeros(density.dimension), allowed)
-
-    return jax.lax.map(row, prepared)
+    return quadrature.until_settled(frozen(integrand), jnp.zeros(density.dimension), allowed)
 
 
 @eqx.filter_custom_jvp
 def _refined(cohort: _Cohort, *, search: _Search) -> Float[Array, " rows"]:
     """The search for each row's level finds its value too, so that needs nothing more."""
-    return _settled(cohort._replace(quadrature=search.quadrature), search.tolerance)[1]
+    density, _, params, prepared = cohort
+
+    def row(own: Prepared) -> Scalar:
+        return _settled(density, integrand_of(density, params, own), search)[1].log_value
+
+    return jax.lax.map(row, prepared)
 
 
 @_refined.def_jvp
 def _refined_jvp(
     primals: tuple[_Cohort], tangents: tuple[_Cohort], *, search: _Search
 ) -> tuple[Array, Array]:
-    (cohort,), rules = primals, search.quadrature
-    levels = _settled(cohort._replace(quadrature=rules), search.tolerance)[0]
+    (cohort,) = primals
     density, moving = cohort.density, jax.tree.map(lambda _, t: t is not None, cohort, tangents[0])
     # So fine a rule's place barely matters near a normal, and its second derivative can go.
     orders = 1 if density.near_normal and not density.has_boundary else 2
+    rules = search.quadrature.differentiable(orders)
 
-    def slope(inputs: tuple[Prepared, Index]) -> tuple[Scalar, _Cohort]:
-        own, rest = eqx.partition(cohort._replace(prepared=inputs[0]), moving)
+    def slope(prepared: Prepared) -> tuple[Scalar, _Cohort]:
+        own, rest = eqx.partition(cohort._replace(prepared=prepared), moving)
 
         def value(own: _Cohort) -> Scalar:
-            return _row(eqx.combine(own, rest)._replace(quadrature=rules), inputs[1], orders)
+            one = eqx.combine(own, rest)
+            integrand = integrand_of(one.density, one.params, one.prepared)
+            level, found = _settled(density, integrand, search)
+            return rules.from_mode(integrand, found.mode, level).log_value
 
         return jax.value_and_grad(value)(own)
 
     # Each row's gradient is taken within the loop, which then has nothing to keep for a way back.
-    values, slopes = jax.lax.map(slope, (cohort.prepared, levels))
+    values, slopes = jax.lax.map(slope, cohort.prepared)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
     changes = ((g * t).reshape(len(values), -1).sum(1) for g, t in pairs)
     return values, sum(changes, jnp.zeros_like(values))

@@ -236,7 +236,7 @@ def block(
     def one(k: Array) -> tuple[Chain, Draws]:
         name = xp.stack([k, index]).astype(np.int32)
         chain = take(run.chains, k)
-        guided = target.rough and with_slope.on(backend)(chain.position, target.rough)
+        guided = target.rough and with_slope.on(backend, briefly=True)(chain.position, target.rough)
         inputs = chain, guided, run.metric, key, name, xp.asarray(index < warm), accept
         moved = advance_kernel.on(backend)(target, *inputs)
         return jax.tree.map(np.asarray, moved) if backend is HOST else moved

@@ -335,7 +335,7 @@ class Objective:
         return tuple(parts)
 
     def _prior(self, free: FreeVector) -> tuple[Array, Array]:
-        found = _prior_slope.on(self.backend)(free, self.problem.prior)
+        found = _prior_slope.on(self.backend, briefly=True)(free, self.problem.prior)
         return self.xp.asarray(found[0]), self.xp.asarray(found[1])
 
     def _bend_of_prior(self) -> Array:

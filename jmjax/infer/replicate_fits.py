@@ -1,5 +1,6 @@
 """One replicate of a study, on the host or under a trace: from a cohort's arrays to estimates."""
 
+import copy
 from collections import deque
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -48,6 +49,8 @@ def quantities(
 class Derivation:
     """A study's derived quantities. It is made afresh for each, so that no old trace is used."""
 
+    problem: Problem  # which the user's function is given
+
     def __init__(self, derived: Derived | None) -> None:
         def vector(problem: Problem, params: ParameterVector) -> Array:
             return jnp.array(list(quantities(derived, problem, params).values()), params.dtype)
@@ -63,16 +66,23 @@ class Derivation:
             lambda problem, draws: jax.lax.map(partial(vector, problem), draws)
         )
 
-    def with_slopes(self, backend: Backend, problem: Problem, params: Array) -> tuple[Array, Array]:
+    def of(self, problem: Problem) -> "Derivation":
+        """For one replicate. Its shapes must be the others', or it will compile again."""
+        own = copy.copy(self)
+        own.problem = problem
+        return own
+
+    def with_slopes(self, backend: Backend, params: Array) -> tuple[Array, Array]:
         if not self.wanted:
             return params[:0], np.zeros((0, len(params)), params.dtype)
-        found = self._with_slopes.on(backend)(problem, params.astype(problem.dtype))
+        found = self._with_slopes.on(backend)(self.problem, params.astype(self.problem.dtype))
         return jax.tree.map(backend.xp.asarray, found)
 
-    def at_draws(self, backend: Backend, problem: Problem, draws: Array) -> Array:
+    def at_draws(self, backend: Backend, draws: Array) -> Array:
         if not self.wanted:
             return draws[:, :0]
-        return backend.xp.asarray(self._at_draws.on(backend)(problem, draws.astype(problem.dtype)))
+        found = self._at_draws.on(backend)(self.problem, draws.astype(self.problem.dtype))
+        return backend.xp.asarray(found)
 
 
 def by_likelihood(
@@ -87,7 +97,7 @@ def by_likelihood(
     params, se = (
         xp.stack([each[name] for name in problem.names]) for each in (found.params, found.se)
     )
-    extra, slopes = derivation.with_slopes(backend, problem, params)
+    extra, slopes = derivation.with_slopes(backend, params)
     # A parameter with no standard error takes it only from the quantities that depend on it.
     variances = xp.sum(slopes @ xp.nan_to_num(found.covariance) * slopes, 1)
     variances = xp.where(xp.any(xp.isnan(se) & (slopes != 0), 1), np.nan, variances)
@@ -136,7 +146,7 @@ def by_sampling(
     at_mean = visit(objective, centre, mode.levels, mode.modes).value - priors[0]
     return {
         "draws": draws,
-        "derived": derivation.at_draws(backend, problem, flat[spread.astype(int)]),
+        "derived": derivation.at_draws(backend, flat[spread.astype(int)]),
         "status": mode.status,
         "divergences": xp.sum(kept.divergent),
         "dic": information.dic(kept.log_density.ravel() - priors[1:], at_mean)["dic"],

@@ -109,7 +109,7 @@ def _corrected(rough: Target, probes: _Probes) -> tuple[float, Target]:
     if len(probes.values) <= size:
         return np.inf, rough
     rough = replace(rough, correction=np.zeros((size + 1, size + 1)), top=np.array(NO_CEILING))
-    values, slopes = HOST.map(lambda u: with_slope.outermost(u, rough), probes.u)
+    values, slopes = HOST.map(lambda u: with_slope.briefly(u, rough), probes.u)
     if not np.all(np.isfinite(values + slopes.sum(1))):
         return np.inf, rough
     extended = np.pad(probes.u, ((0, 0), (1, 0)), constant_values=1)
@@ -117,5 +117,5 @@ def _corrected(rough: Target, probes: _Probes) -> tuple[float, Target]:
     fitted[:, 0] = fitted[0]
     correction = (fitted + fitted.T) / 2
     errors = values + np.sum(extended @ correction * extended, 1) / 2 - probes.values
-    top = np.asarray(with_slope.outermost(0 * probes.u[0], rough)[0])
+    top = np.asarray(with_slope.briefly(0 * probes.u[0], rough)[0])
     return float(np.std(errors)), replace(rough, correction=correction, top=top)

@@ -84,15 +84,15 @@ def find_peak(integrand: Integrand, guess: Array) -> Peak:
     return Peak(last.z + last.step, last.scale)
 
 
-def follow(integrand: Integrand, peak: Peak, orders: int) -> Peak:
-    """The same peak, with that many of its derivatives in the parameters right.
+def follow(integrand: Integrand, mode: Array, orders: int) -> Peak:
+    """The peak at a mode, with that many of its derivatives in the parameters right.
 
     Newton's step from the mode goes nowhere, but each one makes one more derivative exact.
     """
-    _, scale = cholesky(frozen(integrand).expand(peak.centre)[2])
+    _, scale = cholesky(frozen(integrand).expand(mode)[2])
 
     def step(_: int, centre: Array) -> Array:
         return centre + product(product(scale, jax.grad(integrand.__call__)(centre)), scale)
 
-    centre = jax.lax.fori_loop(0, orders, step, peak.centre, unroll=orders == 1)
+    centre = jax.lax.fori_loop(0, orders, step, mode, unroll=orders == 1)
     return Peak(centre, cholesky(integrand.expand(centre)[2])[1])

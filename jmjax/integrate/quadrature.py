@@ -88,13 +88,16 @@ class Quadrature(Record):
         """Where to put the rule, and the mode."""
         relaxed = integrand.relaxed()
         mode = find_peak(relaxed, guess)
-        peak = follow(relaxed, mode, self.orders) if self.orders else mode
-        if self.exact or integrand.near_normal:
-            return peak, mode.centre
+        peak = follow(relaxed, mode.centre, self.orders) if self.orders else mode
+        return self._widened(relaxed, peak, level), mode.centre
+
+    def _widened(self, relaxed: Integrand, peak: Peak, level: Index) -> Peak:
+        if self.exact or relaxed.near_normal:
+            return peak
         peak = widen(
             self, relaxed, peak, namespace(self, level).asarray(self.piloted)[level], level
         )
-        return peak if self.orders else Peak(*relaxed.carried(*peak)), mode.centre
+        return peak if self.orders else Peak(*relaxed.carried(*peak))
 
     def cover(self, integrand: Integrand, guess: Array) -> Peak:
         """A normal a little wider than the posterior, to propose from."""
@@ -108,11 +111,19 @@ class Quadrature(Record):
             return Integral(integrand(guess), guess)
         return self._laid_on(integrand, *self._peak(integrand, guess, level), level)
 
+    def from_mode(self, integrand: Integrand, mode: Array, level: Index) -> Integral:
+        """`integrate`, by `differentiable` rules, with no search for a mode that is known."""
+        if not len(mode):
+            return Integral(integrand(mode), mode)
+        relaxed = integrand.relaxed()
+        peak = self._widened(relaxed, follow(relaxed, mode, self.orders), level)
+        return self._laid_on(integrand, peak, mode, level)
+
     def until_settled(
         self, integrand: Integrand, guess: Array, tolerance: Callable[[Index], Number]
-    ) -> tuple[Index, Array]:
+    ) -> tuple[Index, Integral]:
         """The first level whose log integral is within its `tolerance` of the one before, or else
-        the finest; and that value. It has no derivatives."""
+        the finest; and that integral. It has no derivatives."""
 
         def finer(state: PyTree) -> PyTree:
             level, last, _ = state
@@ -128,7 +139,7 @@ class Quadrature(Record):
         level, last, _ = jax.lax.while_loop(
             going, finer, (jnp.int32(-1), Integral(far, guess), far)
         )
-        return level, last.log_value
+        return level, last
 
     def anchored(
         self,

@@ -239,10 +239,11 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
 
 
 @cache
-def kernel_options() -> dict[str, Any]:
+def kernel_options(lightly: bool = False) -> dict[str, Any]:
     """Compiler options for jmjax's own kernel alone, less those that this XLA does not know.
 
-    Together they halve its compilation, and stop XLA splitting small loops among threads.
+    Together they halve its compilation, and stop XLA splitting small loops and products among
+    threads. Optimising `lightly` halves it again, for code that then takes twice as long to run.
     """
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
@@ -250,7 +251,9 @@ def kernel_options() -> dict[str, Any]:
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_multi_thread_eigen": False,
     }
+    wanted |= {"xla_backend_optimization_level": 1} if lightly else {}
     probe = jax.jit(lambda x: x).lower(np.float32(0))
     while wanted and jax.default_backend() == "cpu":
         try:
@@ -263,7 +266,8 @@ def kernel_options() -> dict[str, Any]:
 
 
 class Compiled:
-    """A jitted function. `outermost` is the same with `kernel_options`, for calls from the host."""
+    """A jitted function. For calls from the host, `outermost` is the same with `kernel_options`,
+    and `briefly` is for one that will not run for long enough to repay its full optimisation."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         self.function, self.options = function, options
@@ -273,5 +277,11 @@ class Compiled:
     def outermost(self) -> Any:
         return jax.jit(self.function, compiler_options=kernel_options(), **self.options)
 
-    def on(self, backend: Backend) -> Callable[..., Any]:
-        return self.outermost if backend is HOST else self.nested
+    @cached_property
+    def briefly(self) -> Any:
+        return jax.jit(self.function, compiler_options=kernel_options(True), **self.options)
+
+    def on(self, backend: Backend, briefly: bool = False) -> Callable[..., Any]:
+        if backend is not HOST:
+            return self.nested
+        return self.briefly if briefly else self.outermost

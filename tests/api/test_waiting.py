@@ -17,7 +17,7 @@ from jmjax.infer import objective, sharding, uncompiled
 from jmjax.infer.settings import Settings
 from jmjax.integrate import product_rules
 from jmjax.integrate.integrators import quadrature_for
-from jmjax.numerics.backend import HOST
+from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import on_host
 
 V, E = cohorts.tables(90, causes=2)
@@ -80,6 +80,21 @@ def test_another_family_compiles_once_whatever_its_covariates():
     with compilations() as compiled:
         assert fitted("count ~ t * group + x", "~ x + group").converged
     assert not compiled
+
+
+def test_a_study_compiles_its_derived_quantities_once(monkeypatch):
+    """Though costly replicates are split into groups, whose sizes vary."""
+    monkeypatch.setattr(replicates, "COSTLY", 0)
+
+    def design(key):
+        return jm.Design(jnp.arange(4.0), jax.random.uniform(key, (80,), minval=0.5, maxval=4))
+
+    model = jm.Model(jm.Marker("y ~ t"), jm.Hazard("~ 1", jm.Piecewise([0.5, 1, 2])))
+    simulator = jm.Simulator(model, design, time="t")
+    truth = {name: -1.0 if "baseline" in name else 0.5 for name in simulator.names}
+    with compilations() as compiled, one_thread():
+        jm.study(jax.random.key(0), simulator, truth, 4, derived=lambda p, _: {"b": p["y:t"]})
+    assert compiled.count("jit(with_slopes)") == 1
 
 
 def one_pass(problem, **options):

@@ -13,6 +13,10 @@ from scipy import optimize, stats
 from test_likelihood import LINEAR, MASS, agrees, evaluate, level, measured
 
 import jmjax as jm
+from jmjax.infer.problem import with_start
+from jmjax.infer.settings import Settings
+from jmjax.integrate.boundary import NEAR
+from jmjax.numerics.backend import HOST
 
 KEY = jax.random.key(0)
 # Two causes with constant rates exp(a + alpha b), and so steep that many subjects near the bound.
@@ -31,6 +35,19 @@ MODEL = jm.Model(jm.Marker("y ~ 1"), CAUSES, hold=HELD)
 def walled():
     truth = {"1:Intercept": -0.7, "1:value(y)": 0.8}
     return jm.simulate(KEY, MODEL, lambda key: jm.Design([0.0], np.full(60, 2.0)), truth, time="t")
+
+
+def test_a_rule_that_does_not_slide_is_the_same_far_from_the_boundary(walled, x64):
+    """A posterior's surrogate takes one, to be spared the search for the boundary."""
+    problem = with_start(jm.prepare(MODEL, walled), {"1:Intercept": -0.7, "1:value(y)": 0.8})
+    sliding = Settings().objective(problem, HOST)
+    plain = sliding.with_quadrature(replace(sliding.quadrature, slides=False))
+    inputs = problem.initial, sliding.first_levels(), sliding.first_modes()
+    right, rough = sliding(*inputs), plain(*inputs)
+    distance = 1 / sliding.costly(right.modes) - 2
+    far, gaps = distance > NEAR, np.abs(rough.values - right.values)
+    assert far.sum() > 5 and gaps[far].max() < 1e-10 and gaps[distance < 2].max() > 1e-3
+    np.testing.assert_allclose(rough.scores[far], right.scores[far], atol=1e-9)
 
 
 def incidences(a, alpha, b, t):
