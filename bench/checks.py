@@ -177,6 +177,30 @@ def paquid_classes() -> None:
         print(f"{fit} against {published}, in {seconds:.1f} s; {best} of {len(fit.starts)} starts")
 
 
+def incidence_posterior() -> None:
+    """`sample` with its default priors and settings, on Thomadakis et al.'s first design.
+
+    Each time includes the compilation, as the caches are emptied first.
+    """
+    model, data = cases.cif()
+    scenario = designs.thomadakis(0)
+    cohorts = {"the authors' cohort": (model, data())}
+    for seed in (1, 2, 3):
+        drawn = jm.simulate(
+            jax.random.key(seed),
+            scenario.model,
+            scenario.design,
+            scenario.truth,
+            **scenario.options,
+        )
+        cohorts[f"fresh cohort {seed}"] = scenario.fitted, drawn
+    for name, cohort in cohorts.items():
+        jax.clear_caches()
+        posterior, seconds = timed(partial(jm.sample, jax.random.key(0), *cohort))
+        print(f"{name}: {posterior}, in {seconds:.0f} s", flush=True)
+        assert posterior.converged
+
+
 def latency() -> None:
     """Warm times of calls that have no peer here."""
     long, surv = jmfit_tables()(0)
@@ -199,10 +223,16 @@ def latency() -> None:
 
 
 if __name__ == "__main__":
-    checks = {
-        f.__name__.replace("_", "-"): f
-        for f in (ferrer_application, paquid, paquid_classes, noisy_markers, calibration, latency)
-    }
+    functions = (
+        ferrer_application,
+        paquid,
+        paquid_classes,
+        noisy_markers,
+        calibration,
+        incidence_posterior,
+        latency,
+    )
+    checks = {f.__name__.replace("_", "-"): f for f in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+", choices=checks)
     warnings.simplefilter("ignore", jm.DataWarning)  # two of the designs keep late visits
