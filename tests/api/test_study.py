@@ -103,7 +103,7 @@ def test_failures_are_counted_and_another_model_can_be_sampled(simulator):
 
 
 def test_a_posterior_that_diverged_or_did_not_mix_is_a_failure(simulator, monkeypatch):
-    def canned(self, backend, index, problem):
+    def canned(self, backend, index, problem, derivation):
         draws = np.random.default_rng(index).normal(size=(2, 500, len(self.source.true)))
         draws[0] += 3 * (index == 2)
         facts = dict(status=0, divergences=4 * (index == 1), dic=0)
