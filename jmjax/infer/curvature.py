@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmjax.infer.ascent import Point, guarded, visit
+from jmjax.infer.gradients import gradients
 from jmjax.infer.objective import Objective
 from jmjax.infer.singular import roles_of
 from jmjax.numerics.arrays import Array, FreeMatrix, Levels, Number
@@ -53,12 +54,11 @@ def observe(
     long = 0.1 if near_normal else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
     lengths = xp.asarray([1e-4, long, -long], objective.dtype)
 
-    def gradient(step: Array) -> Array:
-        return visit(objective, point.free + directions @ step, levels, point.modes).gradient
-
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         k, before = state
-        slopes = objective.map(gradient, lengths[k] * unit, levels)
+        slopes = gradients(
+            objective, point.free + lengths[k] * unit @ directions.T, levels, point.modes
+        )
         found = (slopes[-1] - slopes[:-1]) / lengths[k] @ directions
         # The truth is symmetric, and noise is not.
         enough = (k == 0) & (near_normal | (xp.max(xp.abs(found - found.T)) < 0.01))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jmjax.integrate.chunks import ChunkIntegral, integrate_chunk
 from jmjax.integrate.conditioning import integrand_of
@@ -20,7 +21,7 @@ from jmjax.numerics.record import Record, static
 from jmjax.numerics.static import Static
 
 IRREGULAR_CHUNK = 4  # where a few rows may need a rule a hundred times as fine as the rest
-
+MOST_POINTS = 16  # of the parameters, in one call of the kernel
 
 Task = Callable[[Density, Quadrature, Array, PyTree, Array, Array], PyTree]
 
@@ -30,6 +31,20 @@ class Anchored(NamedTuple):
 
     params: ParameterVector
     anchor: ParameterVector
+
+
+class Several(NamedTuple):
+    """Rooted vectors, which the kernel takes in turn on each chunk while that is in the cache.
+
+    Their number is a run-time value, so the kernel for one also serves for many.
+    """
+
+    vectors: Float[Array, "most parameters"]
+    wanted: Index  # how many of them; the rest are padding
+
+    @classmethod
+    def of(cls, vectors: Float[Array, "points parameters"]) -> "Several":
+        return cls(grow(vectors, MOST_POINTS), np.int32(len(vectors)))
 
 
 class Unprepared(Record):
@@ -114,30 +129,49 @@ def _sweep(
     structure: Static,
     arrays: list[Array],
     prepared: PyTree,
-    params: ParameterVector,
+    params: ParameterVector | Anchored | Several,
     guesses: jax.Array,
     schedule: Array,
 ) -> Array:
     """Run a task on chunks of rows. A line of `schedule` is a level and then the rows; the first
-    line with level -1 ends the schedule."""
+    line with level -1 ends the schedule.
+
+    There is room for a result for each line. Given `Several` vectors, each line has that many in a
+    row, so the schedule must end in time for them all to fit.
+    """
     density, quadrature = structure.combine(arrays)
 
-    @jax.jit  # traced once, for its shape and for the loop
-    def run(line: Array) -> Array:
+    @jax.jit  # each of these two is traced once, for its shape and for the loop
+    def load(line: Array) -> PyTree:
         def gather(x: jax.Array) -> Array:
             return x.at[line[1:]].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         rows = jax.tree.map(gather, prepared)
         if isinstance(rows, Unprepared):
             rows = density.prepare(rows.subjects, rows.rule)
-        return task(density, quadrature, params, rows, gather(guesses), line[0])
+        return rows, gather(guesses)
 
-    like = jax.eval_shape(run, schedule[0])
-    results = jnp.zeros((len(schedule), *like.shape), like.dtype)
+    @jax.jit
+    def run(params: PyTree, chunk: PyTree, level: Array) -> Array:
+        return task(density, quadrature, params, chunk[0], chunk[1], level)
 
     def store(k: Array, results: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(results, run(schedule[k]), k, 0)
+        chunk, level = load(schedule[k]), schedule[k, 0]
+        if not isinstance(params, Several):
+            return jax.lax.dynamic_update_index_in_dim(results, run(params, chunk, level), k, 0)
+        # The parts want the rows on the last axis. Moved there now, they move once for all points.
+        turned = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), chunk)
 
+        def at_point(j: Array, results: Array) -> Array:
+            chunk = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), turned)
+            found = run(params.vectors[j], chunk, level)
+            return jax.lax.dynamic_update_index_in_dim(results, found, k * params.wanted + j, 0)
+
+        return jax.lax.fori_loop(0, params.wanted, at_point, results)
+
+    first = params.vectors[0] if isinstance(params, Several) else params
+    like = jax.eval_shape(run, first, jax.eval_shape(load, schedule[0]), schedule[0, 0])
+    results = jnp.zeros((len(schedule), *like.shape), like.dtype)
     return jax.lax.fori_loop(0, jnp.sum(schedule[:, 0] >= 0), store, results)
 
 

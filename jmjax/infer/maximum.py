@@ -45,8 +45,8 @@ def find_maximum(
         if not error.log_likelihood < max(GROSS, gained / 10):
             again = objective.with_rule(_next_rule(objective.rule, FINEST_TIME))
             return find_maximum(again, max_steps, optimiser, progress, slack, tolerance)
-        # Mend a poor time rule early, where it is cheap, so the curvature is measured only once.
-        if objective.rule.level < 1 and error.size(np) > 4 * tolerance:
+        # Mend now what the last check would, so that the curvature is measured only once.
+        if objective.rule.level < 1 and error.size(np) > 2 * tolerance:
             objective, state = _with_finer_time(objective, state, 1)
     while True:
         one = partial(rounds.step, objective, goal)
@@ -91,6 +91,7 @@ def _with_finer_time(objective: Objective, state: Round, finest: int) -> tuple[O
     point = visit(objective.anchored(state.anchor), old.free, state.levels, old.modes)
     return objective, state._replace(
         ascent=state.ascent._replace(point=point),
+        checked=np.nan * state.checked,
         distance=np.nan * state.distance,
         rounds=np.int32(1),
         measured=np.int32(0),

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jmjax.infer.kernel import (
     Anchored,
     Batch,
+    Several,
     Task,
     Unprepared,
     grow,
@@ -220,6 +221,14 @@ class Objective:
         vars(other).pop("checker", None)
         return other
 
+    @property
+    def takes_several(self) -> bool:
+        """Whether the kernel can score several points at once. That pays where loading a chunk is
+        a large part of a pass."""
+        density = self.problem.density
+        plain = type(self) is Objective and self.backend is HOST and on_processor()
+        return plain and density.near_normal and density.classes is None
+
     def work(self, levels: Levels) -> float:
         """Roughly, a pass's nodes over effects times its nodes over time."""
         nodes = (self.quadrature.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
@@ -257,10 +266,12 @@ class Objective:
         """
         xp = self.xp
         host = self.backend is HOST
+        several = task is score_rows and self.takes_several
+        given = Several.of(np.asarray(params)[None]) if several else params
 
         def plan(batch: Batch) -> tuple[Callable[..., Array], Array, Array]:
             """The kernel, short of its guesses and schedule; that schedule; and the rows' order."""
-            fixed = task, self.structure, self.arrays, self.for_kernel(batch), params
+            fixed = task, self.structure, self.arrays, self.for_kernel(batch), given
             costly = self.costly(modes) if task is score_rows else None
             sweep = partial(sweep_kernel.on(self.backend), *fixed)
             return sweep, *schedule_chunks(batch, levels, costly)

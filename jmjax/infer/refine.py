@@ -86,7 +86,7 @@ class _Passes:
         for before, old in self.recent:
             same = (before == levels) & ~wanted
             for new, known in zip(rows, old, strict=True):
-                new[same] = known[same]
+                np.copyto(np.asarray(new).T, known.T, where=same)
         self.recent.append((levels, rows))
         return rows
 

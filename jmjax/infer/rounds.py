@@ -27,6 +27,9 @@ MOST_ROUNDS = 20
 FIRST_GOAL = 0.22  # standard errors from the top, while the integration error is unknown
 ADRIFT = 9e3  # times the first variance: nearly all that `guarded` allows
 TETHER = 0.7  # standard errors from an anchor, past which the rules are placed afresh
+# A move within both of these leaves the integration error of a near-normal posterior as it was.
+SAME_ERROR = 0.5  # standard errors of the cohort's estimates
+SAME_ERROR_EACH = 0.01  # and of one average subject's, which only a large cohort makes so small
 
 
 class Goal(NamedTuple):
@@ -46,6 +49,7 @@ class Round(NamedTuple):
     enough: Levels  # as in `Refined`
     anchor: FreeVector  # where the rules are placed; nan while they go along with the ascent
     error: Error
+    checked: FreeVector  # where that was measured; nan until it has been
     shape: Curvature
     distance: Scalar  # to the top; nan until the curvature has been measured
     rounds: Index
@@ -76,6 +80,7 @@ def init(objective: Objective, max_steps: int, levels: Levels | None = None) -> 
         enough=levels - 1,
         anchor=unknown * point.free,
         error=Error(unknown, unknown),
+        checked=unknown * point.free,
         shape=Curvature(root, unknown * point.free),
         distance=unknown,
         rounds=zero,
@@ -94,7 +99,8 @@ def step(objective: Objective, goal: Goal, state: Round) -> Round:
     ascent = goal.optimiser(
         held, state.ascent, state.levels, state.reference, wanted, goal.progress
     )
-    new = _refined(objective, goal, state._replace(ascent=ascent, rounds=state.rounds + 1))
+    new = state._replace(ascent=ascent, rounds=state.rounds + 1)
+    new = _refined_if_need_be(objective, goal, new)
     last = (ascent.steps + 1 >= len(ascent.history)) | (new.rounds >= MOST_ROUNDS)
     could_be_finer = (known > 2 * new.error.estimates) & (wanted > 4 * finest)
     stuck = (ascent.steps == state.ascent.steps) & xp.isfinite(state.distance)
@@ -123,6 +129,20 @@ def near_enough(slack: float, error: Error) -> Scalar:
 def _announce(goal: Goal, state: Round, doing: str) -> None:
     if goal.progress is not None:
         goal.progress(int(state.ascent.steps), float(state.ascent.point.value), doing)
+
+
+def _refined_if_need_be(objective: Objective, goal: Goal, state: Round) -> Round:
+    """Measuring the error takes the costliest passes of a fit, so a short move keeps the last."""
+    problem, ascent = objective.problem, state.ascent
+    if not problem.density.near_normal or problem.density.has_boundary:
+        return _refined(objective, goal, state)
+    moved = ascent.point.free - state.checked
+    reach = min(SAME_ERROR**2, SAME_ERROR_EACH**2 * problem.size)
+    near = moved @ guarded(objective, ascent.point, state.reference) @ moved < reach
+    sound = (state.error.size(objective.xp) <= goal.tolerance) & ~ascent.stalled
+    return objective.backend.cond(
+        near & sound, lambda: state, lambda: _refined(objective, goal, state)
+    )
 
 
 def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
@@ -156,7 +176,9 @@ def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
     ascent = ascent._replace(point=point, inverse=learnt)
     if objective.takes_an_anchor:
         anchor = xp.where(~kept & (decrement(objective, point, inverse) > FAR**2), np.nan, anchor)
-    return state._replace(ascent=ascent, levels=levels, enough=enough, anchor=anchor, error=error)
+    return state._replace(
+        ascent=ascent, levels=levels, enough=enough, anchor=anchor, error=error, checked=free
+    )
 
 
 def _measured(objective: Objective, goal: Goal, state: Round, last: Flag) -> Round:
