@@ -35,7 +35,8 @@ def gradients(
     objective: Objective, points: Float[Array, "points coordinates"], levels: Levels, modes: Modes
 ) -> Float[Array, "points coordinates"]:
     """The gradient that `visit` gives at each point."""
-    if not objective.takes_several:
+    # Latent classes are weighed row by row, so their scores cannot be added up first.
+    if not objective.takes_several or objective.problem.density.classes:
         return objective.map(lambda x: visit(objective, x, levels, modes).gradient, points, levels)
     linearised = map(objective.problem.coordinates.linearise_rooted, points)
     rooted, jacobians = map(np.array, zip(*linearised, strict=True))

@@ -34,6 +34,7 @@ def find_maximum(
     slack = slack if objective.dtype == np.float64 else max(slack, SINGLE_SLACK)
     patience = 3 if optimiser is bfgs.ascend else MOST_ROUNDS
     goal, host = Goal(optimiser, progress, slack, tolerance, patience), objective.backend is HOST
+    over_time = 2 * tolerance  # its check has one point fewer, and so overstates the error
     state = rounds.init(objective, max_steps)
     finite = ~state.done
     timed = any(group.timed for group in objective.problem.groups)
@@ -46,7 +47,7 @@ def find_maximum(
             again = objective.with_rule(_next_rule(objective.rule, FINEST_TIME))
             return find_maximum(again, max_steps, optimiser, progress, slack, tolerance)
         # Mend now what the last check would, so that the curvature is measured only once.
-        if objective.rule.level < 1 and error.size(np) > 2 * tolerance:
+        if objective.rule.level < 1 and error.size(np) > over_time:
             objective, state = _with_finer_time(objective, state, 1)
     while True:
         one = partial(rounds.step, objective, goal)
@@ -56,11 +57,10 @@ def find_maximum(
             return result
         # A fit that is running off to infinity has an integral that no rule would settle.
         finest = FINEST_TIME if result.status in (Status.CONVERGED, Status.TIME_ERROR) else 1
-        # The check measures a rule with one point fewer, and so overstates the error.
         size = result.time_error.size(np)
         if objective.takes_an_anchor and objective.quadrature.finest:
-            size = discounted(objective, state.levels, result.time_error, 2 * tolerance)
-        if objective.rule.level >= finest or not size > 2 * tolerance:
+            size = discounted(objective, state.levels, result.time_error, over_time)
+        if objective.rule.level >= finest or not size > over_time:
             return result
         objective, state = _with_finer_time(objective, state, finest)
 

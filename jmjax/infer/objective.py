@@ -225,9 +225,8 @@ class Objective:
     def takes_several(self) -> bool:
         """Whether the kernel can score several points at once. That pays where loading a chunk is
         a large part of a pass."""
-        density = self.problem.density
         plain = type(self) is Objective and self.backend is HOST and on_processor()
-        return plain and density.near_normal and density.classes is None
+        return plain and self.problem.density.near_normal
 
     def work(self, levels: Levels) -> float:
         """Roughly, a pass's nodes over effects times its nodes over time."""

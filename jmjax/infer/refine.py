@@ -86,7 +86,7 @@ class _Passes:
         for before, old in self.recent:
             same = (before == levels) & ~wanted
             for new, known in zip(rows, old, strict=True):
-                np.copyto(np.asarray(new).T, known.T, where=same)
+                new[same] = known[same]
         self.recent.append((levels, rows))
         return rows
 

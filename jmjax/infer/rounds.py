@@ -29,7 +29,7 @@ ADRIFT = 9e3  # times the first variance: nearly all that `guarded` allows
 TETHER = 0.7  # standard errors from an anchor, past which the rules are placed afresh
 # A move within both of these leaves the integration error of a near-normal posterior as it was.
 SAME_ERROR = 0.5  # standard errors of the cohort's estimates
-SAME_ERROR_EACH = 0.01  # and of one average subject's, which only a large cohort makes so small
+SAME_ERROR_EACH = 0.01  # standard errors of one average subject's, as if fitted alone
 
 
 class Goal(NamedTuple):

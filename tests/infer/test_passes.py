@@ -61,3 +61,12 @@ def test_a_large_cohort_measures_its_error_once_less_and_gets_the_same_fit(monke
     monkeypatch.setattr(rounds, "SAME_ERROR", 0)
     cohorts.same_fit(saving, jm.fit(cohorts.model(), data), 1e-3)
     assert len(calls) - fewer > fewer
+
+
+def test_one_kernel_serves_one_class_and_several():
+    data, sizes = cohorts.data(*cohorts.tables(60)), []
+    for model in (cohorts.model(), cohorts.model(classes=jm.Classes(2, "y:t"))):
+        own = Settings(repeated=True).objective(problem := jm.prepare(model, data), HOST)
+        visit(own, problem.initial, own.first_levels(), own.first_modes())
+        sizes.append(objective.sweep_kernel.outermost._cache_size())
+    assert sizes[0] == sizes[1]
