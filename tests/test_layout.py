@@ -1,8 +1,10 @@
-"""Imports run one way, and no name is used twice."""
+"""Imports run one way, no name is used twice, and every test is run."""
 
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -17,7 +19,7 @@ ROOMS = [
     "simulation",
     "forecast",
     "tables",
-    "build",
+    "binding",
     "report",
     "storage",
     "api",
@@ -90,3 +92,18 @@ def test_no_public_argument_is_a_bare_any():
                     (top.name, name) for name, kind in typed if getattr(kind, "id", "") == "Any"
                 ]
     assert not [each for each in found if each[1][0] != "_"]
+
+
+def test_every_test_file_is_collected():
+    root = Path(__file__).parents[1]
+    options = ["--collect-only", "-qq", "-n", "0", "-m", "", "-p", "no:cacheprovider"]
+    listed = subprocess.run(
+        [sys.executable, "-m", "pytest", *options], cwd=root, capture_output=True, text=True
+    )
+    collected = {root / name for name in re.findall(r"^(tests/.*\.py): \d+$", listed.stdout, re.M)}
+    with_tests = {
+        path
+        for path in (root / "tests").rglob("*.py")
+        if re.search(r"^def test_", path.read_text("utf-8"), re.M)
+    }
+    assert collected == with_tests

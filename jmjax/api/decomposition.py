@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmjax.build.bind import Bound, bind
+from jmjax.binding.bind import Bound, bind
 from jmjax.errors import few
 from jmjax.infer.problem import Group, Problem
 from jmjax.infer.refine import TOLERANCE, refine

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jmjax.build.linearised import log_hazards
+from jmjax.binding.linearised import log_hazards
 from jmjax.errors import few
 from jmjax.infer import singular
 from jmjax.infer.problem import Problem

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from jmjax.api import decomposition, diagnosis
 from jmjax.api.classification import Classification
 from jmjax.api.result import Result
-from jmjax.build.bind import Bound, bind, warn_of_doubts
+from jmjax.binding.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.infer.class_starts import largest_first
 from jmjax.infer.estimate import estimate

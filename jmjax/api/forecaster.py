@@ -13,11 +13,11 @@ import pandas as pd
 from jmjax.api.arguments import generative
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
-from jmjax.build.bind import groups
-from jmjax.build.checks import check_future_levels
-from jmjax.build.records import Records
-from jmjax.build.thresholds import thresholds
-from jmjax.build.windows import as_observed
+from jmjax.binding.bind import groups
+from jmjax.binding.checks import check_future_levels
+from jmjax.binding.records import Records
+from jmjax.binding.thresholds import thresholds
+from jmjax.binding.windows import as_observed
 from jmjax.errors import ConvergenceWarning, DataWarning, few
 from jmjax.forecast import dynamic
 from jmjax.forecast.histories import Histories

@@ -8,7 +8,7 @@ import numpy as np
 from jmjax.api.fit import ChiSquare, Fit, fit_bound
 from jmjax.api.replicas import design_of
 from jmjax.api.simulate import Simulator
-from jmjax.build.bind import bind
+from jmjax.binding.bind import bind
 from jmjax.errors import ConvergenceWarning, DataError
 from jmjax.model.events.event_spec import loading_name, variance_name
 from jmjax.model.spec import Model

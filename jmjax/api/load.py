@@ -9,8 +9,8 @@ import numpy as np
 from jmjax.api.classification import Classification
 from jmjax.api.fit import Fit
 from jmjax.api.sample import Posterior
-from jmjax.build.bind import Bound
-from jmjax.build.schema import formulas
+from jmjax.binding.bind import Bound
+from jmjax.binding.schema import formulas
 from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Chain, Draws, Run
 from jmjax.infer.runs import Sampler
 from jmjax.infer.settings import Settings

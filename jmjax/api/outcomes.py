@@ -11,9 +11,9 @@ import pandas as pd
 from jmjax.api.arguments import check_times, generative
 from jmjax.api.predict import predict_states
 from jmjax.api.result import Result
-from jmjax.build.contrasts import bind_terms, checked_columns
-from jmjax.build.records import read_records
-from jmjax.build.schema import describe, formulas, scope_of
+from jmjax.binding.contrasts import bind_terms, checked_columns
+from jmjax.binding.records import read_records
+from jmjax.binding.schema import describe, formulas, scope_of
 from jmjax.errors import DataError, DataWarning, few
 from jmjax.forecast.accuracy import Horizon
 from jmjax.forecast.censoring import Censoring

@@ -22,7 +22,7 @@ from jmjax.api.forecaster import (
 )
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
-from jmjax.build.assemble_events import confusion_of
+from jmjax.binding.assemble_events import confusion_of
 from jmjax.errors import DataError, DataWarning, few
 from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.grid import COARSEST_CELLS

@@ -12,7 +12,7 @@ from jmjax.api.check import warn_of_clusters
 from jmjax.api.forecaster import bound_model
 from jmjax.api.replicas import Replicas
 from jmjax.api.result import Result
-from jmjax.build.records import Records
+from jmjax.binding.records import Records
 from jmjax.errors import ConvergenceWarning, DataWarning
 from jmjax.model.markers import moments
 from jmjax.model.subject import Subject

@@ -12,7 +12,7 @@ from jmjax.api.arguments import check_times
 from jmjax.api.check import Z, on_data
 from jmjax.api.forecaster import bound_model, report_error, without_reports
 from jmjax.api.result import Result
-from jmjax.build.windows import without_windows
+from jmjax.binding.windows import without_windows
 from jmjax.forecast.empirical import spread_of_mean
 from jmjax.forecast.histories import Histories
 from jmjax.infer.problem import Group

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jmjax.build import padding
-from jmjax.build.bind import bind, groups, warn_of_doubts
+from jmjax.binding import padding
+from jmjax.binding.bind import bind, groups, warn_of_doubts
 from jmjax.infer.estimate import Estimate, estimate
 from jmjax.infer.marginal import log_likelihoods
 from jmjax.infer.optax_steps import OptaxOptimiser

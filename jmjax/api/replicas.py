@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jmjax.api.simulate import allowed_values
-from jmjax.build import padding
-from jmjax.build.bind import Bound, groups
-from jmjax.build.records import Records
-from jmjax.build.windows import without_windows
+from jmjax.binding import padding
+from jmjax.binding.bind import Bound, groups
+from jmjax.binding.records import Records
+from jmjax.binding.windows import without_windows
 from jmjax.model.joint import Joint
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Key, ParameterVector

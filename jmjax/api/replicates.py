@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 
 from jmjax.api.arguments import check_chains
 from jmjax.api.sources import DIVERGED, UNMIXED, Source
-from jmjax.build.padding import by_room
+from jmjax.binding.padding import by_room
 from jmjax.errors import few
 from jmjax.infer import mcmc, replicate_fits
 from jmjax.infer.ascent import visit

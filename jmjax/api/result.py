@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.classification import Classification, class_index
-from jmjax.build.assemble_events import confusion_of
-from jmjax.build.bind import Bound
+from jmjax.binding.assemble_events import confusion_of
+from jmjax.binding.bind import Bound
 from jmjax.infer.effect_posteriors import average, class_chances, effect_moments
 from jmjax.infer.objective import Objective
 from jmjax.infer.settings import Settings

@@ -17,7 +17,7 @@ from jmjax.api.arguments import check_chains, check_counts
 from jmjax.api.classification import Classification
 from jmjax.api.fit import refuse_start
 from jmjax.api.result import Result, evenly
-from jmjax.build.bind import Bound, bind, warn_of_doubts
+from jmjax.binding.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.infer import information, mcmc
 from jmjax.infer.class_labels import labelled_draws

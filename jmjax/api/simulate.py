@@ -12,12 +12,12 @@ from numpy.typing import DTypeLike
 
 from jmjax.api.arguments import generative
 from jmjax.api.result import Result
-from jmjax.build.bind import Bound, bind
-from jmjax.build.coding import Coding
-from jmjax.build.export import to_data
-from jmjax.build.responses import ordinal_key
-from jmjax.build.schema import Schema, describe, scope_of
-from jmjax.build.windows import for_examinations, without_windows
+from jmjax.binding.bind import Bound, bind
+from jmjax.binding.coding import Coding
+from jmjax.binding.export import to_data
+from jmjax.binding.responses import ordinal_key
+from jmjax.binding.schema import Schema, describe, scope_of
+from jmjax.binding.windows import for_examinations, without_windows
 from jmjax.errors import few
 from jmjax.infer.problem import Problem, in_precision, with_cohort, with_start
 from jmjax.model import expression

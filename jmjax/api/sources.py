@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.api.simulate import Simulator, allowed_values, require_columns, require_levels
-from jmjax.build.bind import Bound, bind
-from jmjax.build.records import STATES
+from jmjax.binding.bind import Bound, bind
+from jmjax.binding.records import STATES
 from jmjax.errors import few, suggest
 from jmjax.infer.problem import Problem, class_count
 from jmjax.model.density import Density

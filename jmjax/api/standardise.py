@@ -13,7 +13,7 @@ from jmjax.api.fit import Fit
 from jmjax.api.forecaster import new_records, report_error, without_reports
 from jmjax.api.populations import check_profile, first_state
 from jmjax.api.result import Result
-from jmjax.build.schema import Schema
+from jmjax.binding.schema import Schema
 from jmjax.errors import few, suggest
 from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.empirical import spread_of_mean

@@ -10,8 +10,8 @@ import pandas as pd
 from jmjax.api.check import Z, by_pair, nonparametric, on_data
 from jmjax.api.forecaster import bound_model, report_error
 from jmjax.api.result import Result
-from jmjax.build.assemble_events import confusion_of
-from jmjax.build.records import Records
+from jmjax.binding.assemble_events import confusion_of
+from jmjax.binding.records import Records
 from jmjax.errors import DataWarning
 from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.histories import Histories

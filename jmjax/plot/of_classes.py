@@ -11,7 +11,7 @@ from jmjax.api.group_means import among_weighted, read_by_hazards
 from jmjax.api.predict import forecast_labels, read_by_markers
 from jmjax.api.result import Result
 from jmjax.api.standardise import Standardised
-from jmjax.build.records import Records
+from jmjax.binding.records import Records
 from jmjax.forecast.standardised import BLOCKS_PER_CALL, Expectation, by_profile
 from jmjax.model.mixture import Mixture
 from jmjax.numerics.arrays import Array

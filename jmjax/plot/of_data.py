@@ -5,7 +5,7 @@ import pandas as pd
 
 from jmjax.api.check import transition_table
 from jmjax.api.result import Result
-from jmjax.build.records import first_records
+from jmjax.binding.records import first_records
 from jmjax.model.spec import Model
 from jmjax.plot.shared import Axes, marker_in, model_in, one_or_all
 from jmjax.report import charts

@@ -8,7 +8,7 @@ import pandas as pd
 from jmjax.api.forecaster import known_at, without_reports
 from jmjax.api.predict import predict_markers, predict_states
 from jmjax.api.result import Result
-from jmjax.build.records import read_records
+from jmjax.binding.records import read_records
 from jmjax.plot.shared import (
     Axes,
     check_table,

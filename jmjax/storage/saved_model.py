@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jmjax.build.assemble import unfitted
-from jmjax.build.bind import Bound
-from jmjax.build.coding import Coding
-from jmjax.build.cohort import Cohort
-from jmjax.build.learn import Learnt
-from jmjax.build.padding import stand_in
-from jmjax.build.schema import describe
-from jmjax.build.syntax import Scope
+from jmjax.binding.assemble import unfitted
+from jmjax.binding.bind import Bound
+from jmjax.binding.coding import Coding
+from jmjax.binding.cohort import Cohort
+from jmjax.binding.learn import Learnt
+from jmjax.binding.padding import stand_in
+from jmjax.binding.schema import describe
+from jmjax.binding.syntax import Scope
 from jmjax.infer.refine import Error
 from jmjax.infer.verdict import Maximum
 from jmjax.model.events.baselines import Baseline, FollowUp

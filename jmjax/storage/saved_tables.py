@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmjax.build.bind import Bound
+from jmjax.binding.bind import Bound
 from jmjax.storage.specs import decode, encode
 from jmjax.tables.data import Data, ExactData, Roles
 from jmjax.tables.labels import label

@@ -14,7 +14,7 @@ from jmjax.api import decomposition
 from jmjax.api.fit import Fit, fit_bound, warn_of_faults
 from jmjax.api.jmfit.inputs import Inputs, read_inputs, read_options
 from jmjax.api.jmfit.output import CAUTION, JMFit, check_output
-from jmjax.build.bind import bind
+from jmjax.binding.bind import bind
 from jmjax.errors import DataWarning
 from jmjax.infer.settings import Settings
 from jmjax.model.events.baselines import Piecewise

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmjax.build import checks
-from jmjax.build.records import Records
+from jmjax.binding import checks
+from jmjax.binding.records import Records
 from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import Array
 from jmjax.tables.spells import routes_of

@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
 
-from jmjax.build.algebra import Formula, Variable, parse_formula
-from jmjax.build.coding import Coding
-from jmjax.build.syntax import CONSTANTS, Scope, parse_expression
+from jmjax.binding.algebra import Formula, Variable, parse_formula
+from jmjax.binding.coding import Coding
+from jmjax.binding.syntax import CONSTANTS, Scope, parse_expression
 from jmjax.model import expression
 from jmjax.model.events.baselines import Proportional
 from jmjax.model.events.graph import Graph

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jmjax.build.assemble_events import confusion_of
-from jmjax.build.contrasts import checked_columns, refuse_collinear, refuse_unknown_levels
-from jmjax.build.records import Records
-from jmjax.build.windows import may_be_in, may_be_made
+from jmjax.binding.assemble_events import confusion_of
+from jmjax.binding.contrasts import checked_columns, refuse_collinear, refuse_unknown_levels
+from jmjax.binding.records import Records
+from jmjax.binding.windows import may_be_in, may_be_made
 from jmjax.errors import DataError, few
 from jmjax.model.events.intensity import is_survival
 from jmjax.model.events.links import Slope

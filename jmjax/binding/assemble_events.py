@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jmjax.build.learn import Learnt, leaders
+from jmjax.binding.learn import Learnt, leaders
 from jmjax.model import expression
 from jmjax.model.density import Density
 from jmjax.model.events.baselines import BSpline, Exponential, Piecewise

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmjax.build.records import Records
+from jmjax.binding.records import Records
 from jmjax.errors import DataError
 from jmjax.model.density import Density
 from jmjax.model.events.baselines import Exponential

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jmjax.build.records import Records
-from jmjax.build.schema import Schema
+from jmjax.binding.records import Records
+from jmjax.binding.schema import Schema
 from jmjax.infer.problem import Group
 from jmjax.model.density import Density
 from jmjax.model.events.routes import OPEN

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmjax.build.coding import Coding
+from jmjax.binding.coding import Coding
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.misclassified import VERIFIED
 from jmjax.model.events.routes import Routes

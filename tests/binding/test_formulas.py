@@ -9,10 +9,10 @@ import pytest
 from fixtures import r_designs
 
 import jmjax as jm
-from jmjax.build.algebra import parse_formula
-from jmjax.build.coding import Coding
-from jmjax.build.contrasts import Sample, bind_terms
-from jmjax.build.syntax import CONSTANTS, Scope
+from jmjax.binding.algebra import parse_formula
+from jmjax.binding.coding import Coding
+from jmjax.binding.contrasts import Sample, bind_terms
+from jmjax.binding.syntax import CONSTANTS, Scope
 from jmjax.model.subject import Covariates
 from jmjax.tables.table import Table
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmjax.build.contrasts import Sample, refuse_infinite
-from jmjax.build.responses import as_levels, check_support, labelled_levels, read_censoring
-from jmjax.build.schema import Response, Schema, describe, scope_of
+from jmjax.binding.contrasts import Sample, refuse_infinite
+from jmjax.binding.responses import as_levels, check_support, labelled_levels, read_censoring
+from jmjax.binding.schema import Response, Schema, describe, scope_of
 from jmjax.errors import DataError, few, suggest
 from jmjax.model import expression
 from jmjax.model.events.graph import Graph

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jmjax.build import checks, padding
-from jmjax.build.assemble import unfitted
-from jmjax.build.cohort import Cohort, cohort_of, fingerprint
-from jmjax.build.learn import Learnt, check_measured, designs, learn, safe_time
-from jmjax.build.records import Records, first_records, read_records
-from jmjax.build.schema import Schema, describe
-from jmjax.build.start import starting_at
-from jmjax.build.thresholds import onto_thresholds
-from jmjax.build.windows import as_observed
+from jmjax.binding import checks, padding
+from jmjax.binding.assemble import unfitted
+from jmjax.binding.cohort import Cohort, cohort_of, fingerprint
+from jmjax.binding.learn import Learnt, check_measured, designs, learn, safe_time
+from jmjax.binding.records import Records, first_records, read_records
+from jmjax.binding.schema import Schema, describe
+from jmjax.binding.start import starting_at
+from jmjax.binding.thresholds import onto_thresholds
+from jmjax.binding.windows import as_observed
 from jmjax.errors import DataError, DataWarning
 from jmjax.infer.class_starts import with_best_start
 from jmjax.infer.problem import Group, Problem

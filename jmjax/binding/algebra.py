@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from jmjax.build.syntax import NESTED, TOKEN, Scope, parse_expression
+from jmjax.binding.syntax import NESTED, TOKEN, Scope, parse_expression
 from jmjax.model.expression import Tree
 
 # How tightly each operator binds. A sign binds more tightly than all but the power.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmjax.build.algebra import Formula, Product, Variable
-from jmjax.build.coding import Coding
+from jmjax.binding.algebra import Formula, Product, Variable
+from jmjax.binding.coding import Coding
 from jmjax.errors import DataError, few, suggest
 from jmjax.model import expression
 from jmjax.model.expression import Tree

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmjax.build.assemble import Assembly, unfitted
-from jmjax.build.assemble_events import confusion_of
-from jmjax.build.learn import Learnt, leaders, with_guesses
-from jmjax.build.linearised import log_hazards
-from jmjax.build.records import Records
+from jmjax.binding.assemble import Assembly, unfitted
+from jmjax.binding.assemble_events import confusion_of
+from jmjax.binding.learn import Learnt, leaders, with_guesses
+from jmjax.binding.linearised import log_hazards
+from jmjax.binding.records import Records
 from jmjax.infer.problem import Problem, pooled, with_start
 from jmjax.infer.singular import eased
 from jmjax.model.joint import Joint

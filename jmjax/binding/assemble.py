@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jmjax.build.assemble_classes import ties_within_classes, with_classes
-from jmjax.build.assemble_events import EventAssembly
-from jmjax.build.guesses import Guess
-from jmjax.build.learn import Learnt
+from jmjax.binding.assemble_classes import ties_within_classes, with_classes
+from jmjax.binding.assemble_events import EventAssembly
+from jmjax.binding.guesses import Guess
+from jmjax.binding.learn import Learnt
 from jmjax.infer.problem import Problem
 from jmjax.model.density import Density
 from jmjax.model.effects import NormalEffects

@@ -4,9 +4,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from jmjax.build.coding import Coding
-from jmjax.build.contrasts import Sample
-from jmjax.build.schema import Response
+from jmjax.binding.coding import Coding
+from jmjax.binding.contrasts import Sample
+from jmjax.binding.schema import Response
 from jmjax.errors import DataError, few
 from jmjax.numerics.arrays import Array
 from jmjax.tables.labels import label

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from jmjax.build.algebra import Formula
-from jmjax.build.contrasts import Sample, bind_strata, bind_terms, checked_columns
-from jmjax.build.guesses import Guess, curved_marker, level_predictor, mixed_model
-from jmjax.build.records import Records
-from jmjax.build.responses import ordinal_key
-from jmjax.build.schema import formulas
-from jmjax.build.windows import dated_events, may_be_in
+from jmjax.binding.algebra import Formula
+from jmjax.binding.contrasts import Sample, bind_strata, bind_terms, checked_columns
+from jmjax.binding.guesses import Guess, curved_marker, level_predictor, mixed_model
+from jmjax.binding.records import Records
+from jmjax.binding.responses import ordinal_key
+from jmjax.binding.schema import formulas
+from jmjax.binding.windows import dated_events, may_be_in
 from jmjax.errors import DataError
 from jmjax.model.events.baselines import Baseline, FollowUp, Proportional, Weibull
 from jmjax.model.markers.marker_spec import Marker

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jmjax.build.contrasts import Sample
+from jmjax.binding.contrasts import Sample
 from jmjax.model.markers.marker import Values
 from jmjax.model.markers.nonlinear import CurvedMarker
 from jmjax.model.parameters.layout import Kind
