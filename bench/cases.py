@@ -276,6 +276,7 @@ def paquid() -> Case:
             id="ID",
             time="t",
             state="HIER",
+            unwatched=False,
             progressive=True,
             absorbing=[3],
             keep=["CEP", "male"],

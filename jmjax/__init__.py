@@ -74,7 +74,8 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import Step, Subject
 from jmjax.simulation.design import Design
 from jmjax.tables.data import Data
-from jmjax.tables.reshape import spells_from_long, spells_from_visits, spells_from_wide
+from jmjax.tables.reshape import spells_from_long, spells_from_wide
+from jmjax.tables.sightings import spells_from_visits
 
 __version__ = "0.2.0"
 

@@ -15,7 +15,7 @@ from jmjax.tables.landmark import check_landmark
 NUMBERS = ("integer", "floating", "mixed-integer-float")  # as pandas calls them
 
 
-def check_times(times: Any, earliest: float | None) -> Array:
+def check_times(times: Any, earliest: float | None, what: str = "the landmark") -> Array:
     check_landmark(earliest)
     given = np.atleast_1d(np.asarray(times))
     numbers = given.dtype.kind in "biuf" or pd.api.types.infer_dtype(given) in NUMBERS
@@ -24,9 +24,8 @@ def check_times(times: Any, earliest: float | None) -> Array:
     times = given.astype(float)
     if earliest is not None and np.any(ties.before(given, earliest)):
         raise ValueError(
-            "times are on the data's scale, so none can be before the landmark, "
-            f"{earliest:g}. For a "
-            "horizon h, pass landmark + h."
+            f"times are on the data's scale, so none can be before {what}, {earliest:g}. For a "
+            f"horizon h, pass {earliest:g} + h."
         )
     return times
 

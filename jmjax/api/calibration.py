@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_positive
-from jmjax.api.check import warn_of_clusters
-from jmjax.api.outcomes import Outcomes, model_of
+from jmjax.api.check import Z
+from jmjax.api.outcomes import each_horizon, model_of
 from jmjax.api.result import Result
+from jmjax.forecast.accuracy import Flags, Horizon
+from jmjax.forecast.units import Units
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array, Times
 from jmjax.tables.data import Data
@@ -19,8 +21,8 @@ def _by_risk(risk: Array, copies: Array, groups: int) -> list[Array]:
     """The members of groups that are as equal in size as ties allow."""
     _, tie = np.unique(risk.round(10), return_inverse=True)
     counts = np.bincount(tie, copies)
-    group = ((np.cumsum(counts) - counts / 2) * groups // copies.sum())[tie]
-    return [np.flatnonzero(group == k) for k in np.unique(group)]
+    group = (np.floor((np.cumsum(counts) - counts / 2) * groups / copies.sum() + 1e-9))[tie]
+    return [group == k for k in np.unique(group)]
 
 
 def calibration(
@@ -32,6 +34,7 @@ def calibration(
     groups: int = 5,
     predictions: Frame | None = None,
     censoring: str | None = None,
+    verification: str | None = None,
 ) -> pd.DataFrame:
     """Compare observed with predicted probabilities, in groups by predicted risk.
 
@@ -43,10 +46,11 @@ def calibration(
         groups: how many groups of equal size to make. Equal risks stay in one group.
         predictions: forecasts to score in place of the fit's own, as for `score`.
         censoring: a formula of the covariates on which censoring depends, as for `score`.
+        verification: with misclassified causes, as for `score`.
 
     Returns:
         A frame with `time`, `state`, `group`, `subjects`, `predicted`, `observed`, and a 95% Wilson
-        interval for that, `lower` and `upper`.
+        interval for that, `lower` and `upper`. A state graph adds `from`, as for `score`.
 
     Examples:
         >>> import jmjax as jm
@@ -62,22 +66,26 @@ def calibration(
     model, source = model_of(fit, predictions), fit if predictions is None else predictions
     if landmark is None or np.ndim(landmark):
         raise ValueError("Calibration needs one landmark for everyone. Pass it as landmark=.")
-    outcomes, rows = Outcomes(model, [source], data, times, landmark, censoring), []
-    warn_of_clusters(data)
-    for time in outcomes.times.tolist():
-        (horizon, state), risk = outcomes.at(time), outcomes.risk(time)
-        weights, copies = horizon.weights, horizon.copies
+    rows, asked = [], (data, times, landmark, False, censoring, verification)
+    for outcomes, time, keys in each_horizon(model, [source], *asked):
         for k, label in outcomes.states:
-            for number, part in enumerate(_by_risk(risk[:, k], copies, groups), 1):
-                w = (weights * copies)[part]
-                with np.errstate(invalid="ignore", divide="ignore"):  # a wholly censored group
-                    seen = w @ (state[part] == k) / w.sum()
-                    z2 = 1.96**2 * (w @ weights[part]) / w.sum() ** 2
-                    reach = np.sqrt(z2 * (np.abs(seen * (1 - seen)) + z2 / 4))
-                ends = np.clip((seen + z2 / 2 + np.array([-reach, reach])) / (1 + z2), 0, 1)
-                predicted = np.average(risk[part, k], weights=copies[part])
-                rows.append((time, label, number, len(part), predicted, seen, *ends))
-    return pd.DataFrame(
-        rows,
-        columns=["time", "state", "group", "subjects", "predicted", "observed", "lower", "upper"],
-    )
+            (horizon, state), risk = outcomes.at(time, k), outcomes.risk(time)[:, k]
+            for number, part in enumerate(_by_risk(risk, horizon.copies, groups), 1):
+                predicted = np.average(risk[part], weights=horizon.copies[part])
+                row = dict(state=label, group=number, subjects=int(part.sum()), predicted=predicted)
+                rows.append(keys | row | _wilson(horizon, outcomes.units, state == k, part))
+    return pd.DataFrame(rows).drop(columns="landmark")
+
+
+def _wilson(horizon: Horizon, units: Units, case: Flags, among: Flags) -> dict[str, float]:
+    """The interval of as many plain subjects as would give the share the same variance."""
+    seen, influence = horizon.share(case, among)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a wholly censored group
+        if (variance := units.variance(influence)) > 1e-20 and 0 < seen < 1:
+            size = float(seen * (1 - seen) / variance)
+        else:
+            size = units.effective_size(horizon.weights * among)
+        z2 = Z**2 / np.float64(size)
+        reach = np.sqrt(z2 * (abs(seen * (1 - seen)) + z2 / 4))
+    lower, upper = np.clip((seen + z2 / 2 + np.array([-reach, reach])) / (1 + z2), 0, 1)
+    return dict(observed=seen, lower=lower, upper=upper)

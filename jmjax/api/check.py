@@ -9,6 +9,7 @@ import pandas as pd
 
 from jmjax.api.arguments import check_times
 from jmjax.api.result import Result
+from jmjax.api.units_of import units_of
 from jmjax.errors import DataWarning
 from jmjax.forecast import empirical
 from jmjax.infer.effect_posteriors import average
@@ -27,12 +28,6 @@ from jmjax.tables.spells import code_spells, observed_graph
 
 Z = 1.959964
 USE_PREVALENCE = "Check the fit with jm.prevalence_check."
-
-
-def warn_of_clusters(data: Data) -> None:
-    if data._columns.cluster is not None:
-        message = "These intervals take the subjects as independent, and ignore the clusters."
-        warnings.warn(message, DataWarning, stacklevel=4)
 
 
 def on_data(fit: Result, data: Data | None, purpose: str) -> tuple[Result, Joint, Objective]:
@@ -95,9 +90,7 @@ def martingale_residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
 
 def by_pair(graph: Graph, times: Array, **columns: Array) -> pd.DataFrame:
     """From arrays [times, from, to], for the states that can be left and reached."""
-    reach = np.linalg.matrix_power(
-        np.eye(len(graph.states), dtype=bool) | (graph.transition[:-1, :-1] >= 0), len(graph.states)
-    )
+    reach = graph.reach
     wanted = np.broadcast_to(
         (reach & ~graph.absorbing[:, None])[..., None], (*reach.shape, len(times))
     )
@@ -108,35 +101,37 @@ def by_pair(graph: Graph, times: Array, **columns: Array) -> pd.DataFrame:
 
 
 def nonparametric(
-    data: Data, graph: Graph, times: Any, origin: float | None
-) -> tuple[float, Array, dict[str, Array]]:
+    data: Data, graph: Graph, times: Any, origin: float | None, fit: Result | None = None
+) -> tuple[float, Array, dict[str, Array], Array]:
+    """The origin, the times, the columns of `aalen_johansen`, and its design effects."""
     data._refuse_unwatched("Aalen-Johansen", USE_PREVALENCE)
     data = data._weighing()
-    spells = code_spells(data, graph)
-    warn_of_clusters(data)
+    spells = code_spells(data, graph).one_move_at_a_time()
     check_landmark(origin)
     origin = float(spells.start.min() if origin is None else data._known(origin))
-    rows = spells.start, spells.stop, spells.state, spells.status, data._weights[spells.subject]
-    steps, matrix, variance = empirical.product_limit(*rows, len(graph.states), origin)
+    rows = spells.start, spells.stop, spells.state, spells.status
+    units = units_of(data, fit).among(spells.subject)
+    found = empirical.product_limit(*rows, units, len(graph.states), origin)
+    steps = found.times
     known = steps
     if times is not None:
         check_times(times, origin)
         known = np.maximum(data._known(np.atleast_1d(times)), origin)
     times = steps if times is None else check_times(times, None)
-    if known.max() > spells.stop.max():
+    at = np.searchsorted(steps, known, "right") - 1
+    p, se = found.matrices[at], np.sqrt(found.variances[at])
+    # Past the end of follow-up there is no estimate, except from a state whose way has ended.
+    unknown = (known > spells.stop.max())[:, None] & (p @ ~graph.absorbing > 0)
+    if unknown.any():
         message = (
             f"Nobody is followed beyond time {spells.stop.max():g}, so Aalen-Johansen's estimate "
-            "is only carried forward from there."
+            "is nan from there."
         )
         warnings.warn(message, DataWarning, stacklevel=3)
-    at = np.searchsorted(steps, known, "right") - 1
-    p, se = matrix[at], np.sqrt(variance[at])
+        p, se = (np.where(unknown[..., None], np.nan, x) for x in (p, se))
     factor = np.exp(Z * se / np.where(p > 0, p, np.inf))
-    return (
-        origin,
-        times,
-        dict(probability=p, se=se, lower=p / factor, upper=np.minimum(p * factor, 1)),
-    )
+    columns = dict(probability=p, se=se, lower=p / factor, upper=np.minimum(p * factor, 1))
+    return origin, times, columns, found.design_effects[at]
 
 
 def aalen_johansen(
@@ -157,8 +152,9 @@ def aalen_johansen(
         origin: the time from which the probabilities run. The default is the first entry.
 
     Returns:
-        A frame with `from`, `to`, `time`, `probability`, Greenwood's `se`, and a 95% band on the
-        log scale, `lower` and `upper`.
+        A frame with `from`, `to`, `time`, `probability`, its `se`, and a 95% band on the log
+        scale, `lower` and `upper`. The `se` is Greenwood's, or with clusters or sampling weights
+        the infinitesimal jackknife's.
 
     Examples:
         >>> import jmjax as jm
@@ -174,7 +170,7 @@ def aalen_johansen(
     if not isinstance(data, Data) or not isinstance(model, Model | None):
         raise TypeError("Call aalen_johansen(data, model, times=...), with a jm.Model or None.")
     graph = observed_graph(data) if model is None else model.graph
-    _, times, columns = nonparametric(data, graph, times, origin)
+    _, times, columns, _ = nonparametric(data, graph, times, origin)
     return by_pair(graph, times, **columns)
 
 

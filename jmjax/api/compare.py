@@ -1,6 +1,5 @@
 """Comparing fits of the same data: a table of criteria, and the likelihood-ratio test."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,14 +9,16 @@ from jmjax.api.arguments import check_positive
 from jmjax.api.fit import ChiSquare, Fit, warn_unless_converged
 from jmjax.api.forecaster import require_result
 from jmjax.api.frailty import at_boundary, new_frailties
+from jmjax.api.nesting import require_nested
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
-from jmjax.errors import DataWarning, few
-from jmjax.forecast.empirical import spread_of_mean
+from jmjax.api.units_of import units_of
+from jmjax.forecast.units import Units
 from jmjax.infer import information
 from jmjax.infer.problem import class_count
 from jmjax.infer.verdict import Status
-from jmjax.model.parameters.layout import split_class
+from jmjax.model.markers.bounded import TwoPart
+from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Key
 from jmjax.numerics.keys import check_key
@@ -42,6 +43,7 @@ def _require_same_data(*fits: Result) -> None:
         if len({len(each._bound.cohort.measurements) for each in fits}) > 1:
             message += " To ask whether a marker matters, keep it in both and leave out its link."
         raise ValueError(message)
+    _require_same_measures(fits)
 
 
 def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
@@ -55,7 +57,7 @@ def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
         `parameters`, `aic` and `bic`; posteriors have `parameters` (DIC's), `dic`, `waic` and
         `looic`, and the largest `pareto_k`. Lower is better. Each criterion has its excess over the
         best, as `delta_aic`, and all but DIC the standard error of that, as `delta_aic_se`. Latent
-        classes add their `entropy`.
+        classes add their `entropy`. AIC and BIC allow for any sampling weights or clusters.
 
     Examples:
         >>> import jmjax as jm
@@ -76,7 +78,11 @@ def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
     if len({isinstance(each, Fit) for each in results}) > 1:
         raise ValueError("A fit's criteria are not a posterior's. Compare each kind on its own.")
     _require_same_data(*results)
-    _warn_of_unlike_likelihoods(results)
+    if len({each._mean_sampling_weight is None for each in results if isinstance(each, Fit)}) > 1:
+        raise ValueError(
+            "Only some of these fits allow for clusters or sampling weights, so their criteria "
+            "differ. Fit them all with the same cluster= and se=."
+        )
     rows, terms = zip(*map(_criteria, results), strict=True)
     table = pd.DataFrame(rows, pd.Index(list(named), name="model"))
     for name in (each for each in CRITERIA if each in table):
@@ -98,7 +104,9 @@ def _criteria(fit: Result) -> tuple[dict[str, float], dict[str, pd.Series]]:
         row = dict(log_likelihood=fit.log_likelihood, parameters=fit.df, aic=fit.aic, bic=fit.bic)
         if not fit._bound.problem.groups:
             return row, {}
-        own = -2 * fit._log_likelihoods(fit._maximum.free[None])[0]
+        own = (
+            -2 * fit._log_likelihoods(fit._maximum.free[None])[0] / (fit._mean_sampling_weight or 1)
+        )
         return row, dict.fromkeys(("aic", "bic"), pd.Series(own, fit._bound.index))
     assert isinstance(fit, Posterior)
     dic, loo = fit.dic(), fit.loo()
@@ -112,24 +120,27 @@ def _paired_se(best: Result, own: pd.Series | None, theirs: pd.Series | None) ->
     """It is `nan` for a fit that was saved without its data."""
     if own is None or theirs is None:
         return np.nan
-    records, weights = best._bound.records, best._weights
-    clusters = records.data._clusters if records and records.data._columns.cluster else None
+    records = best._bound.records
+    units = units_of(records.data, best) if records else Units(best._weights)
     gaps = (own.reindex(theirs.index) - theirs).to_numpy()
-    return float(spread_of_mean(gaps[:, None], weights, clusters)[0] * weights.sum())
+    return float(units.se_of_mean(gaps) * units.weights.sum())
 
 
-def _warn_of_unlike_likelihoods(fits: list[Result]) -> None:
-    models = [each.model for each in fits if isinstance(each.model, Model)]
-    if len({sum(m._family.is_discrete for m in each._markers) for each in models}) > 1:
-        message = (
-            "A marker is discrete in one model and continuous in another. A probability is not a "
-            "density, so those criteria are not comparable; use jm.predictive_check."
+def _require_same_measures(fits: Sequence[Result]) -> None:
+    """A probability is not a density: only one of them changes with the response's unit."""
+    markers = [each.model._markers for each in fits if isinstance(each.model, Model)]
+    by_response = len({frozenset(x.response for x in each) for each in markers}) == 1
+
+    def measure(marker: Marker | NonlinearMarker) -> tuple[str, bool, bool]:
+        family = marker._family
+        return marker.response * by_response, family.is_discrete, isinstance(family, TwoPart)
+
+    if len({tuple(sorted(map(measure, each))) for each in markers}) > 1:
+        raise ValueError(
+            "A measurement has a probability in one model and a density in another, as when a "
+            "marker is discrete in one and continuous in the other. Their likelihoods cannot be "
+            "compared; use jm.predictive_check."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
-    cohorts = [(each._bound.cohort, each._settings.se) for each in fits]
-    if any(cohort.clusters or cohort.weight and se == "sandwich" for cohort, se in cohorts):
-        message = "The criteria take the subjects as independent, and any weights as counts."
-        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def likelihood_ratio_test(
@@ -139,7 +150,8 @@ def likelihood_ratio_test(
 
     A variance of 0 is on the boundary of its range. For a frailty the p value allows for that: it
     is from a mixture of chi-squares if no loading is estimated, and otherwise from a parametric
-    bootstrap. If the fits differ by any other variance, the p value is too large.
+    bootstrap. If the fits differ by any other variance, the p value is too large. Fits that are
+    not nested are refused.
 
     Args:
         first: one of the fits.
@@ -181,20 +193,7 @@ def likelihood_ratio_test(
             "These fits are not nested: the one with more parameters must fit at least as well. "
             "Compare their AIC instead."
         )
-    # A constant hazard is a case of every baseline, under whatever name.
-    known = {*large.params, *(split_class(name)[0] for name in large.params)}
-    lost = [n for n in small.params if n not in known and not n.endswith(":Intercept")]
-    lost += [
-        f"the knots of {owner}"
-        for owner, knots in small.knots.items()
-        if not all(np.isclose(knot, large.knots.get(owner, [])).any() for knot in knots)
-    ]
-    if lost:
-        warnings.warn(
-            f"These fits may not be nested: the larger lacks {few(lost)}. Unless it can "
-            "reproduce the smaller all the same, the p value is wrong; compare their AIC instead.",
-            stacklevel=2,
-        )
+    require_nested(small, large)
     if new_frailties(small, large):
         # A frailty that is not needed has no proper maximum, and that is no fault here.
         warn_unless_converged(small, *[large] * (large.status != Status.FLAT))

@@ -25,6 +25,7 @@ from jmjax.infer.settings import Settings
 from jmjax.infer.sharding import mesh_of
 from jmjax.infer.stochastic import StochasticGradient
 from jmjax.infer.verdict import Maximum, Status
+from jmjax.infer.weighting import criterion_terms
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, Key, Numbers, PyTree
@@ -73,8 +74,9 @@ class Fit(Result):
         df: the number of free parameters; under a penalty, the effective number.
         integration_error: how far a finer rule over the `effects` or over `time` would move the
             `log_likelihood`, and any of the `estimates` in standard errors.
-        aic: Akaike's information criterion. Lower is better.
-        bic: the Bayesian one. Its sample size is the number of subjects, or their total weight.
+        aic: Akaike's information criterion. Lower is better. It allows for any sampling weights
+            or clusters.
+        bic: the Bayesian one. Its sample size is the number of subjects, or of clusters.
 
     Examples:
         >>> import jmjax as jm
@@ -115,11 +117,10 @@ class Fit(Result):
         self.converged = self.status is Status.CONVERGED
         self.singular = bool(maximum.singular)
         self.df = float(maximum.degrees)
-        self.aic = -2 * self.log_likelihood + 2 * self.df
-        self.bic = (
-            -2 * self.log_likelihood
-            + float(np.log(bound.cohort.weight or bound.cohort.size)) * self.df
-        )
+        cohort, mean = bound.cohort, self._mean_sampling_weight
+        deviance, parameters = map(float, criterion_terms(maximum, mean))
+        units = cohort.weight or cohort.size if mean is None else cohort.clusters or cohort.size
+        self.aic, self.bic = deviance + 2 * parameters, deviance + float(np.log(units)) * parameters
         self._warnings += diagnosis.faults(problem, maximum, self._separated)
         self._warnings += diagnosis.singularity(problem, maximum) + diagnosis.cautions(maximum)
 
@@ -128,6 +129,13 @@ class Fit(Result):
         return (
             f"Fit({len(self.params)} parameters, log-likelihood {self.log_likelihood:.3f}, {state})"
         )
+
+    @property
+    def _mean_sampling_weight(self) -> float | None:
+        """None unless the sandwich allows for weights or clusters."""
+        cohort = self._bound.cohort
+        designed = self._settings.se == "sandwich" and (cohort.weight or cohort.clusters)
+        return (cohort.weight or cohort.size) / cohort.size if designed else None
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """The `table` at another confidence level.
@@ -180,6 +188,10 @@ class Fit(Result):
         `aic_surv_given_long`, says how much the markers add to it; likewise for BIC.
         """
         bound = self._bound.with_data("the split of AIC and BIC")
+        if self._mean_sampling_weight is not None:
+            raise ValueError(
+                "The split of AIC and BIC is not defined with sampling weights or clusters."
+            )
         bound.problem.density.check_unchanged()
         model, joint, *_ = decomposition.split_parameters(bound)
         alone, settings = decomposition.events_alone(bound, model, joint), Settings()
@@ -266,6 +278,11 @@ class Fit(Result):
                 "The standard errors take the weights for counts of identical subjects. For "
                 "sampling weights, fit with se='sandwich'."
             )
+        if self._mean_sampling_weight is not None:
+            lines.append(
+                "AIC and BIC are at weights that average 1, and count each parameter by its design "
+                "effect."
+            )
         if self.model.penalty:
             lines.append(
                 "The estimates maximise the log-likelihood less a penalty, of "
@@ -304,7 +321,8 @@ def fit(
             suit the model, and refines it until its error is negligible.
         optimizer: None for BFGS, an optax optimiser, or `StochasticGradient`.
         se: "observed" for the observed information, or "sandwich" for the robust covariance, which
-            sampling weights need. The default is the first, unless the data have clusters.
+            sampling weights need. The default is the first, unless the data have clusters, or
+            weights that are not whole numbers.
         max_steps: the optimiser's limit. The default is 500 for BFGS and 5,000 for the others.
         dtype: "float32" runs the likelihood in single precision.
         devices: share the subjects among these, as in `jax.devices()`.
@@ -325,7 +343,7 @@ def fit(
     settings = Settings(
         integrator, optimizer, "observed" if se is None else se, max_steps, mesh=mesh
     )
-    bound = bind(model, data)
+    bound = bind(model, data._as_sampled() if se == "sandwich" and isinstance(data, Data) else data)
     settings = replace(settings, se=se or bound.problem._usual_se)
     warn_of_doubts(bound)
     problem = replace(bound.starting_at(start).problem, dtype=float_type(dtype))

@@ -11,16 +11,23 @@ from jmjax.api.forecaster import bound_model
 from jmjax.api.predict import forecast_labels, read_by_markers
 from jmjax.api.result import Result
 from jmjax.api.standardise import Standardised
-from jmjax.forecast.standardised import Expectation
+from jmjax.forecast.standardised import Expectation, among_weighted
+from jmjax.model.joint import Joint
 from jmjax.model.markers import moments
+from jmjax.model.markers.bounded import Beta, GammaFamily, TwoPart
+from jmjax.model.markers.counts import Binomial, ZeroInflatedPoisson
+from jmjax.model.markers.families import Bernoulli, Gaussian, Poisson, StudentT
+from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.options import choose
-from jmjax.numerics.arrays import Array, Key, Times
+from jmjax.numerics.arrays import Array, Key, ParameterVector, Times
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import on_host
 from jmjax.report.estimates import check_level, limits
 from jmjax.tables.data import Data
 
 OVER = ("typical", "population", "survivors")
+LOG_LINKED = (Poisson, ZeroInflatedPoisson, GammaFamily, TwoPart)
 
 
 def read_by_hazards(fit: Result) -> set[str]:
@@ -28,9 +35,19 @@ def read_by_hazards(fit: Result) -> set[str]:
     return set(fit._bound.schema.at_any_time)
 
 
-def among_weighted(means: Array) -> Array:
-    """The markers' means, from an `Expectation`'s columns."""
-    return means[..., :-1] / means[..., -1:]
+def tails_of(joint: Joint, params: ParameterVector) -> Array | None:
+    """The directions of the standardised effects along which a marker's mean may grow fast."""
+    tame = (Gaussian, StudentT, Bernoulli, Binomial, Beta, Ordinal)
+    wild = [
+        marker
+        for marker in joint.markers.members
+        if not (isinstance(marker, LinearMarker) and type(marker.family) in tame)
+    ]
+    if not (read := sorted({k for each in wild for k in each.effects_read(joint.dimension)})):
+        return None
+    params = joint.classes.vectors(params)[0] if joint.classes else params
+    root = np.asarray(joint.effects.from_standard(params, np.eye(joint.dimension)))
+    return np.linalg.qr(root[:, read])[0]
 
 
 def mean_trajectories(
@@ -45,6 +62,8 @@ def mean_trajectories(
     level: float = 0.95,
     draws: int = 400,
     key: Key | None = None,
+    start: float | None = None,
+    ahead: bool = False,
 ) -> pd.DataFrame:
     """Each marker's mean over time in each group, and the differences between groups.
 
@@ -62,6 +81,8 @@ def mean_trajectories(
         level: the coverage of the bands.
         draws: how many of a posterior's draws the bands use.
         key: for the random numbers behind the bands. The default is fixed.
+        start: as for `overall_effect`.
+        ahead: as for `overall_effect`.
 
     Returns:
         A frame with `marker`, `group`, `versus`, `time`, `estimate`, `se`, `lower` and `upper`.
@@ -90,15 +111,21 @@ def mean_trajectories(
         for marker in joint.markers.members:
             moments.require_methods(marker.family, "give mean trajectories", "mean")
         needed = read_by_markers(joint) | (read_by_hazards(fit) if survivors else set())
-        cohort = Standardised(fit, data, needed, by, values, covariates)
-        asked = check_times(times, cohort.origin if survivors else None)
-        times = np.maximum(asked, cohort.origin) if survivors else asked
-        of, origin = "survivors" if survivors else "markers", np.array(cohort.origin)
-        expectation = Expectation(cohort.joint, times, origin, of, over == "typical")
+        cohort = Standardised(fit, data, needed, by, values, covariates, start, ahead, survivors)
+        asked = cohort.checked(times) if survivors else check_times(times, None)
+        of, typical = "survivors" if survivors else "markers", over == "typical"
+        tails = None if typical else tails_of(cohort.joint, fit._vector)
+        expectation = Expectation(cohort.joint, asked, of, typical, ahead=ahead, tails=tails)
         found = cohort.means(
             expectation, among_weighted, level, draws, check_key(key, default=True)
         )
     labels = forecast_labels(joint)
+    # A mean that is an exponential has its interval on the log scale.
+    logged = [x.name for x in joint.markers.members if isinstance(x.family, LOG_LINKED)]
+    if isinstance(fit, Fit):
+        own = slice(len(cohort.groups)), slice(None), labels["marker"].isin(logged).to_numpy()
+        ends = limits(found["estimate"][own], found["se"][own], level, "log")
+        found["lower"][own], found["upper"][own] = ends
     if "level" in labels:  # those rows are probabilities
         own = slice(len(cohort.groups)), slice(None), labels["level"].notna().to_numpy()
         for name in ("lower", "upper"):
@@ -117,12 +144,15 @@ def overall_effect(
     level: float = 0.95,
     draws: int = 400,
     key: Key | None = None,
+    start: float | None = None,
+    ahead: bool = False,
 ) -> pd.DataFrame:
     """What a treatment does to the events in all: through the markers, and directly.
 
     Everyone is given each value of the treatment in turn. The results are averaged over the
     cohort's other covariates at entry, and over the effects' population distribution. Everyone
-    starts in their own first state, at the cohort's first entry, or under truncation at time 0.
+    starts in their own first state, and has been in it for as long as they had at entry. Under
+    truncation they start at time 0, and are weighted by one over their chance of having entered.
 
     Args:
         fit: the result of `fit`, `sample` or `load`.
@@ -134,6 +164,9 @@ def overall_effect(
         level: the coverage of the bands.
         draws: how many of a posterior's draws the bands use.
         key: for the random numbers behind the bands. The default is fixed.
+        start: the time at which everyone enters. The default is the cohort's first entry, which is
+            refused if those who entered later are of another kind.
+        ahead: whether everyone enters when they did, with `times` counted from then.
 
     Returns:
         A frame with `quantity`, `state`, `group`, `versus`, `time`, `estimate`, `se`, `lower` and
@@ -158,10 +191,11 @@ def overall_effect(
     check_level(level)
     check_positive(draws=draws)
     with on_host():
-        cohort = Standardised(fit, data, read_by_hazards(fit), by, values, covariates)
-        asked = check_times(times, cohort.origin)
-        times = np.maximum(asked, cohort.origin)
-        expectation = Expectation(cohort.joint, times, np.array(cohort.origin), "states")
+        cohort = Standardised(fit, data, read_by_hazards(fit), by, values, covariates, start, ahead)
+        if np.ptp(cohort.origins):
+            raise ValueError(f"{by!r} sets the time of entry, so compare it with ahead=True.")
+        asked = cohort.checked(times)
+        expectation = Expectation(cohort.joint, asked, "states", ahead=ahead)
         found = cohort.means(expectation, lambda x: x, level, draws, check_key(key, default=True))
     # So far both quantities are shares, from 0 to 1.
     own = slice(len(cohort.groups))
@@ -170,7 +204,9 @@ def overall_effect(
         found["lower"][own], found["upper"][own] = ends
     for name in ("estimate", "lower", "upper"):
         found[name][own] = np.clip(found[name][own], 0, 1)
-    unit = np.repeat(np.stack([times**0, times - cohort.origin], 1), len(states), 1)
+    unit = np.repeat(
+        np.stack([asked**0, np.maximum(asked - cohort.origins[0], 0)], 1), len(states), 1
+    )
     rows = [(name, state) for name in ("probability", "restricted mean") for state in states]
     what = pd.DataFrame(rows, columns=["quantity", "state"])
     return cohort.frame(asked, what, {name: x * unit for name, x in found.items()})

@@ -1,6 +1,7 @@
 """The verb `load`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from jmjax.api.fit import Fit
 from jmjax.api.sample import Posterior
 from jmjax.binding.bind import Bound
 from jmjax.binding.schema import formulas
+from jmjax.binding.syntax import TooLarge
 from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Chain, Draws, Run
 from jmjax.infer.runs import Sampler
 from jmjax.infer.settings import Settings
@@ -58,7 +60,8 @@ def load(
             content = migrations.upgrade(content)
             bound = saved_model.decode_bound(content["bound"], model)
             if content["version"] > 1 and isinstance(bound.model, Model) and bound.schema:
-                formulas(bound.model, bound.schema.scope)  # which refuses any text that is not one
+                with suppress(TooLarge):
+                    formulas(bound.model, bound.schema.scope)  # which refuses text that is not one
             maximum = saved_model.decode_maximum(content["maximum"], bound)
             settings = Settings(
                 decode(content["integrator"]), None, content["se"], None, int(maximum.time_level)
@@ -68,7 +71,7 @@ def load(
         if data is not None:
             bound = _with_data(bound, data)
         elif content["data"] is not None:
-            own = bound.on(decode_data(content["data"], bound.cohort.settled))
+            own = bound.on(decode_data(content["data"], bound.cohort.settled), own=True)
             bound = replace(own, cohort=bound.cohort)
         if content["version"] == 1 and bound.records and bound.index.dtype == np.uint64:
             # Version 1 put ids above 2^63 first, so its subjects' rules are in another order.
@@ -112,7 +115,7 @@ def _classification(saved: dict[str, Any] | None, bound: Bound) -> Classificatio
 def _with_data(bound: Bound, data: Any) -> Bound:
     if isinstance(data, Data) and data._settles and not bound.cohort.settled:
         data = data._as_written()
-    own = bound.on(data)
+    own = bound.on(data, own=True)
     if len({(each.cohort.fingerprint, each.cohort.covariates) for each in (own, bound)}) > 1:
         raise ValueError(
             "These are not the data that were fitted. Load without data=, and pass other "

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jmjax.api.arguments import check_positive
 from jmjax.api.check import Z, on_data
 from jmjax.api.result import Result
+from jmjax.api.units_of import units_of
 from jmjax.forecast.population import normal_points
 from jmjax.infer.effect_posteriors import InClass, each_class
 from jmjax.infer.problem import Group
@@ -121,17 +122,17 @@ def _residual_rows(
 
 
 def residuals(
-    fit: Result, data: Data | None = None, *, effects: str = "mean", key: Key | None = None
+    fit: Result, data: Data | None = None, *, effects: str = "draw", key: Key | None = None
 ) -> pd.DataFrame:
     """Compare each measurement of a marker with its fitted value.
 
     Args:
         fit: the result of `fit`, `sample` or `load`.
         data: other subjects. The default is the fit's own.
-        effects: "mean" takes each subject's random effects at their mean given the data. Those are
-            shrunk, so even under a true model the residuals are too small and rise with the fitted
-            values. "draw" takes one draw of them, and the quantile residuals of a true model are
-            then independent standard normals.
+        effects: "draw" takes one draw of each subject's random effects given the data, and the
+            quantile residuals of a true model are then independent standard normals. "mean" takes
+            their mean. That is shrunk, so even under a true model the residuals are too small and
+            rise with the fitted values.
         key: for that draw, and for the quantile residuals of discrete or censored measurements,
             which are drawn from the range that they could have. The default is fixed.
 
@@ -203,7 +204,7 @@ def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10) -> 
         2  6.87      0.63    0.64
     """
     check_positive(groups=groups)
-    rows, frame = [], residuals(fit, data)
+    rows, frame = [], residuals(fit, data, effects="mean")
     if (censored := frame["marker"][frame["residual"].isna()]).size:
         raise ValueError(
             f"Some measurements of {censored.iloc[0]!r} are censored, so its mean is not observed. "
@@ -212,18 +213,20 @@ def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10) -> 
     records = (fit if data is None else fit._on(data))._bound.records
     assert records is not None
     data, names = records.data, ["time", "observed", "fitted", "marginal_fitted"]
-    who = pd.Index(data.ids).get_indexer(frame["id"])
-    frame = frame.assign(weight=data._weights[who], cluster=data._clusters[who])
-    for marker, own in frame.groupby("marker", sort=False):
-        cuts = np.unique(np.quantile(own["time"], np.arange(1, groups) / groups))
+    who, units = pd.Index(data.ids).get_indexer(frame["id"]), units_of(data, fit)
+    # Counts move the groups' ends, as copies would.
+    copies = data._weights if units.clusters is None else np.ones(len(data.ids))
+    frame = frame.assign(who=who, weight=data._weights[who], copies=copies[who])
+    for marker, visits in frame.groupby("marker", sort=False):
+        own = visits.sort_values("time", kind="stable")
+        running = own["copies"].cumsum().to_numpy()
+        places = np.floor((running[-1] - 1) * np.arange(1, groups) / groups + 1e-9)
+        cuts = np.unique(own["time"].to_numpy()[np.searchsorted(running, places, "right")])
         for _, part in own.groupby(np.searchsorted(cuts, own["time"])):
             weights = part["weight"]
             means = weights @ part[names] / weights.sum()
-            totals = (
-                (weights * (part["observed"] - means["observed"])).groupby(part["cluster"]).sum()
-            )
-            copies = 1 if data._columns.cluster else weights.groupby(part["cluster"]).first()
-            reach = Z * np.sqrt(np.sum(totals**2 / copies)) / weights.sum()
+            gaps = np.bincount(part["who"], part["observed"] - means["observed"], len(data.ids))
+            reach = Z * np.sqrt(units.variance(gaps)) / weights.sum()
             ends = {"lower": means["observed"] - reach, "upper": means["observed"] + reach}
             rows.append({"marker": marker, "visits": len(part), **means, **ends})
     return pd.DataFrame(rows)[

@@ -1,23 +1,22 @@
 """Forecasts from a landmark, side by side with what then happened."""
 
+import copy
+import itertools
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_times, generative
+from jmjax.api.observation import Causes, terms_at_landmark
 from jmjax.api.predict import predict_states
 from jmjax.api.result import Result
-from jmjax.binding.contrasts import bind_terms, checked_columns
-from jmjax.binding.records import read_records
-from jmjax.binding.schema import describe, formulas, scope_of
+from jmjax.api.units_of import units_of
 from jmjax.errors import DataError, DataWarning, few
 from jmjax.forecast.accuracy import Horizon
 from jmjax.forecast.censoring import Censoring
-from jmjax.model.events.event_spec import Hazard
 from jmjax.model.events.graph import Graph
 from jmjax.model.spec import Model
 from jmjax.numerics import ties
@@ -31,7 +30,6 @@ from jmjax.tables.spells import Spells, code_spells
 Forecaster: TypeAlias = Result | Frame  # a fit, or predictions in the layout of `predict_states`
 Landmarks: TypeAlias = float | Sequence[float] | Times
 GRID, LEAST_GRID = 40, 5  # times over which a score is integrated
-VERIFIED_NOTE = "The causes may be misclassified, and these scores take them as reported."
 UNSEEN_REMEDY = (
     "Check the fit with jm.prevalence_check. To score an exact state such as death, pass a model "
     "and data of that event alone, with this fit's forecasts as predictions=."
@@ -66,7 +64,8 @@ def model_of(fit: Result | Model, predictions: Frame | None) -> Model:
 class Outcomes:
     """The subjects at risk at a landmark whom every forecaster has predicted.
 
-    With `dense`, there are also forecasts at a `grid` of times in between.
+    With `dense`, there are also forecasts at a `grid` of times in between. `censoring` and
+    `verification` are formulas for the chances of those.
     """
 
     def __init__(
@@ -77,6 +76,7 @@ class Outcomes:
         times: Any,
         landmark: float,
         censoring: str | None = None,
+        verification: str | None = None,
         dense: bool = False,
     ) -> None:
         self.data, self.graph, self.times = data, model.graph, check_times(times, landmark)
@@ -92,24 +92,45 @@ class Outcomes:
             else _rows(x, landmark)
             for x in forecasters
         ]
-        if model.misclassification:
-            warnings.warn(VERIFIED_NOTE, DataWarning, stacklevel=4)
         self._spells = spells = code_spells(data, self.graph)
         tables = [_wide(frame, self.graph, self.grid, single) for frame in frames]
         cut = until(data, landmark, self.graph)
         self._place, self._tables = self._matched(tables, cut, bool(given))
-        place, last = self._place, np.flatnonzero(np.roll(data._first, -1))
-        self.final = np.where(spells.status >= 0, spells.status, spells.state)[last][place]
-        self.copies = data._weights[place]
-        self.clusters = data._clusters[place] if data._columns.cluster else None
-        terms = _censoring_terms(model, censoring, cut, data.ids[place])
-        censored = ~self.graph.absorbing[self.final]
-        self.censoring = Censoring(data._end[place], censored, self.copies, terms)
+        self._held = states_at(data, spells, float(data._known(landmark)))
+        self._terms = terms_at_landmark(model, "censoring", censoring, cut, data.ids[self._place])
+        self._causes = Causes(model, data, spells, self._place, cut, verification)
+        self.final, self.units = self._causes.final, units_of(data, *forecasters).among(self._place)
+        self.censoring, self.keys = self._censoring(), dict[str, Any]()
         # The states that every forecaster has given.
         known = np.all(
             [~np.isnan(self.risk(float(self.grid[0]), k)[0]) for k in range(len(tables))], 0
         )
         self.states = [(k, state) for k, state in enumerate(self.graph.states) if known[k]]
+        if not self.censoring.reaches(self._known[last := self.times.max()]):
+            raise DataError(
+                f"Nobody is followed beyond time {self.censoring.end.max():g}, so {last:g} cannot "
+                "be scored. Choose that time or an earlier one."
+            )
+
+    def _censoring(self) -> Censoring:
+        censored, end = ~self.graph.absorbing[self.final], self.data._end[self._place]
+        return Censoring(end, censored, self.units.weights, self._terms)
+
+    def by_state_held(self) -> Iterator["Outcomes"]:
+        """On a state graph, each state's subjects on their own. Together they would flatter any
+        forecast, as it is easy to say that the ill will still be ill. `keys` names the state."""
+        if self.graph.form != "multi-state":
+            yield self
+            return
+        for state in np.unique(held := self._held[self._place]):
+            own, rows = copy.copy(self), np.flatnonzero(held == state)
+            own._place, own._terms, own.final = (
+                x[rows] for x in (self._place, self._terms, self.final)
+            )
+            own._tables, own.units = [x.iloc[rows] for x in self._tables], self.units.among(rows)
+            own.censoring, own.keys = own._censoring(), {"from": self.graph.states[state]}
+            own.states = [each for each in self.states if self.graph.reach[state, each[0]]]
+            yield own
 
     def _grid(self, given: list[pd.DataFrame]) -> Array:
         grid: Array
@@ -155,21 +176,35 @@ class Outcomes:
         """[subjects, states]"""
         return self._tables[forecaster][time].to_numpy()
 
-    def at(self, time: float) -> tuple[Horizon, Array]:
-        """And the last state seen by then."""
-        known, end = self._known.get(time, time), self.censoring.end
-        if known > end.max() and np.any(self.censoring.censored[end == end.max()]):
-            raise DataError(
-                f"Nobody is followed beyond time {end.max():g}, so {time:g} cannot be scored. "
-                "Choose that time or an earlier one."
-            )
-        state = states_at(self.data, self._spells, known)[self._place]
-        return Horizon(self.censoring, known), state
+    def at(self, time: float, state: int | None = None) -> tuple[Horizon, Array]:
+        """For the score of one state, or of all; and the last state seen by then."""
+        known = self._known.get(time, time)
+        seen = states_at(self.data, self._spells, known)[self._place]
+        seen, verification = self._causes.by(time, seen, self.units.weights, state != 0)
+        return Horizon(self.censoring, verification, known), seen
+
+
+def each_horizon(
+    model: Model,
+    forecasters: Sequence[Forecaster],
+    data: Data,
+    times: Any,
+    landmark: Any,
+    ahead: bool,
+    *options: Any,
+) -> Iterator[tuple[Outcomes, float, dict[str, Any]]]:
+    """Each group of subjects and time to be scored, with the first columns of its rows. The
+    `options` are those of `Outcomes`."""
+    for start, own in each_landmark(times, landmark, ahead):
+        everyone = Outcomes(model, forecasters, data, own, start, *options)
+        groups = list(everyone.by_state_held())
+        for time, outcomes in itertools.product(everyone.times.tolist(), groups):
+            yield outcomes, time, dict(landmark=float(start), time=time) | outcomes.keys
 
 
 def states_at(data: Data, spells: Spells, time: float) -> Array:
     """Each subject's last state seen by `time`."""
-    after = np.where(spells.status >= 0, spells.status, spells.state)
+    after = spells.reached
     done, first = (
         np.bincount(spells.subject, spells.stop <= time).astype(int),
         np.flatnonzero(data._first),
@@ -221,32 +256,3 @@ def _wide(predictions: pd.DataFrame, graph: Graph, times: Array, single: bool) -
     if absent.sum() == 1:
         values[..., absent] = 1 - np.nansum(values, -1, keepdims=True)
     return pd.DataFrame(values.reshape(len(table), -1), table.index, table.columns)
-
-
-def _censoring_terms(model: Model, formula: str | None, cut: Data, ids: Array) -> Array:
-    """[subjects, terms], at the landmark. A column of the visits table keeps its last value."""
-    if formula is None:
-        return np.zeros((len(ids), 0))
-    hazard = Hazard(formula, link=None)
-    single = model.graph.form == "single"
-    plain = Model(None, hazard if single else dict.fromkeys(model.hazards, hazard))
-    scope = scope_of(plain, cut._columns.time, [*cut._visits.frame, *cut._events.frame])
-    schema = describe(plain, scope)
-    if outcome := set(schema.covariates) & {cut._columns.stop, cut._columns.status}:
-        raise ValueError(
-            f"censoring cannot use {few(outcome)}, which is not known at the landmark."
-        )
-    carried = frozenset(x for x in schema.covariates if x in cut._visits and x not in cut._events)
-    records = read_records(replace(schema, carried=carried), cut)
-    if np.any((place := pd.Index(records.data.ids).get_indexer(ids)) < 0):
-        raise DataError(
-            f"The covariates of censoring are missing for subjects {few(ids[place < 0].tolist())}. "
-            "Fill them in, or score data.subset(...) without those."
-        )
-    sample = records.at_spells().where(np.roll(records.data._first, -1))
-    now = np.nextafter(sample.time, np.inf)
-    sample = sample._replace(values=records.values(np.arange(records.size), now))
-    parsed = formulas(plain, scope)[f"hazard {plain.graph.owners[0]}"]
-    return checked_columns(bind_terms(parsed, sample, records.schema.coding, False), sample).T[
-        place
-    ]

@@ -1,10 +1,9 @@
 """Population-averaged incidences and marker states."""
 
 import itertools
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.entrants import entrance_in, first_state, start_of
 from jmjax.api.forecaster import (
     bound_model,
     new_records,
@@ -23,7 +23,8 @@ from jmjax.api.forecaster import (
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
 from jmjax.binding.assemble_events import confusion_of
-from jmjax.errors import DataError, DataWarning, few
+from jmjax.binding.cohort import Entrance
+from jmjax.errors import DataError, few
 from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.grid import COARSEST_CELLS
 from jmjax.forecast.population import Population, Profile, normal_points
@@ -33,9 +34,8 @@ from jmjax.model.markers.families import Gaussian
 from jmjax.model.options import choose
 from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.model.regressors import Regressors
-from jmjax.model.spec import Model
 from jmjax.model.subject import Covariates
-from jmjax.numerics.arrays import Array, Key, Times
+from jmjax.numerics.arrays import Array, Key, Number, Times
 from jmjax.numerics.backend import Compiled, in_threads, take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import on_host, precision
@@ -44,22 +44,8 @@ from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import respelt
 
 FINE, ROUGH = 2**16, 2**11  # points over the effects: for the estimate, and for each draw
-FAR_BEFORE = 0.05  # of the span of follow-up: a stretch before it that is worth a warning
 
 _average = Compiled(Population.__call__)
-
-
-def first_state(joint: Joint, state: Any) -> int:
-    graph = joint.events.graph
-    if state is None and len(graph.initial) != 1:
-        raise ValueError("The model has no single starting state. Name one as state=.")
-    if state is not None:
-        choose("state", str(state), [str(each) for each in graph.states])
-    return (
-        graph.initial[0]
-        if state is None
-        else [str(each) for each in graph.states].index(str(state))
-    )
 
 
 def marginal_states(
@@ -71,6 +57,7 @@ def marginal_states(
     state: Hashable = None,
     points: int = 4096,
     splits: int = 3,
+    start: Number | None = None,
 ) -> Array:
     """A population's state probabilities, as a pure and differentiable function.
 
@@ -85,6 +72,8 @@ def marginal_states(
         state: the starting state, if there are several.
         points: how many quasi-random draws of the effects to average over, a power of 2.
         splits: time is cut into 12 cells and at `times`, and each part into this many.
+        start: the time at which everyone is in the starting state. The default is the first entry
+            in the data that `prepare` was given. Under truncation, and in a study, it is 0.
 
     Returns:
         An array [times, states].
@@ -103,13 +92,17 @@ def marginal_states(
     if not isinstance(joint, Joint) or not joint.events.graph.edges:
         raise ValueError("marginal_states needs a jm.Model with events.")
     check_positive(splits=splits)
-    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times)):
-        check_times(times, 0)
+    start = start if start is not None else 0.0 if problem.origin is None else problem.origin
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((times, start))):
+        check_times(times, float(start), "the start of follow-up (see start=)")
     with precision(problem.dtype, params):
         known = check_profile(joint, covariates or {})
         values = {name: jnp.asarray(x, float) for name, x in (covariates or {}).items()}
         horizons = jnp.atleast_1d(jnp.asarray(times, float))
-        population = Population(joint.as_it_is_now(), horizons, None, None, 0, None, False, splits)
+        population = Population(
+            joint.as_it_is_now(), horizons, None, None, 0, None, False, splits, start
+        )
+        known &= jnp.all(horizons >= start - 1e-6 * jnp.abs(start))
         profile = Profile(Covariates(values, {}), jnp.asarray(first_state(joint, state)))
         vector = jnp.asarray(joint.layout.pack(params))
         draws = normal_points(points, joint.dimension)
@@ -171,9 +164,9 @@ def population_states(
         level: the coverage of the bands. None leaves them out.
         draws: how many draws of the parameters are behind the bands.
         key: for those draws. The default is fixed.
-        start: the time at which everyone is in the starting state. The default is 0, so on a scale
-            such as age, give one at which subjects were followed. The effects then have their
-            population distribution, so it is not for a fit with `entry="truncated"`.
+        start: the time at which everyone is in the starting state, with the effects' population
+            distribution. The default is the cohort's first entry, or the entry that one of the
+            covariates gives. Under `entry="truncated"` it is 0.
 
     Returns:
         A frame with the covariates, `baseline` and `at_landmark` where they apply, `time`, `state`,
@@ -188,10 +181,7 @@ def population_states(
         1   50  placebo   5.0       event         0.32
     """
     joint = bound_model(fit, "describe a population")
-    origin = _origin(fit, start, landmark)
-    earliest = origin if landmark is None else landmark
-    asked = check_times(times, earliest)
-    times = np.maximum(asked, earliest)
+    asked = check_times(times, None)
     check_positive(draws=draws)
     cuts = None if cuts is None else np.atleast_1d(cuts).tolist()
     index, intervals = _marker_states(joint, cuts, marker, given, landmark)
@@ -217,9 +207,18 @@ def population_states(
     needed = plain._bound.schema.at_any_time if plain._bound.schema else ()
     if absent := [x for x in needed if x not in rows and not respelt(x, rows.columns, needed)]:
         raise DataError(f"The covariates must include {few(sorted(absent), 20)}.")
-    events = rows.assign(**{"(id)": np.arange(len(rows)), "(start)": origin, "(status)": None})
-    events["(stop)"] = times.max() if times.max() > origin else origin + 1
-    first = first_state(joint, state)
+    entrance = entrance_in(fit)
+    origins = _starts(fit, entrance, rows, start)
+    if landmark is not None and not landmark > origins.max():
+        raise ValueError(f"landmark must be after the start, {origins.max():g}.")
+    if landmark is None:
+        check_times(times, float(origins.max()), "the start of follow-up (see start=)")
+    times = np.maximum(
+        check_times(times, landmark), origins.max() if landmark is None else landmark
+    )
+    events = rows.assign(**{"(id)": np.arange(len(rows)), "(start)": origins, "(status)": None})
+    events["(stop)"] = np.where(times.max() > origins, times.max(), origins + 1)
+    first = first_state(joint, state, entrance)
     events["(state)"] = [joint.events.graph.states[first]] * len(rows)
     names: dict[str, Any] = dict(
         id="(id)", time=schema.time, stop="(stop)", status="(status)", state="(state)"
@@ -229,19 +228,20 @@ def population_states(
         raise ValueError(f"The marker's states need the covariates {few(records.unknown)} too.")
     edges = None if cuts is None else np.asarray(cuts, float)
     mark = None if landmark is None else np.array(float(landmark))
-    population = Population(joint, times, edges, mark, index, given, reported, 1, np.array(origin))
+    population = Population(joint, times, edges, mark, index, given, reported, 1)
     with on_host():
         vectors = fit._parameter_draws(draws, check_key(key, default=True))
 
         def one(k: int) -> dict[str, Array]:
             profile = Profile(Covariates(take(records.constant, k), {}), np.array(first))
+            own = replace(population, start=np.array(origins[k]))
 
             def at(vector: Array, count: int, splits: int) -> Array:
                 points = normal_points(
                     count * (4 if given and count < FINE else 1), joint.dimension
                 )
                 return np.asarray(
-                    _average.outermost(replace(population, splits=splits), vector, profile, points)
+                    _average.outermost(replace(own, splits=splits), vector, profile, points)
                 )
 
             splits, by_cells, error = settle_cells(
@@ -279,27 +279,17 @@ def population_states(
     return pd.concat([rows.iloc[frame.pop("row")].reset_index(drop=True), frame], axis=1)
 
 
-def _origin(fit: Result, start: float | None, landmark: float | None) -> float:
-    """The time from which a population is followed."""
-    (first, last), entry = fit._bound.cohort.follow_up[0], cast(Model, fit.model).entry
-    if start is None:
-        if entry != "truncated" and first > FAR_BEFORE * (last - first):
-            message = (
-                f"These probabilities run from time 0, but nobody was followed before about "
-                f"{first:g}, so the hazards until then are a guess. Pass start= to begin later."
-            )
-            warnings.warn(message, DataWarning, stacklevel=3)
-        return 0.0
-    if np.ndim(start) or np.asarray(start).dtype.kind not in "iuf" or not np.isfinite(start):
-        raise ValueError(f"start must be one finite time, not {start!r}.")
-    if start and entry == "truncated":
-        raise ValueError(
-            "Under entry='truncated', the population is defined at time 0. For those who reach a "
-            "later time, use predict_states on a subject with no visits who enters then."
-        )
-    if landmark is not None and not landmark > start:
-        raise ValueError(f"landmark must be after the start, {start:g}.")
-    return float(start)
+def _starts(
+    fit: Result, entrance: Entrance | None, rows: pd.DataFrame, start: float | None
+) -> Array:
+    """For each row, which may have a covariate that is the time of entry."""
+    names = [name for name, *_ in entrance.columns] if entrance else []
+    headers = {name: name if name in rows else respelt(name, rows.columns, names) for name in names}
+    known = {k: pd.to_numeric(rows[x], "coerce") for k, x in headers.items() if x is not None}
+    each = (
+        {name: x.iloc[k] for name, x in known.items() if x.notna().all()} for k in range(len(rows))
+    )
+    return np.array([start_of(fit, entrance, start, own) for own in each])
 
 
 def _marker_states(
@@ -325,7 +315,7 @@ def _marker_states(
         type(markers[index].family) is not Gaussian or markers[index].others
     ):
         raise ValueError("given='observed' needs a Gaussian marker with one sigma for all.")
-    if landmark is not None and (given != "observed" or not landmark > 0):
-        raise ValueError("landmark must be after time 0, and goes with given='observed'.")
+    if landmark is not None and given != "observed":
+        raise ValueError("landmark goes with given='observed'.")
     inner = [f"[{a:g}, {b:g})" for a, b in itertools.pairwise(cuts)]
     return index, [f"< {cuts[0]:g}", *inner, f"≥ {cuts[-1]:g}"]

@@ -12,8 +12,8 @@ from jmjax.api.arguments import check_times
 from jmjax.api.check import Z, on_data
 from jmjax.api.forecaster import bound_model, report_error, without_reports
 from jmjax.api.result import Result
+from jmjax.api.units_of import units_of
 from jmjax.binding.windows import without_windows
-from jmjax.forecast.empirical import spread_of_mean
 from jmjax.forecast.histories import Histories
 from jmjax.infer.problem import Group
 from jmjax.model.events.unwatched import Unwatched
@@ -81,13 +81,12 @@ def prevalence_check(
                 rows, chances = _during_follow_up(fit, joint, group, time)
                 observed[group.index[rows], k] = chances
     graph, spells = joint.events.graph, fit._bound.records.spells
-    absorbed = np.append(graph.absorbing, False)[spells.status[np.roll(data._first, -1)]]
-    parts = []
+    absorbed = graph.absorbing[spells.reached[np.roll(data._first, -1)]]
+    parts, units = [], units_of(data, fit)
     for k, time in enumerate(times):
-        weights = data._weights * (entry <= time)
+        weights = units.weights * (entry <= time)
         seen, due = (np.average(x[:, k], 0, weights) for x in (observed, expected))
-        clusters = data._clusters if data._columns.cluster else None
-        reach = Z * spread_of_mean(observed[:, k] - expected[:, k], weights, clusters)
+        reach = Z * units._replace(weights=weights).se_of_mean(observed[:, k] - expected[:, k])
         counts = dict(subjects=weights.sum(), followed=weights @ (absorbed | (end >= time)))
         band = dict(lower=np.maximum(seen - reach, 0), upper=np.minimum(seen + reach, 1))
         columns = dict(time=asked[k], state=list(graph.states), **counts, observed=seen)

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jmjax.binding import padding
-from jmjax.binding.bind import bind, groups, warn_of_doubts
+from jmjax.binding.bind import Bound, bind, groups, warn_of_doubts
 from jmjax.infer.estimate import Estimate, estimate
-from jmjax.infer.marginal import log_likelihoods
+from jmjax.infer.marginal import log_likelihoods, with_measured_time
 from jmjax.infer.optax_steps import OptaxOptimiser
 from jmjax.infer.problem import (
     Problem,
@@ -25,9 +25,8 @@ from jmjax.infer.problem import (
 )
 from jmjax.infer.settings import Settings
 from jmjax.infer.stochastic import StochasticGradient
-from jmjax.integrate.integrand import OfFunction
+from jmjax.integrate.integrand import OfFunction, frozen
 from jmjax.integrate.integrators import Integrator, quadrature_for
-from jmjax.integrate.mode import frozen
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, EffectVector, Number, PyTree, Scalar
 from jmjax.numerics.backend import TRACED
@@ -64,7 +63,7 @@ def prepare(
     bound = [bind(model, each) for each in (cast(Sequence[Data], data) if several else [data])]
     for each in bound:
         warn_of_doubts(each)
-    bound = [each.with_class_starts(Settings()) for each in bound]
+    bound = [_with_origin(each.with_class_starts(Settings())) for each in bound]
     problem = bound[0].problem
     if several:
         records = [each.records for each in bound if each.records]
@@ -77,6 +76,13 @@ def prepare(
             ]
         )
     return in_precision(problem, float_type(dtype))
+
+
+def _with_origin(bound: Bound) -> Bound:
+    if not isinstance(bound.model, Model) or not (entrance := bound.cohort.entry):
+        return bound
+    first = 0.0 if bound.model.entry == "truncated" else entrance.first
+    return replace(bound, problem=replace(bound.problem, origin=np.array(first)))
 
 
 def _with_traced_arrays(model: Model | Likelihood, arrays: PyTree, dtype: np.dtype) -> Problem:
@@ -144,7 +150,7 @@ def marginal_log_likelihood(
     *,
     integrator: Integrator | None = None,
     by_subject: bool = False,
-    time_level: int = 1,
+    time_level: int | None = None,
 ) -> Array:
     """The log-likelihood with the effects integrated out, differentiable in `params`.
 
@@ -156,7 +162,8 @@ def marginal_log_likelihood(
         integrator: the rule over the effects. Unless it is a fixed one, each subject's is refined
             until the error is negligible.
         by_subject: whether to give each subject's term, and not their sum.
-        time_level: how fine the rule over time is; each level adds half as many nodes again.
+        time_level: how fine the rule over time is; each level adds half as many nodes again. The
+            default is 1; or where hazards vary within unwatched spells, a finer, checked one.
 
     Returns:
         A number, or an array [subjects].
@@ -171,14 +178,17 @@ def marginal_log_likelihood(
         -1891.6
     """
     with precision(problem.dtype, problem, params):
-        settings = Settings(integrator, time_level=time_level)
-        values = _marginal(
-            with_current_code(problem), settings, problem.density.layout.pack(params)
+        settings = Settings(integrator, time_level=1 if time_level is None else time_level)
+        measured = time_level is None and problem.density.has_varying_windows
+        vector = problem.density.layout.pack(params)
+        values = (_measured if measured else _marginal)(
+            with_current_code(problem), settings, vector
         )
         return values if by_subject else jnp.sum(values)
 
 
 _marginal = jax.jit(log_likelihoods, static_argnums=1)
+_measured = jax.jit(with_measured_time, static_argnums=1)
 
 
 def log_integral(
@@ -206,7 +216,7 @@ def log_integral(
         3.14159
     """
     guess = jnp.atleast_1d(guess) * 1.0
-    quadrature = quadrature_for(integrator, len(guess), np.dtype(guess.dtype))
+    quadrature = quadrature_for(integrator, len(guess), np.dtype(guess.dtype), searches=True)
     # A new function at each call, as JAX would keep its trace of one that it had seen.
     function, captured = jax.closure_convert(lambda z: log_density(z), guess)
     integrand = OfFunction(function, captured)

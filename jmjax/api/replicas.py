@@ -12,8 +12,8 @@ from jmjax.binding.records import Records
 from jmjax.binding.windows import without_windows
 from jmjax.model.joint import Joint
 from jmjax.model.subject import Subject
-from jmjax.numerics.arrays import Key, ParameterVector
-from jmjax.numerics.backend import Compiled
+from jmjax.numerics.arrays import Array, Key, ParameterVector
+from jmjax.numerics.backend import Compiled, take
 from jmjax.simulation.design import complete_design
 from jmjax.simulation.generator import Generator, Simulated
 from jmjax.simulation.like_cohort import LikeCohort
@@ -21,11 +21,11 @@ from jmjax.simulation.transition_times import transition_cap
 from jmjax.tables.spells import routes_of
 
 
-def design_of(bound: Bound) -> tuple[LikeCohort, int | None]:
-    """And on a graph with a cycle, a cap on the transitions with room to spare."""
+def design_of(bound: Bound, rows: Array | slice = slice(None)) -> tuple[LikeCohort, int | None]:
+    """Of these subjects. And on a graph with a cycle, a generous cap on the transitions."""
     records = cast(Records, bound.records)
     (group,) = groups(bound.problem.density, records, padding.counts(records).max(1))
-    graph, subjects = records.schema.graph, group.subjects
+    graph, subjects = records.schema.graph, take(group.subjects, rows)
     design = LikeCohort.of(subjects, routes_of(records.data, graph), records.schema.covariates)
     return design, None if graph.depth is not None else 20 + 3 * subjects.stop.shape[1]
 
@@ -48,8 +48,8 @@ _kernel = Compiled(_draw, static_argnums=0)
 class Replicas:
     """Unlike a `Simulator`, it has nothing more to compile for another fit of the same shape."""
 
-    def __init__(self, bound: Bound) -> None:
-        (design, cap), schema = design_of(bound), cast(Records, bound.records).schema
+    def __init__(self, bound: Bound, rows: Array) -> None:
+        (design, cap), schema = design_of(bound, rows), cast(Records, bound.records).schema
         self.observed: Subject = design.subjects
         self.routes, self._carried = design.routes, schema.carried
         generator = Generator(

@@ -87,7 +87,7 @@ class Program:
         settings = replace(settings, se=chosen.get("se", problem._usual_se))
         objective = settings.objective(problem, HOST)
         if self.chains:
-            mcmc.refuse_clusters(problem)
+            mcmc.refuse_sandwich(problem)
             problem = mcmc.with_priors(objective, options.get("priors"))
         self.alike = problem.initial  # in every latent class
         problem = replace(bound, problem=problem).with_class_starts(settings).problem

@@ -377,7 +377,7 @@ def sample(
     key = check_key(key)
     lengths = check_chains(draws, chains, warmup, target_accept)
     bound = bind(model, data)
-    mcmc.refuse_clusters(bound.problem)
+    mcmc.refuse_sandwich(bound.problem)
     warn_of_doubts(bound)
     check_checkpoint(checkpoint, bound)
     settings = Settings(integrator)

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_times, generative
+from jmjax.api.observation import Causes
 from jmjax.api.outcomes import (
     UNSEEN_REMEDY,
     Forecaster,
     Landmarks,
     Outcomes,
-    each_landmark,
+    each_horizon,
     model_of,
     states_at,
 )
@@ -47,7 +48,7 @@ def _checked(measures: Names) -> list[str]:
 
 def _measured(name: str, outcomes: Outcomes, time: float, k: int, forecaster: int = 0) -> Measure:
     """One measure, for the state with the index k."""
-    (horizon, state), graph = outcomes.at(time), outcomes.graph
+    (horizon, state), graph = outcomes.at(time, k), outcomes.graph
     risk = outcomes.risk(time, forecaster)[:, k]
     if name == "integrated_brier":
         grid = outcomes.grid[outcomes.grid <= time]
@@ -68,7 +69,7 @@ def _measured(name: str, outcomes: Outcomes, time: float, k: int, forecaster: in
 def _with_limits(
     name: str, found: Measure, outcomes: Outcomes, level: float, scale: str
 ) -> dict[str, float]:
-    se = found.se(outcomes.copies, outcomes.clusters)
+    se = found.se(outcomes.units)
     lower, upper = map(float, limits(np.array(found.value), np.array(se), level, scale))
     return {name: found.value, f"{name}_se": se, f"{name}_lower": lower, f"{name}_upper": upper}
 
@@ -89,11 +90,16 @@ def score(
     measures: Names = (),
     censoring: str | None = None,
     level: float = 0.95,
+    verification: str | None = None,
 ) -> pd.DataFrame:
     """How well the forecasts from a landmark match what happened, by time and state.
 
     Censoring is met by inverse-probability weights. The standard errors allow for estimating those,
     and take the forecasts as fixed. For a cause, the controls are all who have not had it.
+
+    On a state graph, those in each state at the landmark are scored on their own, and a column
+    `from` names that state. If causes may be misclassified, only the verified ones are scored,
+    weighted by one over their chance of being checked.
 
     Args:
         fit: the result of `fit`, `sample` or `load`. With `predictions`, a model will do.
@@ -110,6 +116,8 @@ def score(
         censoring: a formula of the covariates on which censoring depends, for a Cox model. They are
             read at the landmark. The default is Kaplan-Meier's estimate, which has none.
         level: the coverage of the intervals.
+        verification: with misclassified causes, a formula of the covariates on which the chance of
+            a check depends, besides the cause that was reported. They are read at the landmark.
 
     Returns:
         A frame with `time`, `state`, `at_risk` at the landmark, the `cases` seen, `auc` (`nan` with
@@ -128,33 +136,31 @@ def score(
     """
     names, rows = _checked(["auc", "brier", "skill", *listed(measures)]), []
     model, source = model_of(fit, predictions), fit if predictions is None else predictions
-    for start, own in each_landmark(times, landmark, ahead):
-        outcomes = Outcomes(
-            model, [source], data, own, start, censoring, "integrated_brier" in names
-        )
-        for time in outcomes.times.tolist():
-            (horizon, state), risk = outcomes.at(time), outcomes.risk(time)
-            right = np.where(np.isnan(risk.sum(1)), np.nan, risk.argmax(1) == state)
-            for k, label in outcomes.states:
-                case = state == k
-                found: dict[str, float] = {}
-                for name in names:
-                    measure = _measured(name, outcomes, time, k)
-                    found |= _with_limits(name, measure, outcomes, level, MEASURES[name])
-                row = dict(
-                    landmark=float(start),
-                    time=time,
-                    state=label,
-                    at_risk=len(case),
-                    cases=int(np.sum(case & (horizon.weights > 0))),
-                    auc=found["auc"],
-                    brier=found["brier"],
-                    observed=horizon.mean(case).value,
-                    predicted=np.average(risk[:, k], weights=outcomes.copies),
-                    accuracy=horizon.mean(right).value,
-                    null_brier=horizon.null_brier(case).value,
-                )
-                rows.append(row | found)
+    options = censoring, verification, "integrated_brier" in names
+    for outcomes, time, keys in each_horizon(
+        model, [source], data, times, landmark, ahead, *options
+    ):
+        (every, seen), risk = outcomes.at(time), outcomes.risk(time)
+        right = np.where(np.isnan(risk.sum(1)), np.nan, risk.argmax(1) == seen)
+        for k, label in outcomes.states:
+            horizon, state = outcomes.at(time, k)
+            case = state == k
+            found: dict[str, float] = {}
+            for name in names:
+                measure = _measured(name, outcomes, time, k)
+                found |= _with_limits(name, measure, outcomes, level, MEASURES[name])
+            row = dict(
+                state=label,
+                at_risk=len(case),
+                cases=int(np.sum(case & horizon.known)),
+                auc=found["auc"],
+                brier=found["brier"],
+                observed=horizon.mean(case).value,
+                predicted=np.average(risk[:, k], weights=horizon.copies),
+                accuracy=every.mean(right).value,
+                null_brier=horizon.null_brier(case).value,
+            )
+            rows.append(keys | row | found)
     return _frame(rows, landmark)
 
 
@@ -170,6 +176,7 @@ def compare_scores(
     measures: Names = ("auc", "brier"),
     censoring: str | None = None,
     level: float = 0.95,
+    verification: str | None = None,
 ) -> pd.DataFrame:
     """The paired difference between two forecasts' scores, on the same subjects.
 
@@ -184,6 +191,7 @@ def compare_scores(
         measures: any of "auc", "brier", "skill", "concordance" and "integrated_brier".
         censoring: a formula of the covariates on which censoring depends, as for `score`.
         level: the coverage of the intervals.
+        verification: with misclassified causes, as for `score`.
 
     Returns:
         A frame with `time`, `state`, `measure`, the `first` and the `second` score, the `estimate`
@@ -204,20 +212,18 @@ def compare_scores(
     if not fits and model is None:
         raise TypeError("To compare two sets of predictions, pass a model= that names the states.")
     model = generative(model or fits[0], "be scored")
-    for start, own in each_landmark(times, landmark, ahead):
-        dense = "integrated_brier" in names
-        outcomes = Outcomes(model, [first, second], data, own, start, censoring, dense)
-        for time in outcomes.times.tolist():
-            for (k, label), name in ((each, name) for each in outcomes.states for name in names):
-                one, other = (_measured(name, outcomes, time, k, which) for which in (0, 1))
-                gap = _with_limits("estimate", one.minus(other), outcomes, level, "identity")
-                estimate, se = gap["estimate"], gap["estimate_se"]
-                rows.append(
-                    dict(landmark=float(start), time=time, state=label, measure=name)
-                    | dict(first=one.value, second=other.value)
-                    | {key.removeprefix("estimate_"): x for key, x in gap.items()}
-                    | dict(p=math.erfc(abs(estimate) / se / math.sqrt(2)) if se > 0 else np.nan)
-                )
+    asked = data, times, landmark, ahead, censoring, verification, "integrated_brier" in names
+    for outcomes, time, keys in each_horizon(model, [first, second], *asked):
+        for (k, label), name in ((each, name) for each in outcomes.states for name in names):
+            one, other = (_measured(name, outcomes, time, k, which) for which in (0, 1))
+            gap = _with_limits("estimate", one.minus(other), outcomes, level, "identity")
+            estimate, se = gap["estimate"], gap["estimate_se"]
+            rows.append(
+                keys
+                | dict(state=label, measure=name, first=one.value, second=other.value)
+                | {key.removeprefix("estimate_"): x for key, x in gap.items()}
+                | dict(p=math.erfc(abs(estimate) / se / math.sqrt(2)) if se > 0 else np.nan)
+            )
     return _frame(rows, landmark)
 
 
@@ -226,9 +232,8 @@ def _share(
 ) -> dict[str, float]:
     """All or none has no standard error to speak of, so it gets the exact binomial limit."""
     found = _with_limits(name, horizon.share(chosen, among), outcomes, level, "logit")
-    count = horizon.copies @ (known := among & (horizon.weights > 0))
-    if count and len(set(chosen[known])) == 1:
-        end = float(((1 - level) / 2) ** (1 / count))
+    if len(set(chosen[known := among & horizon.known])) == 1 and np.isfinite(found[name]):
+        end = float(((1 - level) / 2) ** (1 / outcomes.units.effective_size(known)))
         ends = (end, 1.0) if chosen[known][0] else (0.0, 1 - end)
         found |= dict(zip((f"{name}_lower", f"{name}_upper"), ends, strict=True))
     return found
@@ -245,6 +250,7 @@ def roc(
     ahead: bool = False,
     censoring: str | None = None,
     level: float = 0.95,
+    verification: str | None = None,
 ) -> pd.DataFrame:
     """ROC curves: how well "the forecast is at least this threshold" picks out each state.
 
@@ -258,6 +264,7 @@ def roc(
         ahead: whether `times` are horizons from each landmark, and not on the data's scale.
         censoring: a formula of the covariates on which censoring depends, as for `score`.
         level: the coverage of the intervals.
+        verification: with misclassified causes, as for `score`.
 
     Returns:
         A frame with `time`, `state`, `threshold`, and the `sensitivity`, `specificity`, and
@@ -276,17 +283,17 @@ def roc(
     cuts, rows = None if thresholds is None else np.atleast_1d(thresholds).astype(float), []
     if cuts is not None and not np.all((cuts >= 0) & (cuts <= 1)):
         raise ValueError(f"thresholds are probabilities, from 0 to 1, not {thresholds!r}.")
-    for start, own in each_landmark(times, landmark, ahead):
-        outcomes = Outcomes(model, [source], data, own, start, censoring)
-        for time, (k, label) in ((t, x) for t in outcomes.times.tolist() for x in outcomes.states):
-            (horizon, state), risk = outcomes.at(time), outcomes.risk(time)[:, k]
+    asked = data, times, landmark, ahead, censoring, verification
+    for outcomes, time, keys in each_horizon(model, [source], *asked):
+        for k, label in outcomes.states:
+            (horizon, state), risk = outcomes.at(time, k), outcomes.risk(time)[:, k]
             made = np.unique(risk)
             made = made[
                 np.unique(np.linspace(0, len(made) - 1, MOST_THRESHOLDS).round().astype(int))
             ]
             for cut in np.append(made, np.inf) if cuts is None else cuts:
                 case, flagged = state == k, risk >= cut
-                row = dict(landmark=float(start), time=time, state=label, threshold=cut)
+                row = keys | dict(state=label, threshold=cut)
                 pairs = dict(sensitivity=(flagged, case), specificity=(~flagged, ~case))
                 pairs |= dict(ppv=(case, flagged), npv=(~case, ~flagged))
                 for name, (chosen, among) in pairs.items():
@@ -328,11 +335,12 @@ def state_accuracy(
     grid = np.unique(np.concatenate([np.linspace(landmark, times.max(), 41), times]))
     forecast = predict_states(fit, data, grid.tolist(), landmark, level=None)
     spells, ids = code_spells(data, graph), pd.Index(forecast["id"].unique())
-    after = np.where(spells.status >= 0, spells.status, spells.state)
+    after = spells.reached
     place = pd.Index(data.ids).get_indexer(ids)
     censored = ~graph.absorbing[after[np.roll(data._first, -1)]]
     limit = np.where(censored, data._end, np.inf)[place]
     chances = forecast["probability"].to_numpy().reshape(len(ids), len(grid), -1)
+    causes = Causes(generative(fit.model, "be scored"), data, spells, place, data, None)
     found, rows = {}, np.arange(len(ids))
     for name, time in zip(asked.tolist(), times, strict=True):
         position = np.interp(np.minimum(time, limit), grid, np.arange(len(grid)))
@@ -342,7 +350,7 @@ def state_accuracy(
             + part * chances[rows, np.minimum(low + 1, len(grid) - 1)],
             1,
         )
-        found[name] = np.average(
-            likeliest == states_at(data, spells, time)[place], weights=data._weights[place]
-        )
+        weights = data._weights[place]
+        seen, checks = causes.by(time, states_at(data, spells, time)[place], weights, True)
+        found[name] = np.average(likeliest == seen, weights=weights * checks.weights)
     return pd.Series(found, name="accuracy").rename_axis("time")

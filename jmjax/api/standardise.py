@@ -2,23 +2,33 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jmjax.api.arguments import check_times
 from jmjax.api.derive import delta_se, from_draws
+from jmjax.api.entrants import Entrants
 from jmjax.api.fit import Fit
-from jmjax.api.forecaster import new_records, report_error, without_reports
-from jmjax.api.populations import check_profile, first_state
+from jmjax.api.forecaster import report_error, without_reports
+from jmjax.api.populations import check_profile
 from jmjax.api.result import Result
 from jmjax.binding.schema import Schema
-from jmjax.errors import few, suggest
+from jmjax.errors import suggest
 from jmjax.forecast.dynamic import settle_cells
-from jmjax.forecast.empirical import spread_of_mean
 from jmjax.forecast.grid import COARSEST_CELLS
-from jmjax.forecast.standardised import BLOCKS_PER_CALL, Expectation, Profiles, by_profile
+from jmjax.forecast.standardised import (
+    BLOCKS,
+    BLOCKS_PER_CALL,
+    Expectation,
+    Profiles,
+    among_weighted,
+    by_profile,
+)
 from jmjax.model.joint import Joint
 from jmjax.model.options import choose
 from jmjax.numerics.arrays import Array, Key, ParameterVector
@@ -28,6 +38,7 @@ from jmjax.tables.data import Data
 from jmjax.tables.labels import label_text
 
 MOST_GROUPS = 8  # distinct values of a numeric covariate, for each to be a group by default
+WIDTHS, MEAN_TOLERANCE = (1.0, 1.6, 2.4, 3.4), 1e-3  # as in `Expectation`; a relative error
 CELLS = 40  # over time, at the least
 
 # From the mean of an `Expectation`'s columns, on the last axis, to the quantities that are wanted.
@@ -35,9 +46,9 @@ Finish = Callable[[Array], Array]
 
 
 class Standardised:
-    """Everyone keeps the covariates and the state that they had at entry, but for `by` and `fixed`.
+    """The `Entrants`, with the covariates in `fixed` set, and with `by` at each of its values.
 
-    `needed` are the covariates that will be read.
+    `needed` are the covariates that will be read, and `events` says whether the hazards will be.
     """
 
     def __init__(
@@ -48,50 +59,32 @@ class Standardised:
         by: str | None = None,
         values: Sequence[Hashable] | None = None,
         fixed: Mapping[str, Hashable] | None = None,
+        start: float | None = None,
+        ahead: bool = False,
+        events: bool = True,
     ) -> None:
         self.fit, bound = fit, without_reports(fit)._bound
         self.joint, schema = cast(Joint, bound.problem.density), cast(Schema, bound.schema)
-        fixed, self._schema = dict(fixed or {}), schema
-        for name in [*fixed, *([] if by is None else [by])]:
+        fixed, self._schema, self._by = dict(fixed or {}), schema, by
+        for name in (given := [*fixed, *([] if by is None else [by])]):
             choose("A covariate", name, schema.covariates)
         needed = needed | (self.joint.classes.terms.columns if self.joint.classes else set())
-        free = sorted(needed - {*fixed, by})
-        state: Array
-        self.weights: Array
-        if data is None and bound.records is None and not free:
-            known, state = {}, np.array([first_state(self.joint, None)])
-            self.weights, self.clusters, entry = np.ones(1), None, bound.cohort.follow_up[0][0]
-        else:
-            own = bound.with_data("a mean over its cohort").records if data is None else None
-            records = own or new_records(without_reports(fit), cast(Data, data)._weighing())
-            data, everyone = records.data, np.arange(records.size)
-            known = records.values(everyone, np.full(records.size, -np.inf))
-            known = {name: x for name, x in known.items() if name not in records.unknown}
-            state, entry = records.spells.state[data._first], float(records.spells.start.min())
-            self.weights = data._weights
-            self.clusters = data._clusters if data._columns.cluster else None
-        if lacking := [name for name in free if name not in known]:
-            raise ValueError(
-                f"{few(lacking)} has no one value for each subject at entry. Set it, as in "
-                f"covariates={{{lacking[0]!r}: ...}}."
-            )
-        self.origin = 0.0 if getattr(fit.model, "entry", None) == "truncated" else entry
-        table = np.column_stack([state, *(known[name] for name in free)])
-        table, which = np.unique(table, axis=0, return_inverse=True)
-        self.which, self.shares = which.ravel(), np.bincount(which.ravel(), self.weights)
-        self._by = by
-        self.groups = [None] if by is None else self._values(by, values, known.get(by))
+        self.entrants = entrants = Entrants(fit, data, needed, given, start, ahead, events)
+        self.groups = [None] if by is None else self._values(by, values, entrants.known.get(by))
 
-        def given(group: Hashable) -> Profiles:
+        def profiles(group: Hashable) -> Profiles:
             chosen = fixed | ({} if by is None else {by: group})
             coded = {name: self._coded(name, x) for name, x in chosen.items()}
             check_profile(self.joint, coded)
-            columns = {name: np.full(len(table), x) for name, x in coded.items()}
-            return Profiles(
-                dict(zip(free, table.T[1:], strict=True)) | columns, table[:, 0].astype(int)
-            )
+            return entrants.profiles(coded)
 
-        self.profiles = list(map(given, self.groups))
+        self.profiles = list(map(profiles, self.groups))
+        # Where each group's `times` are counted from.
+        self.origins = np.array([0.0 if ahead else each.start[0] for each in self.profiles])
+
+    def checked(self, times: Any) -> Array:
+        """Times at which everyone's follow-up has started."""
+        return check_times(times, float(self.origins.max()), "the start of follow-up")
 
     def _values(self, by: str, given: Sequence[Hashable] | None, seen: Array | None) -> list[Any]:
         if given is not None:
@@ -125,7 +118,8 @@ class Standardised:
         self, expectation: Expectation, finish: Finish, level: float, draws: int, key: Key
     ) -> dict[str, Float[Array, "labels times quantities"]]:
         """With the uncertainty of the parameters, and that of the sample of covariates."""
-        fit, shares = self.fit, self.shares / self.shares.sum()
+        fit, entrants = self.fit, self.entrants
+        shares = entrants.shares(factors := entrants.stand_for(fit._vector))
 
         def results(means: Float[Array, "groups ... columns"]) -> Array:
             found = finish(means)
@@ -145,7 +139,7 @@ class Standardised:
         if len(shares) > budget:
             some, weights = _spread_sample(np.arange(len(shares)), shares, budget)
         expectation, finer = self._settled(expectation, rough)
-        each = np.array([by_profile(expectation, fit._vector, x) for x in self.profiles])
+        expectation, each = self._with_tails(expectation, shares)
         mean = np.tensordot(shares, each, (0, 1))
         if not np.all(np.isfinite(point := results(mean + finer))):
             raise ValueError(
@@ -154,22 +148,61 @@ class Standardised:
             )
         slopes = results(mean[:, None] + 1e-6 * (each - mean[:, None])) - results(mean)[:, None]
         slopes = slopes.swapaxes(0, 1).reshape(len(shares), -1) / 1e-6
-        sampling = spread_of_mean(slopes[self.which], self.weights, self.clusters)
-        sampling = sampling.reshape(point.shape)
+        influence = slopes[entrants.which] * (factors / (entrants.units.weights @ factors))[:, None]
+        sampling = np.sqrt(entrants.units.variance(influence)).reshape(point.shape)
         if len(shares) > budget:
             order = np.argsort(slopes[:, np.argmax(slopes.std(0))])
             some, weights = _spread_sample(order, shares, budget)
 
         def at(vector: ParameterVector) -> Array:
-            return results(rough(vector, expectation))
+            found = rough(vector, expectation)
+            if entrants.is_reweighted:
+                change = entrants.shares(entrants.stand_for(vector)) - shares
+                found = found + np.tensordot(change, each, (0, 1))
+            return results(found)
 
         if isinstance(fit, Fit):
             se = np.hypot(delta_se(fit, at, central=False), sampling)
             lower, upper = limits(point, se, level, "identity")
-            return dict(estimate=point, se=se, lower=lower, upper=upper)
-        values = HOST.map(at, fit._parameter_draws(draws, key)) + point - at(fit._vector)
-        noise = np.random.default_rng(0).normal(size=(draws, 1, 1, 1))
-        return from_draws(values + (noise - noise.mean()) * sampling, level)
+            found = dict(estimate=point, se=se, lower=lower, upper=upper)
+        else:
+            values = HOST.map(at, fit._parameter_draws(draws, key)) + point - at(fit._vector)
+            noise = np.random.default_rng(0).normal(size=(draws, 1, 1, 1))
+            found = from_draws(values + (noise - noise.mean()) * sampling, level)
+        if expectation.of != "markers":
+            entrants.refuse_unlike_entrants(slopes, found["se"].ravel())
+        return found
+
+    def _with_tails(self, expectation: Expectation, shares: Array) -> tuple[Expectation, Array]:
+        """With its points spread as widely as the markers' means need; and each profile's columns.
+
+        Two widths must agree, since points that all miss a tail would agree with more like them.
+        """
+
+        @cache
+        def at(width: float, budget: int) -> Array:
+            own = replace(expectation, width=np.array(width))
+            return np.array([by_profile(own, self.fit._vector, x, budget) for x in self.profiles])
+
+        def gap(pair: tuple[float, float], budget: int) -> float:
+            one, other = (np.tensordot(shares, at(width, budget), (0, 1)) for width in pair)
+            sizes = one[..., one.shape[-1] // 2 : -1] / one[..., -1:]
+            gaps = np.abs(among_weighted(one) - among_weighted(other)) / (sizes + 1e-300)
+            return float(np.max(np.nan_to_num(gaps, nan=np.inf)))
+
+        if expectation.tails is None:
+            return expectation, at(1.0, BLOCKS)
+        pairs, budget = list(pairwise(WIDTHS)), BLOCKS
+        best = next((each for each in pairs if gap(each, budget) < MEAN_TOLERANCE), None)
+        if best is None:
+            best, budget = min(pairs, key=partial(gap, budget=budget)), 16 * BLOCKS
+            if gap(best, budget) > 10 * MEAN_TOLERANCE and np.isfinite(at(1.0, BLOCKS)).all():
+                raise ValueError(
+                    "A marker's mean comes from so few subjects with extreme effects that it "
+                    "cannot be found to 1%, and it may be infinite. Choose earlier times, or "
+                    "over='typical'."
+                )
+        return replace(expectation, width=np.array(best[0])), at(best[0], budget)
 
     def _settled(
         self, expectation: Expectation, rough: Callable[[ParameterVector, Expectation], Array]

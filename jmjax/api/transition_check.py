@@ -1,6 +1,5 @@
 """The model's transition probabilities beside Aalen-Johansen's."""
 
-import warnings
 from collections.abc import Sequence
 from typing import cast
 
@@ -12,7 +11,6 @@ from jmjax.api.forecaster import bound_model, report_error
 from jmjax.api.result import Result
 from jmjax.binding.assemble_events import confusion_of
 from jmjax.binding.records import Records
-from jmjax.errors import DataWarning
 from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.histories import Histories
 from jmjax.forecast.transition_curves import hazards_at_risk, own_chances, product_integral
@@ -31,6 +29,8 @@ def transition_check(
     data: Data | None = None,
     times: Sequence[float] | Times | None = None,
     origin: float | None = None,
+    *,
+    ferrer: bool = False,
 ) -> pd.DataFrame:
     """Compare Aalen-Johansen's transition probabilities with what the model expects of them.
 
@@ -39,14 +39,15 @@ def transition_check(
         data: other subjects. The default is the fit's own.
         times: the default is 41, up to the last transition.
         origin: the time from which the probabilities run. The default is the first entry.
+        ferrer: whether to add the curve of Ferrer et al., as the column `model`. It is the mean of
+            the subjects' own probabilities, at the posterior means of their effects, over those who
+            are in the `from` state at some time. It can part from Aalen-Johansen even under a true
+            model, above all for a state that is entered later.
 
     Returns:
         The frame of `aalen_johansen`, and more columns. `expected` is the same estimator with the
         fitted intensities of those at risk in place of their transitions. Under a true model,
         `probability` is between `expected_lower` and `expected_upper` at least 95% of the time.
-        `model` is the mean of the subjects' own probabilities, at the posterior means of their
-        effects, over those who are in the `from` state at some time. For a state that is entered
-        later, that parts from Aalen-Johansen even under a true model.
 
     Examples:
         >>> import jmjax as jm
@@ -65,10 +66,11 @@ def transition_check(
         if times is None:
             last = spells.stop[spells.status >= 0].max(initial=float(first))
             times = np.linspace(first, last, INTERVALS + 1).tolist()
-        origin, asked, columns = nonparametric(records.data, graph, times, origin)
+        origin, asked, columns, design = nonparametric(records.data, graph, times, origin, fit)
         times = np.maximum(asked, origin)
-        model = _mean_of_own(fit, joint, objective, origin, times)
+        columns |= {"model": _mean_of_own(fit, joint, objective, origin, times)} if ferrer else {}
         expected, variance = _like_for_like(fit, joint, objective, origin, times)
+    variance = variance * design
     # With few at risk the estimate moves in large steps, so the band has half a step to spare,
     # unless even one step is unlikely.
     moved = np.maximum(np.minimum(expected, 1 - expected), 1e-12)
@@ -77,7 +79,7 @@ def transition_check(
     band = dict(
         zip(("lower", "upper"), np.clip([expected - reach, expected + reach], 0, 1), strict=True)
     )
-    columns |= dict(model=model, expected=expected) | {f"expected_{k}": x for k, x in band.items()}
+    columns |= dict(expected=expected) | {f"expected_{k}": x for k, x in band.items()}
     return by_pair(graph, asked, **columns)
 
 
@@ -96,9 +98,10 @@ def _like_for_like(
     ]
     reported = confusion_of(joint) is not None
     if reported and records.schema.lasts:
-        message = "Aalen-Johansen has the causes as reported, and the model's curves the true ones."
-        warnings.warn(message, DataWarning, stacklevel=4)
-        reported = False
+        raise ValueError(
+            "Aalen-Johansen has the causes as reported, and where that depends on last(), "
+            "the model has no curve to match. Use jm.predictive_check or jm.calibration."
+        )
     level = min(1, histories.quadrature.finest)
     (hazards,) = histories.ask(hazards_at_risk, reported, edges, level, fit._vector[None])
     rows = spells.start, spells.stop, spells.state, data._weights[spells.subject]

@@ -12,10 +12,11 @@ from jmjax.infer import mcmc
 from jmjax.infer.ascent import guarded, visit
 from jmjax.infer.marginal import log_likelihoods
 from jmjax.infer.problem import Problem, unreduced, with_current_code, with_start
-from jmjax.infer.refine import TOLERANCE, refine
+from jmjax.infer.refine import TOLERANCE, refine, time_error
 from jmjax.infer.settings import Settings
 from jmjax.infer.verdict import Status
 from jmjax.integrate.integrators import Integrator
+from jmjax.model.events.timegrid import FINEST_TIME
 from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.model.parameters.priors import Prior
 from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Levels, Number, Scalar
@@ -112,7 +113,7 @@ def whiten(
     *,
     priors: Mapping[str, Prior | Callable[..., Scalar]] | None = None,
     integrator: Integrator | None = None,
-    time_level: int = 1,
+    time_level: int | None = None,
 ) -> Whitened:
     """Flat, unconstrained coordinates in which the posterior is about a standard normal.
 
@@ -126,7 +127,8 @@ def whiten(
             other values, whiten again.
         priors: as for `sample`, with the same defaults.
         integrator: as for `fit`.
-        time_level: how fine the rule over time is; each level adds half as many nodes again.
+        time_level: how fine the rule over time is; each level adds half as many nodes again. The
+            default is the first from 1 whose measured error is negligible at the centre.
 
     Returns:
         A `Whitened`.
@@ -144,7 +146,7 @@ def whiten(
         raise TypeError("whiten cannot be traced. Whiten a pilot cohort, then use .on(problem).")
     if not problem.groups or np.ndim(problem.initial) != 1:
         raise ValueError("whiten needs one problem with its subjects, as jm.prepare gives.")
-    settings = Settings(integrator, time_level=time_level)
+    settings = Settings(integrator, time_level=1 if time_level is None else time_level)
     with on_host(problem.dtype):
         problem = with_current_code(jax.tree.map(np.asarray, problem))
         objective = settings.objective(unreduced(problem), HOST)
@@ -160,6 +162,13 @@ def whiten(
             raise ValueError("The likelihood is not finite there. Pass other values as params.")
         root = inverse_root(guarded(objective, point, 0))
         fine = refine(objective, centre, levels, levels, point.modes, root @ root.T, TOLERANCE / 5)
+        while time_level is None and objective.rule.level < FINEST_TIME:
+            rows = objective(centre, levels, point.modes)
+            error = time_error(objective, centre, levels, rows, root @ root.T)
+            if not error.size(np) > 2 * TOLERANCE:
+                break
+            settings = replace(settings, time_level=objective.rule.level + 1)
+            objective = objective.with_rule(objective.rule._replace(level=settings.time_level))
     return Whitened(
         problem, centre.astype(problem.dtype), root.astype(problem.dtype), fine.levels, settings
     )

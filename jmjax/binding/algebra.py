@@ -4,22 +4,26 @@ formulaic has operators of the same names, but several of them mean something el
 """
 
 import re
+from collections import deque
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from jmjax.binding.syntax import NESTED, TOKEN, Scope, parse_expression
+from jmjax.binding.syntax import MOST_DEPTH, NESTED, Scope, TooLarge, parse_expression, tokens_of
 from jmjax.model.expression import Tree
 
 # How tightly each operator binds. A sign binds more tightly than all but the power.
 PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 6, "**": 6}
 SIGN = 5
-MOST_TERMS = 5000
+MOST_COLUMNS = 2000  # of one formula's design, and so also of its terms
 
 
 class Variable(NamedTuple):
     text: str
     tree: Tree
+
+    def __hash__(self) -> int:
+        return hash(self.text)  # a tree may list thousands of values
 
 
 Product = tuple[Variable, ...]
@@ -62,13 +66,17 @@ def parse_formula(text: str, scope: Scope) -> Formula:
     )
 
 
+def too_wide(text: str) -> TooLarge:
+    return TooLarge(text, f"has over {MOST_COLUMNS:,} terms or columns")
+
+
 class _Parser:
     """Reads tokens from the left. As in R, the intercept is a flag and not one of the terms, so
     that `- 1` removes it however deep in brackets it stands."""
 
     def __init__(self, text: str, source: str, scope: Scope) -> None:
         self.text, self.source, self.scope = text, source, scope
-        self.tokens = [token for token in TOKEN.finditer(source) if token.group().strip()]
+        self.tokens, self.depth = deque(tokens_of(source)), 0
         self.factors: dict[Tree, Variable] = {}
         self.intercept, self.adding = True, True
 
@@ -88,9 +96,12 @@ class _Parser:
 
     def sum(self, least: int = 1) -> list[Product]:
         """The terms up to the first operator that binds less tightly than `least`."""
+        if (depth := self.depth) > 2 * MOST_DEPTH:  # a bracket and an operator are one level each
+            raise TooLarge(self.text)
+        self.depth = depth + 1
         left = self.operand()
         while (rank := PRECEDENCE.get(self.peek(), 0)) >= least:
-            operator = self.tokens.pop(0).group()
+            operator = self.tokens.popleft().group()
             if operator == "-":
                 gone = set(map(frozenset, self.removed(rank + 1)))
                 left = [term for term in left if frozenset(term) not in gone]
@@ -98,6 +109,7 @@ class _Parser:
                 left = self.power(left)
             else:
                 left = self.combine(operator, left, self.sum(rank + 1))
+        self.depth = depth
         return left
 
     def removed(self, least: int) -> list[Product]:
@@ -110,17 +122,19 @@ class _Parser:
         if operator == "%in%":
             right = [sum(right, ())]
         outer = [sum(left, ())] if operator == "/" else left
-        if operator != "+" and len(outer) * len(right) > MOST_TERMS:
-            raise ValueError(f"{self.text!r} has over {MOST_TERMS:,} terms. Cross fewer factors.")
+        if operator != "+" and len(outer) * len(right) > 10 * MOST_COLUMNS:
+            raise too_wide(self.text)
         products = [a + b for a in outer for b in right] if operator != "+" else []
         kept = {"+": left + right, "*": left + right, "/": left}.get(operator, [])
-        return _distinct(kept + products)
+        if len(terms := _distinct(kept + products)) > MOST_COLUMNS:
+            raise too_wide(self.text)
+        return terms
 
     def power(self, base: list[Product]) -> list[Product]:
         if not re.fullmatch(r"[1-9]\d*", self.peek()):
             raise self.unreadable()
         terms = base
-        for _ in range(min(int(self.tokens.pop(0).group()), len(base)) - 1):
+        for _ in range(min(int(self.tokens.popleft().group()), len(base)) - 1):
             terms = self.combine(":", base, terms)
         return terms
 
@@ -130,14 +144,14 @@ class _Parser:
             return [(self.factor(),)]
         if word not in ("(", "+", "-", "0", "1"):
             raise self.unreadable()
-        self.tokens.pop(0)
+        self.tokens.popleft()
         if word == "+":
             return self.sum(SIGN)
         if word == "(":
             terms = self.sum()
             if self.peek() != ")":
                 raise self.unreadable()
-            self.tokens.pop(0)
+            self.tokens.popleft()
             return terms
         if word == "-":
             self.removed(SIGN)
@@ -147,13 +161,12 @@ class _Parser:
 
     def factor(self) -> Variable:
         """A column or a call, which `name =` before it may rename."""
-        first, given = self.tokens.pop(0), ""
-        if self.peek() == "=" and self.tokens[1:] and self.tokens[1].lastgroup == "name":
-            given, first = first.group(), self.tokens[1]
-            del self.tokens[:2]
+        first, given = self.tokens.popleft(), ""
+        if self.peek() == "=" and len(self.tokens) > 1 and self.tokens[1].lastgroup == "name":
+            given, _, first = first.group(), self.tokens.popleft(), self.tokens.popleft()
         end, depth = first.end(), 0
         while self.tokens and (depth or end == first.end() and self.peek() == "("):
-            token = self.tokens.pop(0)
+            token = self.tokens.popleft()
             end, depth = token.end(), depth + (token.group() == "(") - (token.group() == ")")
         source = self.source[first.start() : end]
         if first.group() == "offset" and end > first.end():

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.binding import checks, padding
+from jmjax.binding.ambiguities import refuse_ambiguous_names, refuse_ambiguous_values
 from jmjax.binding.assemble import unfitted
 from jmjax.binding.cohort import Cohort, cohort_of, fingerprint
 from jmjax.binding.learn import Learnt, check_measured, designs, learn, safe_time
@@ -109,8 +110,8 @@ class Bound:
         owners, clocks = joint.events.graph.owners, joint.events.hazards.proportional.clocks()
         return {owners[k]: np.asarray(each.breaks).tolist() for k, each in clocks.items()}
 
-    def read(self, data: Data) -> Records:
-        """New data, read and checked as the model's own were."""
+    def read(self, data: Data, own: bool = False) -> Records:
+        """New data, read and checked as the model's `own` were."""
         if self.schema is None:
             raise TypeError("This likelihood was fitted to arrays, so it cannot read tables.")
         records, density = read_records(self.schema, data), self.problem.density
@@ -118,10 +119,12 @@ class Bound:
             with np.errstate(all="ignore"):
                 checks.check_follow_up(self.model, records)
                 checks.check_terms(density, records)
+                if not own:
+                    refuse_ambiguous_values(self.model, records)
         return records
 
-    def on(self, data: Any) -> "Bound":
-        """The same model, knots and levels, with other subjects."""
+    def on(self, data: Any, own: bool = False) -> "Bound":
+        """The same model, knots and levels, with other subjects, or with its `own` again."""
         self.problem.density.check_unchanged()
         if self.schema is None and isinstance(self.model, Likelihood):
             fresh = _bind_arrays(self.model, data)
@@ -130,10 +133,11 @@ class Bound:
                 problem=_with_groups(self.problem, fresh.problem.groups),
                 cohort=fresh.cohort,
             )
-        records = self.read(data._weighing() if isinstance(data, Data) else data)
+        records = self.read(data._weighing() if isinstance(data, Data) else data, own)
         with on_host():
             problem = replace(self.problem, density=as_observed(self.problem.density, records))
             problem = _with_groups(problem, groups(problem.density, records))
+        problem = replace(problem, sampled=records.data._has_sampling_weights)
         return replace(self, problem=problem, cohort=cohort_of(records), records=records)
 
     def with_data(self, purpose: str) -> "Bound":
@@ -179,6 +183,10 @@ def bind(
         learnt = Learnt(safe_time(records))
         if isinstance(model, Model):
             checks.check_follow_up(model, records)
+            if part_of is None:
+                refuse_ambiguous_names(model, records)
+            if part_of is None and outcomes:
+                refuse_ambiguous_values(model, records)
             if outcomes:
                 checks.refuse_unmade(records)
             check_measured(model, records, outcomes)
@@ -188,7 +196,7 @@ def bind(
                 terms = part_of.terms_for(model)
             learnt = learn(model, records, terms, outcomes)
             learnt.late = () if crude_start else learnt.late
-        problem = unfitted(model, learnt)
+        problem = replace(unfitted(model, learnt), sampled=data._has_sampling_weights)
         problem = replace(problem, density=(density := as_observed(problem.density, records)))
         if isinstance(density, Joint) and check:
             penalised = [
@@ -208,6 +216,11 @@ def _with_groups(problem: Problem, made: tuple[Group, ...]) -> Problem:
 
 
 def warn_of_doubts(bound: Bound) -> None:
+    if bound.records and bound.cohort.clusters == 1:
+        raise DataError(
+            f"Everyone is in one cluster of {bound.records.data._columns.cluster!r}, so there is "
+            "no spread between clusters to give standard errors. Leave out cluster=."
+        )
     for message in checks.doubts(bound.records) if bound.records else ():
         warnings.warn(message, DataWarning, stacklevel=3)
 

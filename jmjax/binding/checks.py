@@ -66,6 +66,16 @@ def check_follow_up(model: Model, records: Records) -> None:
     if model.entry == "truncated":
         remedy = "entry='truncated' conditions on survival from time 0; shift the times."
         events.refuse(spells.start < 0, start, "is negative", remedy)
+    for k, each in model.proportional.items():
+        if each.clock == "reset" and getattr(each.baseline, "singular", False):
+            made = model.graph.transition[spells.state, spells.status] == k
+            events.refuse(
+                made & (spells.stop <= spells.since),
+                names.stop,
+                f"has {model.graph.owners[k]!r} at the very time that its reset clock starts, "
+                f"where a {type(each.baseline).__name__} hazard is 0 or infinite",
+                "Give it another baseline or the forward clock, or separate the times.",
+            )
     from_zero = {
         k: f"A {type(each.baseline).__name__} baseline starts at 0: shift the times, or choose "
         "another baseline."
@@ -174,7 +184,7 @@ def check_future_levels(joint: Joint, records: Records) -> None:
         values=records.values(spells.subject, np.nextafter(spells.stop, np.inf))
     )
     now, hazards = (
-        np.where(spells.status >= 0, spells.status, spells.state),
+        spells.reached,
         joint.events.hazards.proportional,
     )
     for k, transition in hazards.transitions.items():
@@ -223,17 +233,7 @@ def remarks(records: Records) -> tuple[str, ...]:
         )
     if data._columns.cluster is not None:
         found.append(f"Clusters in {data._columns.cluster!r}: {data._clusters.max() + 1:,}")
-    return (*found, *_shadowed_column(records))
-
-
-def _shadowed_column(records: Records) -> list[str]:
-    time = records.schema.time
-    if not (records.schema.timed and records.data._columns.time in records.data._events):
-        return []
-    return [
-        f"In a hazard's formula, {time!r} means the current time, and not the events table's "
-        "column of that name. To use that column as a covariate, rename it."
-    ]
+    return tuple(found)
 
 
 def tally(records: Records) -> dict[str, int]:
@@ -272,7 +272,7 @@ def tally(records: Records) -> dict[str, int]:
 
 def doubts(records: Records) -> list[str]:
     """What is allowed, but is more often a slip than meant."""
-    names, schema, found = records.data._columns, records.schema, _shadowed_column(records)
+    names, schema, found = records.data._columns, records.schema, []
     if schema.graph.edges and (late := late_visits(records)):
         ids = records.data.ids[np.unique(records.subject[records.data._late[records.rows]])]
         found.append(

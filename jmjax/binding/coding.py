@@ -8,6 +8,7 @@ from jmjax.model import expression
 from jmjax.model.expression import Tree
 from jmjax.tables.labels import label_text
 
+SHORT_LIST = 10  # values after %in%
 MIRRORED = {"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
@@ -37,7 +38,7 @@ class Coding:
                 return self.is_logical(inner)
             case ("ifelse", _, yes, no):
                 return self.is_logical(yes) and self.is_logical(no)
-        return tree[0] in expression.TESTS
+        return tree[0] in (*expression.TESTS, "in")
 
     def numeric(self, tree: Tree, text: str) -> Tree:
         """The tree as arithmetic, in which a factor is its level's index and a logical 0 or 1."""
@@ -47,6 +48,11 @@ class Coding:
             case (test, ("column", name), ("number", value)) if test in MIRRORED:
                 if name in self.factors:
                     return (test, tree[1], ("number", self._index(name, test, value, text)))
+            case ("in", ("column", name), values) if name in self.factors:
+                return ("in", tree[1], self._indices(name, values, text))
+            case ("in", inner, values):
+                numbers = (self.numeric(("number", value), text)[1] for value in values)
+                return ("in", self.numeric(inner, text), tuple(numbers))
             case ("column", name) if name in self.factors:
                 raise DataError(
                     f"{text!r} needs numbers, but column {name!r} holds labels such as "
@@ -60,11 +66,16 @@ class Coding:
                 return ("number", float(value))
             case ("I" | "as.numeric", inner):
                 return ("*", self.numeric(inner, text), ("number", 1.0))
-        if tree[0] in expression.LEAVES:
-            return tree
-        count = len(expression.arguments(tree))
-        inner = (self.numeric(each, text) for each in tree[1 : 1 + count])
-        return (tree[0], *inner, *tree[1 + count :])
+        return expression.with_arguments(tree, lambda each: self.numeric(each, text))
+
+    def _indices(self, name: str, values: tuple[Hashable, ...], text: str) -> tuple[float, ...]:
+        """In a short list, a label that the column lacks is a slip. A long one is a list of codes,
+        most of which nobody may have."""
+        used = {label_text(level): float(k) for k, level in enumerate(self.factors[name])}
+        found = tuple(used[each] for each in map(label_text, values) if each in used)
+        if len(values) > SHORT_LIST and found:
+            return found
+        return tuple(self._index(name, "==", value, text) for value in values)
 
     def _index(self, name: str, test: str, value: Hashable, text: str) -> float:
         """A label's place among the levels in use; for an unused one, halfway between two."""

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,16 @@ from jmjax.binding.records import Records
 from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import Array
 from jmjax.tables.spells import routes_of
+
+
+class Entrance(NamedTuple):
+    """How a cohort's follow-up began."""
+
+    first: float  # the earliest entry
+    states: tuple[int, ...]  # those that anyone entered in
+    running: bool  # whether anyone's first state began before their entry
+    # The covariates that are a level plus a slope times the time of entry, each with those two.
+    columns: tuple[tuple[str, float, float], ...]
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,8 @@ class Cohort:
     settled: bool = False  # whether times that differ only by rounding were made equal
     weight: float | None = None  # the subjects' total, if they have weights
     clusters: int | None = None
+    sampled: bool = False  # whether the weights are sampling weights
+    entry: Entrance | None = None  # None if an older release did not keep it
 
 
 def cohort_of(records: Records) -> Cohort:
@@ -51,7 +64,21 @@ def cohort_of(records: Records) -> Cohort:
         records.data._settles,
         float(records.data._weights.sum()) if WEIGHT in records.constant else None,
         int(records.data._clusters.max()) + 1 if CLUSTER in records.constant else None,
+        records.data._has_sampling_weights,
+        entrance_of(records),
     )
+
+
+def entrance_of(records: Records) -> Entrance:
+    spells, first = records.spells, records.data._first
+    entry, states = spells.start[first], np.unique(spells.state[first]).tolist()
+    columns, varied = [], len(np.unique(entry)) > 2
+    for name, x in records.constant.items() if varied else ():
+        slope, level = np.polyfit(entry, x, 1)
+        if np.ptp(x - slope * entry) < 1e-5 * np.ptp(x):
+            columns.append((name, float(level), float(slope)))
+    running = np.any(spells.since[first] < entry)
+    return Entrance(float(entry.min()), tuple(states), bool(running), tuple(columns))
 
 
 def _covariates(records: Records) -> list[Array]:

@@ -1,12 +1,13 @@
 """Binding a parsed formula to data: levels, contrasts, knots and the names of the columns."""
 
 import itertools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmjax.binding.algebra import Formula, Product, Variable
+from jmjax.binding.algebra import MOST_COLUMNS, Formula, Product, Variable, too_wide
 from jmjax.binding.coding import Coding
 from jmjax.errors import DataError, few, suggest
 from jmjax.model import expression
@@ -70,7 +71,7 @@ class _Binder:
     def scaled(self, tree: Tree, text: str) -> Tree:
         if tree[0] in expression.LEAVES:
             return tree
-        tree = (tree[0], *(self.scaled(each, text) for each in tree[1:]))
+        tree = expression.with_arguments(tree, lambda each: self.scaled(each, text))
         if tree[0] != "scale":
             return tree
         x = self.values(tree[1], text)
@@ -88,7 +89,7 @@ class _Binder:
         if head == "levels" and inner[0] == "column" and inner[1] in self.levels:
             present = np.unique(self.sample.values[inner[1]]).tolist()
             names = {k: self.levels[inner[1]][int(k)] for k in present}
-            return self.indicators(inner, names, settings, text)
+            return self.indicators(inner, names, tree[2], text)
         logical = self.coding.is_logical(inner)
         inner = self.scaled(self.coding.numeric(inner, text), text)
         x = self.values(inner, text)
@@ -101,7 +102,7 @@ class _Binder:
             found = np.unique(x).tolist()
             if expression.has_time(inner) and logical:
                 found = [0.0, 1.0]
-            return self.indicators(inner, {k: label(k) for k in found}, settings, text)
+            return self.indicators(inner, {k: label(k) for k in found}, tree[2], text)
         tree, count = (self.polynomial if head == "poly" else self.spline)(
             head, inner, x, settings, text
         )
@@ -109,11 +110,11 @@ class _Binder:
 
     def indicators(self, inner: Tree, names: dict[float, Any], settings: Any, text: str) -> _Bound:
         order = list(names)
-        if "ref" in settings:
-            first = [k for k in order if label_text(names[k]) == label_text(settings["ref"])]
+        for _, reference in settings:
+            first = [k for k in order if label_text(names[k]) == label_text(reference)]
             if not first:
-                hint = suggest(settings["ref"], names.values())
-                raise DataError(f"In {text!r}, there is no level {settings['ref']!r}. {hint}")
+                hint = suggest(reference, names.values())
+                raise DataError(f"In {text!r}, there is no level {reference!r}. {hint}")
             order = first + [k for k in order if k not in first]
         return _Bound(("levels", inner, tuple(order)), [str(names[k]) for k in order], True)
 
@@ -155,6 +156,8 @@ class _Binder:
 def _whole(value: Any, least: int, text: str) -> int:
     if not isinstance(value, int | float) or value % 1 or value < least:
         raise ValueError(f"In {text!r}, {value!r} must be a whole number, {least} or more.")
+    if value > MOST_COLUMNS:
+        raise too_wide(text)
     return int(value)
 
 
@@ -186,7 +189,8 @@ def bind_terms(
         and not (term and set(term) <= absorbed and _is_margin(term, formula.terms, absorbed))
     ]
     contrasts = _contrasts(terms, bound, () in terms or not intercept, absorbed)
-    trees, names, products = [each.tree for each in bound.values()], [], []
+    trees, products = [each.tree for each in bound.values()], []
+    names: list[str] = []
     for term in terms:
         choices: list[Sequence[tuple[str, tuple[int, int | None]]]] = []
         for factor in term:
@@ -205,6 +209,8 @@ def bind_terms(
                 trees.append(("levels", tree, (0.0, 1.0)))
             marked = [f"{factor.text}[{'T.' * contrast}{each}]" for each in labels]
             choices.append([(name, (k, j)) for j, name in enumerate(marked)][contrast:])
+        if len(names) + math.prod(map(len, choices)) > MOST_COLUMNS:
+            raise too_wide(":".join(factor.text for factor in term))
         for choice in itertools.product(*reversed(choices)):
             names.append(":".join(name for name, _ in reversed(choice)) or "Intercept")
             products.append(tuple(part for _, part in choice))

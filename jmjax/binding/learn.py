@@ -224,8 +224,8 @@ def _follow_up(model: Model, records: Records, leader: int) -> tuple[FollowUp, f
 
 
 def copies(records: Records) -> Array:
-    """How often each subject counts towards knots and scales: their weight, if all are whole."""
+    """How often each subject counts towards knots and scales: their weight, if that is a count."""
     weights, rows = records.data._weights, len(records.rows) + len(records.spells.stop)
-    if np.any(weights % 1):
+    if records.data._has_sampling_weights:
         return np.ones(len(weights), int)
-    return np.ceil(weights * min(MOST_COPIES / rows / weights.mean(), 1)).astype(int)
+    return np.ceil(weights.round() * min(MOST_COPIES / rows / weights.mean(), 1)).astype(int)

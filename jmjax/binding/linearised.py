@@ -47,8 +47,8 @@ def log_hazards(problem: Problem, free: Array) -> LogHazards:
     joint = replace(joint, events=joint.events.as_they_happen())
     drives = np.array(coordinates.source)[:, None] == np.arange(coordinates.size)
     for group in problem.groups:
-        rule = TimeRule(capacity=group.capacity)
-        histories = joint.events.prepare(joint.rows(group.subjects)[0][1], rule)
+        rows = joint.rows(group.subjects)[0][1]
+        histories = joint.events.prepare(rows, TimeRule(capacity=joint.capacity(rows)))
         found = _evaluate(Static(joint), arrays_of(joint), coordinates.natural(free), histories)
         value, slopes = map(np.asarray, found)
         nodes, subject = histories.nodes, np.broadcast_to(group.index[:, None], value.shape)

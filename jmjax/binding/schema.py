@@ -1,6 +1,6 @@
 """Which formulas a model has, which columns they read, and where in time they read them."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
@@ -135,6 +135,14 @@ def columns_of(trees: Iterable[Tree]) -> frozenset[str]:
     return frozenset().union(*map(expression.columns, trees))
 
 
+def _declared_factors(tree: Tree) -> Iterator[str]:
+    """The columns that are inside factor(), or are looked up in a list of labels."""
+    for node in expression.walk(tree):
+        match node:
+            case ("levels", ("column", name), _) | ("in", ("column", name), (str(), *_)):
+                yield name
+
+
 def scope_of(model: Model | Likelihood, time: str, headers: Collection[Hashable]) -> Scope:
     """What the model's names mean beside tables with these headers."""
     absent = describe(model, Scope(time)).columns - set(headers)
@@ -201,7 +209,7 @@ def describe(
         at_any_time=frozenset(at_any_time),
         loose=frozenset(name for term in listed(model.extra) for name in term.columns),
         carried=frozenset(listed(model.carry_forward)),
-        factors=columns_of(t[1] for t in every if t[0] == "levels" and t[1][0] == "column"),
+        factors=frozenset(name for tree in every for name in _declared_factors(tree)),
         at_event=columns_of(at_event),
         verified=model.misclassification.verified if model.misclassification else None,
         free_states=bool(model.extra) and not model.hazards,

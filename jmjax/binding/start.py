@@ -18,11 +18,12 @@ from jmjax.infer.problem import Problem, pooled, with_start
 from jmjax.infer.singular import eased
 from jmjax.model.joint import Joint
 from jmjax.model.parameters.coordinates import check_range
-from jmjax.model.parameters.layout import split_class
+from jmjax.model.parameters.layout import Kind, split_class
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.precision import on_host
 
+MOST_DOUBLINGS = 40
 SUBJECTS_TO_LEVEL = 2000  # plenty to find a hazard's level
 
 
@@ -39,6 +40,7 @@ def starting_at(
         return _with_classes(model, problem, records, learnt, dict(start))
     with on_host():
         start = {name: _number(name, value) for name, value in dict(start).items()}
+        problem = _with_room_for_covariances(problem)
         usual = layout.pack(problem.start)
         check_range(layout, eased(coordinates, layout.pack(problem.start | start), usual))
         held = zip(layout.names, coordinates.source, coordinates.held.tolist(), strict=True)
@@ -103,7 +105,19 @@ def _with_markers(
     if not given:
         return problem
     again = unfitted(model, with_guesses(model, records, learnt, given), given)
-    return replace(problem, initial=again.initial)
+    return _with_room_for_covariances(replace(problem, initial=again.initial))
+
+
+def _with_room_for_covariances(problem: Problem) -> Problem:
+    """A held covariance needs variances that are large enough, so the free ones grow to suit."""
+    coordinates, free = problem.coordinates, problem.initial
+    variances = np.array(problem.density.layout.kinds)[coordinates.leaders] == Kind.VARIANCE
+    double = np.log(2) * variances  # whose coordinates are the logs of standard deviations
+    for doublings in range(MOST_DOUBLINGS):
+        if np.all(np.isfinite(coordinates.natural(free + doublings * double))):
+            # Once more, so as not to start at the very edge.
+            return replace(problem, initial=free + (doublings + (doublings > 0)) * double)
+    return problem
 
 
 def _with_events(

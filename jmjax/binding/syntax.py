@@ -3,20 +3,24 @@
 import ast
 import math
 import re
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from jmjax.errors import suggest
 from jmjax.model import expression
 from jmjax.model.expression import Tree
 
-NAME = r"`[^`]+`|[^\W\d][\w.]*"
+MOST_CHARACTERS, MOST_DEPTH, MOST_VALUES = 500_000, 100, 100_000  # of a formula; in a list
+# A name may have an accent as a character of its own, and a function may name its package.
+NAME = r"`[^`]+`|(?:\w+::)?[^\W\d][\w.\u0300-\u036f]*"
 TOKEN = re.compile(
     rf"""(?P<text>"[^"]*"|'[^']*')|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?)"""
-    rf"|(?P<name>{NAME})|(?P<other>%[^%\s]*%|\*\*|&&|\|\||!=|.)",
+    rf"|(?P<name>{NAME})|(?P<other>%[^%\s]*%|\*\*|&&|\|\||[!<>=]=|.)",
     re.DOTALL,
 )
 PYTHON = {
     "^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "%in%": " in ",
+    ":": "@",
 }  # fmt: skip
 OPERATORS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.And: "&",
@@ -50,6 +54,29 @@ ELSEWHERE = {
 }
 
 
+class TooLarge(ValueError):
+    """A formula that is past one of the stated limits."""
+
+    def __init__(self, text: str, fault: str = "") -> None:
+        fault = fault or f"has brackets or operators more than {MOST_DEPTH} deep"
+        shown = text if len(text) <= 60 else text[:57] + "..."
+        super().__init__(
+            f"The formula {shown!r} {fault}, which is past the limit. Compute its parts as "
+            "columns, or use fewer."
+        )
+
+
+def tokens_of(text: str) -> list[re.Match[str]]:
+    """Without the spaces."""
+    if len(text) > MOST_CHARACTERS:
+        raise TooLarge(text, f"has over {MOST_CHARACTERS:,} characters")
+    tokens = [token for token in TOKEN.finditer(text) if token.group().strip()]
+    steps = ((each.group() == "(") - (each.group() == ")") for each in tokens)
+    if max(accumulate(steps), default=0) > MOST_DEPTH:
+        raise TooLarge(text)
+    return tokens
+
+
 class Scope(NamedTuple):
     """The names in a formula that are not covariates."""
 
@@ -72,13 +99,32 @@ def parse_expression(text: str, scope: Scope, basis: bool = False) -> Tree:
         return word.removesuffix("L") if token.lastgroup == "number" else PYTHON.get(word, word)
 
     try:
-        root = ast.parse(TOKEN.sub(python, text).strip(), mode="eval").body
+        root = ast.parse(" ".join(map(python, tokens_of(text))).strip(), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise TooLarge(text) from None
     except SyntaxError:
         raise ValueError(
             f"Cannot read {text!r}. Check its brackets, and put `backticks` around a name with "
             "spaces."
         ) from None
+    if _depth(root) > MOST_DEPTH:
+        raise TooLarge(text)
     return _Reader(text, scope, names).tree(root, basis)
+
+
+def _depth(root: ast.AST) -> int:
+    """Of the tree that it will become, in which `a | b | c` is two deep."""
+    waiting, deepest = [(root, 0)], 0
+    while waiting:
+        node, depth = waiting.pop()
+        deepest, step = (
+            max(deepest, depth),
+            len(node.values) - 1 if isinstance(node, ast.BoolOp) else 1,
+        )
+        waiting += [
+            (x, depth + step) for x in ast.iter_child_nodes(node) if isinstance(x, ast.expr)
+        ]
+    return deepest
 
 
 class _Reader(NamedTuple):
@@ -122,17 +168,10 @@ class _Reader(NamedTuple):
         if isinstance(left, ast.BinOp):  # R would apply %in% before the arithmetic
             raise ValueError(f"In {self.text!r}, wrap the arithmetic before %in% in I().")
         values = self.constant(right)
-        tests: list[Tree] = [
-            ("==", self.tree(left), ("number", value))
-            for value in (values if isinstance(values, tuple) else [values])
-        ]
-        either = tests.pop() if tests else ("number", False)
-        while tests:
-            either = ("|", tests.pop(), either)
-        return either
+        return ("in", self.tree(left), values if isinstance(values, tuple) else (values,))
 
     def call(self, name: str, node: ast.Call, basis: bool) -> Tree:
-        name = re.sub(r"^(np|jnp|splines)\.", "", name)
+        name = re.sub(r"^((np|jnp|splines)\.|(splines|stats|base|survival)::)", "", name)
         name = ALIASES.get(name, name)
         if name in ARITY:
             if len(node.args) != ARITY[name] or node.keywords:
@@ -156,7 +195,9 @@ class _Reader(NamedTuple):
         inner = node.args[0]
         if name == "factor" and isinstance(inner, ast.Call):  # as in relevel(factor(x), ref=1)
             tree = self.tree(inner, basis=True)
-            return ("levels", tree[1] if tree[0] == "levels" else tree, settings)
+            if tree[0] == "levels":  # each reference in turn moves to the front
+                return ("levels", tree[1], tree[2] + settings)
+            return ("levels", tree, settings)
         return ("levels" if name == "factor" else name, self.tree(inner), settings)
 
     def last(self, node: ast.Call) -> Tree:
@@ -171,9 +212,11 @@ class _Reader(NamedTuple):
     def constant(self, node: ast.AST) -> Any:
         match node:
             case ast.List(elts=items) | ast.Tuple(elts=items):
-                return tuple(map(self.constant, items))
+                return self.joined(items)
             case ast.Call(func=ast.Name(id=name), args=items) if self.names[name] == "c":
-                return tuple(map(self.constant, items))
+                return self.joined(items)
+            case ast.BinOp(left=first, op=ast.MatMult(), right=last):
+                return self.sequence(self.constant(first), self.constant(last))
             case ast.Name(id=name) if self.names[name] in CONSTANTS:
                 return CONSTANTS[self.names[name]]
         match self.tree(node):
@@ -182,3 +225,22 @@ class _Reader(NamedTuple):
             case ("neg", ("number", float() as value)):
                 return -value
         raise ValueError(f"In {self.text!r}, write each setting out as a constant.")
+
+    def joined(self, items: list[ast.expr]) -> tuple[Any, ...]:
+        """As in R, a list within a list adds its values."""
+        values: list[Any] = []
+        for value in map(self.constant, items):
+            values += value if isinstance(value, tuple) else [value]
+            self.check_count(len(values))
+        return tuple(values)
+
+    def sequence(self, first: Any, last: Any) -> tuple[float, ...]:
+        """R's `first:last`, which may count down."""
+        if not isinstance(first, float) or not isinstance(last, float):
+            raise ValueError(f"In {self.text!r}, each end of a range such as 1:3 must be a number.")
+        self.check_count(steps := abs(last - first) + 1e-10)
+        return tuple(first + math.copysign(k, last - first) for k in range(int(steps) + 1))
+
+    def check_count(self, count: float) -> None:
+        if not count <= MOST_VALUES:
+            raise TooLarge(self.text, f"lists over {MOST_VALUES:,} values")

@@ -6,10 +6,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from jmjax.forecast.censoring import BySubject, Censoring
+from jmjax.forecast.units import Units
+from jmjax.forecast.verification import Verification
 from jmjax.numerics.arrays import Array
 
 Flags = Bool[Array, " subjects"]
 PAIRS_AT_ONCE = 2**22
+TIED = 12  # decimal places; forecasts that agree to these differ only by rounding
 
 
 class Measure(NamedTuple):
@@ -19,31 +22,35 @@ class Measure(NamedTuple):
     def minus(self, other: "Measure") -> "Measure":
         return Measure(self.value - other.value, self.influence - other.influence)
 
-    def se(self, copies: BySubject, clusters: Array | None) -> float:
-        """With no clusters, the copies are counts."""
-        if clusters is None:
-            squares, units = copies @ self.influence**2, max(copies.sum(), len(copies))
-        else:
-            squares = np.sum(np.bincount(clusters, copies * self.influence) ** 2)
-            units = len(np.unique(clusters))
-        return float(np.sqrt(squares * units / (units - 1))) if units > 1 else np.nan
+    def se(self, units: Units) -> float:
+        count, variance = units.independent, units.variance(self.influence)
+        return float(np.sqrt(variance * count / (count - 1))) if count > 1 else np.nan
 
 
 class Horizon:
-    """What is known at one time. Those whose state is not known then have the weight 0."""
+    """What is known at one time. Those whose state is not known then have the weight 0.
 
-    def __init__(self, censoring: Censoring, time: float) -> None:
+    If the last who are followed are censored before then, every score is `nan`.
+    """
+
+    def __init__(self, censoring: Censoring, verification: Verification, time: float) -> None:
+        self.verification = verification
         self.censoring, self.time, self.copies = censoring, time, censoring.copies
         self.until = np.minimum(censoring.end, time)
         known = ~censoring.censored | (censoring.end >= time)
-        self.weights = np.where(known, censoring.weights(self.until), 0)
+        self.weights = np.where(known, censoring.weights(self.until), 0) * verification.weights
+        self.known = self.weights > 0
+        if not censoring.reaches(time):
+            self.weights = np.nan * self.weights
 
     def _measure(self, value: float, terms: BySubject, besides: float = 0.0) -> Measure:
         """`terms` are the slopes in each subject's weight times their copies."""
         own = self.weights * terms
-        return Measure(
-            value, own + besides + self.censoring.influence(self.until, self.copies * own)
+        slopes = self.copies * own
+        estimated = self.censoring.influence(self.until, slopes) + self.verification.influence(
+            slopes
         )
+        return Measure(value, own + besides + estimated)
 
     def _undefined(self) -> Measure:
         return Measure(np.nan, np.full(len(self.copies), np.nan))
@@ -75,7 +82,7 @@ class Horizon:
 
     def auc(self, risk: BySubject, case: Flags) -> Measure:
         """The chance that a case has a higher risk than a control, with ties as a half."""
-        _, rank = np.unique(risk, return_inverse=True)
+        _, rank = np.unique(risk.round(TIED), return_inverse=True)
         cases, controls = (np.bincount(rank, self.copies * self.weights * x) for x in (case, ~case))
         if not (cases.sum() and controls.sum()) or np.isnan(risk).any():
             return self._undefined()
@@ -89,6 +96,7 @@ class Horizon:
         """The chance that one whose follow-up has that `ending` by this time had a higher risk than
         one who had not yet met it then (Uno et al., 2011; Wolbers et al., 2014)."""
         censoring, copies, end = self.censoring, self.copies, self.censoring.end
+        verification, risk = self.verification, risk.round(TIED)
         (cases,) = np.nonzero(ending & (end <= self.time))
         totals, influences = np.zeros(2), np.zeros((2, len(end)))
         for rows in np.array_split(cases, 1 + len(cases) * len(end) // PAIRS_AT_ONCE):
@@ -96,6 +104,8 @@ class Horizon:
             compared = (end > when) | np.where(censoring.censored, end == when, ~ending)
             until = np.minimum(end, when)
             pairs = self.weights[rows, None] * np.where(compared, censoring.weights(until), 0)
+            ended = end <= when  # so that it matters what of
+            pairs = pairs * np.where(ended, verification.weights, 1)
             right = (np.sign(risk[rows, None] - risk) + 1) / 2
             for k, each in enumerate((pairs * right, pairs)):
                 as_case = np.bincount(rows, each @ copies, len(end))
@@ -103,6 +113,8 @@ class Horizon:
                 influences[k] += as_case + copies[rows] @ each
                 influences[k] += censoring.influence(end, copies * as_case)
                 influences[k] += censoring.influence(until, copies[rows, None] * each * copies)
+                as_rival = copies[rows] @ (each * ended)
+                influences[k] += verification.influence(copies * (as_case + as_rival))
         if not totals[1] > 0:
             return self._undefined()
         value = float(totals[0] / totals[1])

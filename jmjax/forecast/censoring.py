@@ -65,6 +65,10 @@ class Censoring:
             beta += step / max(np.max(np.abs(step)), 1)
         return ratio, inverse
 
+    def reaches(self, time: float) -> bool:
+        """Whether anyone could be seen to be uncensored at a time."""
+        return bool(time <= self.end.max() or not self.censored[self.end == self.end.max()].any())
+
     def weights(self, times: Float[Array, "... subjects"]) -> Array:
         """One over each subject's chance of being uncensored until just before a time."""
         return np.exp(self.ratio * self.cumulative[np.searchsorted(self.times, times)])

@@ -1,7 +1,7 @@
 """What a model expects of subjects with given covariates, over the population's effects.
 
-A profile is one set of covariates with a starting state. Each has its own quasi-random points over
-the effects, in opposite pairs, so a cohort's mean rests on all their points together.
+A profile is one set of covariates with a starting state and time. Each has its own quasi-random
+points over the effects, in opposite pairs, so a cohort's mean rests on all their points together.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from jmjax.forecast.population import normal_points
 from jmjax.model.events.rates import Rates
 from jmjax.model.joint import Joint
 from jmjax.model.subject import Covariates
-from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Scalar, Times
+from jmjax.numerics.arrays import Array, EffectVector, Number, ParameterVector, Times
 from jmjax.numerics.backend import Compiled, in_threads, take
 from jmjax.numerics.record import Record, static
 
@@ -28,19 +28,25 @@ BLOCK, BLOCKS, BLOCKS_PER_CALL = 32, 2048, 128  # points in a block; all there a
 class Profiles(NamedTuple):
     values: dict[str, Float[Array, " profiles"]]
     state: Int[Array, " profiles"]
+    start: Float[Array, " profiles"]
+    since: Float[Array, " profiles"]  # when that state was entered
 
 
 class Expectation(Record):
-    """Its columns are, for "states": each one's chance, and then its mean chance since the origin.
-    For "markers" and "survivors": each marker's forecasts times a weight, and then that weight,
-    which is 1 or the chance of not having been absorbed."""
+    """Its columns are, for "states": each one's chance, and then its mean chance since the start.
+    For "markers" and "survivors": each marker's forecasts times a weight, their sizes times that
+    weight, and then the weight, which is 1 or the chance of not having been absorbed."""
 
     joint: Joint
     times: Times
-    origin: Scalar
     of: str = static()
     typical: bool = static(default=False)  # whether every effect is 0
     splits: int = static(default=1)  # as in `state_chances_at`
+    ahead: bool = static(default=False)  # whether the times are counted from each profile's start
+    # A mean such as exp(b) comes from far out in the effects' tails. So along these orthonormal
+    # directions, the points are spread `width` times as widely, and weighted back.
+    tails: Float[Array, "effects directions"] | None = None
+    width: Number = 1.0
 
     @property
     def one_class(self) -> "Expectation":
@@ -49,11 +55,13 @@ class Expectation(Record):
     def at_block(
         self, params: ParameterVector, profile: Profiles, points: Array
     ) -> Float[Array, "times columns"]:
-        joint, times, origin = self.joint, self.times, self.origin
+        joint, origin = self.joint, profile.start
+        times = self.times + origin if self.ahead else self.times
+        times = times if self.of == "markers" else jnp.maximum(times, origin)
         covariates = Covariates(profile.values, {})
         if self.of != "markers":
             rates = Rates.over(joint.events.hazards, covariates, origin, jnp.max(times))
-            place = rates, profile.state, origin, origin
+            place = rates, profile.state, profile.since, origin
             occupancy, edges, horizons = state_chances_at(joint, params, *place, times, self.splits)
 
         def markers(b: EffectVector) -> Array:
@@ -65,11 +73,17 @@ class Expectation(Record):
             weight: Array = jnp.ones_like(times)
             if self.of == "survivors":
                 weight = occupancy(b)[horizons] @ ~joint.events.graph.absorbing
-            return jnp.stack([*(y * weight for y in found), weight], 1)
+            columns = jnp.stack([*found, *map(jnp.abs, found), jnp.ones_like(times)], 1)
+            return jnp.where(weight[:, None] == 0, 0, weight[:, None] * columns)
 
+        weights = jnp.ones(len(points))
+        if self.tails is not None:
+            along = points @ self.tails
+            points = points + (self.width - 1) * along @ self.tails.T
+            weights = jnp.prod(self.width * jnp.exp((1 - self.width**2) * along**2 / 2), 1)
         effects = joint.effects.from_standard(params, points)
         if self.of != "states":
-            return jnp.mean(jax.vmap(markers)(effects), 0)
+            return jnp.tensordot(weights, jax.vmap(markers)(effects), 1) / len(points)
         path = jnp.mean(jax.vmap(occupancy)(effects), 0)
         widths = jnp.diff(edges) * (np.arange(len(edges) - 1) < horizons[:, None])
         span = jnp.sum(widths, 1, keepdims=True)
@@ -77,14 +91,19 @@ class Expectation(Record):
         return jnp.concatenate([path[horizons], mean], 1)
 
 
+def among_weighted(columns: Array) -> Array:
+    """From the mean of an `Expectation`'s columns."""
+    return columns[..., : columns.shape[-1] // 2] / columns[..., -1:]
+
+
 _blocks = Compiled(jax.vmap(Expectation.at_block, (None, None, 0, 0)))
 
 
 @cache
-def _points(dimension: int) -> Float[Array, "blocks points effects"]:
+def _points(dimension: int, blocks: int) -> Float[Array, "blocks points effects"]:
     if not dimension:
         return np.zeros((1, 1, 0))
-    half = normal_points(BLOCKS * BLOCK // 2, dimension).reshape(BLOCKS, -1, dimension)
+    half = normal_points(blocks * BLOCK // 2, dimension).reshape(blocks, -1, dimension)
     return np.concatenate([half, -half], 1)
 
 
@@ -98,7 +117,8 @@ def by_profile(
         shares, own = np.exp(classes.log_shares(params, design)), expectation.one_class
         each = [by_profile(own, vector, profiles, budget) for vector in classes.vectors(params)]
         return np.einsum("pk,kptc->ptc", shares, each)
-    points = np.zeros((1, 1, joint.dimension)) if expectation.typical else _points(joint.dimension)
+    points = _points(joint.dimension, max(budget, BLOCKS))
+    points = np.zeros((1, 1, joint.dimension)) if expectation.typical else points
     repeats = 1 << max(min(budget, len(points)) // count, 1).bit_length() - 1
 
     def call(first: int) -> Array:

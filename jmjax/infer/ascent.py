@@ -36,6 +36,7 @@ class Ascent(NamedTuple):
     steps: Array
     history: Array  # [most steps + 1, 1 + coordinates]: the value and coordinates after each step
     stalled: Array
+    pause: Array  # the step at which BFGS must stop, for its rules to be checked
 
 
 # From the objective, the ascent so far, the rows' levels, the scores' outer product at the start
@@ -109,7 +110,7 @@ def record(objective: Objective, ascent: Ascent, point: Point, inverse: FreeMatr
         history[ascent.steps + 1] = row
     else:
         history = xp.asarray(ascent.history).at[ascent.steps + 1].set(row)
-    return Ascent(point, inverse, ascent.steps + 1, history, ascent.stalled)
+    return ascent._replace(point=point, inverse=inverse, steps=ascent.steps + 1, history=history)
 
 
 def within_reach(objective: Objective, step: Array) -> Array:

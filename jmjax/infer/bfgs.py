@@ -98,9 +98,7 @@ def step(
 def unfinished(tolerance: Scalar, search: Search) -> Flag:
     """Go on until the decrement is below `tolerance`, the steps run out or no step helps."""
     ascent = search.ascent
-    return (
-        (search.distance > tolerance) & (ascent.steps + 1 < len(ascent.history)) & ~ascent.stalled
-    )
+    return (search.distance > tolerance) & (ascent.steps < ascent.pause) & ~ascent.stalled
 
 
 def ascend(

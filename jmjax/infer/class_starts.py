@@ -58,7 +58,7 @@ def with_best_start(
     report: Callable[[int], None] = lambda _: None,
 ) -> tuple[Problem, tuple[float, ...]]:
     """The problem at the top of its best start, and how high each start climbed."""
-    if not needs_starts(problem):
+    if not needs_starts(problem) or not pooled(problem).coordinates.size:
         return problem, ()
     classes = problem.density.classes
     assert classes is not None

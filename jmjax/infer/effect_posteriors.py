@@ -215,8 +215,8 @@ def draw_effects(objective: Objective, vectors: Array, key: Key) -> Array:
     levels, classes = objective.first_levels(), objective.problem.density.classes
 
     def at(vector: Array) -> Array:
-        words = seeds.integers(2**32, size=(len(levels), 2)).astype(float)
-        rows = objective.run(_drawing, vector, levels, words)
+        words = seeds.integers(2**32, size=(objective.problem.size, 2)).astype(float)
+        rows = objective.run(_drawing, vector, levels, words[objective.rows.owner])
         return objective.rows.of_subjects(rows, objective.problem.size)
 
     def in_drawn_class(vector: Array) -> Array:

@@ -27,7 +27,7 @@ Task = Callable[[Density, Quadrature, Array, PyTree, Array, Array], PyTree]
 
 
 class Anchored(NamedTuple):
-    """A rooted vector, and the one at which the rules are placed: see `Quadrature.anchored`."""
+    """A rooted vector, and the one at which the rules are placed: see `Quadrature.scored`."""
 
     params: ParameterVector
     anchor: ParameterVector
@@ -85,13 +85,7 @@ def score_rows(
 
     def row(prepared: PyTree, guess: Array) -> Array:
         at = partial(integrand_of, density, prepared=prepared)
-
-        def integral(p: ParameterVector) -> tuple[Array, ...]:
-            if anchor is None:
-                return tuple(quadrature.integrate(at(p), guess, level))
-            return tuple(quadrature.anchored(at, p, anchor, guess, level))
-
-        (value, mode), gradient = jax.value_and_grad(integral, has_aux=True)(params)
+        (value, mode), gradient = quadrature.scored(at, params, anchor, guess, level)
         return jnp.concatenate([value[None], gradient, mode])
 
     return jnp.concatenate([jax.vmap(row)(prepared_rows, guesses), rest], 1)

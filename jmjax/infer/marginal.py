@@ -6,7 +6,7 @@ A reduced integral has no second derivative where a link's coefficient is 0, so 
 the effects.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,11 +15,10 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jmjax.infer.problem import Problem, unreduced
-from jmjax.infer.refine import AFFORDABLE, TOLERANCE
+from jmjax.infer.refine import AFFORDABLE, MATERIAL, TOLERANCE
 from jmjax.infer.settings import Settings
 from jmjax.integrate.conditioning import integrand_of
-from jmjax.integrate.integrand import Integrand
-from jmjax.integrate.mode import frozen
+from jmjax.integrate.integrand import Integrand, frozen
 from jmjax.integrate.quadrature import Integral, Quadrature
 from jmjax.model.density import Density, Prepared
 from jmjax.model.mixture import log_total
@@ -27,6 +26,8 @@ from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, Scalar
 from jmjax.numerics.backend import TRACED
 
+# A change from the third level over time to the fifth, whose own error is some 100 times smaller.
+SHRINKS_TO_MATERIAL = 100 * MATERIAL.log_likelihood
 ROW_TOLERANCE = 1e-5  # between a row's last two rules; the finer, which is used, is far closer
 
 
@@ -74,6 +75,30 @@ def log_likelihoods(
         values = log_total(logs + classes.log_shares(params, objective.membership))
     rows, factor = objective.rows, nan_if_impossible(problem.density.layout, params)
     return rows.by_subject(rows.weighted(values), problem.size) * factor
+
+
+def with_measured_time(
+    problem: Problem, settings: Settings, params: ParameterVector
+) -> Float[Array, " subjects"]:
+    """For hazards that vary within unwatched spells, whose usual rule over time may be far out.
+
+    A trace fixes the arrays' shapes, so there are two rules to choose from. The finer is taken
+    unless a still coarser one confirms the other, and is `nan` if it too is in doubt.
+    """
+
+    def at(level: int, params: ParameterVector) -> Float[Array, " subjects"]:
+        return log_likelihoods(problem, replace(settings, time_level=level), params)
+
+    def finer() -> Float[Array, " subjects"]:
+        values = at(5, params)
+        return values * jnp.where(
+            jnp.abs(jnp.sum(values - usual)) < SHRINKS_TO_MATERIAL, 1, jnp.nan
+        )
+
+    usual = at(3, params)
+    gaps = frozen(usual) - frozen(at(2, frozen(params)))
+    error = jnp.maximum(jnp.abs(jnp.sum(gaps)), jnp.sqrt(gaps @ gaps))
+    return jax.lax.cond(error < 2 * TOLERANCE, lambda: usual, finer)
 
 
 def _smooth(cohort: _Cohort, levels: Levels | None) -> Float[Array, " rows"]:

@@ -8,12 +8,14 @@ import numpy as np
 from jmjax.infer import bfgs, rounds
 from jmjax.infer.ascent import Optimiser, Progress, rough_inverse, visit
 from jmjax.infer.objective import COSTLY, Objective
-from jmjax.infer.refine import TOLERANCE, Error, discounted, error_of, time_error
+from jmjax.infer.refine import MATERIAL, TOLERANCE, Error, discounted, error_of, time_error
 from jmjax.infer.rounds import MOST_ROUNDS, Goal, Round
 from jmjax.infer.verdict import GROSS, Maximum, Status, judge
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
 from jmjax.numerics.backend import HOST
 
+RETRIES = 1  # of rounds that climbed an error
+LONG_ROUND = 8  # steps; fewer do not get far from where the rules were checked
 SINGLE_SLACK = 0.03  # standard errors: as near the top as single precision can tell
 
 
@@ -50,11 +52,12 @@ def find_maximum(
         if objective.rule.level < 1 and error.size(np) > over_time:
             objective, state = _with_finer_time(objective, state, 1)
     while True:
-        one = partial(rounds.step, objective, goal)
-        state = objective.backend.while_loop(rounds.unfinished, one, state)
-        result = judge(objective, state, finite, slack, tolerance, max_steps)
         if not host:
-            return result
+            one = partial(rounds.step, objective, goal)
+            state = objective.backend.while_loop(rounds.unfinished, one, state)
+            return judge(objective, state, finite, slack, tolerance, max_steps)
+        objective, state = _within_checked_region(objective, goal, state)
+        result = judge(objective, state, finite, slack, tolerance, max_steps)
         # A fit that is running off to infinity has an integral that no rule would settle.
         finest = FINEST_TIME if result.status in (Status.CONVERGED, Status.TIME_ERROR) else 1
         size = result.time_error.size(np)
@@ -63,6 +66,47 @@ def find_maximum(
         if objective.rule.level >= finest or not size > over_time:
             return result
         objective, state = _with_finer_time(objective, state, finest)
+
+
+def _within_checked_region(
+    objective: Objective, goal: Goal, state: Round
+) -> tuple[Objective, Round]:
+    """Rounds until they are done. One that has climbed the error of a rule is taken back, and tried
+    again under finer rules. If those fail too, the fit ends where its rules were last right.
+
+    A likelihood can rise along a ridge for ever, as when a Weibull's shape and a frailty's loading
+    grow together. Far enough out, every rule has an error that is higher than any true value.
+    """
+    retries = RETRIES
+    while not state.done:
+        new = rounds.step(objective, goal, state)
+        over_effects, over_time = _climbed_errors(objective, state, new)
+        if not (over_effects or over_time):
+            state = new
+        elif retries and (over_time or np.any(new.levels > state.levels)):
+            retries -= 1
+            levels = new.levels if over_effects else state.levels
+            if over_time:
+                objective = objective.with_rule(_next_rule(objective.rule, FINEST_TIME))
+            state = _afresh(objective, state._replace(levels=levels))
+        else:
+            state = rounds.refined(objective, goal, state)
+            return objective, rounds.measured_at(objective, goal, state, np.asarray(True))
+    return objective, state
+
+
+def _climbed_errors(objective: Objective, old: Round, new: Round) -> tuple[bool, bool]:
+    """Whether a long round has climbed the error over the effects, and that over time."""
+    if new.ascent.steps - old.ascent.steps < LONG_ROUND or not objective.quadrature.finest:
+        return False, False
+    point = new.ascent.point
+    gain = point.value - old.ascent.point.value
+    allowed = max(MATERIAL.log_likelihood, gain / 10)
+    fell = gain < -allowed - 2 * np.nan_to_num(old.error.log_likelihood, nan=GROSS)
+    exhausted = new.levels.max() >= objective.quadrature.finest
+    lost = exhausted and old.error.log_likelihood < allowed < new.error.log_likelihood
+    timed = any(group.timed for group in objective.problem.groups)
+    return bool(fell or lost), timed and not _rough_time_error(objective, new)[0] < allowed
 
 
 def economise(objective: Objective, found: Maximum, tolerance: float) -> Maximum:
@@ -87,9 +131,15 @@ def _rough_time_error(objective: Objective, state: Round) -> Error:
 
 
 def _with_finer_time(objective: Objective, state: Round, finest: int) -> tuple[Objective, Round]:
-    objective, old = objective.with_rule(_next_rule(objective.rule, finest)), state.ascent.point
+    objective = objective.with_rule(_next_rule(objective.rule, finest))
+    return objective, _afresh(objective, state)
+
+
+def _afresh(objective: Objective, state: Round) -> Round:
+    """At the same point, under rules that have changed."""
+    old = state.ascent.point
     point = visit(objective.anchored(state.anchor), old.free, state.levels, old.modes)
-    return objective, state._replace(
+    return state._replace(
         ascent=state.ascent._replace(point=point),
         checked=np.nan * state.checked,
         distance=np.nan * state.distance,

@@ -79,7 +79,12 @@ def with_priors(objective: Objective, given: Any) -> Problem:
     return replace(problem, prior=LogPrior(problem.coordinates, Assignment(assigned)))
 
 
-def refuse_clusters(problem: Problem) -> None:
+def refuse_sandwich(problem: Problem) -> None:
+    if problem.sampled:
+        raise ValueError(
+            "A posterior takes weights as counts of identical subjects, and these are not whole "
+            "numbers. For sampling weights use jm.fit, whose sandwich allows for them."
+        )
     if problem._usual_se == "sandwich":
         raise ValueError(
             "A posterior takes its subjects to be independent, so it cannot allow for cluster=. "

@@ -81,6 +81,8 @@ class Problem(Record):
     prior: LogPrior | None = None
     dtype: np.dtype = static(default=np.dtype(float))
     guessed: Array | None = None  # the parameters as the data alone suggest them, for their units
+    sampled: bool = static(default=False)  # whether the weights are sampling weights, not counts
+    origin: Array | None = None  # the time from which `marginal_states` runs; None for 0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -100,7 +102,8 @@ class Problem(Record):
 
     @property
     def _usual_se(self) -> str:
-        return "sandwich" if any(group.carries(CLUSTER) for group in self.groups) else "observed"
+        clustered = any(group.carries(CLUSTER) for group in self.groups)
+        return "sandwich" if clustered or self.sampled else "observed"
 
     @property
     def start(self) -> dict[str, Array]:
@@ -230,8 +233,11 @@ def stack(problems: Sequence[Problem]) -> Problem:
 
     # Two markers' splines may happen to have the same knots in only some of the data sets.
     widest = max((problem.density for problem in problems), key=lambda each: each.axes).reduction
+    sampled = any(problem.sampled for problem in problems)
     alike = [
-        replace(p, groups=(grown(g),), density=replace(p.density, reduction=widest))
+        replace(
+            p, groups=(grown(g),), density=replace(p.density, reduction=widest), sampled=sampled
+        )
         for p, g in zip(problems, groups, strict=True)
     ]
     try:

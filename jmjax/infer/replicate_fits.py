@@ -20,6 +20,7 @@ from jmjax.infer.runs import Sampler, Standard, Standing, run_chains
 from jmjax.infer.settings import Settings
 from jmjax.infer.target import Target
 from jmjax.infer.verdict import Status
+from jmjax.infer.weighting import criterion_terms, mean_sampling_weight
 from jmjax.numerics.arrays import Array, Key, ParameterVector
 from jmjax.numerics.backend import HOST, TRACED, Backend, Compiled
 
@@ -101,13 +102,14 @@ def by_likelihood(
     # A parameter with no standard error takes it only from the quantities that depend on it.
     variances = xp.sum(slopes @ xp.nan_to_num(found.covariance) * slopes, 1)
     variances = xp.where(xp.any(xp.isnan(se) & (slopes != 0), 1), np.nan, variances)
+    deviance, parameters = criterion_terms(maximum, mean_sampling_weight(problem, settings.se))
     return {
         "estimate": xp.concatenate([params, extra]),
         "se": xp.concatenate([se, xp.sqrt(xp.abs(variances))]),
         "singular": maximum.singular,
         "status": maximum.status,
         "log_likelihood": maximum.log_likelihood,
-        "aic": 2 * (maximum.degrees - maximum.log_likelihood),
+        "aic": deviance + 2 * parameters,
     }
 
 

@@ -25,6 +25,8 @@ from jmjax.numerics.linalg import inverse_root
 
 MOST_ROUNDS = 20
 FIRST_GOAL = 0.22  # standard errors from the top, while the integration error is unknown
+LEG = 25  # steps, after which the rules are checked even if the top has not been reached
+CREEPING = 0.1  # a gain in a whole leg, below which it is time to look at the curvature
 ADRIFT = 9e3  # times the first variance: nearly all that `guarded` allows
 TETHER = 0.7  # standard errors from an anchor, past which the rules are placed afresh
 # A move within both of these leaves the integration error of a near-normal posterior as it was.
@@ -74,7 +76,7 @@ def init(objective: Objective, max_steps: int, levels: Levels | None = None) -> 
     history = xp.where(np.arange(max_steps + 1)[:, None] == 0, row, np.nan)
     unknown, zero = xp.full((), np.nan, objective.dtype), xp.int32(0)
     return Round(
-        ascent=Ascent(point, root @ root.T, zero, history, xp.asarray(False)),
+        ascent=Ascent(point, root @ root.T, zero, history, xp.asarray(False), xp.int32(max_steps)),
         reference=reference,
         levels=levels,
         enough=levels - 1,
@@ -95,16 +97,16 @@ def step(objective: Objective, goal: Goal, state: Round) -> Round:
     # There is no use in ascending more finely than the rule is known to be right.
     known = xp.nan_to_num(state.error.estimates / 3, nan=FIRST_GOAL)
     wanted = xp.maximum(xp.minimum(known, FIRST_GOAL) ** 2, finest).astype(objective.dtype)
-    held = objective.anchored(state.anchor)
-    ascent = goal.optimiser(
-        held, state.ascent, state.levels, state.reference, wanted, goal.progress
-    )
-    new = state._replace(ascent=ascent, rounds=state.rounds + 1)
+    held, most = objective.anchored(state.anchor), len(state.ascent.history) - 1
+    leg = state.ascent._replace(pause=xp.minimum(state.ascent.steps + LEG, most).astype(np.int32))
+    ascent = goal.optimiser(held, leg, state.levels, state.reference, wanted, goal.progress)
+    paused = (ascent.steps == leg.pause) & (ascent.point.value > leg.point.value + CREEPING)
+    new = state._replace(ascent=ascent, rounds=state.rounds + ~paused)
     new = _refined_if_need_be(objective, goal, new)
-    last = (ascent.steps + 1 >= len(ascent.history)) | (new.rounds >= MOST_ROUNDS)
+    last = (ascent.steps >= most) | (new.rounds >= MOST_ROUNDS)
     could_be_finer = (known > 2 * new.error.estimates) & (wanted > 4 * finest)
     stuck = (ascent.steps == state.ascent.steps) & xp.isfinite(state.distance)
-    again = xp.any(new.levels > state.levels) | could_be_finer
+    again = xp.any(new.levels > state.levels) | could_be_finer | paused
     if objective.takes_an_anchor:
         # Rules that are placed afresh have another top, within their error.
         afresh = xp.all(new.anchor == ascent.point.free) & (ascent.steps > state.ascent.steps)
@@ -112,7 +114,7 @@ def step(objective: Objective, goal: Goal, state: Round) -> Round:
     return objective.backend.cond(
         again & ~last,
         lambda: new._replace(distance=np.nan * new.distance, done=xp.asarray(False)),
-        lambda: _measured(objective, goal, new, last | stuck),
+        lambda: measured_at(objective, goal, new, last | stuck),
     )
 
 
@@ -135,17 +137,17 @@ def _refined_if_need_be(objective: Objective, goal: Goal, state: Round) -> Round
     """Measuring the error takes the costliest passes of a fit, so a short move keeps the last."""
     problem, ascent = objective.problem, state.ascent
     if not problem.density.near_normal or problem.density.has_boundary:
-        return _refined(objective, goal, state)
+        return refined(objective, goal, state)
     moved = ascent.point.free - state.checked
     reach = min(SAME_ERROR**2, SAME_ERROR_EACH**2 * problem.size)
     near = moved @ guarded(objective, ascent.point, state.reference) @ moved < reach
     sound = (state.error.size(objective.xp) <= goal.tolerance) & ~ascent.stalled
     return objective.backend.cond(
-        near & sound, lambda: state, lambda: _refined(objective, goal, state)
+        near & sound, lambda: state, lambda: refined(objective, goal, state)
     )
 
 
-def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
+def refined(objective: Objective, goal: Goal, state: Round) -> Round:
     _announce(goal, state, "checking the integrals")
     xp, ascent, reference = objective.xp, state.ascent, state.reference
     free, metric = ascent.point.free, guarded(objective, ascent.point, reference)
@@ -181,7 +183,7 @@ def _refined(objective: Objective, goal: Goal, state: Round) -> Round:
     )
 
 
-def _measured(objective: Objective, goal: Goal, state: Round, last: Flag) -> Round:
+def measured_at(objective: Objective, goal: Goal, state: Round, last: Flag) -> Round:
     """With the curvature, and from it the distance to the top and whether to stop."""
     _announce(goal, state, "finding the standard errors")
     xp, point, error = objective.xp, state.ascent.point, state.error

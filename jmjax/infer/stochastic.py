@@ -22,8 +22,9 @@ from jmjax.infer.ascent import (
 from jmjax.infer.objective import Objective
 from jmjax.infer.optax_steps import OptaxOptimiser, refuse_lasso
 from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.integrand import frozen
 from jmjax.integrate.metropolis import run_chain
-from jmjax.integrate.mode import Peak, find_peak, frozen
+from jmjax.integrate.mode import Peak, find_peak
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density
 from jmjax.numerics.arrays import Array, FreeMatrix, Index, Key, Levels, ParameterVector, PyTree

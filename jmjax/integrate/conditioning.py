@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jmjax.integrate.axes import principal_axes
-from jmjax.integrate.integrand import Integrand, SumOfFactors
-from jmjax.integrate.mode import frozen
+from jmjax.integrate.integrand import Integrand, SumOfFactors, frozen
 from jmjax.model.density import Density, Prepared
 from jmjax.model.structure import LOG_TWO_PI, NormalDensity, Quadratic, Reduction, Sums
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Number, ParameterVector, Scalar
@@ -123,6 +122,10 @@ class Conditioned(SumOfFactors):
     @property
     def is_ragged(self) -> bool:
         return self.drift is not None and not self.drift.density.is_regular
+
+    @property
+    def may_overflow(self) -> bool:
+        return self.is_ragged
 
     def carried(self, centre: EffectVector, scale: EffectMatrix) -> tuple[Array, Array]:
         assert self.drift is not None

@@ -4,13 +4,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jmjax.model.structure import Factor
-from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Scalar
+from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, PyTree, Scalar
+from jmjax.numerics.linalg import largest_exponent
 from jmjax.numerics.record import Record, static
+
+
+def frozen(tree: PyTree) -> PyTree:
+    """The tree with no gradient through it."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 class Integrand(Record):
@@ -29,6 +36,23 @@ class Integrand(Record):
 
     def at_nodes(self, z: Float[Array, "effects nodes"]) -> Float[Array, " nodes"]:
         return jax.vmap(self.__call__, 1)(z)
+
+    def where_defined(self, z: Float[Array, "effects nodes"], centre: EffectVector) -> Array:
+        """`at_nodes`, but with no mass and no slope at nodes so far from the `centre` that a user's
+        function may overflow there. A slope of `nan` would survive a weight of 0."""
+        if not self.may_overflow:
+            return self.at_nodes(z)
+        still, centre = frozen((self, centre))
+        values = still.at_nodes(jnp.column_stack([frozen(z), centre]))
+        kept = values[:-1] > values[-1] - largest_exponent(values.dtype)
+        kept &= jnp.isfinite(values[:-1])
+        # If the centre itself is not defined, then neither is the integral.
+        nothing = jnp.where(jnp.isnan(values[-1]), jnp.nan, -jnp.inf)
+        return jnp.where(kept, self.at_nodes(jnp.where(kept, z, centre[:, None])), nothing)
+
+    @property
+    def may_overflow(self) -> bool:
+        return False
 
     def expand(self, z: EffectVector) -> tuple[Scalar, EffectVector, EffectMatrix]:
         """The value, the gradient and minus the Hessian."""
@@ -72,6 +96,10 @@ class Integrand(Record):
 class SumOfFactors(Integrand):
     factors: tuple[Factor, ...]
 
+    @property
+    def may_overflow(self) -> bool:
+        return True
+
     def __call__(self, z: EffectVector) -> Scalar:
         return sum((factor(z) for factor in self.factors), jnp.zeros((), z.dtype))
 
@@ -92,6 +120,10 @@ class OfFunction(Integrand):
 
     function: Callable[..., Scalar] = static()
     captured: Sequence[Array]
+
+    @property
+    def may_overflow(self) -> bool:
+        return True
 
     def __call__(self, z: EffectVector) -> Scalar:
         return self.function(z, *self.captured)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jmjax.integrate.quadrature import Quadrature, Rule
+from jmjax.integrate.several_modes import MOST_AXES
 from jmjax.model.density import RAGGED_AXES, Density
 from jmjax.numerics.rules import graded_grid, hermite_grid, sobol_normal, stretched_grid
 
@@ -226,7 +227,9 @@ def quadrature_of(
         return quadrature_for(None, density.axes, dtype, lopsided=not forecast)
     outer = reduction and len(reduction.own)
     frailty = bool(outer) and density.has_frailty
-    return quadrature_for(integrator, density.axes, dtype, outer, frailty=frailty)
+    own = any(part.has_own_code and not part.near_normal for part in density.parts)
+    searches = own and not density.is_regular and not density.has_boundary
+    return quadrature_for(integrator, density.axes, dtype, outer, False, frailty, searches)
 
 
 @lru_cache(16)
@@ -237,8 +240,10 @@ def quadrature_for(
     outer: int | None = None,
     lopsided: bool = False,
     frailty: bool = False,
+    searches: bool = False,
 ) -> Quadrature:
-    """`outer` is how many axes need a fine rule, if the others are in order of importance."""
+    """`outer` is how many axes need a fine rule, if the others are in order of importance. With
+    `searches`, the integrand may have several modes, which are sought if the axes are few."""
     if integrator is not None and not isinstance(integrator, Integrator):
         raise TypeError(
             "integrator must be jm.GaussHermite(), jm.Laplace() or jm.ImportanceSampling(), "
@@ -256,4 +261,6 @@ def quadrature_for(
     else:
         default = GaussHermite() if dimension <= LARGEST_GRID else ImportanceSampling()
         quadrature = (integrator or default).quadrature(dimension)
+    if searches and 0 < dimension <= MOST_AXES and not quadrature.exact:
+        quadrature = replace(quadrature, searches=True)
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, quadrature)

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.integrate.integrand import Integrand
-from jmjax.numerics.arrays import Array, PyTree
+from jmjax.integrate.integrand import Integrand, frozen
+from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import backend_of
 from jmjax.numerics.linalg import cholesky, product, weigh
 
@@ -42,11 +41,6 @@ class _Search(NamedTuple):
     scale: Array
     decrement: Array
     taken: Array
-
-
-def frozen(tree: PyTree) -> PyTree:
-    """The tree with no gradient through it."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def find_peak(integrand: Integrand, guess: Array) -> Peak:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.integrate.integrand import Integrand
-from jmjax.integrate.mode import Peak, frozen
+from jmjax.integrate.integrand import Integrand, frozen
+from jmjax.integrate.mode import Peak
 from jmjax.integrate.orientation import SlopeMoments, oriented
 from jmjax.numerics.arrays import Array, Flag, Index, Levels, Number, PyTree
 from jmjax.numerics.elementary import normalise
@@ -52,11 +52,9 @@ def _look(rules: PilotRules, integrand: Integrand, peak: Peak, level: Index, wid
     def block(nodes: Array, log_weights: Array) -> tuple[Array, PyTree]:
         if integrand.is_ragged and rules.inner is None:
             z, log_weights = _with_the_prior(wide, nodes, log_weights)
-            terms = log_weights + _where_defined(integrand, z, peak.centre, bool(rules.orders))
         else:
             z = wide.locate(nodes.T)
-            terms = log_weights + integrand.at_nodes(z)
-        total, weights = normalise(terms)
+        total, weights = normalise(log_weights + _at_nodes(integrand, z, peak, bool(rules.orders)))
         z = z - peak.centre[:, None]
         return total, (z @ weights, (z * weights) @ z.T)
 
@@ -77,8 +75,10 @@ def _orient(
     def block(nodes: Array, log_weights: Array) -> tuple[Array, SlopeMoments]:
         z = wide.locate(nodes.T)
         values, pullback = jax.vjp(integrand.at_nodes, z)
-        total, weights = normalise(values + log_weights)
         (slopes,) = pullback(jnp.ones_like(values))
+        defined = jnp.isfinite(values + jnp.sum(slopes**2, 0))
+        total, weights = normalise(jnp.where(defined, values + log_weights, -jnp.inf))
+        slopes = jnp.where(defined, slopes, 0)
         return total, SlopeMoments.of(z - peak.centre[:, None], slopes, weights)
 
     _, moments = rules.stream(block, level)
@@ -148,13 +148,11 @@ def _with_the_prior(peak: Peak, nodes: Array, log_weights: Array) -> tuple[Array
     return z, shares + jnp.concatenate([log_weights + volume, log_weights])
 
 
-def _where_defined(integrand: Integrand, z: Array, safe: Array, differentiable: bool) -> Array:
-    """The integrand at nodes so far from the posterior that a user's function may give `nan`."""
-    values = frozen(integrand).at_nodes(frozen(z))
-    defined = jnp.isfinite(values)
+def _at_nodes(integrand: Integrand, z: Array, peak: Peak, differentiable: bool) -> Array:
     if differentiable:
-        values = integrand.at_nodes(jnp.where(defined, z, safe[:, None]))
-    return jnp.where(defined, values, -jnp.inf)
+        return integrand.where_defined(z, peak.centre)
+    values = integrand.at_nodes(z)
+    return jnp.where(jnp.isfinite(values), values, -jnp.inf)
 
 
 def _if_finite(new: Peak, old: Peak) -> Peak:

@@ -16,16 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.integrate.boundary import slide, survey
-from jmjax.integrate.integrand import Integrand
-from jmjax.integrate.mode import Peak, find_peak, follow, frozen
+from jmjax.integrate.integrand import Integrand, frozen
+from jmjax.integrate.mode import Peak, find_peak, follow
 from jmjax.integrate.pilot import widen
+from jmjax.integrate.several_modes import MOST_MODES, Shared, find_hills
 from jmjax.numerics.arrays import Array, Index, Levels, Number, PyTree
-from jmjax.numerics.backend import namespace
+from jmjax.numerics.backend import namespace, take
 from jmjax.numerics.elementary import normalise
 from jmjax.numerics.record import Record, static
 
 Rule = tuple[Array, Array]  # nodes and log weights, for a standard normal
 
+Part = tuple[Array, Any]  # of an integral: the log of its weight, and some means under it
+Share = Callable[[Integrand], Integrand]
 PROPOSAL_WIDTH = 1.15  # a proposal must have heavier tails than its target
 
 
@@ -54,6 +57,8 @@ class Quadrature(Record):
     lopsided: bool = static(default=False)
     # Whether a chunk's nodes slide to keep inside a boundary. If not, those beyond it count as 0.
     slides: bool = static(default=True)
+    # Whether every level after the first looks for other modes.
+    searches: bool = static(default=False)
 
     @classmethod
     def build(
@@ -84,12 +89,31 @@ class Quadrature(Record):
         own = xp.diff(self.edges)[levels] * self.nodes.shape[1]
         return own if self.inner is None else own * self.inner.cost(levels)
 
-    def _peak(self, integrand: Integrand, guess: Array, level: Index) -> tuple[Peak, Array]:
-        """Where to put the rule, and the mode."""
+    def _placed(self, integrand: Integrand, mode: Peak, level: Index) -> Peak:
+        """Where to put the rule for a mode."""
         relaxed = integrand.relaxed()
-        mode = find_peak(relaxed, guess)
         peak = follow(relaxed, mode.centre, self.orders) if self.orders else mode
-        return self._widened(relaxed, peak, level), mode.centre
+        return self._widened(relaxed, peak, level)
+
+    def _over_modes(
+        self, integrand: Integrand, first: Peak, level: Index, one: Callable[[Share, Peak], Part]
+    ) -> Part:
+        """Pool the integrals around each mode. `one` is given the mode, and a function that makes
+        an integrand into that mode's share of it."""
+        if not self.searches or isinstance(level, int):
+            return one(lambda whole: whole, first)
+        hills = find_hills(frozen(integrand), frozen(first), jnp.asarray(level) > 0)
+
+        def part(k: Index) -> Part:
+            return one(lambda whole: Shared(whole, hills, k), take(hills.peaks, k))
+
+        if not self.orders:
+            return _pooled(part, 0, hills.found)
+        # A loop of unknown length has no reverse mode.
+        nothing = jnp.full((), -jnp.inf, first.centre.dtype), None
+        return _pooled(
+            lambda k: jax.lax.cond(k < hills.found, part, lambda _: nothing, k), 0, MOST_MODES
+        )
 
     def _widened(self, relaxed: Integrand, peak: Peak, level: Index) -> Peak:
         if self.exact or relaxed.near_normal:
@@ -109,15 +133,20 @@ class Quadrature(Record):
         """The log of the integral. It is differentiable, in either mode."""
         if not len(guess):
             return Integral(integrand(guess), guess)
-        return self._laid_on(integrand, *self._peak(integrand, guess, level), level)
+        return self._around(integrand, find_peak(integrand.relaxed(), guess), level)
 
     def from_mode(self, integrand: Integrand, mode: Array, level: Index) -> Integral:
         """`integrate`, by `differentiable` rules, with no search for a mode that is known."""
         if not len(mode):
             return Integral(integrand(mode), mode)
-        relaxed = integrand.relaxed()
-        peak = self._widened(relaxed, follow(relaxed, mode, self.orders), level)
-        return self._laid_on(integrand, peak, mode, level)
+        return self._around(integrand, follow(frozen(integrand).relaxed(), mode, 0), level)
+
+    def _around(self, integrand: Integrand, first: Peak, level: Index) -> Integral:
+        def one(share: Share, mode: Peak) -> Part:
+            own = share(integrand)
+            return self._laid_on(own, self._placed(own, mode, level), level), None
+
+        return Integral(self._over_modes(integrand, first, level, one)[0], first.centre)
 
     def until_settled(
         self, integrand: Integrand, guess: Array, tolerance: Callable[[Index], Number]
@@ -141,33 +170,49 @@ class Quadrature(Record):
         )
         return level, last
 
-    def anchored(
+    def scored(
         self,
         integrand_at: Callable[[Array], Integrand],
         params: Array,
-        anchor: Array,
+        anchor: Array | None,
         guess: Array,
         level: Index,
-    ) -> Integral:
-        """The log of the integral at some parameters, by the rule that is placed at `anchor` and
-        carried on from there in a straight line.
+    ) -> tuple[Integral, Array]:
+        """The integral at some parameters, and the gradient of its log.
 
-        A pilot's findings on a ragged posterior leap about as the parameters change, and the
-        error with them. With one anchor the value is smooth, so its score can be differenced.
-        A rule with no pilot is smooth anyway, and does better to follow the mode.
+        Given an `anchor`, the rule is placed there and carried on in a straight line. A pilot's
+        findings on a ragged posterior leap about as the parameters change, and the error with them.
+        With one anchor the value is smooth, so its score can be differenced. A rule with no pilot
+        is smooth anyway, and does better to follow the mode.
         """
-        anchor = jnp.where(jnp.asarray(self.piloted)[level], anchor, frozen(params))
-        peak, change, mode = jax.jvp(
-            lambda at: self._peak(integrand_at(at), guess, level),
-            (anchor,),
-            (params - anchor,),
-            has_aux=True,
-        )
-        return self._laid_on(integrand_at(params), jax.tree.map(jnp.add, peak, change), mode, level)
+        if anchor is None and (self.orders or not self.searches):
+            integral = jax.value_and_grad(
+                lambda at: tuple(self.integrate(integrand_at(at), guess, level)), has_aux=True
+            )
+            found, gradient = integral(params)
+            return Integral(*found), gradient
+        piloted = jnp.asarray(self.piloted)[level]
+        placed_at = params if anchor is None else jnp.where(piloted, anchor, params)
+        first = find_peak((there := integrand_at(placed_at)).relaxed(), guess)
 
-    def _laid_on(self, integrand: Integrand, peak: Peak, mode: Array, level: Index) -> Integral:
-        volume = peak.log_volume(triangular=integrand.near_normal or self.exact)
-        return Integral(volume + _log_sum((integrand, peak), self, level), mode)
+        def one(share: Share, mode: Peak) -> Part:
+            def peak_at(at: Array) -> Peak:
+                return self._placed(share(integrand_at(at)), mode, level)
+
+            def log_value(at: Array) -> Array:
+                peak = jax.tree.map(jnp.add, *jax.jvp(peak_at, (placed_at,), (at - placed_at,)))
+                return self._laid_on(share(integrand_at(at)), peak, level)
+
+            return jax.value_and_grad(log_value)(params)
+
+        value, gradient = self._over_modes(there, first, level, one)
+        return Integral(value, first.centre), gradient
+
+    def _laid_on(self, integrand: Integrand, peak: Peak, level: Index) -> Array:
+        return self._log_volume(integrand, peak) + _log_sum((integrand, peak), self, level)
+
+    def _log_volume(self, integrand: Integrand, peak: Peak) -> Array:
+        return peak.log_volume(triangular=integrand.near_normal or self.exact)
 
     def average(
         self, integrand: Integrand, guess: Array, level: Index, function: Callable[[Array], Array]
@@ -175,16 +220,21 @@ class Quadrature(Record):
         """The posterior mean of `function(effects)`."""
         if not len(guess):
             return function(guess)
-        peak, _ = self._peak(integrand, guess, level)
 
-        def block(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
-            z, terms = place(integrand, peak, nodes, log_weights, 1)
-            total, weights = normalise(terms)
-            values = jax.vmap(lambda z: function(integrand.effects(z)), 1)(z)
-            weights = weights.reshape(-1, *(1,) * (values.ndim - 1))
-            return total, jnp.sum(jnp.where(weights > 0, weights * values, 0), 0)
+        def one(share: Share, mode: Peak) -> Part:
+            peak = self._placed(own := share(integrand), mode, level)
 
-        return self.stream(block, level)[1]
+            def block(nodes: Array, log_weights: Array) -> Part:
+                z, terms = place(own, peak, nodes, log_weights, 1)
+                total, weights = normalise(terms)
+                values = jax.vmap(lambda z: function(own.effects(z)), 1)(z)
+                weights = weights.reshape(-1, *(1,) * (values.ndim - 1))
+                return total, jnp.sum(jnp.where(weights > 0, weights * values, 0), 0)
+
+            total, mean = self.stream(block, level)
+            return total + self._log_volume(own, peak), mean
+
+        return self._over_modes(integrand, find_peak(integrand.relaxed(), guess), level, one)[1]
 
     def stream(self, block: Callable[[Array, Array], tuple[Array, Any]], level: Index) -> Any:
         """Pool the blocks of a rule. Each gives the log of its weight and some means under it.
@@ -208,22 +258,26 @@ class Quadrature(Record):
         nodes, log_weights = map(jnp.asarray, (self.nodes, self.log_weights))
         # With a level that is known in advance, the loop can be differentiated in reverse.
         edges = namespace(self, level).asarray(self.edges)
-        block = jax.jit(block)  # traced once, for its shapes and for the loop
+        return _pooled(lambda k: block(nodes[k], log_weights[k]), edges[level], edges[level + 1])
 
-        def add(k: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
-            total, means = state
-            value, own = block(nodes[k], log_weights[k])
-            joined = jnp.logaddexp(total, value)
-            share = jnp.exp(value - joined)
 
-            def pool(old: Array, new: Array) -> Array:
-                return old + jnp.where(share > 0, share * (new - old), 0)
+def _pooled(part: Callable[[Index], Part], low: Index, high: Index) -> Part:
+    part = jax.jit(part)  # traced once, for its shapes and for the loop
 
-            return joined, jax.tree.map(pool, means, own)
+    def add(k: Array, state: Part) -> Part:
+        total, means = state
+        value, own = part(k)
+        joined = jnp.logaddexp(total, value)
+        share = jnp.exp(value - joined)
 
-        shapes = jax.eval_shape(block, nodes[0], log_weights[0])
-        total, means = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return jax.lax.fori_loop(edges[level], edges[level + 1], add, (total - jnp.inf, means))
+        def pool(old: Array, new: Array) -> Array:
+            return old + jnp.where(share > 0, share * (new - old), 0)
+
+        return joined, jax.tree.map(pool, means, own)
+
+    low, high = (jnp.int32(x) if isinstance(x, jax.Array) else np.int32(x) for x in (low, high))
+    total, means = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, low))
+    return jax.lax.fori_loop(low, high, add, (total - jnp.inf, means))
 
 
 def product_nodes(outer: Array, inner: Array) -> Array:
@@ -250,7 +304,7 @@ def place(
         )
         log_weights = log_weights + log_jacobian
     z = peak.locate(x)
-    return z, log_weights + integrand.at_nodes(z)
+    return z, log_weights + integrand.where_defined(z, peak.centre)
 
 
 def _excess(integrand: Integrand, peak: Peak, x: Array) -> Array:

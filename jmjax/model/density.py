@@ -121,6 +121,11 @@ class Density(Record):
         """Whether only events speak of some effect, whose posterior is then skewed."""
         return False
 
+    @property
+    def has_varying_windows(self) -> bool:
+        """Whether Kolmogorov's equation must be solved with hazards that are not constant."""
+        return False
+
     def room(self, subjects: Subject) -> Int[np.ndarray, "2 subjects"]:
         """The intervals of time and the events that each of a cohort needs."""
         blank = np.zeros(len(subjects.stop), int)

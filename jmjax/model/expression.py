@@ -74,11 +74,17 @@ TESTS = {
 }
 # (basis, argument, settings...): the settings are not trees
 BASES = ("levels", "position", "powers", "poly", "bs", "ns")
+WITH_SETTINGS = (*BASES, "in")  # ("in", argument, values) is R's %in%
 LEAVES = ("number", "column", "time", "state")
 
 
 def arguments(tree: Tree) -> Sequence[Tree]:
-    return () if tree[0] in LEAVES else tree[1:2] if tree[0] in BASES else tree[1:]
+    return () if tree[0] in LEAVES else tree[1:2] if tree[0] in WITH_SETTINGS else tree[1:]
+
+
+def with_arguments(tree: Tree, change: Callable[[Tree], Tree]) -> Tree:
+    inner = arguments(tree)
+    return (tree[0], *map(change, inner), *tree[1 + len(inner) :])
 
 
 def walk(tree: Tree) -> Iterator[Tree]:
@@ -118,9 +124,11 @@ def switches(tree: Tree, state: Sequence[Array]) -> Iterator[Tree]:
         if not has_time(node):
             continue
         if node[0] in ("minimum", "maximum", "<", "<=", ">", ">=", "==", "!="):
-            if node[1][0] in TESTS:  # the negation of a test changes where that test does
+            if node[1][0] in (*TESTS, "in"):  # the negation of a test changes where that test does
                 continue
             yield ("-", node[1], node[2])
+        elif node[0] == "in":
+            yield from (("-", node[1], ("number", value)) for value in node[2])
         elif node[0] == "abs":
             yield node[1]
         elif node[0] in ("bs", "ns"):
@@ -151,6 +159,8 @@ def evaluate(
     if head in BASES:
         basis = _basis(tree, xp.asarray(a), state, xp, 0)
         return basis, None if da is None else _basis(tree, a, state, xp, 1) * da
+    if head == "in":
+        return xp.where(xp.isin(xp.asarray(a), xp.asarray(tree[2], float)), 1.0, 0.0), None
     if head in UNARY:
         y = UNARY[head][0](xp, a)
         return y, None if da is None else UNARY[head][1](xp, a, y) * da

@@ -10,6 +10,7 @@ from jmjax.model.density import Density, Prepared
 from jmjax.model.effects import NormalEffects
 from jmjax.model.events.entry import Entry
 from jmjax.model.events.transitions import Events
+from jmjax.model.events.unwatched import Unwatched
 from jmjax.model.extra import ExtraTerm
 from jmjax.model.markers.marker_set import Markers
 from jmjax.model.part import Part
@@ -34,6 +35,10 @@ class Joint(Density):
     @property
     def has_frailty(self) -> bool:
         return bool(self.events.hazards.proportional.frailties)
+
+    @property
+    def has_varying_windows(self) -> bool:
+        return isinstance(self.events, Unwatched) and self.events.hazards.points > 1
 
     def rooted(self) -> Self:
         return replace(self, effects=replace(self.effects, root=self.layout.root_places))

@@ -33,6 +33,7 @@ class Restrictions:
     def __post_init__(self) -> None:
         expect("hold", self.hold, Mapping, "{'event:shape': 1.0}")
         for name, value in self.hold.items():
+            expect("A name in hold", name, str | tuple, "'event:shape'")
             if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
                 raise ValueError(f"Hold {name!r} at one number, not at {value!r}.")
         set_fields(self, tie=listed(self.tie), penalty=listed(self.penalty))

@@ -21,6 +21,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from threadpoolctl import ThreadpoolController
 
 from jmjax.numerics.arrays import Array, Index, PyTree
+from jmjax.numerics.forks import unless_forked
 
 T = TypeVar("T")
 
@@ -220,6 +221,7 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
                 all_digits(x64),
                 jax.default_device(device),
                 np.errstate(all="ignore"),
+                unless_forked(),
             ):
                 while True:
                     try:

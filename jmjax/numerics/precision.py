@@ -9,6 +9,7 @@ import numpy as np
 
 from jmjax.numerics.arrays import PyTree
 from jmjax.numerics.backend import all_digits, in_double_precision, quiet_blas
+from jmjax.numerics.forks import unless_forked
 
 FIX = 'jax.config.update("jax_enable_x64", True)'
 
@@ -22,7 +23,7 @@ def float_type(dtype: Any) -> np.dtype:
 @contextmanager
 def on_host(dtype: Any = np.float64) -> Iterator[None]:
     """For the table-level verbs. A rejected step may overflow, so NumPy keeps quiet."""
-    with all_digits(dtype == np.float64), np.errstate(all="ignore"), quiet_blas():
+    with all_digits(dtype == np.float64), np.errstate(all="ignore"), quiet_blas(), unless_forked():
         yield
 
 
@@ -30,7 +31,7 @@ def on_host(dtype: Any = np.float64) -> Iterator[None]:
 def precision(dtype: np.dtype, *inputs: PyTree) -> Iterator[None]:
     """For the pure functions, whose inputs JAX has already rounded if it is in single precision."""
     if dtype == np.float32:
-        with all_digits(False):
+        with all_digits(False), unless_forked():
             yield
         return
     rounded = any(getattr(x, "dtype", None) == np.float32 for x in jax.tree.leaves(inputs))
@@ -40,4 +41,5 @@ def precision(dtype: np.dtype, *inputs: PyTree) -> Iterator[None]:
             f"its inputs. Run {FIX} once, before any jit. To work in single precision on purpose, "
             "pass dtype='float32' when you prepare the model."
         )
-    yield
+    with unless_forked():
+        yield

@@ -24,14 +24,14 @@ AXES_OF_CHECKS = {
 
 
 def residuals(
-    fit: Result, data: Data | None = None, *, effects: str = "mean", ax: Axes | None = None
+    fit: Result, data: Data | None = None, *, effects: str = "draw", ax: Axes | None = None
 ) -> Axes:
     """Draw each marker's quantile residuals against its fitted values, and against a normal's.
 
     Args:
         fit: the result of `fit`, `sample` or `load`.
         data: other subjects. The default is the fit's own.
-        effects: as for `jm.residuals`. Use "draw" to judge the trend and the normality.
+        effects: as for `jm.residuals`.
         ax: matplotlib axes to draw on, one for each panel. The default is a new figure.
 
     Returns:
@@ -47,7 +47,7 @@ def residuals(
     table = marker_residuals.residuals(fit, data, effects=effects)
     markers = list(table.groupby("marker", sort=False))
     shrunk = effects == "mean" and fit._bound.problem.effects
-    caution = 'Shrinkage can add a rising trend here.\nTo remove it, pass effects="draw".'
+    caution = "Shrinkage can add a rising trend here.\nTo remove it, leave out effects=."
     axes = canvas(ax, 2 * len(markers), columns=2)
     for (left, right), (name, rows) in zip(axes.reshape(-1, 2), markers, strict=True):
         x, y = rows["fitted"].to_numpy(), rows["quantile"].fillna(rows["standardised"]).to_numpy()
@@ -109,17 +109,17 @@ def transition_check(
     times: Sequence[float] | None = None,
     origin: float | None = None,
     *,
+    ferrer: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Aalen-Johansen's steps, against the curve and the band that the model expects of them.
-
-    The dashed line is the mean of the subjects' own probabilities: see `jm.transition_check`.
 
     Args:
         fit: the result of `fit`, `sample` or `load`.
         data: other subjects. The default is the fit's own.
         times: the times at which to draw. The default covers the follow-up.
         origin: the time from which the probabilities run. The default is the first entry.
+        ferrer: whether to add the curve of Ferrer et al., dashed: see `jm.transition_check`.
         ax: matplotlib axes to draw on, one for each panel. The default is a new figure.
 
     Returns:
@@ -130,7 +130,7 @@ def transition_check(
         >>> data, model, fit = jm.datasets.pbc_example()
         >>> axes = jm.plot.transition_check(fit)
     """
-    table = transition_table(fit, data, times, origin)
+    table = transition_table(fit, data, times, origin, ferrer=ferrer)
     own = (fit if data is None else fit._on(data))._bound.records
     assert own is not None
     steps = check.aalen_johansen(own.data, model_in(fit), None, origin).set_index(["from", "to"])
@@ -146,9 +146,9 @@ def transition_check(
         each.step(
             seen["time"], seen["probability"], "k", lw=1, where="post", label="Aalen-Johansen"
         )
-        each.plot(
-            rows["time"], rows["model"], "--", color=colour(0), lw=0.9, label="subjects' mean"
-        )
+        if ferrer:
+            style = dict(color=colour(0), lw=0.9, label="subjects' mean")
+            each.plot(rows["time"], rows["model"], "--", **style)
         finish(each, time_of(fit), "probability", f"From {source} to {target}", legend=not k)
     return one_or_all(axes)
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from jmjax.api.arguments import check_times
 from jmjax.api.forecaster import bound_model
-from jmjax.api.group_means import among_weighted, read_by_hazards
+from jmjax.api.group_means import read_by_hazards
 from jmjax.api.predict import forecast_labels, read_by_markers
 from jmjax.api.result import Result
 from jmjax.api.standardise import Standardised
 from jmjax.binding.records import Records
-from jmjax.forecast.standardised import BLOCKS_PER_CALL, Expectation, by_profile
+from jmjax.forecast.standardised import BLOCKS_PER_CALL, Expectation, among_weighted, by_profile
 from jmjax.model.mixture import Mixture
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.precision import on_host
@@ -61,15 +61,18 @@ def classes(
     last = max(records.spells.stop.max() * bool(graph.edges), records.time.max(initial=-np.inf))
     t = np.linspace(first, last, 41) if times is None else check_times(times, None)
     with on_host():
-        cohort = Standardised(fit, data, read_by_markers(joint) | read_by_hazards(fit))
-        members, later = chances * cohort.weights[:, None], np.maximum(t, cohort.origin)
+        start = None if model.entry == "truncated" else float(records.spells.start.min())
+        needed = read_by_markers(joint) | read_by_hazards(fit)
+        cohort = Standardised(fit, data, needed, start=start, events=bool(states))
+        entrants, later = cohort.entrants, np.maximum(t, cohort.origins[0])
+        members = chances * entrants.units.weights[:, None]
 
         def mean(of: str, times: Array, k: int) -> Array:
-            expectation = Expectation(cohort.joint.one_class, times, np.array(cohort.origin), of)
+            expectation = Expectation(cohort.joint.one_class, times, of)
             vector = cast(Mixture, joint.classes).vectors(fit._vector)[k]
             each = by_profile(expectation, vector, cohort.profiles[0], 4 * BLOCKS_PER_CALL)
             return (
-                np.tensordot(np.bincount(cohort.which, members[:, k]), each, 1)
+                np.tensordot(np.bincount(entrants.which, members[:, k]), each, 1)
                 / members[:, k].sum()
             )
 

@@ -72,9 +72,7 @@ def trajectories(
     name = marker_in(model, marker)
     records = first_records(model, data)
     spells, y = records.spells, records.responses[name]
-    final = np.where(spells.status >= 0, spells.status, spells.state)[
-        np.roll(records.data._first, -1)
-    ]
+    final = spells.reached[np.roll(records.data._first, -1)]
     rows = pd.DataFrame(
         {"id": records.subject, "t": records.time, "y": y, "end": final[records.subject]}
     ).dropna()

@@ -24,6 +24,7 @@ from jmjax.plot.shared import (
     check_table,
     one_or_all,
     split_by,
+    with_moves,
     without_event_free,
 )
 from jmjax.report import charts
@@ -111,6 +112,7 @@ def estimates(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = 
     if state is None and "state" in table and "quantity" in table and shown is not table:
         free = table["state"] == "event-free"
         shown = table[free == (table["quantity"] == "restricted mean")] if free.any() else table
+    shown = with_moves(shown)
     if "versus" in shown:
         gap = shown["versus"].notna()
         names = shown["group"].astype(str) + np.where(gap, " - " + shown["versus"].astype(str), "")

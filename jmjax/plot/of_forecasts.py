@@ -16,6 +16,7 @@ from jmjax.plot.shared import (
     model_in,
     one_or_all,
     split_by,
+    with_moves,
     without_event_free,
 )
 from jmjax.report import charts
@@ -152,7 +153,7 @@ def calibration(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None 
         >>> axes = jm.plot.calibration(jm.calibration(fit, data, times=[7], landmark=4))
     """
     check_table(table, "jm.calibration")
-    shown = without_event_free(table, state)
+    shown = with_moves(without_event_free(table, state))
     axes = canvas(ax, shown["time"].nunique(), size=(3.6, 3.4))
     for each, (time, own) in zip(axes, shown.groupby("time"), strict=True):
         each.axline((0, 0), slope=1, color=GREY, lw=0.8)
@@ -196,7 +197,8 @@ def scores(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = Non
     """
     check_table(table, "jm.score", "auc_se")
     measures = [name.removesuffix("_se") for name in table if name.endswith("_se")]
-    shown, axes = without_event_free(table, state), canvas(ax, len(measures), size=(3.7, 3))
+    shown = with_moves(without_event_free(table, state))
+    axes = canvas(ax, len(measures), size=(3.7, 3))
     # With one horizon from each landmark, there is a curve over the landmarks.
     x = (
         "landmark"
@@ -232,7 +234,7 @@ def roc(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = None) 
         >>> axes = jm.plot.roc(jm.roc(fit, data, times=[7], landmark=4))
     """
     check_table(table, "jm.roc", "sensitivity")
-    panels = list(without_event_free(table, state).groupby("state", sort=False))
+    panels = list(with_moves(without_event_free(table, state)).groupby("state", sort=False))
     axes = canvas(ax, len(panels), size=(3.7, 3.6))
     for each, (name, own) in zip(axes, panels, strict=True):
         each.axline((0, 0), slope=1, color=GREY, lw=0.8)

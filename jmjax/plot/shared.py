@@ -65,6 +65,13 @@ def without_event_free(table: pd.DataFrame, state: Hashable) -> pd.DataFrame:
     return shown if len(shown) else table
 
 
+def with_moves(table: pd.DataFrame) -> pd.DataFrame:
+    """Scores on a state graph, with each state named along with the one held at the landmark."""
+    if "from" not in table:
+        return table
+    return table.assign(state=table["from"].astype(str) + " to " + table["state"].astype(str))
+
+
 def marker_in(model: Model, name: str | None) -> str:
     names = [marker.name for marker in model._markers]
     choose("marker", name or next(iter(names), None), names)

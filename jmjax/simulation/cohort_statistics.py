@@ -30,16 +30,13 @@ class Measurements(NamedTuple):
     subject: Array
     t: Array
     y: Array
-    weight: Array
 
 
 class MarkerCurves:
     """A marker's distribution, its mean and SD over time, and its variogram."""
 
-    def __init__(
-        self, observed: Subject, name: str, weights: Array, groups: int, followed_only: bool
-    ) -> None:
-        self.name, self.weights, self.followed_only = name, weights, followed_only
+    def __init__(self, observed: Subject, name: str, groups: int, followed_only: bool) -> None:
+        self.name, self.followed_only = name, followed_only
         # Every cohort is cut off at the tightest detection limits that the observed one shows.
         side, y = (observed.censoring or {}).get(name, 0 * observed.times), observed.values[name]
         self.limits = (
@@ -65,9 +62,7 @@ class MarkerCurves:
             seen = seen & (cohort.times <= cohort.stop.max(1, keepdims=True))
         subject, t, y = np.nonzero(seen)[0], cohort.times[seen], cohort.values[self.name][seen]
         order = np.lexsort((t, subject))
-        return Measurements(
-            subject, t[order], np.clip(y[order], *self.limits), self.weights[subject]
-        )
+        return Measurements(subject, t[order], np.clip(y[order], *self.limits))
 
     def _pairs(self, own: Measurements) -> tuple[Array, Array]:
         firsts = [np.flatnonzero(own.subject[k:] == own.subject[:-k]) for k in self.offsets]
@@ -75,10 +70,11 @@ class MarkerCurves:
             [x + k for x, k in zip(firsts, self.offsets, strict=True)]
         )
 
-    def __call__(self, cohort: Subject) -> list[Array]:
+    def __call__(self, cohort: Subject, weights: Array) -> list[Array]:
         own = self._measurements(cohort)
-        below = np.bincount(np.searchsorted(self.levels, own.y), own.weight, len(self.levels) + 1)
-        mean = _means(self.time_cuts, own.t, own.y, own.weight)
+        weight = weights[own.subject]
+        below = np.bincount(np.searchsorted(self.levels, own.y), weight, len(self.levels) + 1)
+        mean = _means(self.time_cuts, own.t, own.y, weight)
         known = np.isfinite(mean)
         gaps = own.y - (np.interp(own.t, self.times[known], mean[known]) if known.any() else 0)
         first, second = self._pairs(own)
@@ -86,8 +82,8 @@ class MarkerCurves:
         return [
             np.cumsum(below)[:-1] / below.sum(),
             mean,
-            np.sqrt(_means(self.time_cuts, own.t, gaps**2, own.weight)),
-            _means(self.lag_cuts, lags, halves, own.weight[first]),
+            np.sqrt(_means(self.time_cuts, own.t, gaps**2, weight)),
+            _means(self.lag_cuts, lags, halves, weight[first]),
         ]
 
 
@@ -128,8 +124,8 @@ class EventCurves:
     If the examinations are unknown, there are only the entries into exact states, from `ANY` state.
     """
 
-    def __init__(self, observed: Subject, routes: Routes, weights: Array) -> None:
-        graph, self.weights = routes.graph, weights
+    def __init__(self, observed: Subject, routes: Routes) -> None:
+        graph = routes.graph
         self.pairs, self.curves = [], []
         pairs: Iterable[tuple[int, ...]] = np.ndindex(len(graph.states), len(graph.states))
         if lacks_examinations(observed):
@@ -146,15 +142,13 @@ class EventCurves:
                     Curve("events", graph.owners[k] if k >= 0 else name, np.unique(x))
                 )
 
-    def __call__(self, cohort: Subject) -> Iterator[Array]:
+    def __call__(self, cohort: Subject, by_subject: Array) -> Iterator[Array]:
         for (source, target), curve in zip(self.pairs, self.curves, strict=True):
             here = _in_state(cohort, source)
-            start, stop, weights = (
-                cohort.start[here],
-                cohort.stop[here],
-                self.weights[np.nonzero(here)[0]],
-            )
+            start, stop = cohort.start[here], cohort.stop[here]
+            weights = by_subject[np.nonzero(here)[0]]
             made = cohort.status[here] == target
             at_risk = total_from(stop, weights, stop[made]) - total_from(start, weights, stop[made])
+            at_risk += weights[made] * (start == stop)[made]  # who entered it at that very time
             steps = weights[made] / np.maximum(at_risk, weights[made])
             yield total_from(-stop[made], steps, -curve.x)  # the steps up to each time

@@ -10,7 +10,7 @@ import numpy as np
 from jmjax.binding.assemble import unfitted
 from jmjax.binding.bind import Bound
 from jmjax.binding.coding import Coding
-from jmjax.binding.cohort import Cohort
+from jmjax.binding.cohort import Cohort, Entrance
 from jmjax.binding.learn import Learnt
 from jmjax.binding.padding import stand_in
 from jmjax.binding.schema import describe
@@ -82,6 +82,7 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
     cohort = Cohort(
         **{name: decode(x) if isinstance(x, list) else x for name, x in saved["cohort"].items()}
     )
+    cohort = replace(cohort, entry=cohort.entry and Entrance(*cohort.entry))
     learnt = Learnt(float(saved["safe"]), centres=saved["centres"], late=tuple(saved["late"]))
     learnt.levels = {name: tuple(labels) for name, labels in saved["ordinal"].items()}
     seen: dict[str, Any] = {}  # transitions that share a formula share its kinks

@@ -234,7 +234,7 @@ def decode_terms(value: dict[str, Any]) -> Regressors:
         *expression.UNARY,
         *expression.BINARY,
         *expression.TESTS,
-        *expression.BASES,
+        *expression.WITH_SETTINGS,
         *expression.LEAVES,
         "ifelse",
     }

@@ -52,14 +52,15 @@ class Data:
         state: the column of states occupied. The default is what the row before entered.
         censored: the status that means no transition. None lets a missing status mean it.
         since: the column of times at which the state was entered, for a reset clock, if that was
-            before the first row in the state.
+            before the first row in the state. After a gap between rows, it can restart the clock.
         drop_incomplete: drop subjects with a missing time, status or covariate, and count them.
         drop_late_visits: drop visits after the subject's last `stop`, and count them.
         after: the column of times up to which the subject is known to have stayed in the spell's
             state. From then until `stop` they were not watched, and `status` is the state found at
             `stop`, by any route. Where it is empty, the spell was watched throughout.
         exact: with `after`, the states whose time of entry is always known, such as death.
-        weights: the column of the subjects' weights. A weight of 2 equals two copies.
+        weights: the column of the subjects' weights. Whole numbers count identical subjects. Others
+            are sampling weights, which make the sandwich the default for standard errors.
         cluster: the column of groups, such as centres, within which subjects may be dependent. It
             makes the sandwich the default for standard errors.
 
@@ -76,6 +77,7 @@ class Data:
     """
 
     _settles = True  # whether times that differ only by rounding are made equal
+    _sampled = False  # whether the weights are known to be sampling weights, even if whole
 
     def __init__(
         self,
@@ -315,6 +317,16 @@ class Data:
         if self._columns.weights is None:
             return np.ones(len(self.ids))
         return self._events.numbers(self._columns.weights)[self._first]
+
+    @property
+    def _has_sampling_weights(self) -> bool:
+        weights = self._weights
+        return self._sampled or not np.allclose(weights, np.round(weights), 1e-12, 0)
+
+    def _as_sampled(self) -> "Data":
+        sampled = copy.copy(self)
+        sampled._sampled = self._columns.weights is not None
+        return sampled
 
     @property
     def _clusters(self) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jmjax.tables.labels import is_missing, label, sort_key
+from jmjax.tables.labels import XPORT_ZERO, is_missing, label, sort_key
 
 LARGEST_EXACT = 2**53  # double precision holds every whole number up to this
 
@@ -21,12 +21,18 @@ def to_pandas(frame: Any, table: str) -> pd.DataFrame:
     for k, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.ArrowDtype) and dtype.kind == "O":
             frame.isetitem(k, _from_arrow(frame.iloc[:, k].array.__arrow_array__()))
+        elif dtype.kind == "f" and (zeros := _is_xport_zero(frame.iloc[:, k])).any():
+            frame.isetitem(k, frame.iloc[:, k].mask(zeros, 0.0))
     empty = np.ones(len(frame), bool)
     for _, series in frame.items():
         empty &= is_missing(series)
         if not empty.any():
             return frame
     return frame[~empty].reset_index(drop=True)
+
+
+def _is_xport_zero(series: pd.Series) -> np.ndarray:
+    return series.to_numpy(float, na_value=np.nan) == XPORT_ZERO
 
 
 def _convert(native: Any, table: str) -> pd.DataFrame:
@@ -62,8 +68,11 @@ def _numbers(series: Any) -> Any:
     """Whole numbers with gaps would become floats, in which a long id loses its last digits."""
     if series.dtype.is_integer():
         largest = max(abs(series.max() or 0), abs(series.min() or 0))
-        if largest > LARGEST_EXACT and (series.null_count() or "128" in str(series.dtype)):
+        wide = "128" in str(series.dtype)  # which NumPy has no type for
+        if largest > LARGEST_EXACT and (series.null_count() or wide):
             return pd.Series(series.to_list(), dtype=object)
+        if wide:
+            return np.array(series.to_list(), float if series.null_count() else int)
     return series.to_numpy()
 
 

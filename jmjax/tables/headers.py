@@ -1,5 +1,6 @@
 """Finding a column by its name, and saying why it is not there."""
 
+import unicodedata
 from collections.abc import Collection, Hashable, Iterable
 
 import pandas as pd
@@ -8,8 +9,9 @@ from jmjax.errors import DataError, suggest
 
 
 def folded(header: Hashable) -> str:
-    """A header without its case, its surrounding spaces or a byte-order mark."""
-    return str(header).replace("\ufeff", "").strip().casefold()
+    """A header without its case, its surrounding spaces or a byte-order mark, and with its accents
+    in one form."""
+    return unicodedata.normalize("NFC", str(header).replace("\ufeff", "").strip().casefold())
 
 
 def respelt(name: str, headers: Iterable[Hashable], taken: Collection[Hashable]) -> Hashable | None:

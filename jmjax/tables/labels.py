@@ -2,17 +2,21 @@
 
 import datetime
 import numbers
+import unicodedata
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
+XPORT_ZERO = 2.0**-260  # what pandas reads for each 0 of a SAS transport file
+
 
 def label(value: object) -> Hashable:
     """A label as a number or as text, so that it can be compared, printed and saved.
 
-    7, 7.0 and np.int8(7) are 7. Text and bytes lose their surrounding spaces, and a blank is None.
-    A date is written as 2020-01-31, and an interval as (20, 45].
+    7, 7.0 and np.int8(7) are 7. Text and bytes lose their surrounding spaces, an accent is joined
+    to its letter, and a blank is None. A date is written as 2020-01-31, and an interval as
+    (20, 45].
     """
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
@@ -23,7 +27,7 @@ def label(value: object) -> Hashable:
     if value is None or value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, str):
-        return value.strip() or None
+        return unicodedata.normalize("NFC", value.strip()) or None
     if isinstance(value, numbers.Number):
         return _number(value)
     if isinstance(value, datetime.date):
@@ -37,6 +41,8 @@ def _number(value: numbers.Number) -> int | float | None:
     number = float(value)  # type: ignore[arg-type]
     if number != number:
         return None
+    if number == XPORT_ZERO:
+        return 0
     return int(value) if number.is_integer() else number  # type: ignore[call-overload]
 
 
@@ -79,7 +85,7 @@ def is_missing(series: pd.Series) -> np.ndarray:
 def holds_labels(series: pd.Series) -> bool:
     """False if the cells are lists, records or the like."""
     try:
-        pd.factorize(series)
+        set(pd.factorize(series)[1].tolist())
     except (TypeError, NotImplementedError):
         return False
     return True

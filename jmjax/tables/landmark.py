@@ -37,7 +37,7 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
     if chosen.any():
         cut = _cut(data, marks, late, chosen)
         spells, last = code_spells(cut, graph), np.roll(cut._first, -1)
-        state = np.where(spells.status >= 0, spells.status, spells.state)[last]
+        state = spells.reached[last]
         absorbed = graph.absorbing[state] & bool(graph.edges)
         if followed.any() and not absorbed.all():
             return cut._keep(~absorbed) if absorbed.any() else cut

@@ -13,14 +13,15 @@ from jmjax.numerics.arrays import Array
 from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import check_name, respelt
 from jmjax.tables.ids import match_ids
-from jmjax.tables.labels import label_text
+from jmjax.tables.labels import holds_labels, label_text
 from jmjax.tables.table import Table
 
 CENSORED = "censored"
 MADE = ("start", "stop", "state", "status")
+SINCE = "since"  # made too, if a state was entered before follow-up began
 
 
-def _table(frame: Any, name: str, id: str, columns: Sequence[str]) -> Table:
+def table_of(frame: Any, name: str, id: str, columns: Sequence[str]) -> Table:
     check_name("id", id)
     frame, wanted = to_pandas(frame, name), [id, *columns]
     frame = frame.rename(columns={respelt(each, frame.columns, wanted): each for each in wanted})
@@ -28,7 +29,7 @@ def _table(frame: Any, name: str, id: str, columns: Sequence[str]) -> Table:
     return Table(name, frame, subject, ids)
 
 
-def _times(table: Table, columns: Sequence[str]) -> tuple[list[Array], type]:
+def times_of(table: Table, columns: Sequence[str]) -> tuple[list[Array], type]:
     """Some columns of times with their ties settled, and the precision that holds them all.
 
     Spells keep that precision, so that `Data` can match them with the visits' times.
@@ -39,7 +40,7 @@ def _times(table: Table, columns: Sequence[str]) -> tuple[list[Array], type]:
     return settled, np.float32 if all(single) else np.float64
 
 
-def _spells(
+def spells_frame(
     source: pd.DataFrame, columns: Sequence[Array], labels: Sequence[Any], precision: type
 ) -> pd.DataFrame:
     start: Array = columns[0].astype(precision)
@@ -70,12 +71,14 @@ def spells_from_wide(
         id: the subject's column.
         states: for each state that can be entered, its (time, status) columns. Where the status is
             0, the time is the end of follow-up for that state.
-        initial: the state in which everyone starts.
+        initial: the state of those who have entered no other by the time of their entry.
         start: the column of entry times. The default is 0.
-        absorbing: the states that end follow-up. The default is the last of `states`.
+        absorbing: the states that end follow-up. The default is the last of `states`. One may be
+            entered at the same time as another state, and then comes after it.
 
     Returns:
-        A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored".
+        A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored". If
+        anyone entered their first state before their follow-up, `since` has that time, for `Data`.
 
     Examples:
         >>> import pandas as pd
@@ -97,14 +100,14 @@ def spells_from_wide(
             )
     check_name("start", start)
     timed = [time for time, _ in states.values()] + ([] if start is None else [start])
-    wide = _table(table, "wide", id, [*timed, *(status for _, status in states.values())])
+    wide = table_of(table, "wide", id, [*timed, *(status for _, status in states.values())])
     remedy = "Give one row for each subject."
     wide.refuse(np.bincount(wide.subject)[wide.subject] > 1, id, "is repeated", remedy)
     labels = [*states, initial]
     final = [label_text(each) for each in (labels[-2:-1] if absorbing is None else absorbing)]
     if set(final) - set(map(label_text, states)):
         raise ValueError(f"absorbing must name some of {few(states)}, not {absorbing!r}.")
-    times, precision = _times(wide, timed)
+    times, precision = times_of(wide, timed)
     entry = np.zeros(len(wide)) if start is None else times.pop()
     wide.refuse(np.isnan(entry), str(start), "is missing", "Fill it in.")
     reached = []
@@ -116,19 +119,26 @@ def spells_from_wide(
             reached[-1] & np.isnan(when), time, "is missing for a state entered", "Fill it in."
         )
     entered = np.where(reached, times, np.inf).T
-    order = np.argsort(entered, 1, kind="stable")
+    is_final = np.array([label_text(each) in final for each in labels])
+    order = np.lexsort((np.broadcast_to(is_final[:-1], entered.shape), entered))
     stops = np.take_along_axis(entered, order, 1)
-    starts = np.column_stack([entry, stops])
+    starts = np.column_stack([np.full(len(wide), -np.inf), stops])
     first = next(iter(states.values()))[0]
     wide.refuse(
-        np.any(np.isfinite(stops) & (stops <= starts[:, :-1]), 1),
+        np.any(np.isfinite(stops) & (stops == starts[:, :-1]) & ~is_final[order], 1),
         first,
-        "and the other times have two states entered at once, or one no later than entry",
+        "and the other times have two states entered at once",
         "Separate the times a little, in the order in which the states were entered.",
+    )
+    wide.refuse(
+        np.any((stops <= entry[:, None]) & is_final[order], 1),
+        first,
+        "and the other times enter an absorbing state no later than entry",
+        "Correct the times, or remove the subject.",
     )
     state = np.column_stack([np.full(len(wide), len(states)), order])
     moves = np.isfinite(np.column_stack([stops, np.full(len(wide), np.inf)]))
-    ended = np.isin(state, [k for k, each in enumerate(labels) if label_text(each) in final])
+    ended = is_final[state]
     wide.refuse(
         np.any(ended & moves, 1),
         first,
@@ -140,108 +150,18 @@ def spells_from_wide(
         np.isinf(end), first, "and the other times are all missing", "Give the end of follow-up."
     )
     ends = np.where(moves, np.column_stack([stops, end]), end[:, None])
-    row, slot = np.nonzero(np.isfinite(starts) & ~ended)
+    row, slot = np.nonzero((starts < np.inf) & ~ended & ~(moves & (ends <= entry[:, None])))
     entered = np.where(moves, np.roll(state, -1, 1), -1)
     used = {column for pair in states.values() for column in pair} | {start}
     source = wide.frame.drop(columns=list(used & set(MADE))).iloc[row]
-    return _spells(
-        source, [x[row, slot] for x in (starts, ends, state, entered)], labels, precision
-    )
-
-
-def spells_from_visits(
-    visits: Frame,
-    *,
-    id: str,
-    time: str,
-    state: str,
-    progressive: bool = False,
-    absorbing: Sequence[Hashable] = (),
-    keep: Sequence[str] = (),
-    unwatched: bool = False,
-) -> pd.DataFrame:
-    """Make an events table from the state that was seen at each visit.
-
-    Follow-up runs from the first visit to the last at which the state is known. A subject whose
-    state is never known has no spell, and a warning counts those.
-
-    Args:
-        visits: the table of visits.
-        id: the subject's column.
-        time: the column of visit times.
-        state: the column of states seen.
-        progressive: take the highest state so far, in numeric or categorical order.
-        absorbing: states that end follow-up once they are seen.
-        keep: columns to copy from the visit at which each spell starts.
-        unwatched: write a spell from each visit to the next, with a column `after` for `Data`, so
-            that a change may have come at any time between them. An exact state's row has its time
-            of entry, and the state "censored" marks a time at which the state was not seen. By
-            default a change is dated at the visit that first shows it, which biases the hazards.
-
-    Returns:
-        A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored".
-
-    Examples:
-        >>> import pandas as pd
-        >>> import jmjax as jm
-        >>> seen = pd.DataFrame(dict(id=1, t=[0, 1, 2], grade=["mild", "mild", "severe"]))
-        >>> jm.spells_from_visits(seen, id="id", time="t", state="grade", unwatched=True)
-           id  start  stop state  status  after
-        0   1    0.0   1.0  mild    mild    0.0
-        1   1    1.0   2.0  mild  severe    1.0
-    """
-    check_name("time", time)
-    check_name("state", state)
-    table = _table(visits, "visits", id, [time, state, *keep])
-    codes, labels = table.labels(state)
-    (times,), precision = _times(table, [time])
-    table.refuse((codes >= 0) & np.isnan(times), time, "is missing", "Fill it in.")
-    ordered = isinstance(table.series(state).dtype, pd.CategoricalDtype)
-    unseen_code = labels.index(CENSORED) if unwatched and CENSORED in labels else -2
-    words = [each for k, each in enumerate(labels) if isinstance(each, str) and k != unseen_code]
-    if progressive and not ordered and words:
-        raise DataError(f"In the visits table, column {state!r} has no order. Make it categorical.")
-    rows = np.lexsort((times, table.subject))
-    rows = rows[codes[rows] >= 0]
-    # Until a state has been seen, a row that has none says nothing.
-    seen = np.maximum.accumulate(np.where(codes[rows] == unseen_code, -1, table.subject[rows]))
-    rows = rows[seen == table.subject[rows]]
-    if len(unseen := np.setdiff1d(table.subject, table.subject[rows])):
-        message = f"{len(unseen)} subjects have no known state, and so no spell"
-        warnings.warn(
-            f"{message} (ids {few(table.ids[unseen].tolist())}).", DataWarning, stacklevel=2
-        )
-    subject, times, codes = table.subject[rows], times[rows], codes[rows]
-    known = codes != unseen_code
-    codes = codes[np.maximum.accumulate(np.where(known, np.arange(len(rows)), 0))]
-    if progressive:
-        codes = np.maximum.accumulate(codes + subject * len(labels)) - subject * len(labels)
-    first = np.diff(subject, prepend=-1) != 0
-    changed = ~first & (codes != np.roll(codes, 1))
-    tied = np.isin(np.arange(len(table)), rows[changed & (times == np.roll(times, 1))])
-    table.refuse(tied, state, "has two states at one time", "Keep one of them.")
-    final = np.isin(
-        codes,
-        [k for k, each in enumerate(labels) if label_text(each) in map(label_text, absorbing)],
-    )
-    left = np.isin(np.arange(len(table)), rows[changed & np.roll(final, 1)])
-    table.refuse(left, state, "leaves an absorbing state", "Correct it, or pass progressive=True.")
-    examined = ~first & (changed | unwatched & (times > np.roll(times, 1)))
-    begins = np.flatnonzero(first | examined)
-    following = np.append(begins[1:], len(rows))
-    moves = np.append(examined, False)[following]
-    ends = following - 1 + moves
-    # Someone who is absorbed from the start keeps a spell of no length, and so informs the marker.
-    stop = np.where(final[begins], times[begins], times[ends])
-    wanted = ~final[begins] & (moves | (not unwatched)) | first[begins]
-    for column in keep:
-        table.series(column)
-    source = table.frame[[id, *keep]].iloc[rows[begins[wanted]]]
-    columns = (times[begins], stop, codes[begins], np.where(moves & known[ends], codes[ends], -1))
-    spells = _spells(source, [x[wanted] for x in columns], labels, precision)
-    if unwatched and "after" in spells:
-        raise DataError("The spells get a column called 'after'. Rename the one that is kept.")
-    return spells.assign(after=spells["start"]) if unwatched else spells
+    begins = np.maximum(since := starts[row, slot], entry[row])
+    columns = [begins, *(x[row, slot] for x in (ends, state, entered))]
+    spells = spells_frame(source, columns, labels, precision)
+    if not (running := np.isfinite(since) & (since < begins)).any():
+        return spells
+    if SINCE in spells:
+        raise DataError(f"The spells get a column called {SINCE!r}. Rename the table's own.")
+    return spells.assign(**{SINCE: np.where(running, since, np.nan).astype(precision)})
 
 
 def spells_from_long(
@@ -278,8 +198,8 @@ def spells_from_long(
         0   1    0.0   4.0     1      3
     """
     used = [source, target, start, stop, status]
-    long = _table(table, "long", id, used)
-    (begin, end), precision = _times(long, [start, stop])
+    long = table_of(table, "long", id, used)
+    (begin, end), precision = times_of(long, [start, stop])
     (state, sources), (goal, targets) = long.labels(source), long.labels(target)
     made = long.numbers(status)
     for name, missing in zip(
@@ -304,7 +224,7 @@ def spells_from_long(
     entered = np.full(len(leaders), -1)
     entered[spell[made == 1]] = len(sources) + goal[made == 1]
     others = long.frame.drop(columns=used)
-    varying = [name for name, x in others.items() if x.groupby(spell).nunique(False).max() > 1]
+    varying = [name for name, x in others.items() if _varies(x, leaders[spell])]
     if lost := [name for name in varying if name != "trans"]:
         message = (
             f"The columns {few(lost)} differ between a spell's rows, and were left out. Each "
@@ -313,4 +233,10 @@ def spells_from_long(
         warnings.warn(message, DataWarning, stacklevel=2)
     columns = begin[leaders], end[leaders], state[leaders], entered
     kept = others.drop(columns=varying).iloc[leaders]
-    return _spells(kept, columns, [*sources, *targets], precision)
+    return spells_frame(kept, columns, [*sources, *targets], precision)
+
+
+def _varies(series: pd.Series, leader: Array) -> bool:
+    """Whether any row differs from its leader. Lists and the like are compared as text."""
+    codes = pd.factorize(series if holds_labels(series) else series.map(repr))[0]
+    return bool(np.any(codes != codes[leader]))

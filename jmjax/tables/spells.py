@@ -32,10 +32,21 @@ class Spells(NamedTuple):
     def unwatched(self) -> Array:
         return self.after < self.stop
 
+    @property
+    def reached(self) -> Array:
+        """The state that is last known at each row's end."""
+        return np.where(self.status >= 0, self.status, self.state)
+
     def joined(self) -> "Spells":
         """With one row for each window."""
         begins = ~np.roll(self.continued, 1)
         return Spells(*(x[~self.continued] for x in self))._replace(start=self.start[begins])
+
+    def one_move_at_a_time(self) -> "Spells":
+        """A subject who makes two transitions at one time goes straight to the second state."""
+        second = (self.stop <= self.start) & (self.status >= 0)
+        status = np.where(np.roll(second, -1), np.roll(self.status, -1), self.status)
+        return Spells(*(x[~second] for x in self._replace(status=status)))
 
 
 _known_routes = lru_cache(16)(Routes)  # so that its tables are worked out once
@@ -63,15 +74,27 @@ def code_spells(data: Data, graph: Graph) -> Spells:
     if names.after is not None and graph.edges:
         status, after, continued, moved = _windows(data, routes_of(data, graph), state, status)
     watched = after == data._stop
+    instant = watched & moved & (data._stop <= data._start)
+    # A history may end at the very time that its last state was entered or found.
+    joined = ~first & (data._start == np.roll(data._stop, 1))
+    ending = joined & np.roll(data._stop > data._start, 1) & np.roll(first, -1) & (status != state)
     events.refuse(
-        watched & moved & (data._stop <= data._start),
+        instant & ~ending,
         names.stop,
         "has an event at the instant of entry, with no time at risk",
         "Move the event a little later, or remove the subject.",
     )
-    if graph.edges:
+    if names.after is not None and instant.any():
         events.refuse(
-            graph.absorbing[state] & (~first | moved),
+            instant & ~np.isnan(data._after) & ~np.isin(status, routes_of(data, graph).exact),
+            names.status,
+            "has two states found at one time",
+            "Keep one of them; or if the time of entry to the second is known, name it in exact=.",
+        )
+    if graph.edges:
+        empty = joined & (data._stop == data._start) & (graph.form == "multi-state")
+        events.refuse(
+            graph.absorbing[state] & (~first & ~empty | moved),
             names.status,
             "has a row after an absorbing state was entered",
             "Remove that row; for recurrent events, give the model a transition out of the state.",
@@ -83,19 +106,33 @@ def code_spells(data: Data, graph: Graph) -> Spells:
         )
         events.refuse(outside, names.status, fault, "Add their hazards, or correct the rows.")
 
-    fresh = first | np.roll(moved, 1)
-    since = np.where(first, data._start, np.roll(data._stop, 1))
-    if names.since is not None:
-        given = data._since
-        remedy = "It is when the row's state was entered; leave it empty if that is the start."
-        events.refuse(given > data._start, names.since, "is after the spell's start", remedy)
-        since = np.where(first & ~np.isnan(given), given, since)
-    since = since[_latest(fresh)]
-    if names.since is not None:
-        fault = "disagrees with the rows before it"
-        events.refuse(np.abs(given - since) > data._slack, names.since, fault, remedy)
+    since = _clock_starts(data, moved)
     times = data._start, data._stop, since
     return Spells(events.subject, *times, state, status, after, continued, data._open & ~watched)
+
+
+def _clock_starts(data: Data, moved: Array) -> Array:
+    """When each row's reset clock started: at the last transition, unless `since` says that it was
+    before the first row, or on a return to risk."""
+    events, column, first, before = (
+        data._events,
+        data._columns.since,
+        data._first,
+        np.roll(data._stop, 1),
+    )
+    fresh, since = first | np.roll(moved, 1), np.where(first, data._start, before)
+    if column is None:
+        return since[_latest(fresh)]
+    given, slack = data._since, data._slack
+    remedy = "It is when the row's state was entered; leave it empty if that is the start."
+    events.refuse(given > data._start + slack, column, "is after the spell's start", remedy)
+    told = ~np.isnan(given) & (first | (data._start > before) & (given > before + slack))
+    since = np.where(told, np.minimum(given, data._start), since)[_latest(fresh | told)]
+    remedy += " A clock can restart only at a transition, or in a gap between rows."
+    events.refuse(
+        np.abs(given - since) > slack, column, "disagrees with the rows before it", remedy
+    )
+    return since
 
 
 def _moves(graph: Graph, state: Array, status: Array, rows: Array) -> str:

@@ -12,7 +12,7 @@ from jmjax.errors import DataError, few
 from jmjax.numerics.arrays import Array
 from jmjax.tables.frames import LARGEST_EXACT
 from jmjax.tables.headers import require
-from jmjax.tables.labels import factorize, holds_labels, label, sort_key
+from jmjax.tables.labels import factorize, holds_labels, is_missing, label, sort_key
 
 NUMBER_LIKE = re.compile(r"\s*[<>≤≥=~]*\s*[-+−]?(\d[\d\s,.']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 DATE_LIKE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}([ T].*)?")
@@ -77,6 +77,11 @@ class Table:
             remedy = "Fill it in, or pass drop_incomplete=True to jm.Data to drop those subjects."
             raise Incomplete(self.describe(bad, column, "is missing", remedy), self.subject[bad])
 
+    def codes(self, column: str) -> Array:
+        """A number for each row that is the same where the values are; -1 if missing."""
+        series = self.series(column)
+        return np.where(is_missing(series), -1, pd.factorize(series)[0])
+
     def labels(self, column: str) -> tuple[Array, list[Hashable]]:
         """Each row's index among the labels that occur, in their natural order; -1 if missing."""
         series = self.series(column)
@@ -109,10 +114,24 @@ class Table:
             if not (factor and np.any(np.abs(values) >= LARGEST_EXACT)):  # long codes are labels
                 logical = pd.api.types.infer_dtype(series) == "boolean"
                 return self._finite(column, np.append(values, np.nan)[codes], logical)
+        if declared and not factor:
+            self._refuse_value_labels(column, codes, levels)
         if not factor and (not declared or len(levels) > MOST_LEVELS // 4):
             self._refuse_text(column, codes, levels)
         order = declared if declared and series.cat.ordered else None
         return Column(np.where(codes < 0, np.nan, codes), tuple(levels), order=order)
+
+    def _refuse_value_labels(self, column: str, codes: Array, levels: list[Hashable]) -> None:
+        """pandas reads a Stata or SPSS column as a categorical if any one value has a label."""
+        words = [k for k, each in enumerate(levels) if isinstance(each, str)]
+        if words and len(levels) - len(words) > max(len(words), 2):
+            self.refuse(
+                np.isin(codes, words),
+                column,
+                f"is a categorical of numbers with value labels: {few(levels[k] for k in words)}",
+                "Read the file with convert_categoricals=False, and make any code for a missing "
+                f"value empty. If it is a factor, write factor({column}) or make each label text.",
+            )
 
     def _refuse_text(self, column: str, codes: Array, levels: list[Hashable]) -> None:
         """Text that was meant to be numbers must never become a factor."""

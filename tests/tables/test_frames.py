@@ -178,9 +178,9 @@ def test_a_misread_file_is_named_with_its_remedy(text, remedy):
         cohorts.data(None, pd.read_csv(io.StringIO(text)))
 
 
-def test_a_column_named_like_the_time_is_pointed_out():
+def test_a_column_named_like_the_time_is_refused_in_a_hazard():
     data = cohorts.data(V, E.assign(t=1974))
     jm.prepare(cohorts.model(), data)
     for hazard in (jm.Hazard("~ x:t"), jm.Hazard(link=jm.Value(by="t")), jm.Hazard("~ offset(t)")):
-        with pytest.warns(jm.DataWarning, match="'t' means the current time"):
+        with pytest.raises(jm.DataError, match="'t' could be the current time"):
             jm.prepare(jm.Model(jm.Marker("y ~ t"), hazard), data)

@@ -382,7 +382,7 @@ def test_spells_from_states_at_visits():
 
     def rows(**options):
         return jm.spells_from_visits(
-            visits, id="id", time="t", state="s", **options
+            visits, id="id", time="t", state="s", unwatched=False, **options
         ).values.tolist()
 
     assert rows(absorbing=[2]) == [

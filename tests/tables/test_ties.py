@@ -110,7 +110,8 @@ def test_a_rounded_instant_of_entry_is_that_instant():
         jm.prepare(jm.Model(None, jm.Hazard("~ x", link=None)), cohorts.data(None, events))
     wide = pd.DataFrame(dict(id=[1], a=[0.1 + 0.2], b=[0.3], yes=[1]))
     with pytest.raises(jm.DataError, match="two states entered at once"):
-        jm.spells_from_wide(wide, id="id", states={1: ("b", "yes"), 2: ("a", "yes")}, initial=0)
+        states = {1: ("b", "yes"), 2: ("a", "yes")}
+        jm.spells_from_wide(wide, id="id", states=states, initial=0, absorbing=[])
 
 
 @pytest.mark.parametrize("model", ["SPM2L", "TVC"])

@@ -51,6 +51,12 @@ class Graph:
         return ordered[:, : max((ordered >= 0).sum(1).max(), 1)]
 
     @cached_property
+    def reach(self) -> np.ndarray:
+        """[states, states]: whether one can lead to another, or is that one."""
+        steps = np.eye(len(self.states), dtype=bool) | (self.transition[:-1, :-1] >= 0)
+        return np.linalg.matrix_power(steps, len(steps))
+
+    @cached_property
     def absorbing(self) -> Array:
         return self.leaving[:-1, 0] < 0
 

@@ -21,6 +21,7 @@ from jmjax.numerics.rules import legendre
 
 HALVINGS = 8  # of a generator, before its exponential's series of four terms
 POINTS_PER_CELL = 5  # of the rule, for each cell of a Magnus product
+SQUARE_PER_CELL = 150  # fine rules gain far more with each point than that product does with a cell
 
 
 def transfer(
@@ -71,7 +72,7 @@ def _running_sums(points: int, anti: bool) -> Float[np.ndarray, "points points"]
 def _magnus_weights(points: int, anti: bool) -> Float[np.ndarray, "steps points"]:
     """From the rates to those of two constant steps for each cell, whose product is right to the
     fourth order (Blanes and Moan, 2006). The rule that checks has one cell fewer."""
-    cells = max(math.ceil(points / POINTS_PER_CELL), 2)
+    cells = max(math.ceil(points / POINTS_PER_CELL), points**2 // SQUARE_PER_CELL, 2)
     edges = np.minimum(np.arange(cells + 1) / (cells - anti), 1)
     whole, tilt = (_moments(points, anti, edges, power) for power in (0, 1))
     return np.stack([whole / 2 - 2 * tilt, whole / 2 + 2 * tilt], 1).reshape(-1, points)

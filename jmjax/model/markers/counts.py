@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln
 from jmjax.model.markers.families import AtVisits, Family, NegativeBinomial, Poisson
 from jmjax.model.parameters.layout import Parameters, Params, Probability
 from jmjax.numerics.arrays import Array, Key, Number
+from jmjax.numerics.count_terms import in_single_precision, log_binomial
 from jmjax.numerics.elementary import softplus
 
 
@@ -53,8 +54,16 @@ class Binomial(Family):
 
     def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
         trials = self._trials(params.get("trials")) + 0 * y
+        if in_single_precision(y, predictor):
+            return log_binomial(y, jnp.maximum(trials - y, 0), predictor)
         ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(jnp.maximum(trials - y, 0) + 1)
         return ways + y * predictor - trials * softplus(predictor)
+
+    def _below(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        from scipy.special import betainc, expit
+
+        failures = self._trials(params.get("trials")) - y
+        return np.where(y > 0, betainc(failures + 1, y, expit(-predictor)), 0)
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         trials = self._trials(params.get("trials")) + 0 * predictor
@@ -89,6 +98,10 @@ class ZeroInflatedPoisson(Family):
         zero = params["zero"]
         counted = jnp.log1p(-zero) + self.counts.log_density(params, y, predictor)
         return jnp.where(y > 0, counted, jnp.log(zero + jnp.exp(counted)))
+
+    def _below(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        zero = params["zero"]
+        return (y > 0) * zero + (1 - zero) * self.counts._below(params, y, predictor)
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         first, second = jax.random.split(key)

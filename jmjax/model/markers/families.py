@@ -15,9 +15,11 @@ from jmjax.model.markers.tails import integrated_tail, shifted_tail
 from jmjax.model.parameters.layout import Parameters, Params, Positive
 from jmjax.model.structure import LOG_TWO_PI
 from jmjax.numerics.arrays import Array, Key
+from jmjax.numerics.count_terms import in_single_precision, log_binomial, log_poisson
 from jmjax.numerics.elementary import log1p, softplus
 
 AtVisits: TypeAlias = Float[Array, "*visits"]
+LARGE_COUNT = 1e4  # a mean at which a normal, corrected for skew, is within 2e-6 of a Poisson
 
 
 class Family(eqx.Module):
@@ -83,6 +85,10 @@ class Family(eqx.Module):
     def _columns(self) -> tuple[str, ...]:
         """The covariates that `_known` reads."""
         return ()
+
+    def _below(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        """On the host, for a count: the chance of a smaller one, if that has a closed form."""
+        raise NotImplementedError
 
     def _known(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Parameters that the data give. `supports` and `linearise` take them as keywords."""
@@ -222,10 +228,21 @@ class Poisson(Family):
     is_discrete: ClassVar[bool] = True
 
     def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        if in_single_precision(y, predictor):
+            return log_poisson(y, predictor)
         return y * predictor - jnp.exp(predictor) - gammaln(y + 1)
 
+    def _below(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        from scipy.special import gammaincc
+
+        return np.where(y > 0, gammaincc(y, np.exp(predictor)), 0)
+
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
-        return jax.random.poisson(key, jnp.exp(predictor)).astype(predictor.dtype)
+        # JAX's sampler works in single precision, and so has the wrong variance for large means.
+        mean, z = jnp.exp(predictor), jax.random.normal(key, predictor.shape, predictor.dtype)
+        skewed = jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6)  # by Cornish and Fisher
+        exact = jax.random.poisson(key, jnp.minimum(mean, LARGE_COUNT)).astype(predictor.dtype)
+        return jnp.where(mean < LARGE_COUNT, exact, skewed)
 
     def mean(self, params: Params, predictor: AtVisits) -> AtVisits:
         return jnp.exp(predictor)
@@ -259,8 +276,16 @@ class NegativeBinomial(Poisson):
     def log_density(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
         size = params["size"]
         odds = predictor - jnp.log(size)
+        if in_single_precision(y, predictor):
+            return log_binomial(y, size, odds) - jnp.log1p(y / size)
         ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
         return ways + y * odds - (y + size) * softplus(odds)
+
+    def _below(self, params: Params, y: AtVisits, predictor: AtVisits) -> AtVisits:
+        from scipy.special import betainc
+
+        size = params["size"]
+        return np.where(y > 0, betainc(size, y, size / (size + np.exp(predictor))), 0)
 
     def sample(self, key: Key, params: Params, predictor: AtVisits) -> AtVisits:
         first, second = jax.random.split(key)

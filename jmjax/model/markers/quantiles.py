@@ -8,6 +8,7 @@ import numpy as np
 from jmjax.model.markers.bounded import TwoPart
 from jmjax.model.markers.families import AtVisits, Family
 from jmjax.model.markers.marker import Predicted, has_tails, log_tail_of
+from jmjax.numerics.record import describes
 
 
 def shares_around(
@@ -16,6 +17,10 @@ def shares_around(
     """The chance of a value below what is known of each, and of one not above it; or else nan."""
     if not (family.is_discrete or has_tails(family)):
         return y * np.nan, y * np.nan
+    if describes(type(family), "_below", "log_density"):
+        predictor, params = jax.tree.map(np.asarray, predicted)
+        below = family._below(params, y, predictor)
+        return below, below + np.exp(family.log_density(params, y, predictor))
     below, up_to = map(np.asarray, _shares(family, predicted, y))
     if isinstance(family, TwoPart):
         below = below * (y > 0)

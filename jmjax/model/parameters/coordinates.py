@@ -163,7 +163,7 @@ class Coordinates(Record):
 
     def linearise_rooted(self, free: Array) -> tuple[Array, Array]:
         if self.plan.elementwise and namespace(free, self.held) is np:
-            probe = self.rooted(free + 1e-40j)
+            probe = self.rooted(free.astype(float) + 1e-40j)  # single precision loses that step
             return probe.real, 1e40 * probe.imag[:, None] * self.plan.drives
         return self._with_jacobian(self.rooted, free)
 
