@@ -133,7 +133,7 @@ def coverage(count: int) -> None:
 def transitions(count: int) -> None:
     times, held = [0.25, 0.5, 1, 2, 4, 6], []
     for data in cohorts(ILLNESS, RATES, count):
-        table = jm.transition_check(jm.fit(ILLNESS, data), times=times)
+        table = jm.transition_check(jm.fit(ILLNESS, data), times=times, ferrer=True)
         table = table.set_index(["from", "to", "time"])
         inside = {
             "in the expected band": table["probability"].between(

@@ -11,8 +11,10 @@ from jaxtyping import Float
 
 from jmjax.integrate.chunks import ChunkIntegral, integrate_chunk
 from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.mode import find_peak
 from jmjax.integrate.on_axes import CHUNK
 from jmjax.integrate.quadrature import Quadrature
+from jmjax.integrate.several_modes import find_hills
 from jmjax.model.density import Density
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, PyTree
@@ -110,6 +112,23 @@ def value_rows(
         return quadrature.integrate(integrand_of(density, params, prepared), guess, level).log_value
 
     return jax.vmap(row)(prepared_rows, guesses[:, : density.axes])[:, None]
+
+
+def count_modes(
+    density: Density,
+    quadrature: Quadrature,
+    params: ParameterVector,
+    prepared_rows: PyTree,
+    guesses: Array,
+    level: Index,
+) -> Array:
+    """For each row of a chunk, how many modes its posterior has."""
+
+    def row(prepared: PyTree, guess: Array) -> Array:
+        integrand = integrand_of(density.rooted(), params, prepared)
+        return find_hills(integrand, find_peak(integrand, guess), jnp.asarray(True)).found
+
+    return jax.vmap(row)(prepared_rows, guesses)[:, None].astype(params.dtype)
 
 
 def side_by_side(found: ChunkIntegral) -> Array:

@@ -19,6 +19,7 @@ from jmjax.infer.problem import Problem, pooled
 from jmjax.infer.target import Target, with_slope
 from jmjax.infer.verdict import Maximum
 from jmjax.model.parameters.log_prior import Assignment, LogPrior, assign
+from jmjax.model.subject import CLUSTER
 from jmjax.numerics.arrays import Array, Index, Key
 from jmjax.numerics.backend import HOST, Backend, Compiled, take
 from jmjax.numerics.linalg import inverse_root, symmetric_root
@@ -80,15 +81,15 @@ def with_priors(objective: Objective, given: Any) -> Problem:
 
 
 def refuse_sandwich(problem: Problem) -> None:
+    if any(group.carries(CLUSTER) for group in problem.groups):
+        raise ValueError(
+            "A posterior takes its subjects to be independent, so it cannot allow for cluster=. "
+            "Use jm.fit, whose sandwich standard errors do, or leave cluster= out of the data."
+        )
     if problem.sampled:
         raise ValueError(
             "A posterior takes weights as counts of identical subjects, and these are not whole "
             "numbers. For sampling weights use jm.fit, whose sandwich allows for them."
-        )
-    if problem._usual_se == "sandwich":
-        raise ValueError(
-            "A posterior takes its subjects to be independent, so it cannot allow for cluster=. "
-            "Use jm.fit, whose sandwich standard errors do, or leave cluster= out of the data."
         )
 
 

@@ -19,6 +19,7 @@ from jmjax.infer.kernel import (
     Several,
     Task,
     Unprepared,
+    count_modes,
     grow,
     padded_schedule,
     schedule_chunks,
@@ -204,6 +205,14 @@ class Objective:
         for made in ("checker", "structure", "arrays"):
             vars(other).pop(made, None)
         return other
+
+    def has_several_modes(self, rooted: ParameterVector) -> bool:
+        """On the host: whether any row's posterior has several modes, at a rooted vector."""
+        classes, levels = self.problem.density.classes, self.first_levels()
+        modes = self.first_modes()[:, : self.problem.density.axes]
+        vectors = rooted[None] if classes is None else classes.vectors(rooted)
+        counts = (self.run(count_modes, x.astype(self.dtype), levels, modes) for x in vectors)
+        return any(np.any(each[self.rows.weight != 0] > 1) for each in counts)
 
     @property
     def takes_an_anchor(self) -> bool:

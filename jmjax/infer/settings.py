@@ -35,6 +35,7 @@ class Settings:
     time_level: int = 0
     mesh: Any = None  # of devices, to share the subjects among
     repeated: bool = False  # whether so many like fits will follow that compiling always pays
+    one_mode: bool = False  # whether to leave out the search for other modes, which triples a pass
 
     def __post_init__(self) -> None:
         choose("se", self.se, ("observed", "sandwich"))
@@ -66,7 +67,8 @@ class Settings:
         )
 
     def quadrature(self, problem: Problem) -> Quadrature:
-        return quadrature_of(self.suited(problem).density, self.integrator, problem.dtype)
+        rules = quadrature_of(self.suited(problem).density, self.integrator, problem.dtype)
+        return replace(rules, searches=False) if self.one_mode and rules.searches else rules
 
     def objective(self, problem: Problem, backend: Backend) -> Objective:
         problem, quadrature = self.suited(problem), self.quadrature(problem)
@@ -92,7 +94,17 @@ class Settings:
     def solve(
         self, problem: Problem, backend: Backend, progress: Progress | None = None
     ) -> Maximum:
-        return at_unit_weight(problem, self.se, lambda x: self._solve(x, backend, progress))
+        """The host first takes each subject's posterior to have one mode, and checks that after."""
+
+        def solved(problem: Problem) -> Maximum:
+            if backend is not HOST or not self.quadrature(problem).searches:
+                return self._solve(problem, backend, progress)
+            found = replace(self, one_mode=True)._solve(problem, HOST, progress)
+            objective = replace(self, time_level=int(found.time_level)).objective(problem, HOST)
+            several = objective.has_several_modes(found.coordinates.rooted(found.free))
+            return self._solve(problem, HOST, progress) if several else found
+
+        return at_unit_weight(problem, self.se, solved)
 
     def _solve(self, problem: Problem, backend: Backend, progress: Progress | None) -> Maximum:
         if not problem.coordinates.size:

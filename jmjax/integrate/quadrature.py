@@ -19,7 +19,7 @@ from jmjax.integrate.boundary import slide, survey
 from jmjax.integrate.integrand import Integrand, frozen
 from jmjax.integrate.mode import Peak, find_peak, follow
 from jmjax.integrate.pilot import widen
-from jmjax.integrate.several_modes import MOST_MODES, Shared, find_hills
+from jmjax.integrate.several_modes import MOST_MODES, Shared, find_hills, softened
 from jmjax.numerics.arrays import Array, Index, Levels, Number, PyTree
 from jmjax.numerics.backend import namespace, take
 from jmjax.numerics.elementary import normalise
@@ -89,11 +89,11 @@ class Quadrature(Record):
         own = xp.diff(self.edges)[levels] * self.nodes.shape[1]
         return own if self.inner is None else own * self.inner.cost(levels)
 
-    def _placed(self, integrand: Integrand, mode: Peak, level: Index) -> Peak:
-        """Where to put the rule for a mode."""
+    def _placed(self, integrand: Integrand, share: Share, mode: Peak, level: Index) -> Peak:
+        """Where to put the rule for a mode's share of the integrand."""
         relaxed = integrand.relaxed()
         peak = follow(relaxed, mode.centre, self.orders) if self.orders else mode
-        return self._widened(relaxed, peak, level)
+        return self._widened(share(relaxed), peak, level)
 
     def _over_modes(
         self, integrand: Integrand, first: Peak, level: Index, one: Callable[[Share, Peak], Part]
@@ -102,7 +102,7 @@ class Quadrature(Record):
         an integrand into that mode's share of it."""
         if not self.searches or isinstance(level, int):
             return one(lambda whole: whole, first)
-        hills = find_hills(frozen(integrand), frozen(first), jnp.asarray(level) > 0)
+        hills = softened(find_hills(frozen(integrand), frozen(first), jnp.asarray(level) > 0))
 
         def part(k: Index) -> Part:
             return one(lambda whole: Shared(whole, hills, k), take(hills.peaks, k))
@@ -143,8 +143,8 @@ class Quadrature(Record):
 
     def _around(self, integrand: Integrand, first: Peak, level: Index) -> Integral:
         def one(share: Share, mode: Peak) -> Part:
-            own = share(integrand)
-            return self._laid_on(own, self._placed(own, mode, level), level), None
+            peak = self._placed(integrand, share, mode, level)
+            return self._laid_on(share(integrand), peak, level), None
 
         return Integral(self._over_modes(integrand, first, level, one)[0], first.centre)
 
@@ -197,7 +197,7 @@ class Quadrature(Record):
 
         def one(share: Share, mode: Peak) -> Part:
             def peak_at(at: Array) -> Peak:
-                return self._placed(share(integrand_at(at)), mode, level)
+                return self._placed(integrand_at(at), share, mode, level)
 
             def log_value(at: Array) -> Array:
                 peak = jax.tree.map(jnp.add, *jax.jvp(peak_at, (placed_at,), (at - placed_at,)))
@@ -222,7 +222,7 @@ class Quadrature(Record):
             return function(guess)
 
         def one(share: Share, mode: Peak) -> Part:
-            peak = self._placed(own := share(integrand), mode, level)
+            own, peak = share(integrand), self._placed(integrand, share, mode, level)
 
             def block(nodes: Array, log_weights: Array) -> Part:
                 z, terms = place(own, peak, nodes, log_weights, 1)

@@ -18,7 +18,7 @@ from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Flag, Index
 from jmjax.numerics.linalg import cholesky, product
 
 MOST_MODES, MOST_AXES = 4, 2
-GRID_POINTS = {1: 49, 2: 15}  # on each axis
+GRID_POINTS = {1: 49, 2: 13}  # on each axis
 PRIOR_REACH, OWN_REACH = 4, 150  # standard deviations: of the prior, or else of the first mode
 APART = 4  # standard deviations; the usual rules cover a mode that is any nearer
 NEGLIGIBLE = 20  # a mode's log mass below the first's
@@ -29,17 +29,20 @@ class Hills(NamedTuple):
     """The first `found` are real, and the rest repeat the first with no mass."""
 
     peaks: Peak  # stacked
-    log_mass: Float[Array, " modes"]
+    roots: Float[Array, "modes axes axes"]  # each takes a step from its mode to a standard normal
+    heights: Float[Array, " modes"]  # the log of the integrand
     found: Index
 
     def squared_distances(self, z: EffectVector) -> Float[Array, " modes"]:
         """From each mode, in its own standard deviations."""
-        return jax.vmap(_squared_distance, (0, None))(self.peaks, z)
+        white = sum(
+            self.roots[..., k] * (x - self.peaks.centre[:, k, None]) for k, x in enumerate(z)
+        )
+        return jnp.sum(white**2, 1)
 
 
-def _squared_distance(peak: Peak, z: EffectVector) -> Scalar:
-    white = product(cholesky(product(peak.scale.T, peak.scale))[1], z - peak.centre)
-    return jnp.sum(white**2)
+def _root(peak: Peak) -> EffectMatrix:
+    return cholesky(product(peak.scale.T, peak.scale))[1]
 
 
 def _grid(integrand: Integrand, first: Peak) -> Float[Array, "axes points"]:
@@ -65,52 +68,57 @@ def find_hills(integrand: Integrand, first: Peak, wanted: Flag) -> Hills:
     """With no gradient. Unless others are `wanted`, the first mode is the only one."""
     points = _grid(integrand, first)
 
-    def log_mass(peak: Peak) -> Scalar:
-        return integrand(peak.centre) + peak.log_volume(triangular=True)
-
     def survey(_: Index, none: Array) -> Array:
-        return _summits(integrand.at_nodes(points), len(points))
+        """The first mode's height, and then each summit's that is not simply that mode's."""
+        values = integrand.at_nodes(jnp.column_stack([first.centre, points]))
+        step = 2 * PRIOR_REACH / (GRID_POINTS[len(points)] - 1) if integrand.is_ragged else 0
+        own = jnp.all(jnp.abs(points - first.centre[:, None]) <= step, 0)
+        return jnp.append(values[0], jnp.where(own, -jnp.inf, _summits(values[1:], len(points))))
 
     def climb(k: Index, hills: Hills) -> Hills:
         peak = find_peak(integrand, points[:, starts[k]])
-        mass = log_mass(peak)
-        back = jax.vmap(_squared_distance, (None, 0))(peak, hills.peaks.centre)
+        root, height = _root(peak), integrand(peak.centre)
+        back = jnp.sum(((hills.peaks.centre - peak.centre) @ root.T) ** 2, 1)
         nearest = jnp.min(jnp.maximum(hills.squared_distances(peak.centre), back))
-        new = (nearest > APART**2) & (mass > hills.log_mass[0] - NEGLIGIBLE) & jnp.isfinite(mass)
-        place = jnp.where(new, hills.found, MOST_MODES)  # which drops it
-        peaks, masses = jax.tree.map(
-            lambda every, own: every.at[place].set(own, mode="drop"), hills[:2], (peak, mass)
-        )
-        return Hills(peaks, masses, jnp.minimum(hills.found + new, MOST_MODES))
+        mass = height + peak.log_volume(True) - hills.heights[0] - first.log_volume(True)
+        new = (nearest > APART**2) & (mass > -NEGLIGIBLE) & jnp.isfinite(mass)
+        here = new & (np.arange(MOST_MODES) == hills.found)
+
+        def stored(every: Array, own: Array) -> Array:
+            return jnp.where(here.reshape(-1, *(1,) * own.ndim), own, every)
+
+        kept = jax.tree.map(stored, hills[:3], (peak, root, height))
+        return Hills(*kept, hills.found + here.any())
 
     # A loop of one turn or none, since under `vmap` a conditional would always take both branches.
-    heights = jax.lax.fori_loop(0, 1 * wanted, survey, jnp.full_like(points[0], -jnp.inf))
-    heights, starts = jax.lax.top_k(heights, MOST_MODES + 1)
-    alone = Hills(
-        jax.tree.map(lambda x: jnp.stack([x] * MOST_MODES), first),
-        jnp.where(np.arange(MOST_MODES) == 0, log_mass(first), -jnp.inf),
-        jnp.int32(1),
-    )
-    return jax.lax.fori_loop(0, jnp.sum(heights > -jnp.inf), climb, alone)
+    nothing = jnp.full(1 + points.shape[1], -jnp.inf, points.dtype)
+    values = jax.lax.fori_loop(0, 1 * wanted, survey, nothing)
+    summits, starts = jax.lax.top_k(values[1:], MOST_MODES)
+    alone = jax.tree.map(lambda x: jnp.stack([x] * MOST_MODES), (first, _root(first), values[0]))
+    return jax.lax.fori_loop(0, jnp.sum(summits > -jnp.inf), climb, Hills(*alone, jnp.int32(1)))
+
+
+def softened(hills: Hills) -> Hills:
+    """The hills that share an integrand out. Where they are far apart they are widened, so that
+    the change of hands is spread over the whole valley."""
+    real, several = np.arange(MOST_MODES) < hills.found, hills.found > 1
+    gaps = jax.vmap(hills.squared_distances)(hills.peaks.centre)
+    least = jnp.min(jnp.where(real & real[:, None] & (gaps > 0), gaps, jnp.inf))
+    roots = several * hills.roots / jnp.sqrt(jnp.maximum(least / (2 * LEAK), 1))
+    heights = jnp.where(several, hills.heights - hills.heights[0], 0)
+    return hills._replace(roots=roots, heights=jnp.where(real, heights, -1e30))
 
 
 class Shared(Integrand):
-    """One mode's share of an integrand, as its normal approximation is of all of theirs."""
+    """One mode's share of an integrand, as its hill is of all the hills."""
 
     whole: Integrand
     hills: Hills
     index: Index
 
     def __call__(self, z: EffectVector) -> Scalar:
-        hills, volumes = self.hills, jax.vmap(lambda x: x.log_volume(True))(self.hills.peaks)
-        # Between modes that are far apart, the change of hands is spread over the whole valley.
-        real = np.arange(MOST_MODES) < hills.found
-        gaps = jax.vmap(hills.squared_distances)(hills.peaks.centre)
-        least = jnp.min(jnp.where(real & real[:, None] & (gaps > 0), gaps, jnp.inf))
-        spread = jnp.where(hills.found > 1, jnp.maximum(least / (2 * LEAK), 1), 1)
-        logs = hills.log_mass - volumes - hills.squared_distances(z) / (2 * spread)
-        share = jax.nn.log_softmax(jnp.where(real, logs, -1e30))[self.index]
-        return self.whole(z) + jnp.where(hills.found > 1, share, 0)
+        logs = self.hills.heights - self.hills.squared_distances(z) / 2
+        return self.whole(z) + jax.nn.log_softmax(logs)[self.index]
 
     def effects(self, z: EffectVector) -> Array:
         return self.whole.effects(z)

@@ -37,7 +37,7 @@ def within(table):
 
 @slow
 def test_the_expected_curve_follows_aalen_johansen_where_the_subjects_mean_does_not(data):
-    table = jm.transition_check(jm.fit(MODEL, data))
+    table = jm.transition_check(jm.fit(MODEL, data), ferrer=True)
     later = table.query("`from` == 'ill' and time > 1")
     assert within(table).all() and later["expected"].between(later["lower"], later["upper"]).all()
     assert later["model"].between(later["lower"], later["upper"]).mean() < 0.7

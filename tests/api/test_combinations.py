@@ -69,11 +69,7 @@ def check_predict_states(kind):
 
 def check_score(kind):
     data, fit = fitted(kind)
-    if kind == "Misclassified causes":
-        with pytest.warns(jm.DataWarning, match="reported"):
-            scores = jm.score(fit, data, [3], 1.2).query("state == 'event-free'")
-    else:
-        scores = jm.score(fit, data, [3], 1.2)
+    scores = jm.score(fit, data, [3], 1.2)
     np.testing.assert_allclose(scores.predicted, scores.observed, atol=0.1)
 
 

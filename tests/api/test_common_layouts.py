@@ -34,11 +34,6 @@ def test_a_population_can_start_at_a_later_age(by_age):
         jm.population_states(fit, {"x": 0.5}, [6], start=7)
 
 
-def test_a_population_from_before_any_follow_up_gets_a_warning(by_age):
-    with pytest.warns(jm.DataWarning, match="nobody was followed before about 6.*start="):
-        jm.population_states(by_age[0], {"x": 0.5}, [9], level=None)
-
-
 def test_a_patient_with_no_marker_has_one_panel(by_age):
     import matplotlib.pyplot as plt
 

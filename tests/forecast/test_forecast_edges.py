@@ -50,7 +50,7 @@ def test_a_change_at_the_landmark_counts_and_tied_risks_stay_together(treated):
 
 def test_a_check_from_a_later_origin_is_over_those_still_at_risk(treated):
     fit, data, rates = treated
-    check = jm.transition_check(fit, times=[6], origin=4).set_index("to")
+    check = jm.transition_check(fit, times=[6], origin=4, ferrer=True).set_index("to")
     still = data.events.query("stop > 4")
     assert check.model["event-free"] == pytest.approx(np.exp(-2 * rates[still.on]).mean())
     assert fit.effects.shape == (400, 0)

@@ -258,7 +258,7 @@ def test_calibration_accuracy_and_cross_validation(pbc, pbc_fit):
 
 
 def test_residuals_and_fit_checks(pbc, pbc_fit):
-    rows, p = jm.residuals(pbc_fit).query("id == 2"), list(pbc_fit.params.values())
+    rows, p = jm.residuals(pbc_fit, effects="mean").query("id == 2"), list(pbc_fit.params.values())
     b = pbc_fit.effects.loc[2].to_numpy()
     np.testing.assert_allclose(rows.marginal_fitted, p[0] + p[1] * rows.time)
     np.testing.assert_allclose(rows.fitted, rows.marginal_fitted + b[0] + b[1] * rows.time)
@@ -272,7 +272,8 @@ def test_residuals_and_fit_checks(pbc, pbc_fit):
     assert deciles.visits.sum() == 1945 and np.all(
         (deciles.lower < deciles.fitted) & (deciles.fitted < deciles.upper)
     )
-    check = jm.transition_check(pbc_fit, times=[2, 5, 8])
+    check = jm.transition_check(pbc_fit, times=[2, 5, 8], ferrer=True)
+    assert "model" not in jm.transition_check(pbc_fit, times=[2, 5, 8])
     assert np.all((check.lower < check.model) & (check.model < check.upper))
 
 

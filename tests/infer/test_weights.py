@@ -39,7 +39,7 @@ def test_the_fit_is_that_of_the_copies(pair):
         (lambda fit, data: jm.aalen_johansen(data, times=[1, 2, 3]), []),
         (lambda fit, data: jm.score(fit, data, [3], 1), ["at_risk", "cases"]),
         (lambda fit, data: jm.calibration(fit, data, [3], 1, groups=2), ["subjects"]),
-        (lambda fit, data: jm.marker_check(fit, data, groups=1), ["visits"]),
+        (lambda fit, data: jm.marker_check(fit, data, groups=4), ["visits"]),
         (lambda fit, data: jm.prevalence_check(fit, data, [1, 3]), []),
         pytest.param(
             lambda fit, data: jm.transition_check(fit, data, [1, 3]), [], marks=pytest.mark.slow
@@ -89,8 +89,56 @@ def test_what_needs_independent_subjects_refuses_clusters():
         jm.sample(jax.random.key(0), large, centres())
     with pytest.raises(ValueError, match="wald_test"):
         jm.likelihood_ratio_test(jm.fit(small, centres()), jm.fit(large, centres()))
-    with pytest.warns(jm.DataWarning, match="ignore the clusters"):
-        jm.aalen_johansen(centres())
+    with pytest.raises(jm.DataError, match="one cluster"):
+        jm.fit(large, centres().subset(range(25, 312, 25)))
+
+
+def test_fractional_weights_are_sampling_weights_unless_the_fit_is_told_otherwise():
+    events = cohorts.tables(90)[1].assign(w=lambda table: 0.5 + table.id % 3)
+    data, model = cohorts.data(None, events, weights="w"), jm.Model(None, jm.Hazard(link=None))
+    usual, robust, counted = (jm.fit(model, data, se=x) for x in (None, "sandwich", "observed"))
+    assert usual.table.equals(robust.table) and not usual.table.equals(counted.table)
+    doubled = cohorts.data(None, events.assign(w=2 * events.w), weights="w")
+    ratios = [
+        jm.prevalence_check(first, times=[2]).eval("upper - lower")[0]
+        / jm.prevalence_check(jm.fit(model, doubled, se=se), times=[2]).eval("upper - lower")[0]
+        for first, se in ((usual, "sandwich"), (counted, None))
+    ]
+    np.testing.assert_allclose(ratios, [1, np.sqrt(2)], rtol=1e-3)
+
+
+def test_knots_and_penalties_do_not_follow_the_scale_of_sampling_weights():
+    events = cohorts.tables(120)[1]
+    hazard = jm.Hazard("~ ns(x, 2)", jm.Piecewise(pieces=3), None)
+    model = jm.Model(None, hazard, penalty=jm.Ridge("event:ns*", 2.0))
+    tables = (events.assign(w=scale * (1 + events.id % 5)) for scale in (1, 0.037))
+    first, second = (
+        jm.fit(model, cohorts.data(None, x, weights="w"), se="sandwich") for x in tables
+    )
+    pd.testing.assert_frame_equal(first.table, second.table, rtol=1e-4)
+    assert first.aic == pytest.approx(second.aic)
+
+
+def test_aic_counts_each_parameter_by_its_design_effect():
+    fit = jm.fit(jm.Model(None, jm.Hazard("~ 1", jm.Exponential(), None)), centres())
+    events = centres().events.assign(w=lambda table: table.w / table.w.mean())
+    expected = events.years * np.exp(fit.params["event:Intercept"])
+    value = events.w @ (events.died * fit.params["event:Intercept"] - expected)
+    scores = (events.w * (events.died - expected)).groupby(events.centre).sum()
+    assert fit.aic == pytest.approx(-2 * value + 2 * (scores @ scores) / (events.w @ expected))
+
+
+def test_aalen_johansen_by_cluster_is_the_infinitesimal_jackknife():
+    spells = cohorts.wandering(80)[1].assign(site=lambda x: x.id % 5, w=lambda x: 1 + x.id % 3 / 2)
+
+    def estimate(weights, **more):
+        data = cohorts.data(None, spells.assign(w=weights), **cohorts.SPELLS, weights="w", **more)
+        return jm.aalen_johansen(data, times=[1, 3], origin=0.5)
+
+    found = estimate(spells.w, cluster="site")
+    nudged = [estimate(spells.w * (1 + 1e-6 * (spells.site == k))).probability for k in range(5)]
+    slopes = (np.array(nudged) - found.probability.to_numpy()) / 1e-6
+    np.testing.assert_allclose(found.se, np.sqrt(np.sum(slopes**2, 0)), rtol=1e-4)
 
 
 def test_cross_validation_holds_out_whole_clusters():

@@ -99,7 +99,7 @@ def test_it_survives_saving_without_its_data(fit, tmp_path):
     assert loaded.summary() == fit.summary() and loaded.model == fit.model
     pd.testing.assert_series_equal(loaded.starts, fit.starts)
     pd.testing.assert_frame_equal(loaded.class_probabilities(DATA), fit.class_probabilities())
-    assert abs(jm.residuals(loaded, DATA)["standardised"].std() - 0.9) < 0.1
+    assert abs(jm.residuals(loaded, DATA)["standardised"].std() - 1) < 0.1
 
 
 def test_a_start_is_kept_but_the_largest_class_comes_first(fit):

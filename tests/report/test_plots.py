@@ -105,8 +105,8 @@ def test_the_checks(fit):
     assert has_estimates(ax, rows["time"], rows, "observed") and has_line(
         ax, rows["time"], rows["fitted"]
     )
-    ax = drawn(jm.plot.transition_check(fit))[1]
-    rows = jm.transition_check(fit).query("to == 'event'")
+    ax = drawn(jm.plot.transition_check(fit, ferrer=True))[1]
+    rows = jm.transition_check(fit, ferrer=True).query("to == 'event'")
     band = rows.assign(lower=rows["expected_lower"], upper=rows["expected_upper"])
     assert has_estimates(ax, rows["time"], band, "expected")
     steps = jm.aalen_johansen(DATA, fit.model).query("to == 'event'")

@@ -48,14 +48,14 @@ def test_the_error_names_the_remedy(remedy):
         SLIPS[remedy]()
 
 
-def test_baselines_that_do_not_nest_are_pointed_out(recwarn):
+def test_baselines_that_do_not_nest_are_refused(recwarn):
     baselines = jm.Exponential(), jm.Piecewise([2]), jm.Piecewise([1, 2, 3]), jm.Piecewise([1.5])
     flat, coarse, fine, other = (
         jm.fit(jm.Model(None, jm.Hazard("~ x", each, None)), DATA) for each in baselines
     )
     assert [jm.likelihood_ratio_test(each, fine).df for each in (flat, coarse)] == [3, 2]
     assert not recwarn
-    with pytest.warns(UserWarning, match="knots of event"):
+    with pytest.raises(ValueError, match="not nested.*knots of event"):
         jm.likelihood_ratio_test(other, fine)
 
 
