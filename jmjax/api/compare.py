@@ -8,11 +8,12 @@ import pandas as pd
 from jmjax.api.arguments import check_positive
 from jmjax.api.fit import ChiSquare, Fit, warn_unless_converged
 from jmjax.api.forecaster import require_result
-from jmjax.api.frailty import at_boundary, new_frailties
 from jmjax.api.nesting import require_nested
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
 from jmjax.api.units_of import units_of
+from jmjax.api.variance_tests import adds_one_effect, at_boundary, new_frailties, with_one_variance
+from jmjax.binding.cohort import moves_of
 from jmjax.forecast.units import Units
 from jmjax.infer import information
 from jmjax.infer.problem import class_count
@@ -35,7 +36,9 @@ def _outcomes(fit: Result) -> tuple[str, bool, int]:
 
 def _require_same_data(*fits: Result) -> None:
     prints, verified, states = map(set, zip(*map(_outcomes, fits), strict=True))
-    if len(prints) > 1 or len(verified) > 1 or len(states - {0}) > 1:
+    bounds = [each._bound for each in fits if isinstance(each.model, Model) and each.model.hazards]
+    moves = {moves_of(x.records) if x.records else x.cohort.moves for x in bounds} - {None}
+    if len(prints) > 1 or len(moves) > 1 or len(verified) > 1 or len(states - {0}) > 1:
         message = (
             "These fits are of different subjects, responses or events, so their likelihoods "
             "cannot be compared. Fit them to the same rows, with each response on the same scale."
@@ -78,11 +81,17 @@ def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
     if len({isinstance(each, Fit) for each in results}) > 1:
         raise ValueError("A fit's criteria are not a posterior's. Compare each kind on its own.")
     _require_same_data(*results)
-    if len({each._mean_sampling_weight is None for each in results if isinstance(each, Fit)}) > 1:
+    designs = {
+        (each._mean_sampling_weight is None, each._bound.cohort.clusters)
+        for each in results
+        if isinstance(each, Fit)
+    }
+    if len(designs) > 1:
         raise ValueError(
-            "Only some of these fits allow for clusters or sampling weights, so their criteria "
+            "These fits do not allow for the same clusters or sampling weights, so their criteria "
             "differ. Fit them all with the same cluster= and se=."
         )
+
     rows, terms = zip(*map(_criteria, results), strict=True)
     table = pd.DataFrame(rows, pd.Index(list(named), name="model"))
     for name in (each for each in CRITERIA if each in table):
@@ -148,10 +157,10 @@ def likelihood_ratio_test(
 ) -> ChiSquare:
     """Test whether the larger of two nested fits is needed.
 
-    A variance of 0 is on the boundary of its range. For a frailty the p value allows for that: it
-    is from a mixture of chi-squares if no loading is estimated, and otherwise from a parametric
-    bootstrap. If the fits differ by any other variance, the p value is too large. Fits that are
-    not nested are refused.
+    A variance of 0 is on the boundary of its range, and the p value allows for that. For one more
+    random effect, or a frailty with no loading to estimate, it is from a mixture of chi-squares.
+    For other frailties it is from a parametric bootstrap. If the larger fit has several more random
+    effects, it is an upper bound. Fits that are not nested are refused.
 
     Args:
         first: one of the fits.
@@ -199,4 +208,5 @@ def likelihood_ratio_test(
         warn_unless_converged(small, *[large] * (large.status != Status.FLAT))
         return at_boundary(small, large, max(2 * gain, 0), check_key(key, default=True), replicates)
     warn_unless_converged(small, large)
-    return ChiSquare.of(max(2 * gain, 0), round(large.df - small.df))
+    test = with_one_variance if adds_one_effect(small, large) else ChiSquare.of
+    return test(max(2 * gain, 0), round(large.df - small.df))

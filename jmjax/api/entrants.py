@@ -4,6 +4,7 @@ Each subject keeps the covariates, the state and the time in that state that the
 Under truncation those who entered are survivors, so each stands for all those like them at time 0.
 """
 
+import math
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import cast
@@ -68,10 +69,12 @@ def start_of(
                 "a later time, use predict_states on a subject with no visits who enters then."
             )
         return 0.0
-    for name, level, slope in entrance.columns if entrance else ():
+    for name, level, slope, rounding in entrance.columns if entrance else ():
         if name in known:
             entry = float(f"{(known[name] - level) / slope:.10g}")
-            if start is not None and ties.before(start, entry):
+            if rounding and (level, slope) != (0, 1):  # which are then known only so well
+                entry = round(entry, -math.floor(math.log10(rounding)))
+            if start is not None and ties.before(start + rounding, entry):
                 raise ValueError(
                     f"{name}={known[name]:g} is an entry at time {entry:g}, so follow-up cannot "
                     f"start at {start:g}."
@@ -165,7 +168,7 @@ class Entrants:
         if self.timing or not self.ahead:
             start = start_of(self.fit, self.entrance, self.start, given)
             entry = np.full(len(entry), start)
-            for name, level, slope in self.entrance.columns if self.entrance else ():
+            for name, level, slope, _ in self.entrance.columns if self.entrance else ():
                 values = ({name: level + slope * start} if name in self.timing else {}) | values
         every: dict[str, Array] = {name: np.full(len(entry), x) for name, x in values.items()}
         every |= dict(zip(self.free, columns, strict=True))

@@ -214,14 +214,10 @@ def marker_check(fit: Result, data: Data | None = None, *, groups: int = 10) -> 
     assert records is not None
     data, names = records.data, ["time", "observed", "fitted", "marginal_fitted"]
     who, units = pd.Index(data.ids).get_indexer(frame["id"]), units_of(data, fit)
-    # Counts move the groups' ends, as copies would.
-    copies = data._weights if units.clusters is None else np.ones(len(data.ids))
-    frame = frame.assign(who=who, weight=data._weights[who], copies=copies[who])
-    for marker, visits in frame.groupby("marker", sort=False):
-        own = visits.sort_values("time", kind="stable")
-        running = own["copies"].cumsum().to_numpy()
-        places = np.floor((running[-1] - 1) * np.arange(1, groups) / groups + 1e-9)
-        cuts = np.unique(own["time"].to_numpy()[np.searchsorted(running, places, "right")])
+    frame = frame.assign(who=who, weight=data._weights[who])
+    for marker, own in frame.groupby("marker", sort=False):
+        at_visits, shares = units.among(own["who"].to_numpy()), np.arange(1, groups) / groups
+        cuts = np.unique(at_visits.quantiles(own["time"].to_numpy(), shares))
         for _, part in own.groupby(np.searchsorted(cuts, own["time"])):
             weights = part["weight"]
             means = weights @ part[names] / weights.sum()

@@ -97,6 +97,7 @@ class Outcomes:
         cut = until(data, landmark, self.graph)
         self._place, self._tables = self._matched(tables, cut, bool(given))
         self._held = states_at(data, spells, float(data._known(landmark)))
+        self._followed = followed_until(data, spells, float(data._known(landmark)))
         self._terms = terms_at_landmark(model, "censoring", censoring, cut, data.ids[self._place])
         self._causes = Causes(model, data, spells, self._place, cut, verification)
         self.final, self.units = self._causes.final, units_of(data, *forecasters).among(self._place)
@@ -113,7 +114,8 @@ class Outcomes:
             )
 
     def _censoring(self) -> Censoring:
-        censored, end = ~self.graph.absorbing[self.final], self.data._end[self._place]
+        end, broken = (x[self._place] for x in self._followed)
+        censored = broken | ~self.graph.absorbing[self.final]
         return Censoring(end, censored, self.units.weights, self._terms)
 
     def by_state_held(self) -> Iterator["Outcomes"]:
@@ -202,8 +204,17 @@ def each_horizon(
             yield outcomes, time, dict(landmark=float(start), time=time) | outcomes.keys
 
 
-def states_at(data: Data, spells: Spells, time: float) -> Array:
-    """Each subject's last state seen by `time`."""
+def followed_until(data: Data, spells: Spells, landmark: float) -> tuple[Array, Array]:
+    """When each subject's unbroken follow-up from a landmark ends, and whether a gap ends it. A
+    forecast runs on through a gap, in which no event could be seen."""
+    end, rows = data._end.copy(), spells.lost & (np.roll(spells.start, -1) > landmark)
+    np.minimum.at(end, spells.subject[rows], np.maximum(spells.stop[rows], landmark))
+    return end, end < data._end
+
+
+def states_at(data: Data, spells: Spells, time: float | Array) -> Array:
+    """Each subject's last state seen by `time`, which may be each one's own."""
+    time = np.broadcast_to(time, len(data.ids))[spells.subject]
     after = spells.reached
     done, first = (
         np.bincount(spells.subject, spells.stop <= time).astype(int),

@@ -62,10 +62,17 @@ def prevalence_check(
         assert fit._bound.records is not None
         data, groups = fit._bound.records.data, objective.problem.groups
         entry, end = data._start[data._first], data._end
+        spells, units = fit._bound.records.spells, units_of(data, fit)
         if times is None:
-            times = np.linspace(entry.min(), np.quantile(end, 0.9), 13)[1:]
+            times = np.linspace(entry.min(), units.quantiles(end, np.array(0.9)), 13)[1:]
         asked = check_times(times, float(entry.min()))
         times = np.maximum(data._known(asked), entry.min())
+        data._events.refuse(
+            spells.lost & (spells.stop < times.max()),
+            data._columns.stop,
+            "is followed by time off risk, through which the expected shares cannot be carried",
+            "Check earlier times, or use transition_check or predictive_check.",
+        )
 
         def forecast(joint: Any, groups: Sequence[Group], landmarks: Array) -> Array:
             level, seeds = int(fit._maximum.time_level), np.zeros((len(end), 2), np.uint32)
@@ -80,9 +87,9 @@ def prevalence_check(
             for k, time in enumerate(times):
                 rows, chances = _during_follow_up(fit, joint, group, time)
                 observed[group.index[rows], k] = chances
-    graph, spells = joint.events.graph, fit._bound.records.spells
+    graph = joint.events.graph
     absorbed = graph.absorbing[spells.reached[np.roll(data._first, -1)]]
-    parts, units = [], units_of(data, fit)
+    parts = []
     for k, time in enumerate(times):
         weights = units.weights * (entry <= time)
         seen, due = (np.average(x[:, k], 0, weights) for x in (observed, expected))

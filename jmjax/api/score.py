@@ -15,6 +15,7 @@ from jmjax.api.outcomes import (
     Landmarks,
     Outcomes,
     each_horizon,
+    followed_until,
     model_of,
     states_at,
 )
@@ -211,7 +212,9 @@ def compare_scores(
     fits = [each.model for each in (first, second) if isinstance(each, Result)]
     if not fits and model is None:
         raise TypeError("To compare two sets of predictions, pass a model= that names the states.")
-    model = generative(model or fits[0], "be scored")
+    # If either model knows that causes are misreported, both are scored on the verified ones.
+    model = model or max(fits, key=lambda each: bool(getattr(each, "misclassification", None)))
+    model = generative(model, "be scored")
     asked = data, times, landmark, ahead, censoring, verification, "integrated_brier" in names
     for outcomes, time, keys in each_horizon(model, [first, second], *asked):
         for (k, label), name in ((each, name) for each in outcomes.states for name in names):
@@ -335,10 +338,10 @@ def state_accuracy(
     grid = np.unique(np.concatenate([np.linspace(landmark, times.max(), 41), times]))
     forecast = predict_states(fit, data, grid.tolist(), landmark, level=None)
     spells, ids = code_spells(data, graph), pd.Index(forecast["id"].unique())
-    after = spells.reached
     place = pd.Index(data.ids).get_indexer(ids)
-    censored = ~graph.absorbing[after[np.roll(data._first, -1)]]
-    limit = np.where(censored, data._end, np.inf)[place]
+    end, broken = followed_until(data, spells, landmark)
+    censored = broken | ~graph.absorbing[spells.reached[np.roll(data._first, -1)]]
+    limit = np.where(censored, end, np.inf)[place]
     chances = forecast["probability"].to_numpy().reshape(len(ids), len(grid), -1)
     causes = Causes(generative(fit.model, "be scored"), data, spells, place, data, None)
     found, rows = {}, np.arange(len(ids))
@@ -351,6 +354,7 @@ def state_accuracy(
             1,
         )
         weights = data._weights[place]
-        seen, checks = causes.by(time, states_at(data, spells, time)[place], weights, True)
+        seen = states_at(data, spells, np.where(broken, np.minimum(end, time), time))[place]
+        seen, checks = causes.by(time, seen, weights, True)
         found[name] = np.average(likeliest == seen, weights=weights * checks.weights)
     return pd.Series(found, name="accuracy").rename_axis("time")

@@ -169,8 +169,7 @@ class Standardised:
             values = HOST.map(at, fit._parameter_draws(draws, key)) + point - at(fit._vector)
             noise = np.random.default_rng(0).normal(size=(draws, 1, 1, 1))
             found = from_draws(values + (noise - noise.mean()) * sampling, level)
-        if expectation.of != "markers":
-            entrants.refuse_unlike_entrants(slopes, found["se"].ravel())
+        entrants.refuse_unlike_entrants(slopes, found["se"].ravel())
         return found
 
     def _with_tails(self, expectation: Expectation, shares: Array) -> tuple[Expectation, Array]:

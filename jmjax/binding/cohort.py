@@ -12,6 +12,9 @@ from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import Array
 from jmjax.tables.spells import routes_of
 
+# Of a covariate's SD, the most that rounding leaves unexplained; and entries enough to tell.
+ROUNDED, MANY_ENTRIES = 0.2, 10
+
 
 class Entrance(NamedTuple):
     """How a cohort's follow-up began."""
@@ -19,8 +22,9 @@ class Entrance(NamedTuple):
     first: float  # the earliest entry
     states: tuple[int, ...]  # those that anyone entered in
     running: bool  # whether anyone's first state began before their entry
-    # The covariates that are a level plus a slope times the time of entry, each with those two.
-    columns: tuple[tuple[str, float, float], ...]
+    # The covariates that are a level plus a slope times the time of entry, each with those two and
+    # with how far rounding, as to whole years, has moved that time.
+    columns: tuple[tuple[str, float, float, float], ...]
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,9 @@ class Cohort:
     weight: float | None = None  # the subjects' total, if they have weights
     clusters: int | None = None
     sampled: bool = False  # whether the weights are sampling weights
-    entry: Entrance | None = None  # None if an older release did not keep it
+    # These are None if an older release did not keep them.
+    entry: Entrance | None = None
+    moves: str | None = None  # a fingerprint of which transition each event was
 
 
 def cohort_of(records: Records) -> Cohort:
@@ -66,17 +72,30 @@ def cohort_of(records: Records) -> Cohort:
         int(records.data._clusters.max()) + 1 if CLUSTER in records.constant else None,
         records.data._has_sampling_weights,
         entrance_of(records),
+        moves_of(records),
     )
+
+
+def moves_of(records: Records) -> str:
+    """Whatever the states are called."""
+    spells = records.spells
+    moved = (spells.status >= 0) & (spells.status != spells.state)
+    kinds = (spells.state * len(records.schema.graph.states) + spells.status)[moved]
+    return fingerprint(*(spells.stop[moved][kinds == k] for k in np.unique(kinds)))
 
 
 def entrance_of(records: Records) -> Entrance:
     spells, first = records.spells, records.data._first
     entry, states = spells.start[first], np.unique(spells.state[first]).tolist()
-    columns, varied = [], len(np.unique(entry)) > 2
-    for name, x in records.constant.items() if varied else ():
+    columns, distinct = [], len(np.unique(entry))
+    for name, x in records.constant.items() if distinct > 2 else ():
         slope, level = np.polyfit(entry, x, 1)
-        if np.ptp(x - slope * entry) < 1e-5 * np.ptp(x):
-            columns.append((name, float(level), float(slope)))
+        left = x - level - slope * entry
+        rounded = min(distinct, 2 * len(np.unique(x))) >= MANY_ENTRIES
+        if name not in (WEIGHT, CLUSTER) and left.std() < (ROUNDED if rounded else 1e-6) * x.std():
+            if np.abs(x - entry).max() <= 1.5 * np.ptp(left):
+                level, slope, left = 0, 1, x - entry
+            columns.append((name, float(level), float(slope), float(np.abs(left / slope).max())))
     running = np.any(spells.since[first] < entry)
     return Entrance(float(entry.min()), tuple(states), bool(running), tuple(columns))
 

@@ -97,7 +97,7 @@ class Horizon:
         one who had not yet met it then (Uno et al., 2011; Wolbers et al., 2014)."""
         censoring, copies, end = self.censoring, self.copies, self.censoring.end
         verification, risk = self.verification, risk.round(TIED)
-        (cases,) = np.nonzero(ending & (end <= self.time))
+        (cases,) = np.nonzero(ending & ~censoring.censored & (end <= self.time))
         totals, influences = np.zeros(2), np.zeros((2, len(end)))
         for rows in np.array_split(cases, 1 + len(cases) * len(end) // PAIRS_AT_ONCE):
             when = end[rows, None]

@@ -46,3 +46,12 @@ class Units(NamedTuple):
     def effective_size(self, factors: Float[Array, " subjects"]) -> float:
         """Of a mean with these further weights, if the subjects of a cluster were all alike."""
         return float((self.weights @ factors) ** 2 / self.variance(1.0 * factors))
+
+    def quantiles(self, values: Float[Array, " subjects"], shares: Array) -> Array:
+        """As `np.quantile` gives for the copies that the weights count, if they do."""
+        order = np.argsort(values)
+        running = np.cumsum(self.weights[order] if self.clusters is None else np.ones(len(order)))
+        places = max(running[-1] - 1, 0) * shares
+        ranks = np.searchsorted(running, [np.floor(places), np.ceil(places)], "right")
+        low, high = values[order[np.minimum(ranks, len(order) - 1)]]
+        return low + (high - low) * (places % 1)

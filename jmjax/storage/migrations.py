@@ -19,7 +19,7 @@ def upgrade(content: dict[str, Any]) -> dict[str, Any]:
         bound, synonyms=[], constants=[], logical=[], orders={}, reduced=False, starts=np.zeros(0)
     )
     _fill(bound["cohort"], notes={}, only_at_visits=[], remarks=[], settled=False)
-    _fill(bound["cohort"], weight=None, clusters=None, sampled=False, entry=None)
+    _fill(bound["cohort"], weight=None, clusters=None, sampled=False, entry=None, moves=None)
     _fill(maximum, penalty=np.zeros(()), time_level=np.zeros((), int))
     none = np.zeros(np.shape(maximum["free"]), bool)
     _fill(maximum, zeroed=none, boundary=none, unit=None)  # in open coordinates

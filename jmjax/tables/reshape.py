@@ -29,6 +29,11 @@ def table_of(frame: Any, name: str, id: str, columns: Sequence[str]) -> Table:
     return Table(name, frame, subject, ids)
 
 
+def several(labels: Any) -> list[Any]:
+    """One label needs no list."""
+    return list(labels) if pd.api.types.is_list_like(labels) else [labels]
+
+
 def times_of(table: Table, columns: Sequence[str]) -> tuple[list[Array], type]:
     """Some columns of times with their ties settled, and the precision that holds them all.
 
@@ -63,6 +68,7 @@ def spells_from_wide(
     initial: Hashable,
     start: str | None = None,
     absorbing: Sequence[Hashable] | None = None,
+    unwatched: bool | None = None,
 ) -> pd.DataFrame:
     """Make an events table from a row for each subject, with a time and a status for each state.
 
@@ -75,6 +81,9 @@ def spells_from_wide(
         start: the column of entry times. The default is 0.
         absorbing: the states that end follow-up. The default is the last of `states`. One may be
             entered at the same time as another state, and then comes after it.
+        unwatched: this must be given if anyone's follow-up for a state ends before the rest. True
+            says that they may have entered it unseen, and writes a column `after` for `Data`.
+            False says that they did not.
 
     Returns:
         A frame with `start`, `stop`, `state` and `status`, in which censoring is "censored". If
@@ -104,7 +113,7 @@ def spells_from_wide(
     remedy = "Give one row for each subject."
     wide.refuse(np.bincount(wide.subject)[wide.subject] > 1, id, "is repeated", remedy)
     labels = [*states, initial]
-    final = [label_text(each) for each in (labels[-2:-1] if absorbing is None else absorbing)]
+    final = list(map(label_text, labels[-2:-1] if absorbing is None else several(absorbing)))
     if set(final) - set(map(label_text, states)):
         raise ValueError(f"absorbing must name some of {few(states)}, not {absorbing!r}.")
     times, precision = times_of(wide, timed)
@@ -157,11 +166,27 @@ def spells_from_wide(
     begins = np.maximum(since := starts[row, slot], entry[row])
     columns = [begins, *(x[row, slot] for x in (ends, state, entered))]
     spells = spells_frame(source, columns, labels, precision)
-    if not (running := np.isfinite(since) & (since < begins)).any():
-        return spells
-    if SINCE in spells:
-        raise DataError(f"The spells get a column called {SINCE!r}. Rename the table's own.")
-    return spells.assign(**{SINCE: np.where(running, since, np.nan).astype(precision)})
+    more = {}
+    if (running := np.isfinite(since) & (since < begins)).any():
+        more[SINCE] = np.where(running, since, np.nan)
+    # A state that was not entered may have been watched for only a part of a spell.
+    watched = np.where(reached, np.nan, times)[:, row]
+    inside = (watched > since) & (watched < ends[row, slot])
+    if unwatched is None:
+        for (time, _), short in zip(states.values(), inside, strict=True):
+            wide.refuse(
+                np.isin(np.arange(len(wide)), row[short]),
+                time,
+                "ends the follow-up for its state before that for the others",
+                "If the state may have been entered unseen after that, pass unwatched=True, and "
+                "then after='after' and exact= to jm.Data. If it was not, pass unwatched=False.",
+            )
+    if unwatched:
+        after = np.maximum(np.min(watched, 0, where=inside, initial=np.inf), begins)
+        more["after"] = np.where(inside.any(0), after, np.nan)
+    for name in more.keys() & set(spells.columns):
+        raise DataError(f"The spells get a column called {name!r}. Rename the table's own.")
+    return spells.assign(**{name: x.astype(precision) for name, x in more.items()})
 
 
 def spells_from_long(

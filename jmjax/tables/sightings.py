@@ -1,5 +1,6 @@
 """Turning sightings, the times at which something was known of the state, into spells."""
 
+import difflib
 import warnings
 from collections.abc import Hashable, Sequence
 
@@ -7,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError, DataWarning, few
-from jmjax.model.options import listed
 from jmjax.numerics.arrays import Array
 from jmjax.tables.frames import Frame
 from jmjax.tables.headers import check_name
 from jmjax.tables.labels import label_text
-from jmjax.tables.reshape import CENSORED, spells_frame, table_of, times_of
+from jmjax.tables.reshape import CENSORED, several, spells_frame, table_of, times_of
 from jmjax.tables.table import Table
 
 
@@ -68,15 +68,12 @@ def spells_from_visits(
         )
     check_name("time", time)
     check_name("state", state)
-    keep = [name for name in dict.fromkeys(listed(keep)) if name != id]
+    keep = [name for name in dict.fromkeys(several(keep)) if name != id]
     table = table_of(visits, "visits", id, [time, state, *keep])
     codes, labels = table.labels(state)
     (times,), precision = times_of(table, [time])
     table.refuse((codes >= 0) & np.isnan(times), time, "is missing", "Fill it in.")
-    ordered = isinstance(table.series(state).dtype, pd.CategoricalDtype)
-    if progressive and not ordered and any(isinstance(x, str) and x != CENSORED for x in labels):
-        raise DataError(f"In the visits table, column {state!r} has no order. Make it categorical.")
-    final = [k for k, x in enumerate(labels) if label_text(x) in map(label_text, listed(absorbing))]
+    final = _final_states(table, state, labels, several(absorbing), progressive)
 
     rows = pd.DataFrame(dict(subject=table.subject, time=times, followed=codes >= 0))
     unseen = labels.index(CENSORED) if CENSORED in labels else -1
@@ -101,6 +98,29 @@ def spells_from_visits(
     return spells.assign(after=spells["start"]) if unwatched else spells
 
 
+def _final_states(
+    table: Table, column: str, labels: list[Hashable], absorbing: list[Hashable], progressive: bool
+) -> list[int]:
+    """The absorbing states' indices. One may be absent from the data, but not misspelt."""
+    texts = [label_text(each) for each in labels]
+    named = [label_text(each) for each in absorbing]
+    others = {each.casefold(): each for each in texts if each not in named}
+    for name in (each for each in named if each not in texts and not each.isdigit()):
+        for like in difflib.get_close_matches(name.casefold(), others, 1, 0.85):
+            raise DataError(f"absorbing names {name!r}. Did you mean {others[like]!r}?")
+    final, series = [k for k, each in enumerate(texts) if each in named], table.series(column)
+    living = [k for k, each in enumerate(texts) if k not in final and each != CENSORED]
+    if progressive and any(isinstance(x, str) and x != CENSORED for x in labels):
+        factor = isinstance(series.dtype, pd.CategoricalDtype)
+        in_order = min(final, default=len(texts)) > max(living, default=-1)
+        if not (factor and (series.cat.ordered or in_order)):
+            raise DataError(
+                f"In the visits table, column {column!r} has no order. Make it an ordered "
+                "categorical."
+            )
+    return final
+
+
 def _in_order(
     table: Table, column: str, rows: pd.DataFrame, final: list[int], progressive: bool
 ) -> pd.DataFrame:
@@ -120,7 +140,9 @@ def _in_order(
         _refuse_rows(table, rows[rivals], column, "has two states at one time", remedy)
         return rows
     rows = rows[~rivals]
-    return rows.assign(state=rows["state"].groupby(rows["subject"]).cummax())
+    above = rows["state"].max() + 1  # so that an absorbing state is higher than any other
+    ranks = rows["state"] + above * rows["state"].isin(final)
+    return rows.assign(state=ranks.groupby(rows["subject"]).cummax() % above)
 
 
 def _in_follow_up(table: Table, column: str, rows: pd.DataFrame, final: list[int]) -> pd.DataFrame:

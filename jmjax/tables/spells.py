@@ -37,6 +37,12 @@ class Spells(NamedTuple):
         """The state that is last known at each row's end."""
         return np.where(self.status >= 0, self.status, self.state)
 
+    @property
+    def lost(self) -> Array:
+        """Which rows are censored, and then followed by a gap in which nothing could be seen."""
+        goes_on = np.append(np.diff(self.subject) == 0, False)
+        return goes_on & (self.status < 0) & (np.roll(self.start, -1) > self.stop)
+
     def joined(self) -> "Spells":
         """With one row for each window."""
         begins = ~np.roll(self.continued, 1)

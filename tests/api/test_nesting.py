@@ -4,6 +4,7 @@ import cohorts
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import chi2
 
 import jmjax as jm
 
@@ -60,6 +61,14 @@ def test_nesting_does_not_rest_on_names(case):
     assert 0 <= ratio_test(*NESTED[case]).p <= 1
 
 
+@pytest.mark.parametrize(("fewer", "more", "df"), [(None, "~ 1", 1), ("~ 1", "~ t", 2)])
+def test_one_more_random_effect_is_tested_on_the_boundary(fewer, more, df):
+    found = ratio_test(marker("w ~ t", random=fewer), marker("w ~ t", random=more))
+    lower = chi2.sf(found.statistic, 1) if df == 2 else 0
+    assert found.df == df
+    assert found.p == pytest.approx((lower + chi2.sf(found.statistic, df)) / 2, rel=1e-9, abs=0)
+
+
 def test_likelihoods_of_ones_own_are_put_to_the_same_test():
     def normal(names):
         def log_density(p, _, row):
@@ -92,3 +101,10 @@ def test_a_probability_is_not_compared_with_a_density(response, families):
     for verb in (jm.compare, lambda both: jm.likelihood_ratio_test(*both)):
         with pytest.raises(ValueError, match="a probability in one model and a density"):
             verb(fits)
+
+
+def test_fits_of_other_causes_at_the_same_times_are_not_compared():
+    model = jm.Model(None, dict.fromkeys([1, 2], jm.Hazard("~ 1", jm.Exponential(), None)))
+    tables = (EVENTS.assign(status=EVENTS.status * (1 + (EVENTS.id % k == 0))) for k in (2, 3))
+    with pytest.raises(ValueError, match="different subjects, responses or events"):
+        jm.compare([jm.fit(model, cohorts.data(None, each)) for each in tables])

@@ -129,6 +129,16 @@ def test_a_covariate_that_is_the_time_of_entry_says_when_to_start():
         jm.population_states(fit, profiles, [8], start=3)
 
 
+@pytest.mark.parametrize("rounded", [np.floor, np.round, lambda age: age.round(3)])
+def test_so_does_one_that_was_rounded(rounded):
+    events = entrants(300, selected=False)
+    events = events.assign(start=60 + 4 * events.start, stop=60 + 4 * events.stop)
+    data = cohorts.data(None, events.assign(x=rounded(events.start)), start="start")
+    fit = jm.fit(constant("~ x + arm"), data)
+    found = jm.population_states(fit, dict(x=75, arm=0), [75, 80], level=None).probability[2]
+    assert found == pytest.approx(np.exp(-5 * rates(fit, 75)), abs=1e-4)
+
+
 def test_every_population_starts_at_the_first_entry_with_or_without_the_data(tmp_path):
     events = entrants(300).assign(start=1974.25, stop=lambda table: 1974.25 + table.stop)
     data = cohorts.data(None, events, start="start")

@@ -1,5 +1,7 @@
 """Scores within the state held at the landmark, and of causes that only some had checked."""
 
+from functools import partial
+
 import cohorts
 import numpy as np
 import pandas as pd
@@ -90,3 +92,26 @@ def test_a_report_that_was_never_checked_is_refused():
     events, _, given = misreported(300, lambda status, x: status == 1)
     with pytest.raises(jm.DataError, match="No event reported as 2 by time 3"):
         jm.score(WRONG, cohorts.data(None, events), [3], 0, predictions=given)
+
+
+def test_either_model_can_say_that_causes_are_misreported():
+    data = cohorts.data(None, misreported(300, lambda status, x: 0.5)[0])
+    fits = [jm.fit(model, data) for model in (WRONG, jm.Model(None, HAZARDS))]
+    one, other = (jm.compare_scores(*pair, data, [3], 0) for pair in (fits, fits[::-1]))
+    np.testing.assert_allclose(one.estimate, -other.estimate)
+
+
+def test_time_off_risk_censors_a_score():
+    events = cohorts.tables(200)[1]
+    away = (events.id % 2 == 0) & (events.stop > 2)
+    early = events[away].assign(stop=1.0, status=0)
+    broken = pd.concat([events[~away], early, events[away].assign(start=2.0)])
+    whole, cut = (
+        cohorts.data(None, x, start="start") for x in (broken, broken.query("start == 0"))
+    )
+    fit = jm.fit(jm.Model(None, jm.Hazard("~ x", jm.Exponential(), None)), whole)
+    for verb in (jm.calibration, partial(jm.score, measures="concordance"), jm.state_accuracy):
+        first, second = (pd.DataFrame(verb(fit, each, [3], 0.5)) for each in (whole, cut))
+        pd.testing.assert_frame_equal(first, second)
+    with pytest.raises(jm.DataError, match="time off risk"):
+        jm.prevalence_check(fit, times=[3])

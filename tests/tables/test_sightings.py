@@ -139,3 +139,28 @@ def test_a_clock_restarts_in_a_gap_and_nowhere_else():
     spells.loc[2, "back"] = 4
     with pytest.raises(jm.DataError, match="only at a transition, or in a gap"):
         log_likelihoods(data_of(spells, since="back"), RESET, **SHAPES)
+
+
+def test_follow_up_for_an_illness_that_ends_before_the_rest():
+    rows = [(1, 2, 0, 5, 1), (2, 1, 1, 3, 1), (3, 4, 0, 4, 1)]
+    table = pd.DataFrame(rows, columns=["id", "t_ill", "ill", "t_dead", "dead"])
+    with pytest.raises(jm.DataError, match="'t_ill' ends the follow-up.*ids 1"):
+        jm.spells_from_wide(table, **WIDE)
+    spells = jm.spells_from_wide(table, **WIDE, absorbing="dead", unwatched=True)
+    chances = expm(np.array([[-0.3, 0.2], [0, -0.5]]) * 3)[0]
+    found = log_likelihoods(data_of(spells, after="after", exact=["dead"]))
+    assert found[0] == pytest.approx(-0.6 + np.log(chances @ [0.1, 0.5]), abs=1e-6)
+    spells = jm.spells_from_wide(table, **WIDE, unwatched=False)
+    assert log_likelihoods(data_of(spells))[0] == pytest.approx(-1.5 + np.log(0.1))
+
+
+def test_an_absorbing_state_is_never_lost():
+    options = dict(unwatched=False, progressive=True)
+    spells = sightings([(0, 1), (1, 2), (2, 1), (3, 0)], absorbing=0, **options)
+    assert spells["status"].tolist() == [2, 0]
+    rows = pd.DataFrame(dict(id=1, t=[0, 1, 2], state=pd.Categorical(["well", "ill", "dead"])))
+    for absorbing, message in (("dead", "has no order"), ("Dead", "Did you mean 'dead'")):
+        with pytest.raises(jm.DataError, match=message):
+            jm.spells_from_visits(
+                rows, id="id", time="t", state="state", absorbing=absorbing, **options
+            )

@@ -1,4 +1,4 @@
-"""Whether a frailty is needed. Its variance is then 0, which is on the boundary of its range."""
+"""Whether a random effect or a frailty is needed. A variance of 0 is on its range's boundary."""
 
 import warnings
 
@@ -11,6 +11,7 @@ from jmjax.api.simulate import Simulator
 from jmjax.binding.bind import bind
 from jmjax.errors import ConvergenceWarning, DataError
 from jmjax.model.events.event_spec import loading_name, variance_name
+from jmjax.model.parameters.layout import Kind
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Key
 from jmjax.numerics.precision import on_host
@@ -29,13 +30,29 @@ def new_frailties(small: Fit, large: Fit) -> list[str]:
     return [x for x in names if variance_name(x) in free and not small.params.get(variance_name(x))]
 
 
+def adds_one_effect(small: Fit, large: Fit) -> bool:
+    """Whether the larger model estimates the variance of just one more random effect."""
+
+    def variances(fit: Fit) -> int:
+        leaders = fit._bound.problem.coordinates.leaders
+        return int(np.sum(np.array(fit._layout.kinds)[leaders] == Kind.VARIANCE))
+
+    effects = [len(fit._bound.problem.effects) for fit in (small, large)]
+    return effects[1] - effects[0] == 1 == variances(large) - variances(small)
+
+
+def with_one_variance(statistic: float, df: int) -> ChiSquare:
+    """An equal mixture of two chi-squares, as that variance's estimate is 0 half the time."""
+    fewer = ChiSquare.of(statistic, df - 1).p if df > 1 else float(statistic <= 0)
+    return ChiSquare(statistic, df, (fewer + ChiSquare.of(statistic, df).p) / 2)
+
+
 def at_boundary(small: Fit, large: Fit, statistic: float, key: Key, replicates: int) -> ChiSquare:
     frailties, df = new_frailties(small, large), round(large.df - small.df)
     owners = large.model.graph.owners
     loadings = {loading_name(owner, name) for owner in owners for name in frailties} & _free(large)
     if len(frailties) == 1 and not loadings:
-        fewer = ChiSquare.of(statistic, df - 1).p if df > 1 else float(statistic <= 0)
-        return ChiSquare(statistic, df, (fewer + ChiSquare.of(statistic, df).p) / 2)
+        return with_one_variance(statistic, df)
     if df > len(frailties) + len(loadings):
         raise ValueError(
             "This frailty's test needs a bootstrap, for which the two models must differ in "
