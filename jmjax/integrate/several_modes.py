@@ -5,6 +5,7 @@ grid is searched for the slopes of other hills, and each is climbed. The integra
 out among the modes by weights that add up to 1, and each share is an ordinary integral.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -55,13 +56,15 @@ def _grid(integrand: Integrand, first: Peak) -> Float[Array, "axes points"]:
 
 
 def _summits(values: Float[Array, " points"], axes: int) -> Float[Array, " points"]:
-    """The values that are at least as high as all their neighbours, and otherwise -inf."""
-    values = jnp.where(jnp.isfinite(values), values, -jnp.inf)
-    around = square = values.reshape((GRID_POINTS[axes],) * axes)
-    for _ in range(axes):
-        around = jnp.maximum(around, jnp.concatenate([around[1:], around[-1:]]))
-        around = jnp.maximum(around, jnp.concatenate([around[:1], around[:-1]])).T
-    return jnp.where(square >= around, square, -jnp.inf).ravel()
+    """The values that are at least as high as all their neighbours, and otherwise -inf.
+
+    None is compared with itself, as a compiler may compute it twice and round it differently.
+    """
+    values, side = jnp.where(jnp.isfinite(values), values, -jnp.inf), GRID_POINTS[axes]
+    framed = jnp.pad(values.reshape((side,) * axes), 1, constant_values=-jnp.inf)
+    shifts = (each for each in np.ndindex((3,) * axes) if set(each) != {1})
+    around = reduce(jnp.maximum, (framed[tuple(slice(k, k + side) for k in x)] for x in shifts))
+    return jnp.where(values >= around.ravel(), values, -jnp.inf)
 
 
 def find_hills(integrand: Integrand, first: Peak, wanted: Flag) -> Hills:

@@ -196,7 +196,7 @@ def numbers(name, result, case):
         "simulate": lambda: result.events.stop - case.origin,
         "prepare": lambda: [len(result.names)],
         "maximize": lambda: np.array([list(x.values()) for x in result[:2]]),
-        "whiten": lambda: np.array(list(result.unflatten(np.zeros(result.size)).values())),
+        "whiten": lambda: np.array(list(result.unflatten(result.start).values())),
         "marginal_log_likelihood": lambda: [float(result) / total],
         "compare": lambda: [result.delta_aic.sum() / result.delta_aic_se.sum()],
         "predict_paths": lambda: result.time_in("event-free").reset_index(),

@@ -117,9 +117,7 @@ def compact(found: Intervals, room: int) -> Intervals:
 
 
 def unit_rule(points: int, rule: TimeRule, like: Array) -> tuple[Array, Array]:
-    """One point is for hazards that are constant, and is exact at any level."""
-    count = 1 if points == 1 else max(math.ceil(points * 1.5**rule.level), 2)
-    nodes, weights = legendre(count, rule.check)
+    nodes, weights = legendre(max(math.ceil(points * 1.5**rule.level), min(points, 2)), rule.check)
     return nodes.astype(like.dtype), weights.astype(like.dtype)
 
 

@@ -170,7 +170,9 @@ class Unwatched(Events):
         origin = xp.where(xp.any(singular & reset, -2), since, 0)
         kind = xp.where(real, xp.where(xp.any(singular, -2) & (low >= origin), 0, 1), -1)
         kinds = Clocks(np.zeros(3, bool), np.array([True, False, False]), np.zeros((3, 0)))
-        unit = timegrid.unit_rule(self.hazards.points, rule, low)
+        # One point is exact for constant hazards, and two are not. So it serves one level longer.
+        level = rule.level - (self.hazards.points == 1)
+        unit = timegrid.unit_rule(self.hazards.points, rule._replace(level=level), low)
         shared = timegrid.with_unit_rule(
             Intervals(low, high, origin, kind), kinds, unit, rule.level, safe
         )
