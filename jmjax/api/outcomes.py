@@ -207,7 +207,7 @@ def each_horizon(
 def followed_until(data: Data, spells: Spells, landmark: float) -> tuple[Array, Array]:
     """When each subject's unbroken follow-up from a landmark ends, and whether a gap ends it. A
     forecast runs on through a gap, in which no event could be seen."""
-    end, rows = data._end.copy(), spells.lost & (np.roll(spells.start, -1) > landmark)
+    end, rows = np.array(data._end), spells.lost & (np.roll(spells.start, -1) > landmark)
     np.minimum.at(end, spells.subject[rows], np.maximum(spells.stop[rows], landmark))
     return end, end < data._end
 

@@ -213,8 +213,8 @@ def compare_scores(
     if not fits and model is None:
         raise TypeError("To compare two sets of predictions, pass a model= that names the states.")
     # If either model knows that causes are misreported, both are scored on the verified ones.
-    model = model or max(fits, key=lambda each: bool(getattr(each, "misclassification", None)))
-    model = generative(model, "be scored")
+    fullest = model or max(fits, key=lambda each: bool(getattr(each, "misclassification", None)))
+    model = generative(fullest, "be scored")
     asked = data, times, landmark, ahead, censoring, verification, "integrated_brier" in names
     for outcomes, time, keys in each_horizon(model, [first, second], *asked):
         for (k, label), name in ((each, name) for each in outcomes.states for name in names):

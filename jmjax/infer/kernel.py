@@ -124,11 +124,11 @@ def count_modes(
 ) -> Array:
     """For each row of a chunk, how many modes its posterior has."""
 
-    def row(prepared: PyTree, guess: Array) -> Array:
+    def row(prepared: PyTree, guess: Array) -> Index:
         integrand = integrand_of(density.rooted(), params, prepared)
         return find_hills(integrand, find_peak(integrand, guess), jnp.asarray(True)).found
 
-    return jax.vmap(row)(prepared_rows, guesses)[:, None].astype(params.dtype)
+    return jnp.asarray(jax.vmap(row)(prepared_rows, guesses), params.dtype)[:, None]
 
 
 def side_by_side(found: ChunkIntegral) -> Array:

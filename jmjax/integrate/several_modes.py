@@ -90,15 +90,16 @@ def find_hills(integrand: Integrand, first: Peak, wanted: Flag) -> Hills:
         def stored(every: Array, own: Array) -> Array:
             return jnp.where(here.reshape(-1, *(1,) * own.ndim), own, every)
 
-        kept = jax.tree.map(stored, hills[:3], (peak, root, height))
-        return Hills(*kept, hills.found + here.any())
+        peaks, roots, heights = jax.tree.map(stored, hills[:3], (peak, root, height))
+        return Hills(peaks, roots, heights, hills.found + here.any())
 
     # A loop of one turn or none, since under `vmap` a conditional would always take both branches.
     nothing = jnp.full(1 + points.shape[1], -jnp.inf, points.dtype)
     values = jax.lax.fori_loop(0, 1 * wanted, survey, nothing)
     summits, starts = jax.lax.top_k(values[1:], MOST_MODES)
     alone = jax.tree.map(lambda x: jnp.stack([x] * MOST_MODES), (first, _root(first), values[0]))
-    return jax.lax.fori_loop(0, jnp.sum(summits > -jnp.inf), climb, Hills(*alone, jnp.int32(1)))
+    hills = Hills._make((*alone, jnp.int32(1)))
+    return jax.lax.fori_loop(0, jnp.sum(summits > -jnp.inf), climb, hills)
 
 
 def softened(hills: Hills) -> Hills:
