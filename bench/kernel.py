@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmjax as jm
-from jmjax.infer.problem import with_start
-from jmjax.infer.settings import Settings
 from jmjax.numerics.backend import HOST, kernel_options, one_thread
+from jmjax.optimise.settings import Settings
+from jmjax.passes.problem import with_start
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -30,10 +30,6 @@ from jmjax.api.study import Study, study
 from jmjax.api.transition_check import transition_check
 from jmjax.api.whiten import Whitened, whiten
 from jmjax.errors import ConvergenceWarning, DataError, DataWarning
-from jmjax.infer.estimate import Estimate
-from jmjax.infer.problem import Problem
-from jmjax.infer.stochastic import StochasticGradient
-from jmjax.infer.verdict import Status
 from jmjax.integrate.integrators import GaussHermite, ImportanceSampling, Laplace
 from jmjax.model.classes import Classes
 from jmjax.model.events.baselines import (
@@ -72,6 +68,10 @@ from jmjax.model.parameters.priors import (
 )
 from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import Step, Subject
+from jmjax.optimise.estimate import Estimate
+from jmjax.optimise.stochastic import StochasticGradient
+from jmjax.optimise.verdict import Status
+from jmjax.passes.problem import Problem
 from jmjax.simulation.design import Design
 from jmjax.tables.data import Data
 from jmjax.tables.reshape import spells_from_long, spells_from_wide

@@ -15,7 +15,9 @@ ROOMS = [
     "numerics",
     "model",
     "integrate",
-    "infer",
+    "passes",
+    "optimise",
+    "sampling",
     "simulation",
     "forecast",
     "tables",
@@ -67,7 +69,7 @@ def test_no_two_things_share_a_name():
 
 def test_the_algorithms_never_ask_which_kind_of_part_they_hold():
     kinds = "gaussian|linear|nonlinear|correlated|proportional|intensity|incidences|misclassified"
-    for room in ("integrate", "infer", "simulation", "forecast"):
+    for room in ("integrate", "passes", "optimise", "sampling", "simulation", "forecast"):
         for path in (PACKAGE / room).glob("*.py"):
             imports = re.findall(rf"from jmjax.model.\w+.(?:{kinds}) import (.+)", path.read_text())
             assert set(imports) <= {"VERIFIED"}, path  # which is only a covariate's name

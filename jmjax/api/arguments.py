@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmjax.infer import mcmc
-from jmjax.infer.mcmc import DRAWS_PER_BLOCK
 from jmjax.model.spec import Model
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array
+from jmjax.sampling import mcmc
+from jmjax.sampling.mcmc import DRAWS_PER_BLOCK
 from jmjax.tables.landmark import check_landmark
 
 NUMBERS = ("integer", "floating", "mixed-integer-float")  # as pandas calls them

@@ -12,8 +12,6 @@ from jmjax.api.result import Result
 from jmjax.api.units_of import units_of
 from jmjax.errors import DataWarning
 from jmjax.forecast import empirical
-from jmjax.infer.effect_posteriors import average
-from jmjax.infer.objective import Objective
 from jmjax.model.density import Prepared
 from jmjax.model.events.entry import Truncation
 from jmjax.model.events.graph import Graph
@@ -21,6 +19,8 @@ from jmjax.model.joint import Joint
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Times
 from jmjax.numerics.precision import on_host
+from jmjax.passes.effect_posteriors import average
+from jmjax.passes.objective import Objective
 from jmjax.tables.data import Data
 from jmjax.tables.landmark import check_landmark
 from jmjax.tables.reshape import CENSORED

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jmjax.infer.class_starts import SAME_TOP
 from jmjax.numerics.arrays import Array
+from jmjax.optimise.class_starts import SAME_TOP
 from jmjax.report.summary import Section
 
 EMPTY, SMALL = 0.5, 5.0  # expected subjects in a class

@@ -15,14 +15,14 @@ from jmjax.api.units_of import units_of
 from jmjax.api.variance_tests import adds_one_effect, at_boundary, new_frailties, with_one_variance
 from jmjax.binding.cohort import moves_of
 from jmjax.forecast.units import Units
-from jmjax.infer import information
-from jmjax.infer.problem import class_count
-from jmjax.infer.verdict import Status
 from jmjax.model.markers.bounded import TwoPart
 from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Key
 from jmjax.numerics.keys import check_key
+from jmjax.optimise.verdict import Status
+from jmjax.passes.problem import class_count
+from jmjax.sampling import information
 
 CRITERIA = ("aic", "bic", "dic", "waic", "looic")
 

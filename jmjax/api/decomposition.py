@@ -6,15 +6,15 @@ import numpy as np
 
 from jmjax.binding.bind import Bound, bind
 from jmjax.errors import few
-from jmjax.infer.problem import Group, Problem
-from jmjax.infer.refine import TOLERANCE, refine
-from jmjax.infer.settings import Settings
 from jmjax.model.events.event_spec import variance_name
 from jmjax.model.joint import Joint
 from jmjax.model.options import listed
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import HOST
+from jmjax.optimise.refine import TOLERANCE, refine
+from jmjax.optimise.settings import Settings
+from jmjax.passes.problem import Group, Problem
 
 
 def split_parameters(bound: Bound) -> tuple[Model, Joint, int, int]:

@@ -20,7 +20,6 @@ from jmjax.numerics.keys import check_key
 from jmjax.numerics.linalg import symmetric_root
 from jmjax.numerics.precision import on_host
 from jmjax.report.estimates import SCALES, check_level, limits
-from jmjax.report.named import ByName
 
 NUDGE = 1e-3  # standard errors, over which a slope is measured
 
@@ -93,7 +92,7 @@ def derive(
     grid = [None] if times is None else check_times(times, None).tolist()
 
     def named(vector: ParameterVector) -> dict[tuple[str, float | None], float]:
-        params = ByName(zip(fit.params, vector.tolist(), strict=True))
+        params = dict(zip(fit.params, vector.tolist(), strict=True))
         each = {t: _flat(function(params) if t is None else function(params, t)) for t in grid}
         return {(name, t): each[t][name] for name in each[grid[0]] for t in grid}
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from jmjax.binding.linearised import log_hazards
 from jmjax.errors import few
-from jmjax.infer import singular
-from jmjax.infer.problem import Problem
-from jmjax.infer.verdict import Maximum, Status
+from jmjax.model.parameters import singular
 from jmjax.model.parameters.layout import Kind
 from jmjax.model.parameters.triangle import repeats
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.precision import on_host
+from jmjax.optimise.verdict import Maximum, Status
+from jmjax.passes.problem import Problem
 
 NOTICEABLE = 0.02  # an integration error that a reader should hear of
 MOST_SUBJECTS = 20_000  # among whom to look for separation

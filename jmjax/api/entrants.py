@@ -19,12 +19,12 @@ from jmjax.binding.records import Records
 from jmjax.errors import few
 from jmjax.forecast.standardised import Profiles
 from jmjax.forecast.units import Units
-from jmjax.infer.objective import Objective
 from jmjax.model.joint import Joint
 from jmjax.model.options import choose
 from jmjax.model.spec import Model
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array, ParameterVector
+from jmjax.passes.objective import Objective
 from jmjax.tables.data import Data
 
 LEVEL = 3  # of the rule behind the chance of surviving to entry

@@ -17,24 +17,23 @@ from jmjax.api.classification import Classification
 from jmjax.api.result import Result
 from jmjax.binding.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
-from jmjax.infer.class_starts import largest_first
-from jmjax.infer.estimate import estimate
-from jmjax.infer.normal_draws import normal_draws
-from jmjax.infer.optax_steps import OptaxOptimiser
-from jmjax.infer.settings import Settings
-from jmjax.infer.sharding import mesh_of
-from jmjax.infer.stochastic import StochasticGradient
-from jmjax.infer.verdict import Maximum, Status
-from jmjax.infer.weighting import criterion_terms
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, Key, Numbers, PyTree
 from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import float_type, on_host
+from jmjax.optimise.class_starts import largest_first
+from jmjax.optimise.estimate import estimate
+from jmjax.optimise.optax_steps import OptaxOptimiser
+from jmjax.optimise.settings import Settings
+from jmjax.optimise.stochastic import StochasticGradient
+from jmjax.optimise.verdict import Maximum, Status
+from jmjax.optimise.weighting import criterion_terms
+from jmjax.passes.sharding import mesh_of
 from jmjax.report import estimates
-from jmjax.report.named import ByName
 from jmjax.report.progress import bar
 from jmjax.report.summary import Summary
+from jmjax.sampling.normal_draws import normal_draws
 from jmjax.tables.data import Data
 
 
@@ -103,7 +102,7 @@ class Fit(Result):
         self._separated = np.broadcast_to(separated, maximum.flat.shape)
         problem, layout = bound.problem, self._layout
         found = estimate(problem, maximum, settings.se)
-        self.params = ByName({name: float(value) for name, value in found.params.items()})
+        self.params = {name: float(value) for name, value in found.params.items()}
         self._vector = np.array(list(self.params.values()))
         self._se = np.array(list(found.se.values()))
         self.table = self.intervals()

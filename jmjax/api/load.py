@@ -13,14 +13,14 @@ from jmjax.api.sample import Posterior
 from jmjax.binding.bind import Bound
 from jmjax.binding.schema import formulas
 from jmjax.binding.syntax import TooLarge
-from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Chain, Draws, Run
-from jmjax.infer.runs import Sampler
-from jmjax.infer.settings import Settings
 from jmjax.model.parameters.log_prior import Assignment, LogPrior
 from jmjax.model.parameters.priors import Function
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import PyTree
 from jmjax.numerics.precision import on_host
+from jmjax.optimise.settings import Settings
+from jmjax.sampling.mcmc import DRAWS_PER_BLOCK, Chain, Draws, Run
+from jmjax.sampling.runs import Sampler
 from jmjax.storage import archive, migrations, saved_model
 from jmjax.storage.archive import FilePath
 from jmjax.storage.saved_tables import decode_data
@@ -114,7 +114,7 @@ def _classification(saved: dict[str, Any] | None, bound: Bound) -> Classificatio
 
 def _with_data(bound: Bound, data: Any) -> Bound:
     if isinstance(data, Data) and data._settles and not bound.cohort.settled:
-        data = data._as_written()
+        data = migrations.unsettled(data)
     own = bound.on(data, own=True)
     if len({(each.cohort.fingerprint, each.cohort.covariates) for each in (own, bound)}) > 1:
         raise ValueError(

@@ -14,8 +14,6 @@ from jmjax.api.check import Z, on_data
 from jmjax.api.result import Result
 from jmjax.api.units_of import units_of
 from jmjax.forecast.population import normal_points
-from jmjax.infer.effect_posteriors import InClass, each_class
-from jmjax.infer.problem import Group
 from jmjax.integrate.chunks import among_all
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.joint import Joint
@@ -31,6 +29,8 @@ from jmjax.numerics.backend import take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.linalg import contract, weigh
 from jmjax.numerics.precision import on_host
+from jmjax.passes.effect_posteriors import InClass, each_class
+from jmjax.passes.problem import Group
 from jmjax.tables.data import Data
 
 AT_ONCE = 512  # subjects whose residuals are found together

@@ -12,14 +12,14 @@ import pandas as pd
 
 from jmjax.api.fit import Fit
 from jmjax.errors import few
-from jmjax.infer.ascent import within_reach
-from jmjax.infer.objective import Objective
 from jmjax.model.events.baselines import Exponential
 from jmjax.model.parameters.layout import split_class
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array, FreeVector, Levels
 from jmjax.numerics.linalg import symmetric_root
 from jmjax.numerics.precision import on_host
+from jmjax.optimise.ascent import within_reach
+from jmjax.passes.objective import Objective
 
 PROBES, PROBE_STEP = 2, 1.5  # points of the smaller model, and their standard errors from its top
 # The squared differences between the subjects' log-likelihoods add up to about the squared

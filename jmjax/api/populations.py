@@ -28,7 +28,6 @@ from jmjax.errors import DataError, few
 from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.grid import COARSEST_CELLS
 from jmjax.forecast.population import Population, Profile, normal_points
-from jmjax.infer.problem import Problem
 from jmjax.model.joint import Joint
 from jmjax.model.markers.families import Gaussian
 from jmjax.model.options import choose
@@ -39,6 +38,7 @@ from jmjax.numerics.arrays import Array, Key, Number, Times
 from jmjax.numerics.backend import Compiled, in_threads, take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import on_host, precision
+from jmjax.passes.problem import Problem
 from jmjax.tables.data import Data
 from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import respelt

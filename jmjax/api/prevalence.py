@@ -15,12 +15,12 @@ from jmjax.api.result import Result
 from jmjax.api.units_of import units_of
 from jmjax.binding.windows import without_windows
 from jmjax.forecast.histories import Histories
-from jmjax.infer.problem import Group
 from jmjax.model.events.unwatched import Unwatched
 from jmjax.model.joint import Joint
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Times
 from jmjax.numerics.precision import on_host
+from jmjax.passes.problem import Group
 from jmjax.tables.data import Data
 
 LEVEL = 2  # of the rule over the effects, whose error nearly cancels in a ratio of likelihoods

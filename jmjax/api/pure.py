@@ -12,10 +12,18 @@ from numpy.typing import DTypeLike
 
 from jmjax.binding import padding
 from jmjax.binding.bind import Bound, bind, groups, warn_of_doubts
-from jmjax.infer.estimate import Estimate, estimate
-from jmjax.infer.marginal import log_likelihoods, with_measured_time
-from jmjax.infer.optax_steps import OptaxOptimiser
-from jmjax.infer.problem import (
+from jmjax.integrate.integrand import OfFunction, frozen
+from jmjax.integrate.integrators import Integrator, quadrature_for
+from jmjax.model.spec import Likelihood, Model
+from jmjax.numerics.arrays import Array, EffectVector, Number, PyTree, Scalar
+from jmjax.numerics.backend import TRACED
+from jmjax.numerics.precision import float_type, precision
+from jmjax.optimise.estimate import Estimate, estimate
+from jmjax.optimise.optax_steps import OptaxOptimiser
+from jmjax.optimise.settings import Settings
+from jmjax.optimise.stochastic import StochasticGradient
+from jmjax.sampling.marginal import log_likelihoods, with_measured_time
+from jmjax.passes.problem import (
     Problem,
     in_precision,
     stack,
@@ -23,14 +31,6 @@ from jmjax.infer.problem import (
     with_current_code,
     with_start,
 )
-from jmjax.infer.settings import Settings
-from jmjax.infer.stochastic import StochasticGradient
-from jmjax.integrate.integrand import OfFunction, frozen
-from jmjax.integrate.integrators import Integrator, quadrature_for
-from jmjax.model.spec import Likelihood, Model
-from jmjax.numerics.arrays import Array, EffectVector, Number, PyTree, Scalar
-from jmjax.numerics.backend import TRACED
-from jmjax.numerics.precision import float_type, precision
 from jmjax.tables.data import Data
 
 

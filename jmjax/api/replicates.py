@@ -21,17 +21,6 @@ from jmjax.api.arguments import check_chains
 from jmjax.api.sources import DIVERGED, UNMIXED, Source
 from jmjax.binding.padding import by_room
 from jmjax.errors import few
-from jmjax.infer import mcmc, replicate_fits
-from jmjax.infer.ascent import visit
-from jmjax.infer.class_starts import labelled_like, with_best_start
-from jmjax.infer.maximum import economise
-from jmjax.infer.objective import COSTLY
-from jmjax.infer.problem import Problem, class_count, in_precision, room_for, with_cohort
-from jmjax.infer.refine import TOLERANCE
-from jmjax.infer.replicate_fits import MIXED, Derivation, Derived
-from jmjax.infer.settings import Settings
-from jmjax.infer.sharding import SPLIT, gathered, mapped, scatter
-from jmjax.infer.verdict import Status
 from jmjax.model.classes import Classes
 from jmjax.model.options import choose
 from jmjax.model.parameters.layout import Kind
@@ -40,7 +29,18 @@ from jmjax.numerics.arrays import Array, Index, Key, ParameterVector
 from jmjax.numerics.backend import HOST, TRACED, Backend, Compiled, concatenate, in_threads, take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.mixing import diagnose
+from jmjax.optimise.ascent import visit
+from jmjax.optimise.class_starts import labelled_like, with_best_start
+from jmjax.optimise.maximum import economise
+from jmjax.optimise.refine import TOLERANCE
+from jmjax.optimise.settings import Settings
+from jmjax.optimise.verdict import Status
+from jmjax.passes.objective import COSTLY
+from jmjax.passes.problem import Problem, class_count, in_precision, room_for, with_cohort
+from jmjax.passes.sharding import SPLIT, gathered, mapped, scatter
 from jmjax.report.estimates import check_level, wald_intervals
+from jmjax.sampling import mcmc, replicate_fits
+from jmjax.sampling.replicate_fits import MIXED, Derivation, Derived
 from jmjax.storage.specs import encode
 
 WORTH_A_KERNEL = 30_000  # subjects in all the replicates, for passes to be compiled
@@ -66,14 +66,13 @@ class Program:
         mesh: Mesh,
         batch: int,
         replicates: int,
-        crude_start: bool = False,
     ) -> None:
         choose("method", method, OPTIONS)
         check_level(level)
         for name in options:
             choose(f"With method={method!r}, an option", name, OPTIONS[method])
         self.words, self.impl = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
-        self.source, self.crude_start = source, crude_start
+        self.source = source
         self.derived, self.level, self.mesh, self.batch = derived, level, mesh, batch
         self.chains = None
         if method == "sample":
@@ -82,7 +81,7 @@ class Program:
         chosen = {name: options[name] for name in OPTIONS["fit"] if options.get(name) is not None}
         settings = Settings(**chosen)
 
-        self.pilot, bound = source.pilot(self._key(PILOT_INDEX), crude_start)
+        self.pilot, bound = source.pilot(self._key(PILOT_INDEX))
         problem = replace(bound.problem, dtype=source.dtype)
         settings = replace(settings, se=chosen.get("se", problem._usual_se))
         objective = settings.objective(problem, HOST)

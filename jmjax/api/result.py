@@ -13,10 +13,6 @@ import pandas as pd
 from jmjax.api.classification import Classification, class_index
 from jmjax.binding.assemble_events import confusion_of
 from jmjax.binding.bind import Bound
-from jmjax.infer.effect_posteriors import average, class_chances, effect_moments
-from jmjax.infer.objective import Objective
-from jmjax.infer.settings import Settings
-from jmjax.infer.verdict import Maximum
 from jmjax.model.density import Prepared
 from jmjax.model.events.misclassified import Misclassified
 from jmjax.model.joint import Joint
@@ -26,6 +22,10 @@ from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector
 from jmjax.numerics.backend import HOST
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import on_host
+from jmjax.optimise.settings import Settings
+from jmjax.optimise.verdict import Maximum
+from jmjax.passes.effect_posteriors import average, class_chances, effect_moments
+from jmjax.passes.objective import Objective
 from jmjax.report import estimates
 from jmjax.report.summary import Section, Summary
 from jmjax.storage import archive, saved_model

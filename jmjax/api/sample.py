@@ -19,16 +19,6 @@ from jmjax.api.fit import refuse_start
 from jmjax.api.result import Result, evenly
 from jmjax.binding.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
-from jmjax.infer import information, mcmc
-from jmjax.infer.class_labels import labelled_draws
-from jmjax.infer.class_starts import largest_first
-from jmjax.infer.effect_posteriors import draw_effects
-from jmjax.infer.maximum import economise
-from jmjax.infer.mcmc import DRAWS_PER_BLOCK, Draws
-from jmjax.infer.objective import COSTLY, Objective
-from jmjax.infer.runs import Sampler, Standard, Standing, run_chains
-from jmjax.infer.settings import Settings
-from jmjax.infer.verdict import Status
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.parameters.priors import Function
 from jmjax.model.spec import Likelihood, Model
@@ -37,11 +27,20 @@ from jmjax.numerics.backend import HOST, take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.mixing import diagnose
 from jmjax.numerics.precision import on_host
+from jmjax.optimise.class_labels import labelled_draws
+from jmjax.optimise.class_starts import largest_first
+from jmjax.optimise.maximum import economise
+from jmjax.optimise.settings import Settings
+from jmjax.optimise.verdict import Status
+from jmjax.passes.effect_posteriors import draw_effects
+from jmjax.passes.objective import COSTLY, Objective
 from jmjax.report import estimates
 from jmjax.report.files import check_writable
-from jmjax.report.named import ByName
 from jmjax.report.progress import advance, bar
 from jmjax.report.summary import Section, Summary
+from jmjax.sampling import information, mcmc
+from jmjax.sampling.mcmc import DRAWS_PER_BLOCK, Draws
+from jmjax.sampling.runs import Sampler, Standard, Standing, run_chains
 from jmjax.storage import archive
 from jmjax.storage.archive import FilePath
 from jmjax.storage.saved_model import encode_bound
@@ -135,9 +134,9 @@ class Posterior(Result):
         coordinates, layout = bound.problem.coordinates, self._layout
         natural = labelled_draws(bound.problem, sampler.mode, kept.free)
         self._natural = natural.reshape(-1, natural.shape[-1])
-        self.draws: dict[str, Array] = ByName(layout.unpack(natural))
+        self.draws: dict[str, Array] = layout.unpack(natural)
         self._vector = self._natural.mean(0)
-        self.params = ByName(zip(layout.names, self._vector.tolist(), strict=True))
+        self.params = dict(zip(layout.names, self._vector.tolist(), strict=True))
         self._diagnostics = diagnose(natural)
         self.table = self.intervals()
         self.divergences = int(kept.divergent.sum())

@@ -19,7 +19,6 @@ from jmjax.binding.responses import ordinal_key
 from jmjax.binding.schema import Schema, describe, scope_of
 from jmjax.binding.windows import for_examinations, without_windows
 from jmjax.errors import few
-from jmjax.infer.problem import Problem, in_precision, with_cohort, with_start
 from jmjax.model import expression
 from jmjax.model.joint import Joint
 from jmjax.model.markers import moments
@@ -35,6 +34,7 @@ from jmjax.numerics.arrays import Array, Key, Number, Option, ParameterVector
 from jmjax.numerics.backend import HOST, Backend, Compiled, all_digits
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import float_type, on_host, precision
+from jmjax.passes.problem import Problem, in_precision, with_cohort, with_start
 from jmjax.simulation.design import Allowed, Design, Enrolled, complete_design, refuse_faults
 from jmjax.simulation.examinations import routes_in
 from jmjax.simulation.generator import VISITS, Generator, Simulated

@@ -15,16 +15,16 @@ from jmjax.api.replicates import Program
 from jmjax.api.simulate import Simulator
 from jmjax.api.sources import OUTCOMES, source_of
 from jmjax.errors import ConvergenceWarning, few
-from jmjax.infer.replicate_fits import Derived
-from jmjax.infer.sharding import mesh_of
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, Key, Numbers, Option, PyTree
 from jmjax.numerics.backend import cores
 from jmjax.numerics.keys import typed_key
 from jmjax.numerics.precision import on_host
+from jmjax.passes.sharding import mesh_of
 from jmjax.report.performance import performance
 from jmjax.report.progress import bar
 from jmjax.report.summary import Section, Summary
+from jmjax.sampling.replicate_fits import Derived
 
 PARTS = ("estimate", "se", "lower", "upper")
 
@@ -179,7 +179,7 @@ def study(
     with on_host(source.dtype), jax.default_device(chosen):
         store = Checkpoint(checkpoint, mesh)
         choices = method, derived, level, options
-        program = Program(key, source, *choices, mesh, batch, replicates, store.crude_start)
+        program = Program(key, source, *choices, mesh, batch, replicates)
         known = program.truth({} if truth is None else dict(truth))
         rows = store.resume(program, replicates)
         done = len(rows["outcome"]) if rows else 0

@@ -14,11 +14,11 @@ from jmjax.binding.records import Records
 from jmjax.forecast.dynamic import settle_cells
 from jmjax.forecast.histories import Histories
 from jmjax.forecast.transition_curves import hazards_at_risk, own_chances, product_integral
-from jmjax.infer.effect_posteriors import each_class
-from jmjax.infer.objective import Objective
 from jmjax.model.joint import Joint
 from jmjax.numerics.arrays import Array, Times
 from jmjax.numerics.precision import on_host
+from jmjax.passes.effect_posteriors import each_class
+from jmjax.passes.objective import Objective
 from jmjax.tables.data import Data
 
 INTERVALS = 40  # of time, within which the intensities are averaged

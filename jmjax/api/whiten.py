@@ -8,13 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jmjax.infer import mcmc
-from jmjax.infer.ascent import guarded, visit
-from jmjax.infer.marginal import log_likelihoods
-from jmjax.infer.problem import Problem, unreduced, with_current_code, with_start
-from jmjax.infer.refine import TOLERANCE, refine, time_error
-from jmjax.infer.settings import Settings
-from jmjax.infer.verdict import Status
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.events.timegrid import FINEST_TIME
 from jmjax.model.parameters.coordinates import nan_if_impossible
@@ -24,6 +17,13 @@ from jmjax.numerics.backend import HOST
 from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.precision import on_host, precision
 from jmjax.numerics.record import Record, static
+from jmjax.optimise.ascent import guarded, visit
+from jmjax.optimise.refine import TOLERANCE, refine, time_error
+from jmjax.optimise.settings import Settings
+from jmjax.optimise.verdict import Status
+from jmjax.sampling.marginal import log_likelihoods
+from jmjax.passes.problem import Problem, unreduced, with_current_code, with_start
+from jmjax.sampling import mcmc
 
 
 class Whitened(Record):

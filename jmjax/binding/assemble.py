@@ -10,7 +10,6 @@ from jmjax.binding.assemble_classes import ties_within_classes, with_classes
 from jmjax.binding.assemble_events import EventAssembly
 from jmjax.binding.guesses import Guess
 from jmjax.binding.learn import Learnt
-from jmjax.infer.problem import Problem
 from jmjax.model.density import Density
 from jmjax.model.effects import NormalEffects
 from jmjax.model.events.entry import Entry, Truncation
@@ -31,6 +30,7 @@ from jmjax.model.parameters.coordinates import Coordinates, check_range
 from jmjax.model.parameters.layout import Kind, Place, Real, Registry
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array
+from jmjax.passes.problem import Problem
 
 FIRST_FRAILTY = 0.5  # a frailty's starting variance
 

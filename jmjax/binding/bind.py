@@ -20,9 +20,6 @@ from jmjax.binding.start import starting_at
 from jmjax.binding.thresholds import onto_thresholds
 from jmjax.binding.windows import as_observed
 from jmjax.errors import DataError, DataWarning
-from jmjax.infer.class_starts import with_best_start
-from jmjax.infer.problem import Group, Problem
-from jmjax.infer.settings import Settings
 from jmjax.model.density import Density
 from jmjax.model.joint import Joint
 from jmjax.model.options import listed
@@ -32,6 +29,9 @@ from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import take
 from jmjax.numerics.precision import on_host
 from jmjax.numerics.static import shapes_of
+from jmjax.optimise.class_starts import with_best_start
+from jmjax.optimise.settings import Settings
+from jmjax.passes.problem import Group, Problem
 from jmjax.tables.data import Data
 
 SUBJECTS_TO_COUNT = 16384  # subjects at a time, to bound the memory of counting their intervals
@@ -157,7 +157,6 @@ def bind(
     check: bool = True,
     like: Learnt | None = None,
     part_of: Bound | None = None,
-    crude_start: bool = False,
 ) -> Bound:
     """Read the data, learn the model's designs from them, and choose starting values.
 
@@ -166,7 +165,6 @@ def bind(
         check: whether to refuse terms that are collinear or not finite.
         like: the formulas' terms that are also in this keep its knots and scales.
         part_of: a bound model that has all of this one's formulas, whose designs are then kept.
-        crude_start: start as if nothing were held, as the studies in older checkpoints did.
     """
     if not isinstance(model, Model | Likelihood):
         raise TypeError(f"model must be a jm.Model or a jm.Likelihood, not {type(model).__name__}.")
@@ -195,7 +193,6 @@ def bind(
             else:
                 terms = part_of.terms_for(model)
             learnt = learn(model, records, terms, outcomes)
-            learnt.late = () if crude_start else learnt.late
         problem = replace(unfitted(model, learnt), sampled=data._has_sampling_weights)
         problem = replace(problem, density=(density := as_observed(problem.density, records)))
         if isinstance(density, Joint) and check:
@@ -207,7 +204,7 @@ def bind(
         problem = _with_groups(problem, groups(density, records))
     learnt = replace(learnt, guessers={})
     bound = Bound(model, problem, records.schema, cohort_of(records), records, learnt)
-    return bound.starting_at({}) if outcomes and not crude_start else bound
+    return bound.starting_at({}) if outcomes else bound
 
 
 def _with_groups(problem: Problem, made: tuple[Group, ...]) -> Problem:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmjax.infer.problem import Problem
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.events.transitions import History
 from jmjax.model.joint import Joint
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import concatenate, take
 from jmjax.numerics.static import Static, arrays_of
+from jmjax.passes.problem import Problem
 
 
 class LogHazards(NamedTuple):

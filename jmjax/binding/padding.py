@@ -7,12 +7,12 @@ import numpy as np
 
 from jmjax.binding.records import Records
 from jmjax.binding.schema import Schema
-from jmjax.infer.problem import Group
 from jmjax.model.density import Density
 from jmjax.model.events.routes import OPEN
 from jmjax.model.subject import Covariates, Step, Subject
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import take
+from jmjax.passes.problem import Group
 
 WORTH_A_GROUP = 4000  # windows of padding saved, to be worth another compilation
 

@@ -14,14 +14,14 @@ from jmjax.binding.assemble_events import confusion_of
 from jmjax.binding.learn import Learnt, leaders, with_guesses
 from jmjax.binding.linearised import log_hazards
 from jmjax.binding.records import Records
-from jmjax.infer.problem import Problem, pooled, with_start
-from jmjax.infer.singular import eased
 from jmjax.model.joint import Joint
 from jmjax.model.parameters.coordinates import check_range
 from jmjax.model.parameters.layout import Kind, split_class
+from jmjax.model.parameters.singular import eased
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.precision import on_host
+from jmjax.passes.problem import Problem, pooled, with_start
 
 MOST_DOUBLINGS = 40
 SUBJECTS_TO_LEVEL = 2000  # plenty to find a hazard's level

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmjax.infer.problem import Group
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Prepared
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.joint import Joint
 from jmjax.model.subject import Covariates
 from jmjax.numerics.arrays import Array, Index
+from jmjax.passes.problem import Group
 
 
 class Case(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 
 from jmjax.forecast.cases import Question, cases_of
 from jmjax.forecast.dynamic import FORECAST_TOLERANCE, answer, settle_cells, state_chances
-from jmjax.infer.problem import Group
 from jmjax.integrate.integrators import quadrature_of
 from jmjax.model.joint import Joint
 from jmjax.numerics.arrays import Array, Index, ParameterVector
+from jmjax.passes.problem import Group
 
 
 class States(NamedTuple):

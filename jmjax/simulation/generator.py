@@ -1,6 +1,6 @@
 """A whole cohort drawn from a joint model, as the arrays that the likelihood takes."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ class Simulated(NamedTuple):
         effects: the true random effects.
         cause: under misclassification, the index of the true state entered, or -1.
         capped: whether a path had more than `max_transitions`, and so is cut short.
+        latent_class: the true class, from 1; None if the model has no latent classes.
         failed: whether the subject could not be simulated. `Simulator.data` says why.
     """
 
@@ -43,24 +44,7 @@ class Simulated(NamedTuple):
     cause: Array
     capped: Array
     fault: Array
-
-    @property
-    def failed(self) -> Array:
-        return self.fault > 0
-
-
-class SimulatedClasses(NamedTuple):
-    """The same for a model with latent classes, and each subject's true class, from 1.
-
-    It is another tuple, since a program may unpack the five items of a `Simulated`.
-    """
-
-    subjects: Subject
-    effects: Array
-    cause: Array
-    capped: Array
-    fault: Array
-    latent_class: Array
+    latent_class: Array | None = None
 
     @property
     def failed(self) -> Array:
@@ -197,7 +181,7 @@ class Generator(Record):
         broken |= undefined & ~lacking | jnp.isnan(jnp.sum(shares))
         faults = {Fault.ENTRY: ~entered, Fault.MODEL: broken, Fault.LAST: lacking}
         found = Simulated(subject, b, cause, path.capped, first_fault(faults, enrolled.fault))
-        return found if classes is None else cast(Simulated, SimulatedClasses(*found, member + 1))
+        return found if classes is None else found._replace(latent_class=member + 1)
 
     def _spells(self, blank: Subject, path: Path) -> Subject:
         graph = self.joint.events.graph

@@ -15,12 +15,12 @@ from jmjax.binding.learn import Learnt
 from jmjax.binding.padding import stand_in
 from jmjax.binding.schema import describe
 from jmjax.binding.syntax import Scope
-from jmjax.infer.refine import Error
-from jmjax.infer.verdict import Maximum
 from jmjax.model.events.baselines import Baseline, FollowUp
 from jmjax.model.events.timegrid import FINEST_TIME
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.static import shapes_of
+from jmjax.optimise.refine import Error
+from jmjax.optimise.verdict import Maximum
 from jmjax.storage.archive import Absurd
 from jmjax.storage.specs import (
     MOST_DEGREE,

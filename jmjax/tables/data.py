@@ -238,13 +238,6 @@ class Data:
     def _take_visits(self, rows: Array) -> None:
         self._visits, self._time = self._visits.rows(rows), self._time[rows]
 
-    def _as_written(self) -> "Data":
-        """The data with no tie settled, which is how some saved results were fitted."""
-        plain = copy.copy(self)
-        plain._settles = False
-        plain._read()
-        return plain
-
     def _known(self, times: Any) -> Array:
         """A caller's times, each as the data have it if they differ only by rounding."""
         asked, own = np.asarray(times, float), (self._start, self._stop, self._time, self._after)

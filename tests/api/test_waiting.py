@@ -13,12 +13,12 @@ import jmjax as jm
 from jmjax.api import replicates
 from jmjax.api.sources import source_of
 from jmjax.forecast import direct
-from jmjax.infer import objective, sharding, uncompiled
-from jmjax.infer.settings import Settings
 from jmjax.integrate import product_rules
 from jmjax.integrate.integrators import quadrature_for
 from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import on_host
+from jmjax.optimise.settings import Settings
+from jmjax.passes import objective, sharding, uncompiled
 
 V, E = cohorts.tables(90, causes=2)
 LINE, BOTH = jm.Marker("y ~ t", "~ t"), ["value", jm.Slope("y")]

@@ -8,15 +8,15 @@ import pytest
 from scipy import special, stats
 
 import jmjax as jm
-from jmjax.infer import refine
-from jmjax.infer.objective import Objective
-from jmjax.infer.problem import closed
-from jmjax.infer.settings import Settings
 from jmjax.integrate.mode import Peak
 from jmjax.integrate.orientation import SlopeMoments, oriented
 from jmjax.integrate.pilot import _with_the_prior
 from jmjax.numerics.backend import HOST, all_digits
 from jmjax.numerics.rules import hermite_grid
+from jmjax.optimise import refine
+from jmjax.optimise.settings import Settings
+from jmjax.passes.objective import Objective
+from jmjax.passes.problem import closed
 
 pytestmark = pytest.mark.usefixtures("x64")
 

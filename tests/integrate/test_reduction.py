@@ -9,14 +9,14 @@ import pytest
 from scipy import special, stats
 
 import jmjax as jm
-from jmjax.infer.effect_posteriors import draw_effects
-from jmjax.infer.settings import Settings
 from jmjax.integrate.axes import principal_axes
 from jmjax.model.structure import Sums
 from jmjax.numerics.backend import HOST
 from jmjax.numerics.elementary import log1p, softplus
 from jmjax.numerics.linalg import sweep
 from jmjax.numerics.rules import graded_grid
+from jmjax.optimise.settings import Settings
+from jmjax.passes.effect_posteriors import draw_effects
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -13,7 +13,7 @@ import pytest
 from scipy.special import expit, logsumexp, softmax
 
 import jmjax as jm
-from jmjax.infer.class_labels import labelled_draws
+from jmjax.optimise.class_labels import labelled_draws
 
 slow = pytest.mark.slow
 VISITS, PATIENTS = measured.tables(120)

@@ -13,10 +13,10 @@ from scipy import optimize, stats
 from test_likelihood import LINEAR, MASS, agrees, evaluate, level, measured
 
 import jmjax as jm
-from jmjax.infer.problem import with_start
-from jmjax.infer.settings import Settings
 from jmjax.integrate.boundary import NEAR
 from jmjax.numerics.backend import HOST
+from jmjax.optimise.settings import Settings
+from jmjax.passes.problem import with_start
 
 KEY = jax.random.key(0)
 # Two causes with constant rates exp(a + alpha b), and so steep that many subjects near the bound.

@@ -13,8 +13,8 @@ from scipy.interpolate import BSpline
 from scipy.special import expit
 
 import jmjax as jm
-from jmjax.infer.settings import Settings
 from jmjax.numerics.backend import HOST
+from jmjax.optimise.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,7 +9,7 @@ import pytest
 from fixtures import kinds
 
 import jmjax as jm
-from jmjax.infer.optax_steps import characteristic_moves
+from jmjax.optimise.optax_steps import characteristic_moves
 
 DATA, LINE = cohorts.data(*cohorts.tables(60)), jm.Marker("y ~ t")
 SETTING = {}  # stands for a script's globals

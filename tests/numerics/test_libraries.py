@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import jmjax as jm
-from jmjax.infer.information import pareto_limit
+from jmjax.sampling.information import pareto_limit
 
 V, E = cohorts.tables()
 DATA = cohorts.data(V, E)

@@ -6,7 +6,8 @@ import cohorts
 import pytest
 
 import jmjax as jm
-from jmjax.infer import curvature, objective, uncompiled
+from jmjax.optimise import curvature
+from jmjax.passes import objective, uncompiled
 from jmjax.report import progress
 
 DATA = cohorts.data(*cohorts.tables())

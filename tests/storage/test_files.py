@@ -15,8 +15,8 @@ import pytest
 from fixtures import kinds
 
 import jmjax as jm
-from jmjax.infer import mcmc
 from jmjax.report import files
+from jmjax.sampling import mcmc
 
 MODEL = jm.Model(None, jm.Hazard("~ x", jm.Exponential(), None))
 DATA = cohorts.data(*cohorts.tables())

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jmjax.errors import DataError
-from jmjax.infer.settings import Settings
 from jmjax.integrate.integrators import GaussHermite
 from jmjax.model.events.polynomial import FADE, HELD_FROM
 from jmjax.numerics import ties
+from jmjax.optimise.settings import Settings
 from jmjax.tables.data import Data, ExactData
 from jmjax.tables.frames import to_pandas
 from jmjax.tables.headers import misread

@@ -16,7 +16,6 @@ from jmjax.api.jmfit.inputs import Inputs, read_inputs, read_options
 from jmjax.api.jmfit.output import CAUTION, JMFit, check_output
 from jmjax.binding.bind import bind
 from jmjax.errors import DataWarning
-from jmjax.infer.settings import Settings
 from jmjax.model.events.baselines import Piecewise
 from jmjax.model.events.event_spec import Hazard
 from jmjax.model.events.links import Effects, Link
@@ -26,6 +25,7 @@ from jmjax.model.markers.marker_spec import Marker
 from jmjax.model.options import choose, listed
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Option
+from jmjax.optimise.settings import Settings
 from jmjax.tables.data import Data
 from jmjax.tables.frames import Frame
 

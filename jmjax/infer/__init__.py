@@ -1,1 +1,0 @@
-"""Maximum likelihood, stochastic gradient and MCMC, for any model."""

@@ -1,0 +1,1 @@
+"""One pass over the subjects: their log-likelihoods, scores and information."""

@@ -1,0 +1,1 @@
+"""Draws of the parameters, by Markov chains or from a normal approximation."""

@@ -1,0 +1,128 @@
+"""The log posterior of the parameters, with the effects integrated out by a rule held fixed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmjax.model.mixture import Mixture
+from jmjax.model.parameters.coordinates import Coordinates
+from jmjax.model.parameters.log_prior import LogPrior
+from jmjax.model.parameters.penalties import Penalties
+from jmjax.numerics.arrays import Array, Levels, ParameterVector
+from jmjax.numerics.backend import TRACED, Compiled, take
+from jmjax.numerics.record import Record, static
+from jmjax.passes.kernel import Task, schedule_chunks, score_rows, sweep_kernel, value_rows
+from jmjax.passes.objective import Objective
+from jmjax.passes.over_classes import over_classes
+from jmjax.passes.rows import Rows
+
+
+def ceiling(u: Array) -> Array:
+    """A log density with long tails, well above a standard normal's. Where a likelihood flattens
+    out, as with few events, a surrogate's quadratic would otherwise rise without end."""
+    size = max(len(u), 10)
+    return 3 - 0.4 * size * jnp.log1p(u @ u / size)
+
+
+class Target(Record):
+    """A function of whitened coordinates u, where the free coordinates are centre + root u."""
+
+    structure: Any = static()
+    arrays: list[Array]
+    # For each shape of batch: what is prepared, the modes, the schedule, the rows, and their design
+    # for the membership of latent classes.
+    stacks: tuple[tuple[Any, Array, Array, Rows, Array | None], ...]
+    coordinates: Coordinates
+    prior: LogPrior
+    penalties: Penalties
+    centre: Array
+    root: Array
+    classes: Mixture | None
+    # Of a surrogate: (1, u)' correction (1, u) / 2 is added.
+    correction: Array | None = None
+    top: Array | None = None  # and it is kept under a `ceiling` that falls from this value
+    rough: "Target | None" = None  # a surrogate, to propose moves with
+
+    @classmethod
+    def around(
+        cls,
+        objective: Objective,
+        levels: Levels,
+        modes: Array,
+        centre: Array,
+        root: Array,
+        factors: Array | float = 1.0,
+    ) -> "Target":
+        """Each row counts `factors` times. One at level -1 must have the factor 0."""
+        xp, problem = objective.xp, objective.problem
+        every = objective.rows._replace(weight=objective.rows.weight * factors)
+        stacks: dict[Any, list[Any]] = {}
+        for batch in objective.batches:
+            schedule, order = schedule_chunks(batch, levels, objective.costly(modes))
+            spare = -(-batch.size // batch.chunk) - len(schedule)
+            rows, design = take(take((every, objective.membership), batch.rows), order)
+            room = (0, (len(schedule) + spare) * batch.chunk - len(order))
+            parts = (
+                objective.for_kernel(batch),
+                xp.pad(modes[batch.rows], ((0, batch.size - len(order)), (0, 0))),
+                xp.pad(schedule, ((0, spare), (0, 0)), constant_values=-1),
+                Rows(*(xp.pad(x, room) for x in rows)),
+                None if design is None else xp.pad(design, (room, (0, 0))),
+            )
+            stacks.setdefault(tuple(x.shape for x in jax.tree.leaves(parts)), []).append(parts)
+        stacked = tuple(jax.tree.map(lambda *x: xp.stack(x), *alike) for alike in stacks.values())
+        assert problem.prior is not None
+        held = objective.structure, objective.arrays, stacked, problem.coordinates, problem.prior
+        return objective.place(cls(*held, problem.penalties, centre, root, problem.density.classes))
+
+    def log_likelihood(self, params: ParameterVector, task: Task) -> tuple[Array, Array]:
+        """At a rooted vector, with its gradient in that if the task gives one."""
+
+        def batch(parts: Any) -> Array:
+            prepared, guesses, schedule, rows, design = parts
+
+            def run(params: ParameterVector, guesses: Array) -> Array:
+                found = sweep_kernel.nested(
+                    task, self.structure, self.arrays, prepared, params, guesses, schedule
+                )
+                return found.reshape(len(rows.weight), -1)
+
+            if self.classes is None:
+                found = run(params, guesses)
+            else:
+                found = over_classes(self.classes, TRACED, run, params, guesses, design)
+            return rows.total(found[:, : 1 + len(params)])
+
+        totals = [
+            batch(jax.tree.map(lambda x: x[0], stack))
+            if len(stack[1]) == 1
+            else jnp.sum(jax.lax.map(batch, stack), 0)
+            for stack in self.stacks
+        ]
+        total = sum(totals[1:], totals[0])
+        return total[0], total[1:]
+
+    def __call__(self, u: Array) -> Array:
+        @jax.custom_jvp
+        def likelihood(params: ParameterVector) -> Array:
+            return self.log_likelihood(params, value_rows)[0]
+
+        @likelihood.defjvp
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            value, gradient = self.log_likelihood(*primals, score_rows)
+            return value, gradient @ tangents[0]
+
+        free = self.centre + self.root @ u
+        params = self.coordinates.natural(free)
+        value = likelihood(self.coordinates.rooted(free)) + self.prior(free) + 0 * jnp.sum(params)
+        value -= self.penalties.value(params, free)
+        if self.correction is not None:
+            value += jnp.append(1, u) @ self.correction @ jnp.append(1, u) / 2
+        if self.top is not None:
+            value = -jnp.logaddexp(-value, -self.top - ceiling(u))
+        return jnp.where(jnp.isnan(value), -np.inf, value)
+
+
+with_slope = Compiled(jax.value_and_grad(lambda u, target: target(u)))
