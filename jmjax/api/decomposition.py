@@ -12,7 +12,8 @@ from jmjax.model.options import listed
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import HOST
-from jmjax.optimise.refine import TOLERANCE, refine
+from jmjax.optimise.limits import LIMITS
+from jmjax.optimise.refine import refine
 from jmjax.optimise.settings import Settings
 from jmjax.passes.problem import Group, Problem
 
@@ -69,9 +70,7 @@ def marker_log_likelihood(
     levels, modes = objective.first_levels(), objective.first_modes()
     if problem.density.near_normal:  # the integrand is normal, so the first rule is exact
         return float(np.sum(objective(free, levels, modes).values))
-    return float(
-        np.sum(refine(objective, free, levels, levels, modes, inverse, TOLERANCE).rows.values)
-    )
+    return float(np.sum(refine(objective, free, modes, inverse, LIMITS.tolerance)[1].values))
 
 
 def events_alone(bound: Bound, model: Model, joint: Joint) -> Bound:

@@ -22,7 +22,6 @@ from jmjax.optimise.estimate import Estimate, estimate
 from jmjax.optimise.optax_steps import OptaxOptimiser
 from jmjax.optimise.settings import Settings
 from jmjax.optimise.stochastic import StochasticGradient
-from jmjax.sampling.marginal import log_likelihoods, with_measured_time
 from jmjax.passes.problem import (
     Problem,
     in_precision,
@@ -31,6 +30,7 @@ from jmjax.passes.problem import (
     with_current_code,
     with_start,
 )
+from jmjax.sampling.marginal import log_likelihoods, with_measured_time
 from jmjax.tables.data import Data
 
 

@@ -31,8 +31,8 @@ from jmjax.numerics.keys import check_key
 from jmjax.numerics.mixing import diagnose
 from jmjax.optimise.ascent import visit
 from jmjax.optimise.class_starts import labelled_like, with_best_start
+from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.maximum import economise
-from jmjax.optimise.refine import TOLERANCE
 from jmjax.optimise.settings import Settings
 from jmjax.optimise.verdict import Status
 from jmjax.passes.objective import COSTLY
@@ -94,7 +94,7 @@ class Program:
         if self.chains:
             found, tolerance = mcmc.posterior_mode(objective), mcmc.POSTERIOR_TOLERANCE
         else:
-            found, tolerance = settings.solve(problem, HOST), TOLERANCE / 2
+            found, tolerance = settings.solve(problem, HOST), LIMITS.tolerance / 2
         self.costly = objective.work(found.levels) >= COSTLY
         if self.chains or found.status == Status.CONVERGED and problem.density.is_regular:
             found = economise(objective, found, tolerance)

@@ -18,12 +18,13 @@ from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.precision import on_host, precision
 from jmjax.numerics.record import Record, static
 from jmjax.optimise.ascent import guarded, visit
-from jmjax.optimise.refine import TOLERANCE, refine, time_error
+from jmjax.optimise.limits import LIMITS
+from jmjax.optimise.refine import refine, time_error
 from jmjax.optimise.settings import Settings
 from jmjax.optimise.verdict import Status
-from jmjax.sampling.marginal import log_likelihoods
 from jmjax.passes.problem import Problem, unreduced, with_current_code, with_start
 from jmjax.sampling import mcmc
+from jmjax.sampling.marginal import log_likelihoods
 
 
 class Whitened(Record):
@@ -161,14 +162,14 @@ def whiten(
         if not np.isfinite(point.value + np.sum(point.outer)):
             raise ValueError("The likelihood is not finite there. Pass other values as params.")
         root = inverse_root(guarded(objective, point, 0))
-        fine = refine(objective, centre, levels, levels, point.modes, root @ root.T, TOLERANCE / 5)
+        fine, _ = refine(objective, centre, point.modes, root @ root.T, LIMITS.tolerance / 5)
         while time_level is None and objective.rule.level < FINEST_TIME:
             rows = objective(centre, levels, point.modes)
             error = time_error(objective, centre, levels, rows, root @ root.T)
-            if not error.size(np) > 2 * TOLERANCE:
+            if not error.size(np) > 2 * LIMITS.tolerance:
                 break
             settings = replace(settings, time_level=objective.rule.level + 1)
             objective = objective.with_rule(objective.rule._replace(level=settings.time_level))
     return Whitened(
-        problem, centre.astype(problem.dtype), root.astype(problem.dtype), fine.levels, settings
+        problem, centre.astype(problem.dtype), root.astype(problem.dtype), fine, settings
     )

@@ -22,6 +22,7 @@ from jmjax.model.structure import (
     ChunkEvents,
     ChunkNormal,
     ChunkQuadratic,
+    ChunkScore,
     ChunkVisits,
     Sums,
     total_score,
@@ -59,6 +60,15 @@ class ChunkIntegral(NamedTuple):
     modes: Float[Array, "axes subjects"]
     mean: Float[Array, "effects subjects"]  # of w, given all the subject's data
     covariance: Float[Array, "effects effects subjects"]
+    # The rest is the working, from which `louis.py` goes on. z is the position along the axes.
+    forms: Forms
+    given: GivenMarkers
+    axes: Float[Array, "axes effects subjects"]
+    affine: Float[Array, "1+axes predictors subjects"]  # the predictors are (1, z) · this
+    slope: Float[Array, "1+axes predictors subjects"]  # of the log integral, in that
+    by_effects: Float[Array, "effects 1+axes subjects"]  # the mean of (1, z) times the slope in b
+    excess: Float[Array, "1+axes 1+axes subjects"]  # of the moments of (1, z), over a standard's
+    of_markers: ChunkScore | None
 
 
 def integrate_chunk(
@@ -98,7 +108,8 @@ def integrate_chunk(
     by_effects = sum_of_products(loadings[:, None], slope, -2)
     stein = transposed_product(axes.swapaxes(0, 1), contract(root.T, by_effects))
     shift = stein[:, 0]
-    change = (stein[:, 1:] + stein[:, 1:].swapaxes(0, 1)) / 2 - shift * shift[:, None]
+    squares = (stein[:, 1:] + stein[:, 1:].swapaxes(0, 1)) / 2
+    change = squares - shift * shift[:, None]
     mean = given.mean + weigh(shift, axes)
     covariance = given.covariance + transposed_product(axes, transposed_product(change, axes))
     # The mean of w times a slope in the predictors is this, times that of (1, axes) times it.
@@ -117,7 +128,10 @@ def integrate_chunk(
         turned = contract(root, basis.swapaxes(0, 1)).swapaxes(0, 1)
         scores.append(events.score(slopes[-1][0], transposed_product(turned, slopes[-1])))
     score = total_score(scores, len(params))
-    return ChunkIntegral(given.log_likelihood + value, score, modes, mean, covariance)
+    border = xp.concatenate([0 * shift[:1], shift])
+    excess = xp.concatenate([border[None], xp.concatenate([shift[:, None], squares], 1)])
+    working = forms, given, axes, affine, slope, by_effects, excess, scores[0] if gaussian else None
+    return ChunkIntegral(given.log_likelihood + value, score, modes, mean, covariance, *working)
 
 
 def forms_of(

@@ -116,6 +116,11 @@ class Density(Record):
         posterior has no bends that would make a rule's place sensitive to the parameters."""
         return all(part.near_normal or part.is_linear for part in self.parts)
 
+    @cached_property
+    def gives_information(self) -> bool:
+        """Whether a pass can give the exact Hessian in one class's parameters."""
+        return self.axes > 0 and all(part.gives_information for part in self.parts)
+
     @property
     def has_frailty(self) -> bool:
         """Whether only events speak of some effect, whose posterior is then skewed."""

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.parameters.layout import Layout, Place, pick, with_entries
 from jmjax.model.part import Part
-from jmjax.model.structure import ChunkNormal, ChunkScore, NormalDensity
+from jmjax.model.structure import ChunkNormal, NormalDensity
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, ParameterVector, Scalar
 from jmjax.numerics.backend import namespace
@@ -68,12 +68,11 @@ class NormalEffects(Part):
     def in_numpy(self) -> bool:
         return True
 
+    @property
+    def gives_information(self) -> bool:
+        return bool(self.covariance)
+
     def in_chunks(self, params: ParameterVector, prepared: None) -> ChunkNormal | None:
         if not self.root:
             return None
-        places = self._root_places
-
-        def score(slopes: Array) -> ChunkScore:
-            return ChunkScore(slopes[places >= 0], places[places >= 0].tolist())
-
-        return ChunkNormal(pick(params, places), score)
+        return ChunkNormal(pick(params, self._root_places), self._root_places)

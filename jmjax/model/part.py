@@ -68,6 +68,11 @@ class Part(Record):
         """True declares that `in_chunks` gives a form, and needs no JAX for NumPy's arrays."""
         return False
 
+    @property
+    def gives_information(self) -> bool:
+        """True declares that its chunk form is one that `integrate/louis.py` can take."""
+        return False
+
     def drift(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Number:
         """Zero, but with the slope of the change in `b` that mimics a change in the parameters."""
         return 0.0

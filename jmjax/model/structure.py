@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jmjax.model.events.timegrid import Nodes
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, PyTree, Scalar
@@ -171,8 +171,32 @@ def total_score(shares: Sequence[ChunkScore], size: int) -> Float[Array, "parame
 
 class ChunkNormal(NamedTuple):
     root: EffectMatrix
-    # From the log-likelihood's slope in the root, [effects, effects, subjects].
-    score: Callable[[Array], ChunkScore]
+    places: Int[np.ndarray, "effects effects"]  # of its entries among the parameters, or -1
+
+    @property
+    def entries(self) -> list[int]:
+        return self.places[self.places >= 0].tolist()
+
+    def score(self, by_root: Float[Array, "effects effects subjects"]) -> ChunkScore:
+        return ChunkScore(by_root[self.places >= 0], self.entries)
+
+
+class QuadraticBends(NamedTuple):
+    """Second derivatives, for the quantities of a `ChunkQuadratic`'s score."""
+
+    # Of each one and the effects. It is linear in these, as the slope that it is made from is.
+    in_effects: Float[Array, "subjects quantities terms effects"]
+    in_own: Float[Array, "quantities quantities subjects"]  # at their posterior mean
+
+
+class HazardSlopes(NamedTuple):
+    """The derivatives of the log hazards of a `ChunkEvents`, in some quantities."""
+
+    offset: Float[Array, "quantities nodes subjects"]
+    loadings: Float[Array, "links effects nodes subjects"]  # in the last few; the rest have none
+    chain: Float[Array, "quantities parameters"]
+    # From a weight for each node, to the Hessian in the parameters of the weighted sum of offsets.
+    bend: Callable[[Array], Array]
 
 
 class ChunkQuadratic(NamedTuple):
@@ -181,6 +205,8 @@ class ChunkQuadratic(NamedTuple):
     curvature: Float[Array, "effects effects subjects"]
     # From the effects' posterior mean, and the diagonal of the curvature times their covariance.
     score: Callable[[Array, Array], ChunkScore]
+    # From the slope in the effects, [subjects, terms, effects], and the slopes of that score.
+    bends: Callable[[Array, Array], QuadraticBends]
 
 
 class ChunkEvents(NamedTuple):
@@ -192,6 +218,7 @@ class ChunkEvents(NamedTuple):
     of_totals: OfTotals | None  # None for a Poisson term at each node: event η - weight exp η
     # From the log-likelihood's slopes in the offset and in the loadings.
     score: Callable[[Array, Array], ChunkScore]
+    slopes: Callable[[], HazardSlopes]
 
 
 class Measured(NamedTuple):

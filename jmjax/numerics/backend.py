@@ -45,13 +45,11 @@ class Backend(NamedTuple):
     cond: Callable[..., Any]
     map: Callable[..., Any]  # over many like jobs, which the host shares among its cores
     each: Callable[..., Any]  # over a few, one after the other
+    # From an index, some functions and a state, to the state that the chosen function makes of it.
+    switch: Callable[..., Any]
 
-    def pair(self, function: Callable[[Index], T]) -> tuple[T, T]:
-        """At 0 and at 1: with one trace, or on the host with no copy."""
-        if self.xp is np:
-            return function(np.int32(0)), function(np.int32(1))
-        both = self.each(function, np.arange(2, dtype=np.int32))
-        return take(both, 0), take(both, 1)
+    def when(self, test: Any, change: Callable[[T], T], state: T) -> T:
+        return self.switch(self.xp.int32(test), [lambda same: same, change], state)
 
 
 def _while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
@@ -78,6 +76,13 @@ def _cond(test: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return yes() if test else no()
 
 
+def _traced_switch(index: Index, functions: Sequence[Callable[[T], T]], state: T) -> T:
+    def typed(function: Callable[[T], T], old: T) -> T:
+        return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), function(old), old)
+
+    return lax.switch(index, [partial(typed, each) for each in functions], state)
+
+
 def _stack(parts: Iterable[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
@@ -90,8 +95,11 @@ HOST = Backend(
     _cond,
     lambda f, x: _stack(in_threads(f, x)),
     lambda f, x: _stack(map(f, x)),
+    lambda k, functions, state: functions[k](state),
 )
-TRACED = Backend(jnp, lax.while_loop, lax.fori_loop, lax.scan, lax.cond, lax.map, lax.map)
+TRACED = Backend(
+    jnp, lax.while_loop, lax.fori_loop, lax.scan, lax.cond, lax.map, lax.map, _traced_switch
+)
 
 
 def backend_of(*trees: PyTree) -> Backend:
@@ -139,6 +147,13 @@ def on_processor() -> bool:
     """Whether compiled code would run on the processor, and not on an accelerator."""
     chosen = jax.default_device.value
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+def device_memory() -> int:
+    """The bytes that compiled code may use on the accelerator."""
+    chosen = jax.default_device.value
+    device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    return (device.memory_stats() or {}).get("bytes_limit", 2**33)
 
 
 def on_device(tree: T) -> T:

@@ -12,7 +12,7 @@ from jmjax.numerics.arrays import Array, Flag, PyTree
 from jmjax.numerics.backend import backend_of, namespace
 
 LARGEST_UNROLLED = 12  # rows of a matrix, beyond which a library's product is the faster
-COMPLEX_STEP = 1e-40
+COMPLEX_STEP, DIFFERENCE = 1e-40, 1e-5
 FOLDS = 4  # stretches of a long sum, to add up before the rest; more gain nothing
 
 
@@ -91,6 +91,20 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     if namespace(x) is jnp:
         return jax.jacfwd(function)(x)
     return function(x[:, None] + COMPLEX_STEP * 1j * np.eye(len(x))).imag / COMPLEX_STEP
+
+
+def differenced(slope: Callable[[Array], Array], x: Array, among: Sequence[int]) -> Array:
+    """The Hessian of a cheap function, from its slope. It is linear in all but the entries `among`.
+
+    The host takes central differences, which are right to about ten digits.
+    """
+    if namespace(x) is jnp:
+        return jax.jacfwd(slope)(x)
+    hessian, point = np.zeros((len(x), len(x)), x.dtype), x.astype(float)
+    for k in among:
+        step = DIFFERENCE * (abs(point[k]) + 0.01) * (np.arange(len(x)) == k)
+        hessian[k] = (slope(point + step) - slope(point - step)) / (2 * step[k])
+    return hessian
 
 
 def with_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

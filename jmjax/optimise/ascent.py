@@ -12,6 +12,7 @@ import numpy as np
 from jmjax.model.parameters.singular import missed_curvature
 from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Levels, Modes, Scalar
 from jmjax.numerics.linalg import inverse_root
+from jmjax.optimise.limits import LIMITS
 from jmjax.passes.objective import Evaluation, Objective
 
 # Of the steps, the log-likelihood, and the decrement or else what is being done.
@@ -19,7 +20,6 @@ Progress = Callable[[int, float, float | str], None]
 
 LEAST_INFORMATION = 1e-4  # as a share of that at the start
 LARGEST_VARIANCE = 4  # of a log, logit or correlation, while steering
-LONGEST = 1.5  # step in a log, logit or correlation
 
 
 class Point(NamedTuple):
@@ -36,7 +36,7 @@ class Ascent(NamedTuple):
     steps: Array
     history: Array  # [most steps + 1, 1 + coordinates]: the value and coordinates after each step
     stalled: Array
-    pause: Array  # the step at which BFGS must stop, for its rules to be checked
+    pause: Array  # the step at which the climb must stop, for its rules to be checked
 
 
 # From the objective, the ascent so far, the rows' levels, the scores' outer product at the start
@@ -116,4 +116,4 @@ def record(objective: Objective, ascent: Ascent, point: Point, inverse: FreeMatr
 def within_reach(objective: Objective, step: Array) -> Array:
     """The fraction of a step that keeps every log, logit and correlation from leaping."""
     reach = objective.xp.abs(step * objective.problem.coordinates.bounded)
-    return LONGEST / objective.xp.max(reach, initial=LONGEST)
+    return LIMITS.longest / objective.xp.max(reach, initial=LIMITS.longest)

@@ -16,12 +16,14 @@ from jmjax.model.parameters.penalties import Penalties
 from jmjax.numerics.arrays import Array, FreeVector, Index, Levels, ParameterVector
 from jmjax.numerics.backend import HOST
 from jmjax.numerics.linalg import inverse_root
-from jmjax.optimise import bfgs, rounds
+from jmjax.optimise import driver
 from jmjax.optimise.ascent import visit
 from jmjax.optimise.class_labels import Relabelling, by_size, matching
+from jmjax.optimise.fit_state import Goal
+from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.maximum import find_maximum
 from jmjax.optimise.settings import PILOT, Settings
-from jmjax.optimise.verdict import GROSS, Maximum, Status
+from jmjax.optimise.verdict import Maximum, Status
 from jmjax.optimise.weighting import with_unit_weight
 from jmjax.passes.effect_posteriors import class_chances
 from jmjax.passes.objective import Objective
@@ -136,7 +138,9 @@ def _named(problem: Problem, params: ParameterVector) -> dict[str, Array]:
 def _one_class(objective: Objective) -> Maximum:
     one = pooled(objective.problem)
     one = closed(one) if one.density.is_regular else one
-    return find_maximum(objective.with_problem(one), CLIMB, slack=ROUGHLY, tolerance=ROUGHLY / 2)
+    return find_maximum(
+        objective.with_problem(one), Goal(CLIMB).within(slack=ROUGHLY, tolerance=ROUGHLY / 2)
+    )
 
 
 def _climb(
@@ -150,18 +154,16 @@ def _climb(
         problem = replace(closed(replace(problem, guessed=units)), guessed=None)
     rows, lasso = problem.penalties
     penalties = Penalties(tether if rows is None else np.vstack([rows, tether]), lasso)
-    held = objective.with_problem(replace(problem, penalties=penalties))
-    objective, state = objective.with_problem(problem), rounds.init(held, CLIMB, levels)
-    if state.done:
-        return Climb(np.array(np.nan), start, start)
-    ascent = bfgs.ascend(held, state.ascent, levels, state.reference, np.array(TETHERED**2), None)
-    ascent = ascent._replace(point=visit(objective, ascent.point.free, levels, ascent.point.modes))
-    point = bfgs.ascend(
-        objective, ascent, levels, state.reference, np.array(ROUGHLY**2), None
-    ).point
+    for own, near in ((replace(problem, penalties=penalties), TETHERED), (problem, ROUGHLY)):
+        objective = objective.with_problem(replace(own, initial=problem.initial))
+        goal = Goal(CLIMB, rough=True).within(first_goal=near, leg=CLIMB)
+        state = driver.drive(objective, goal, driver.init(objective, goal, levels))
+        if not state.finite:
+            return Climb(np.array(np.nan), start, start)
+        problem = replace(problem, initial=(point := state.ascent.point).free)
     # A climb may have followed the error of the rule over time, which another rule shows up.
     checked = visit(objective.checker, point.free, levels, point.modes).value
-    value = np.where(np.abs(checked - point.value) < GROSS, point.value, np.nan)
+    value = np.where(np.abs(checked - point.value) < LIMITS.gross, point.value, np.nan)
     return Climb(value, start, problem.coordinates.natural(point.free))
 
 

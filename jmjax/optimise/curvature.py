@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jmjax.model.parameters.singular import roles_of
-from jmjax.numerics.arrays import Array, FreeMatrix, Levels, Number
+from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Index, Number
+from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
-from jmjax.optimise.ascent import Point, guarded, visit
-from jmjax.passes.gradients import gradients
 from jmjax.passes.objective import Objective
 
 # Along a direction, as shares of the information that the scores had at the start.
@@ -21,6 +20,15 @@ class Curvature(NamedTuple):
 
     axes: Array  # [coordinates, directions]
     values: Array  # [directions], increasing: the information along each
+
+    @classmethod
+    def of(cls, information: FreeMatrix, basis: FreeMatrix) -> "Curvature":
+        """Against the scores whose outer product is the identity in this basis."""
+        xp, turned = namespace(information, basis), basis.T @ information @ basis
+        values, vectors = xp.linalg.eigh(
+            xp.where(xp.isfinite(turned + turned.T), turned + turned.T, 0)
+        )
+        return cls(basis @ vectors, values / 2)
 
     def inverse(self, xp: Any, keep: Array | bool = True) -> Array:
         """A positive-definite inverse, with no variance along the directions not kept."""
@@ -37,76 +45,71 @@ class Curvature(NamedTuple):
         return (squares * chosen[:, None]).sum(0) / squares.sum(0)
 
 
-def observe(
-    objective: Objective, point: Point, levels: Levels, reference: FreeMatrix, error: Number
-) -> Curvature:
-    """Difference the score, which needs no new compilation, along well-scaled directions.
+class Differences(NamedTuple):
+    """The information from differences of the score, where no pass gives it: a pass at a time.
 
     A tiny step magnifies any noise in the score. Rounding is such noise in single precision, and
-    so is the integration `error` where a rule's place is sensitive to the parameters and has no
+    so is the integration error where a rule's place is sensitive to the parameters and has no
     anchor. Long steps, one each way, then stand clear of it.
     """
-    backend, xp, size = objective.backend, objective.xp, len(point.free)
-    objective = objective.anchored(point.free)
-    directions = inverse_root(guarded(objective, point, reference))
-    unit = np.eye(size + 1, size, dtype=objective.dtype)
-    near_normal = objective.problem.density.near_normal
-    long = 0.1 if near_normal else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
-    lengths = xp.asarray([1e-4, long, -long], objective.dtype)
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, before = state
-        slopes = gradients(
-            objective, point.free + lengths[k] * unit @ directions.T, levels, point.modes
+    directions: FreeMatrix  # its columns are about a standard error long
+    lengths: Float[Array, " 3"]  # of the steps along them in each round: tiny, long, and back
+    round: Index  # 3 once it is complete
+    turn: Index  # 0 at the point itself, and then along each direction
+    base: FreeVector  # the gradient at the point
+    rows: FreeMatrix  # of the information along the directions
+
+    @classmethod
+    def none(cls, objective: Objective) -> "Differences":
+        xp, size = (
+            objective.xp,
+            objective.problem.coordinates.size * (not objective.gives_information),
         )
-        found = (slopes[-1] - slopes[:-1]) / lengths[k] @ directions
+        blank, lengths = xp.zeros((size, size), objective.dtype), xp.ones(3, objective.dtype)
+        return cls(blank, lengths, xp.int32(3), xp.int32(0), xp.diagonal(blank), blank)
+
+    @classmethod
+    def begun(cls, objective: Objective, metric: FreeMatrix, error: Number) -> "Differences":
+        """`metric` is roughly the information, and `error` that of the integration."""
+        xp, near_normal = objective.xp, objective.problem.density.near_normal
+        long = 0.1 if near_normal else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
+        smooth = near_normal or objective.takes_an_anchor
+        noisy = (objective.dtype != np.float64) | (not smooth) & (error > NOISY)
+        return cls.none(objective)._replace(
+            directions=inverse_root(metric),
+            lengths=xp.asarray([1e-4, long, -long], objective.dtype),
+            round=xp.int32(noisy),
+        )
+
+    @property
+    def complete(self) -> Flag:
+        return self.round == 3
+
+    @property
+    def offset(self) -> FreeVector:
+        """From the point to where the next slope is wanted."""
+        return self.lengths[self.round % 3] * self.directions[:, self.turn - 1] * (self.turn > 0)
+
+    def with_slope(self, objective: Objective, gradient: FreeVector) -> "Differences":
+        xp, size = objective.xp, len(gradient)
+        row = (self.base - gradient) @ self.directions / self.lengths[self.round % 3]
+        here = np.arange(size)[:, None] == self.turn - 1
+        rows = xp.where(here, xp.where(self.round == 2, (self.rows + row) / 2, row), self.rows)
         # The truth is symmetric, and noise is not.
-        enough = (k == 0) & (near_normal | (xp.max(xp.abs(found - found.T)) < 0.01))
-        return xp.where(enough, 3, k + 1), xp.where(k == 2, (before + found) / 2, found)
+        clean = objective.problem.density.near_normal | (xp.max(xp.abs(rows - rows.T)) < 0.01)
+        later = xp.where((self.round == 0) & clean, 3, self.round + 1)
+        return self._replace(
+            round=xp.where(self.turn == size, later, self.round),
+            turn=xp.where(self.turn == size, 1, self.turn + 1),
+            base=xp.where(self.turn == 0, gradient, self.base),
+            rows=rows,
+        )
 
-    smooth = near_normal or objective.takes_an_anchor
-    noisy = (objective.dtype != np.float64) | (not smooth) & (error > NOISY)
-    first = xp.where(noisy, 1, 0), 0 * directions
-    # In the coordinates u of free = directions u, then in those in which the reference is I.
-    information = backend.while_loop(lambda state: state[0] < 3, attempt, first)[1]
-    start = inverse_root(reference)
-    rotation = xp.linalg.solve(directions, start)
-    information = rotation.T @ (information + information.T) @ rotation / 2
-    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(information), information, 0))
-    return Curvature(start @ vectors, values)
-
-
-def flat_directions(
-    objective: Objective, point: Point, levels: Levels, curvature: Curvature, reference: FreeMatrix
-) -> Array:
-    """Which axes have no proper maximum: a boundary, separation, or a ridge of equal fits.
-
-    Along those the information all but vanishes, and a tenth of a standard error away the slope
-    is nothing like what that information predicts.
-    """
-    backend, xp = objective.backend, objective.xp
-    values = curvature.values
-    index = np.arange(len(values))
-
-    def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, flat = state
-        axis = curvature.axes[:, k // 2] / xp.sqrt(xp.abs(values[k // 2]))
-        axis = axis * (1 - 2 * (k % 2)).astype(objective.dtype)
-        there = visit(objective, point.free + 0.1 * axis, levels, point.modes)
-        ratio = (point.gradient - there.gradient) @ axis / 0.1
-        return k + 1, flat | (index == k // 2) & ~((ratio > 0.4) & (ratio < 2.5))
-
-    suspects = xp.sum(values < LITTLE_INFORMATION)
-    flat = values < NO_INFORMATION
-    flat = backend.while_loop(lambda s: s[0] < 2 * suspects, probe, (2 * xp.sum(flat), flat))[1]
-    if objective.problem.coordinates.unit is None:
-        return flat
-    # In the root of a covariance, a proper but vague direction can bend too fast for that probe.
-    # Unlike a ridge, it has as much information by the scores as by the curvature.
-    closed = roles_of(objective.problem.coordinates).closed
-    by_scores = xp.sum(curvature.axes * (point.outer @ curvature.axes), 0)
-    informed = (values > SOME_INFORMATION) & (by_scores > values / 4)
-    return flat & ~(informed & (curvature.share_of(closed, reference) > 0.5))
+    def curvature(self, reference: FreeMatrix) -> Curvature:
+        xp, start = namespace(self, reference), inverse_root(reference)
+        found = Curvature.of(self.rows, xp.linalg.solve(self.directions, start))
+        return found._replace(axes=self.directions @ found.axes)
 
 
 def unidentified(xp: Any, curvature: Curvature, flat: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.numerics.arrays import Array, FreeMatrix, Levels, PyTree
-from jmjax.numerics.backend import TRACED, Compiled, all_digits
+from jmjax.numerics.backend import Compiled, all_digits
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.static import Static, arrays_of
@@ -25,6 +25,7 @@ from jmjax.optimise.ascent import (
     within_reach,
 )
 from jmjax.passes.objective import Objective
+from jmjax.passes.traced import Traced
 
 
 class OptaxOptimiser(Protocol):
@@ -59,7 +60,7 @@ def _update(
 
     def loss_and_slope(u: Array) -> tuple[Array, Array]:
         """For an optimiser that searches along a line; the others never trace it."""
-        objective = Objective(problem, quadrature, TRACED, rule)
+        objective = Traced(problem, quadrature, rule)
         point = visit(objective, origin.free + scale @ u, levels, origin.modes)
         return (origin.value - point.value) / problem.size, -point.gradient @ scale / problem.size
 

@@ -1,18 +1,16 @@
 """Measuring the integration error, and refining the rule for the subjects who need it."""
 
-from collections import deque
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Levels, Modes, Number
-from jmjax.numerics.backend import HOST
+from jmjax.numerics.backend import namespace
+from jmjax.optimise.limits import LIMITS
+from jmjax.passes.kernel import in_order
 from jmjax.passes.objective import Evaluation, Objective
 
-# Negligible: in the log-likelihood, and in each estimate as a fraction of its standard error.
-TOLERANCE = 0.005
-FAR = 2.0  # standard errors from the top
 AFFORDABLE = {True: 5000, False: 100}  # nodes for each subject, by whether the model is regular
 RELATIVE = 0.004  # in the subjects' scores, for the information
 
@@ -30,13 +28,33 @@ class Error(NamedTuple):
 MATERIAL = Error(0.5, 0.1)  # an integration error that spoils a fit
 
 
-class Refined(NamedTuple):
+class Refinement(NamedTuple):
+    """Each row's level, and a check of it against the next that may be under way."""
+
     levels: Levels
-    rows: Evaluation  # at those levels
-    error: Error
     # The first levels at which each subject's score was good enough for standard errors, which
     # need far less than the sum of the scores does; -1 until there have been any.
-    enough: Array
+    enough: Levels
+    finer: Evaluation  # at the next levels
+    pending: Bool[Array, " rows"]  # the rows for which that is still to be found
+    has_risen: Flag  # whether any level has, in this check
+    error: Error  # as it was last measured; nan until it has been
+
+    @classmethod
+    def of(cls, levels: Levels, rows: Evaluation) -> "Refinement":
+        xp = namespace(levels, rows)
+        unknown = xp.full((), np.nan, rows.values.dtype)
+        return cls(
+            levels, 0 * levels - 1, rows, levels < 0, xp.asarray(False), Error(unknown, unknown)
+        )
+
+    @property
+    def for_information(self) -> Levels:
+        return namespace(self.levels).where(self.enough < 0, self.levels, self.enough)
+
+    def begun(self, wanted: Flag) -> "Refinement":
+        """With a check of every row, if one is wanted and none is under way."""
+        return self._replace(pending=self.pending | wanted & ~self.pending.any())
 
 
 def error_of(
@@ -67,123 +85,85 @@ def discounted(objective: Objective, levels: Levels, error: Error, tolerance: fl
     return Error(*(x / xp.minimum(strain, m) for x, m in zip(error, most, strict=True))).size(xp)
 
 
-class _Passes:
-    """Passes at one point and ever higher levels. The host leaves out the rows that either of the
-    last two passes had at the same level."""
+def raised(
+    objective: Objective,
+    old: Refinement,
+    rows: Evaluation,
+    found: Evaluation,
+    inverse: FreeMatrix,
+    tolerance: float,
+    distance: Number = 0.0,
+    running_off: bool | Flag = False,
+) -> tuple[Refinement, Evaluation]:
+    """Measure the error of `rows`, now that the pending ones have been `found` at their next level.
+    Those that must take that level do so, and are then pending again. None is, once the error is
+    within `tolerance` or the quadrature runs out.
 
-    def __init__(self, objective: Objective, free: FreeVector, modes: Modes) -> None:
-        self.objective, self.free, self.modes = objective, free, modes
-        self.recent: deque[tuple[Levels, Evaluation]] = deque(maxlen=2)
+    `distance` is how far the top is. A fit that is `running_off` has a coefficient on its way to
+    infinity, which no rule could keep up with.
+    """
+    xp, density, quadrature = objective.xp, objective.problem.density, objective.quadrature
+    levels, finer = old.levels, _where(old.pending, found, old.finer)
+    error, share, relative = error_of(objective, rows, finer, inverse)
+    size = discounted(objective, levels, error, tolerance)
+    # Far from the top, it is enough that the gradient points the right way.
+    # Costly rules also wait for the ascent that follows, once some have been raised.
+    waits = (distance > LIMITS.far) | (not density.is_regular) & old.has_risen & (distance > 0)
+    size = xp.where(waits, xp.minimum(size, tolerance * error.estimates / (0.2 * distance)), size)
+    # In a skewed posterior, or beside a cliff, the scores' error changes fast with the parameters.
+    allowed = RELATIVE / 5 if quadrature.inner or density.has_frailty else RELATIVE
+    suffice = (old.enough < 0) & (relative < allowed) & (distance <= LIMITS.far)
 
-    def __call__(self, levels: Levels) -> Evaluation:
-        if self.objective.backend is not HOST:
-            return self.objective(self.free, levels, self.modes)
-        wanted: Array = np.ones(len(levels), bool)
-        for before, _ in self.recent:
-            wanted &= before != levels
-        wanted = _whole_chunks(self.objective, levels, wanted)
-        rows = self.objective(self.free, np.where(wanted, levels, -1), self.modes)
-        for before, old in self.recent:
-            same = (before == levels) & ~wanted
-            for new, known in zip(rows, old, strict=True):
-                new[same] = known[same]
-        self.recent.append((levels, rows))
-        return rows
+    cheap = xp.sum(quadrature.cost(np.arange(1, quadrature.finest + 1)) <= 500)
+    finest = xp.where(running_off & density.near_normal, cheap, quadrature.finest)
+    # Ragged posteriors' errors are of either sign, and so add up as their squares do.
+    power = 1 if density.is_regular else 2
+    # Spare the rows with the least error for their cost, up to what the tolerance can absorb.
+    open_share = xp.where(levels < finest, share, 0) ** power
+    worth = open_share / quadrature.cost(levels + 1)
+    order = xp.argsort(worth)
+    absorbed = xp.maximum(tolerance / xp.maximum(size, tolerance) / 2, 0.1)
+    spare = xp.cumsum(open_share[order]) <= xp.sum((absorbed * share) ** power)
+    wanted = (worth > xp.max(xp.where(spare, worth[order], 0))) & (size > tolerance)
+    wanted = _whole_chunks(objective, levels, wanted, worth)
+    enough, risen = xp.where(suffice, levels, old.enough), old.has_risen | xp.any(wanted)
+    new = Refinement(levels + wanted, enough, finer, wanted, risen, error)
+    return new, _where(wanted, finer, rows)
 
 
 def refine(
-    objective: Objective,
-    free: FreeVector,
-    levels: Levels,
-    enough: Array,
-    modes: Modes,
-    inverse: FreeMatrix,
-    tolerance: float,
-    distance: Callable[[Evaluation], Number] = lambda _: 0.0,
-    adrift: bool | Flag = False,
-) -> Refined:
-    """Raise rows' levels until the error is within `tolerance` or the quadrature runs out.
-
-    `distance` says how far some rows' scores put the maximum, in standard errors. A fit that is
-    `adrift` has a coefficient on its way to infinity, which no rule could keep up with.
-    """
-    backend, xp = objective.backend, objective.xp
-    near_normal, finest = objective.problem.density.near_normal, objective.quadrature.finest
-    cheap = xp.sum(objective.quadrature.cost(np.arange(1, finest + 1)) <= 500)
-    finest = xp.where(adrift & near_normal, cheap, finest)
-    regular = objective.problem.density.is_regular
-    # Ragged posteriors' errors are of either sign, and so add up as their squares do.
-    power = 1 if regular else 2
-
-    # In a skewed posterior, or beside a cliff, the scores' error changes fast with the parameters.
-    skewed = objective.quadrature.inner or objective.problem.density.has_frailty
-    for_information = RELATIVE / 5 if skewed else RELATIVE
-
-    given, evaluate = levels, _Passes(objective, free, modes)
-
-    def measure(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
-        old, levels = state
-        if objective.problem.density.axes:
-            rough, fine = backend.pair(lambda k: evaluate(levels + k))
-        else:  # there is no integral to refine
-            rough = fine = evaluate(levels)
-        error, share, relative = error_of(objective, rough, fine, inverse)
-        size = discounted(objective, levels, error, tolerance)
-        # Far from the top, it is enough that the gradient points the right way.
-        # Costly rules also wait for the ascent that follows, once some have been raised.
-        far = distance(rough)
-        waits = (far > FAR) | (not regular) & xp.any(levels > given) & (far > 0)
-        size = xp.where(waits, xp.minimum(size, tolerance * error.estimates / (0.2 * far)), size)
-        enough = xp.where(
-            (old.enough < 0) & (relative < for_information) & (far <= FAR), levels, old.enough
-        )
-        # Spare the rows with the least error for their cost, up to what the tolerance can absorb.
-        open_share = xp.where(levels < finest, share, 0) ** power
-        worth = open_share / objective.quadrature.cost(levels + 1)
-        order = xp.argsort(worth)
-        absorbed = xp.maximum(tolerance / xp.maximum(size, tolerance) / 2, 0.1)
-        absorbed = xp.sum((absorbed * share) ** power)
-        spare = xp.cumsum(open_share[order]) <= absorbed
-        wanted = (worth > xp.max(xp.where(spare, worth[order], 0))) & (size > tolerance)
-        return Refined(levels, rough, error, enough), _fill_chunks(
-            objective, levels + wanted, share
-        )
-
-    nothing = Evaluation(
-        0 * objective.rows.weight, 0 * objective.rows.weight[:, None] * free, modes
-    )
-    zero = xp.zeros((), objective.dtype)
-    first = Refined(levels - 1, nothing, Error(zero, zero), enough), levels
-    return backend.while_loop(lambda state: xp.any(state[1] > state[0].levels), measure, first)[0]
+    objective: Objective, free: FreeVector, modes: Modes, inverse: FreeMatrix, tolerance: float
+) -> tuple[Levels, Evaluation]:
+    """Outside a fit: the levels that make the error at a point negligible, and the rows at those."""
+    rows = objective(free, levels := objective.first_levels(), modes)
+    state = Refinement.of(levels, rows).begun(np.True_)
+    while state.pending.any():
+        found = objective(free, np.where(state.pending, state.levels + 1, -1), rows.modes)
+        state, rows = raised(objective, state, rows, found, inverse, tolerance)
+    return state.levels, rows
 
 
 def time_error(
     objective: Objective, free: FreeVector, levels: Levels, rows: Evaluation, inverse: FreeMatrix
 ) -> Error:
-    """The error of `rows` that comes from the rule over time."""
-    if not any(group.timed for group in objective.problem.groups):
-        return Error(*objective.xp.zeros(2, objective.dtype))
+    """Outside a fit: the error of `rows` that comes from the rule over time."""
+    if not objective.problem.timed:
+        return Error(*np.zeros(2, objective.dtype))
     return error_of(objective, rows, objective.checker(free, levels, rows.modes), inverse)[0]
 
 
-def _whole_chunks(objective: Objective, levels: Levels, wanted: Array) -> Array:
-    """The wanted rows, and enough others that no chunk has rows of two levels."""
-    wanted = wanted.copy()
-    for batch in objective.batches:
-        own, chosen = levels[batch.rows], wanted[batch.rows]
-        for level in np.unique(own[chosen]):
-            spare = -np.sum(chosen & (own == level)) % batch.chunk
-            chosen[np.flatnonzero(~chosen & (own == level))[:spare]] = True
-    return wanted
+def _where(chosen: Bool[Array, " rows"], new: Evaluation, old: Evaluation) -> Evaluation:
+    xp = namespace(chosen, new)
+    if xp is np and (chosen.all() or not chosen.any()):
+        return new if chosen[0] else old
+    return Evaluation(*(xp.where(chosen, a.T, b.T).T for a, b in zip(new, old, strict=True)))
 
 
-def _fill_chunks(objective: Objective, levels: Levels, share: Array) -> Array:
-    """A chunk runs at one level, so give its spare places to the rows with most to gain."""
-    xp = objective.xp
-    parts = []
+def _whole_chunks(objective: Objective, levels: Levels, wanted: Array, worth: Array) -> Array:
+    """A chunk runs at one level. So the rows that have most to gain rise along with those wanted."""
+    xp, parts = objective.xp, []
     for batch in objective.batches:
-        own = levels[batch.rows]
-        order = xp.lexsort((-share[batch.rows], -own))
-        leaders = np.arange(len(own)) // batch.chunk * batch.chunk
-        parts.append(own[order[leaders]][xp.argsort(order)])
-    return xp.concatenate(parts).astype(np.int32)
+        order = xp.lexsort((-worth[batch.rows], -levels[batch.rows]))
+        leaders = np.arange(len(order)) // batch.chunk * batch.chunk
+        parts.append(in_order(wanted[batch.rows][order[leaders]][None], order))
+    return xp.concatenate(parts)

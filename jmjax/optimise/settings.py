@@ -3,24 +3,23 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from jmjax.integrate.integrators import Integrator, quadrature_of
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
 from jmjax.model.options import choose
-from jmjax.numerics.backend import HOST, Backend
-from jmjax.optimise import bfgs, rounds
-from jmjax.optimise.ascent import Optimiser, Progress
+from jmjax.numerics.backend import HOST, TRACED, Backend
+from jmjax.optimise.ascent import Progress
+from jmjax.optimise.fit_state import Goal
+from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.maximum import find_maximum
 from jmjax.optimise.optax_steps import Optax
-from jmjax.optimise.refine import TOLERANCE
 from jmjax.optimise.stochastic import SLACK, StochasticGradient
 from jmjax.optimise.verdict import Maximum, Status
 from jmjax.optimise.weighting import at_unit_weight
 from jmjax.passes.objective import Objective
 from jmjax.passes.problem import Problem, closed, unreduced, with_start
 from jmjax.passes.sharding import Sharded
+from jmjax.passes.traced import Traced
 from jmjax.passes.uncompiled import Uncompiled, needs_no_compiling
 
 PILOT = 2**14  # subjects, whose own fit is the start for a far larger cohort
@@ -36,14 +35,21 @@ class Settings:
     mesh: Any = None  # of devices, to share the subjects among
     repeated: bool = False  # whether so many like fits will follow that compiling always pays
     one_mode: bool = False  # whether to leave out the search for other modes, which triples a pass
+    block_size: int | None = None  # the rows that a pass works on at once; None suits the device
 
     def __post_init__(self) -> None:
         choose("se", self.se, ("observed", "sandwich"))
-        known = self.optimizer is None or isinstance(self.optimizer, StochasticGradient)
+        known = self.optimizer in (None, "bfgs") or isinstance(self.optimizer, StochasticGradient)
         if not known and not hasattr(self.optimizer, "update"):
             raise TypeError(
-                "optimizer must be None for BFGS, an optax optimiser such as optax.adam(0.1), or "
-                f"jm.StochasticGradient(), not {self.optimizer!r}."
+                "optimizer must be None for Newton's method, 'bfgs', an optax optimiser such as "
+                f"optax.adam(0.1), or jm.StochasticGradient(), not {self.optimizer!r}."
+            )
+        if self.block_size is not None and not (
+            isinstance(self.block_size, int) and self.block_size > 0
+        ):
+            raise ValueError(
+                f"block_size must be a positive whole number, not {self.block_size!r}."
             )
         if self.max_steps is not None and not (
             isinstance(self.max_steps, int) and self.max_steps >= 0
@@ -85,72 +91,57 @@ class Settings:
                 "Stochastic gradients cannot weigh one latent class against another. Leave out "
                 "optimizer=."
             )
+        inputs = problem, quadrature, TimeRule(self.time_level), self.block_size
+        if backend is TRACED:
+            return Traced(*inputs)
         if self.mesh is not None:
-            return Sharded(problem, quadrature, TimeRule(self.time_level), self.mesh)
-        direct = backend is HOST and not self.repeated and needs_no_compiling(problem, quadrature)
-        kind = Uncompiled if direct else Objective
-        return kind(problem, quadrature, backend, TimeRule(self.time_level))
+            return Sharded(*inputs, self.mesh)
+        direct = not self.repeated and needs_no_compiling(problem, quadrature)
+        return (Uncompiled if direct else Objective)(*inputs)
 
-    def solve(
-        self, problem: Problem, backend: Backend, progress: Progress | None = None
-    ) -> Maximum:
-        """The host first takes each subject's posterior to have one mode, and checks that after."""
+    def goal(self, progress: Progress | None = None) -> Goal:
+        own = self.optimizer in (None, "bfgs")
+        steps = (500 if own else 5000) if self.max_steps is None else self.max_steps
+        goal = Goal(steps, newton=self.optimizer is None, progress=progress)
+        if own:
+            return goal
+        goal = goal.within(patience=LIMITS.most_checks)
+        if isinstance(self.optimizer, StochasticGradient):
+            return goal.within(slack=SLACK)._replace(optimiser=self.optimizer)
+        return goal._replace(optimiser=Optax(self.optimizer))
 
-        def solved(problem: Problem) -> Maximum:
-            if backend is not HOST or not self.quadrature(problem).searches:
-                return self._solve(problem, backend, progress)
-            found = replace(self, one_mode=True)._solve(problem, HOST, progress)
-            objective = replace(self, time_level=int(found.time_level)).objective(problem, HOST)
-            several = objective.has_several_modes(found.coordinates.rooted(found.free))
-            return self._solve(problem, HOST, progress) if several else found
-
-        return at_unit_weight(problem, self.se, solved)
-
-    def _solve(self, problem: Problem, backend: Backend, progress: Progress | None) -> Maximum:
+    def to_climb(self, problem: Problem, backend: Backend) -> Objective:
+        """The objective in the coordinates that the optimiser moves."""
         if not problem.coordinates.size:
             raise ValueError(
                 "Every parameter is held, so there is nothing to fit. For the log-likelihood "
                 "alone, use jm.marginal_log_likelihood."
             )
-        default = 500 if self.optimizer is None else 5000
-        steps = default if self.max_steps is None else self.max_steps
-        plain = backend is HOST and self.optimizer is None and self.max_steps is None
-        if plain and problem.size >= 16 * PILOT:
-            pilot = self._solve(problem._thinned(PILOT), backend, None)
+        stochastic = isinstance(self.optimizer, StochasticGradient)
+        return self.objective(problem if stochastic else closed(problem), backend)
+
+    def solve(
+        self, problem: Problem, backend: Backend, progress: Progress | None = None
+    ) -> Maximum:
+        def solved(problem: Problem) -> Maximum:
+            if backend is TRACED:
+                return find_maximum(self.to_climb(problem, TRACED), self.goal())
+            if not self.quadrature(problem).searches:
+                return self._from_a_pilot(problem, progress)
+            # First take each subject's posterior to have one mode, and check that after.
+            found = replace(self, one_mode=True)._from_a_pilot(problem, progress)
+            objective = replace(self, time_level=int(found.time_level)).objective(problem, HOST)
+            several = objective.has_several_modes(found.coordinates.rooted(found.free))
+            return self._from_a_pilot(problem, progress) if several else found
+
+        return at_unit_weight(problem, self.se, solved)
+
+    def _from_a_pilot(self, problem: Problem, progress: Progress | None) -> Maximum:
+        """A large cohort starts from the fit of a random part of itself."""
+        settings = self
+        if self.optimizer is None and self.max_steps is None and problem.size >= 16 * PILOT:
+            pilot = self._from_a_pilot(problem._thinned(PILOT), None)
             if pilot.status == Status.CONVERGED:
-                later = replace(self, time_level=int(pilot.time_level))
-                start = problem.density.layout.unpack(pilot.params)
-                objective = later.objective(closed(with_start(problem, start)), backend)
-                # At worst, the subjects' errors all add up.
-                doubt = pilot.time_error.size(np) * problem.size / PILOT > TOLERANCE
-                return find_maximum(objective, steps, progress=progress, doubt_time=bool(doubt))
-        if isinstance(self.optimizer, StochasticGradient):
-            objective = self.objective(problem, backend)
-            return find_maximum(objective, steps, self.optimizer, progress, slack=SLACK)
-        curved = bool(problem.density.layout.effects) and not problem.density.is_regular
-        ascend: Optimiser = bfgs.ascend if self.optimizer is None else Optax(self.optimizer)
-        if backend is HOST and self.optimizer is None and curved:
-            return _by_way_of_logs(self.objective(problem, backend), steps, progress)
-        return find_maximum(self.objective(closed(problem), backend), steps, ascend, progress)
-
-
-def _by_way_of_logs(objective: Objective, steps: int, progress: Progress | None) -> Maximum:
-    """Ascend first in open coordinates. A nonlinear model may have a local maximum with a variance
-    near 0, into which that variance could fall while the mean curve is still far off."""
-    problem, state = objective.problem, rounds.init(objective, steps)
-    if state.done:
-        return find_maximum(objective.with_problem(closed(problem)), steps)
-    goal = np.asarray(rounds.FIRST_GOAL**2)
-    first = bfgs.ascend(objective, state.ascent, state.levels, state.reference, goal, progress)
-    path, taken = first.history[: first.steps + 1], int(first.steps)
-    values = problem.coordinates.natural(path[:, 1:])
-    if taken:
-        problem = with_start(problem, problem.density.layout.unpack(values[-1]))
-
-    def later(count: int, value: float, doing: float | str) -> None:
-        if progress is not None:
-            progress(taken + count, value, doing)
-
-    found = find_maximum(objective.with_problem(closed(problem)), steps - taken, progress=later)
-    before = np.hstack([path[:, :1], found.coordinates.free(values)])[:-1]
-    return found._replace(steps=found.steps + taken, history=np.vstack([before, found.history]))
+                settings = replace(self, time_level=int(pilot.time_level))
+                problem = with_start(problem, problem.density.layout.unpack(pilot.params))
+        return find_maximum(settings.to_climb(problem, HOST), self.goal(progress))

@@ -3,20 +3,16 @@
 import enum
 from typing import Any, NamedTuple
 
-from jmjax.model.events.timegrid import FINEST_TIME
 from jmjax.model.parameters import singular
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Index, Levels, Modes
-from jmjax.numerics.backend import HOST
-from jmjax.optimise import curvature
-from jmjax.optimise.ascent import newton_step, summarise
-from jmjax.optimise.refine import MATERIAL, Error, time_error
-from jmjax.optimise.rounds import Round, near_enough
+from jmjax.optimise.ascent import newton_step
+from jmjax.optimise.curvature import unidentified
+from jmjax.optimise.driver import near_enough
+from jmjax.optimise.fit_state import Goal, State
+from jmjax.optimise.probing import flat_axes
+from jmjax.optimise.refine import MATERIAL, Error
 from jmjax.passes.objective import Objective
-
-GROSS = (
-    5.0  # an error over time, in the log-likelihood, that no other diagnosis can be trusted past
-)
 
 
 class Status(enum.IntEnum):
@@ -103,80 +99,77 @@ class Maximum(NamedTuple):
         return self.inverse @ self.outer @ self.inverse if se == "sandwich" else self.inverse
 
 
-def judge(
-    objective: Objective, state: Round, finite: Array, slack: float, tolerance: float, most: int
-) -> Maximum:
-    xp, problem = objective.xp, objective.problem
-    point, levels, shape = state.ascent.point, state.levels, state.shape
-    objective = objective.anchored(state.anchor)
-    near = state.distance <= near_enough(slack, state.error)
-    axes = objective.backend.cond(
-        finite,
-        lambda: curvature.flat_directions(objective, point, levels, shape, state.reference),
-        lambda: xp.zeros(len(point.free), bool),
-    )
-    inverse, whole = shape.inverse(xp, ~axes), ~xp.any(axes)
-    boundary, axes = _boundary(objective, state, axes)
+def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
+    """The result of a state that is done. It takes no pass."""
+    xp, problem, limits = objective.xp, objective.problem, goal.limits
+    point, shape, finite = state.ascent.point, state.shape, state.finite
+    error, over_time = state.refinement.error, state.time_error
+    distance = xp.sqrt(xp.abs(state.search.distance))
+    near, axes = distance <= near_enough(goal, error), flat_axes(objective, state) & finite
+    inverse, whole, information = shape.inverse(xp, ~axes), ~xp.any(axes), shape.information(xp)
+    boundary, axes = _boundary(objective, state, information, distance, axes)
     lasso = problem.penalties.lasso
     zeroed = xp.zeros(len(point.free), bool)
     step, _ = newton_step(objective, point, shape.inverse(xp))
     if lasso is not None:
         zeroed = (lasso > 0) & (step == -point.free)
         inverse = _given_zeros(xp, inverse, zeroed)
-    # A last Newton step, too short to change the curvature, sharpens the estimate for free.
-    polish = (state.distance <= 0.03) & whole
-    free = xp.where(zeroed, 0, point.free + xp.where(polish, step, 0))
+    # A last Newton step, so short that the quadratic model gives its gain, sharpens the estimate.
+    step = xp.where(zeroed, -point.free, xp.where((distance <= 0.03) & whole & finite, step, 0))
+    gradient = point.gradient - xp.nan_to_num(information @ step)
+    free = point.free + step
+    ridge_before, (ridge, _, ridge_curvature) = (
+        objective.ridge(point.free)[0],
+        objective.ridge(free),
+    )
+    gain = (point.gradient + gradient) @ step / 2 + ridge - ridge_before
     if problem.coordinates.unit is not None:
         free = singular.onto_boundary(problem.coordinates, free, boundary)
         inverse = inverse * ~(boundary[:, None] | boundary)
-    rows = objective(free, levels, point.modes)
-    end = summarise(objective, free, rows)
-    log_likelihood = xp.sum(rows.values)
-    over_time = time_error(objective, free, levels, rows, inverse)
 
     def spoilt(error: Error, bound: Error) -> Any:
         return ~((error.log_likelihood <= bound[0]) & (error.estimates <= bound[1]))
 
-    refinable = objective.backend is not HOST and objective.rule.level < FINEST_TIME
-    strict = Error(*(min(4 * tolerance, bound) for bound in MATERIAL))
-    trusted = ~(over_time.log_likelihood > GROSS)
+    # A rule that this fit could not refine is held to the standard of one that it could have.
+    refinable = not objective.may_refine_time and objective.rule.can_be_finer
+    strict = Error(*(min(4 * limits.tolerance, bound) for bound in MATERIAL))
+    trusted = ~(over_time.log_likelihood > limits.gross)
     faults = {
         Status.NOT_FINITE: ~finite,
-        Status.FLAT: trusted & xp.any(axes) & (state.distance <= max(slack, 0.3)),
-        Status.STEP_LIMIT: trusted & ~near & (state.ascent.steps >= most),
+        Status.FLAT: trusted & xp.any(axes) & (distance <= max(limits.slack, 0.3)),
+        Status.STEP_LIMIT: trusted & ~near & (state.ascent.steps >= goal.max_steps),
         Status.STALLED: trusted & ~near,
         # A rule that the user fixed is reported on, not overruled.
-        Status.EFFECTS_ERROR: trusted
-        & spoilt(state.error, MATERIAL)
-        & (objective.quadrature.finest > 0),
+        Status.EFFECTS_ERROR: trusted & spoilt(error, MATERIAL) & (objective.quadrature.finest > 0),
         Status.TIME_ERROR: spoilt(over_time, strict if refinable else MATERIAL),
     }
-    _, _, ridge = objective.ridge(free)
     return Maximum(
         coordinates=problem.coordinates,
         free=free,
-        log_likelihood=log_likelihood,
-        penalty=log_likelihood - end.value,
+        log_likelihood=xp.sum(state.rows.values) + xp.nan_to_num(gain),
+        penalty=ridge + (0 if lasso is None else lasso @ xp.abs(free)),
         inverse=inverse,
-        outer=objective.scatter(rows.scores),
-        gradient=end.gradient,
-        degrees=xp.sum(~zeroed) - xp.sum(inverse * ridge),
-        flat=curvature.unidentified(xp, shape, axes),
+        outer=objective.scatter(state.rows.scores),
+        gradient=gradient,
+        degrees=xp.sum(~zeroed) - xp.sum(inverse * ridge_curvature),
+        flat=unidentified(xp, shape, axes),
         zeroed=zeroed,
         boundary=boundary,
         status=xp.select(list(faults.values()), [int(code) for code in faults], 0),
-        distance=state.distance,
+        distance=distance,
         steps=state.ascent.steps,
         history=state.ascent.history,
-        effects_error=state.error,
+        effects_error=error,
         time_error=over_time,
         time_level=xp.int32(objective.rule.level),
-        levels=levels,
-        modes=rows.modes,
+        levels=state.refinement.levels,
+        modes=state.rows.modes,
     )
 
 
-def _boundary(objective: Objective, state: Round, flat: Array) -> tuple[Array, Array]:
+def _boundary(
+    objective: Objective, state: State, information: FreeMatrix, distance: Array, flat: Array
+) -> tuple[Array, Array]:
     """The coordinates on the boundary of the covariance, and the flat axes that remain.
 
     Beside that boundary the likelihood goes with a coordinate's fourth power, which is no ridge.
@@ -184,9 +177,9 @@ def _boundary(objective: Objective, state: Round, flat: Array) -> tuple[Array, A
     xp, coordinates = objective.xp, objective.problem.coordinates
     if coordinates.unit is None:
         return xp.zeros(coordinates.size, bool), flat
-    place = coordinates, state.ascent.point.free, state.shape.information(xp)
+    place = coordinates, state.ascent.point.free, information
     beside = singular.near_boundary(*place, singular.BESIDE_BOUNDARY)
-    reach = xp.clip(1.5 * state.distance, singular.ON_BOUNDARY, 2 * MATERIAL.estimates)
+    reach = xp.clip(1.5 * distance, singular.ON_BOUNDARY, 2 * MATERIAL.estimates)
     remaining = flat & ~(state.shape.share_of(beside, state.reference) > 0.9)
     return singular.near_boundary(*place, reach), remaining
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jmjax.integrate.chunks import ChunkIntegral, integrate_chunk
 from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.louis import chunk_information
 from jmjax.integrate.mode import find_peak
 from jmjax.integrate.on_axes import CHUNK
 from jmjax.integrate.quadrature import Quadrature
@@ -18,12 +18,12 @@ from jmjax.integrate.several_modes import find_hills
 from jmjax.model.density import Density
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, PyTree
-from jmjax.numerics.backend import Compiled, namespace
+from jmjax.numerics.backend import Compiled, backend_of, device_memory, namespace, on_processor
 from jmjax.numerics.record import Record, static
 from jmjax.numerics.static import Static
 
 IRREGULAR_CHUNK = 4  # where a few rows may need a rule a hundred times as fine as the rest
-MOST_POINTS = 16  # of the parameters, in one call of the kernel
+WORKING_ROOM = 256  # a chunk's working memory, in multiples of what is prepared for it
 
 Task = Callable[[Density, Quadrature, Array, PyTree, Array, Array], PyTree]
 
@@ -35,18 +35,18 @@ class Anchored(NamedTuple):
     anchor: ParameterVector
 
 
-class Several(NamedTuple):
-    """Rooted vectors, which the kernel takes in turn on each chunk while that is in the cache.
+class Informed(NamedTuple):
+    """A rooted vector, and the finest level at which to find the information; -1 for not at all."""
 
-    Their number is a run-time value, so the kernel for one also serves for many.
-    """
+    params: ParameterVector
+    finest: Index
 
-    vectors: Float[Array, "most parameters"]
-    wanted: Index  # how many of them; the rest are padding
 
-    @classmethod
-    def of(cls, vectors: Float[Array, "points parameters"]) -> "Several":
-        return cls(grow(vectors, MOST_POINTS), np.int32(len(vectors)))
+Given = ParameterVector | Anchored | Informed
+
+
+def asks_information(given: Given) -> bool:
+    return isinstance(given, Informed) and bool(given.finest >= 0)
 
 
 class Unprepared(Record):
@@ -62,10 +62,12 @@ class Batch(NamedTuple):
     size: int  # with those
     chunk: int
 
-    @classmethod
-    def of(cls, density: Density, prepared: PyTree, start: int, stop: int, size: int) -> "Batch":
-        chunk = CHUNK if density.is_regular else IRREGULAR_CHUNK
-        return cls(prepared, slice(start, stop), size, min(chunk, size))
+
+def chunk_size(density: Density, row_bytes: int) -> int:
+    """The rows to work on at once: a cache's worth on a processor, and else all that will fit."""
+    if on_processor():
+        return CHUNK if density.is_regular else IRREGULAR_CHUNK
+    return 1 << max(device_memory() // (WORKING_ROOM * row_bytes), 1).bit_length() - 1
 
 
 def score_rows(
@@ -91,6 +93,32 @@ def score_rows(
         return jnp.concatenate([value[None], gradient, mode])
 
     return jnp.concatenate([jax.vmap(row)(prepared_rows, guesses), rest], 1)
+
+
+def informed_rows(
+    density: Density,
+    quadrature: Quadrature,
+    given: Informed,
+    prepared_rows: PyTree,
+    guesses: Array,
+    level: Index | Levels,
+) -> tuple[Array, Array]:
+    """`score_rows`; and the information of the rows' sum, with its gradient as a last row.
+
+    The last of a row's guesses is its weight. Only NumPy takes a level for each row.
+    """
+    backend, size = backend_of(prepared_rows, guesses), len(given.params)
+    xp, (modes, weight) = backend.xp, (guesses.T[:-1], guesses[:, -1])
+    found = integrate_chunk(density.rooted(), quadrature, given.params, prepared_rows, modes, level)
+    assert found is not None
+    information = backend.cond(
+        given.finest >= 0,
+        lambda: chunk_information(
+            found, quadrature, xp.minimum(xp.max(level), given.finest), weight
+        ),
+        lambda: xp.zeros((size, size), found.score.dtype),
+    )
+    return side_by_side(found), xp.concatenate([information, (found.score @ weight)[None]])
 
 
 def value_rows(
@@ -142,50 +170,42 @@ def _sweep(
     structure: Static,
     arrays: list[Array],
     prepared: PyTree,
-    params: ParameterVector | Anchored | Several,
+    params: Given,
     guesses: jax.Array,
     schedule: Array,
-) -> Array:
-    """Run a task on chunks of rows. A line of `schedule` is a level and then the rows; the first
-    line with level -1 ends the schedule.
+    shift: Index | None = None,
+) -> tuple[Array, Array]:
+    """Run a task on chunks of rows. It gives a result for each row, and may give one for the chunk,
+    which is added up. A line of `schedule` is a level and then the rows.
 
-    There is room for a result for each line. Given `Several` vectors, each line has that many in a
-    row, so the schedule must end in time for them all to fit.
+    The first line with level -1 ends the schedule. Given a `shift`, the loop instead has a fixed
+    length, and what is prepared for a row lies that much further on.
     """
     density, quadrature = structure.combine(arrays)
 
-    @jax.jit  # each of these two is traced once, for its shape and for the loop
-    def load(line: Array) -> PyTree:
-        def gather(x: jax.Array) -> Array:
-            return x.at[line[1:]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def gather(x: jax.Array, rows: Array) -> Array:
+        return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        rows = jax.tree.map(gather, prepared)
-        if isinstance(rows, Unprepared):
-            rows = density.prepare(rows.subjects, rows.rule)
-        return rows, gather(guesses)
+    @jax.jit  # traced once, for its shape and for the loop
+    def run(line: Array) -> tuple[Array, Array]:
+        rows, own = line[1:], gather(guesses, line[1:])
+        chunk = jax.tree.map(partial(gather, rows=rows + (0 if shift is None else shift)), prepared)
+        if isinstance(chunk, Unprepared):
+            chunk = density.prepare(chunk.subjects, chunk.rule)
+        if isinstance(params, Informed):  # the last chunk is filled with repeats, of no weight
+            repeats = jnp.pad(rows[1:] == rows[:-1], (1, 0))[:, None]
+            own = jnp.where(repeats & (np.arange(own.shape[1]) == own.shape[1] - 1), 0, own)
+        found = task(density, quadrature, params, chunk, own, jnp.maximum(line[0], 0))
+        return found if isinstance(found, tuple) else (found, jnp.zeros(0, found.dtype))
 
-    @jax.jit
-    def run(params: PyTree, chunk: PyTree, level: Array) -> Array:
-        return task(density, quadrature, params, chunk[0], chunk[1], level)
+    def add(k: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        results, total = run(schedule[k])
+        return jax.lax.dynamic_update_index_in_dim(so_far[0], results, k, 0), so_far[1] + total
 
-    def store(k: Array, results: Array) -> Array:
-        chunk, level = load(schedule[k]), schedule[k, 0]
-        if not isinstance(params, Several):
-            return jax.lax.dynamic_update_index_in_dim(results, run(params, chunk, level), k, 0)
-        # The parts want the rows on the last axis. Moved there now, they move once for all points.
-        turned = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), chunk)
-
-        def at_point(j: Array, results: Array) -> Array:
-            chunk = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), turned)
-            found = run(params.vectors[j], chunk, level)
-            return jax.lax.dynamic_update_index_in_dim(results, found, k * params.wanted + j, 0)
-
-        return jax.lax.fori_loop(0, params.wanted, at_point, results)
-
-    first = params.vectors[0] if isinstance(params, Several) else params
-    like = jax.eval_shape(run, first, jax.eval_shape(load, schedule[0]), schedule[0, 0])
-    results = jnp.zeros((len(schedule), *like.shape), like.dtype)
-    return jax.lax.fori_loop(0, jnp.sum(schedule[:, 0] >= 0), store, results)
+    each, whole = jax.eval_shape(run, schedule[0])
+    blank = jnp.zeros((len(schedule), *each.shape), each.dtype), jnp.zeros_like(whole)
+    count = jnp.sum(schedule[:, 0] >= 0) if shift is None else len(schedule)
+    return jax.lax.fori_loop(0, count, add, blank)
 
 
 sweep_kernel = Compiled(_sweep, static_argnums=(0, 1))
@@ -204,6 +224,18 @@ def schedule_chunks(
     slots = np.arange(len(levels) + -len(levels) % batch.chunk).reshape(-1, batch.chunk)
     rows = order[np.minimum(slots, len(levels) - 1)]
     return xp.concatenate([levels[rows[:, :1]].astype(np.int32), rows], 1), order
+
+
+def in_order(results: Array, order: Array) -> Array:
+    """The kernel's results for the chunks of a schedule, as those for the rows of its batch."""
+    rows = results.reshape(results.shape[0] * results.shape[1], *results.shape[2:])
+    if namespace(rows, order) is jnp:
+        return (
+            jnp.empty_like(rows[: len(order)])
+            .at[order]
+            .set(rows[: len(order)], unique_indices=True)
+        )
+    return rows[np.argsort(order)]
 
 
 def grow(array: Array, size: int) -> Array:

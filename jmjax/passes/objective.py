@@ -13,13 +13,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jmjax.integrate.on_axes import CHUNK
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import (
     Array,
+    Flag,
     FreeMatrix,
     FreeVector,
+    Index,
     Levels,
     Modes,
     ParameterVector,
@@ -31,20 +34,27 @@ from jmjax.numerics.backend import (
     Compiled,
     concatenate,
     cores,
+    device_memory,
     in_threads,
     in_worker,
     on_processor,
     take,
 )
+from jmjax.numerics.linalg import differenced
 from jmjax.numerics.static import Static, arrays_of
 from jmjax.passes.kernel import (
     Anchored,
     Batch,
-    Several,
+    Given,
+    Informed,
     Task,
     Unprepared,
+    asks_information,
+    chunk_size,
     count_modes,
     grow,
+    in_order,
+    informed_rows,
     padded_schedule,
     schedule_chunks,
     score_rows,
@@ -61,6 +71,7 @@ KEPT_BATCHES = 4  # a cohort with more does not keep what it prepares for a chec
 SMALL = 512  # rows that are cheaper to prepare at once than to measure first
 COSTLY = 1e6  # nodes over effects and time in a pass, for shortcuts to be worth their set-up
 WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
+INFORMATION_COST = 5  # about, in passes
 LONGEST_CALL = 2e7  # nodes in a call of the kernel, which an interrupt has to wait for
 
 
@@ -83,25 +94,28 @@ _prior_slope = Compiled(jax.value_and_grad(lambda free, prior: -prior(free)))
 
 
 class Objective:
-    """A problem made ready for many passes, on the host or under a trace.
+    """A problem made ready for many passes, which the host asks of a compiled kernel.
 
-    Unless it is to `keep` them, it makes each batch's arrays afresh at each pass.
+    `chunk` is how many rows a pass works on at once, or None to suit the device. Unless it is to
+    `keep` them, each batch's arrays are made afresh at each pass.
     """
 
+    backend: Backend = HOST
     may_prepare_in_kernel = True
+    may_refine_time = True  # which changes the arrays' shapes
 
     def __init__(
         self,
         problem: Problem,
         quadrature: Quadrature,
-        backend: Backend,
         rule: TimeRule,
+        chunk: int | None = None,
         keep: bool = True,
     ) -> None:
-        self.keep = keep
+        self.problem, self.quadrature, self.rule = problem, quadrature, rule
+        self.chunk, self.keep = chunk, keep
         self._anchor: ParameterVector | None = None
-        self.problem, self.quadrature, self.backend, self.rule = problem, quadrature, backend, rule
-        self.xp = xp = backend.xp
+        self.xp = xp = self.backend.xp
         self.dtype = problem.dtype
         self.batches: list[Batch] = []
         self._row_bytes = 0
@@ -127,18 +141,15 @@ class Objective:
         return self.place(arrays_of((self.problem.density.one_class, self.quadrature)))
 
     def place(self, tree: PyTree) -> PyTree:
-        return jax.device_put(tree) if self.backend is HOST else tree
+        return jax.device_put(tree)
 
     def _add(self, group: Group, rows: PyTree, count: int) -> None:
-        first = self.batches[-1].rows.stop if self.batches else 0
-        if self.backend is not HOST:
-            whole = self.problem.density.prepare(rows, self.rule._replace(capacity=group.capacity))
-            self.batches.append(Batch.of(self.problem.density, whole, first, first + count, count))
-            return
         # A sample gives the batches' size. For a small group it is the whole one, made only once.
         sample = self._prepare(group, rows, 0, count if count <= SMALL else 1)
-        size = self._batch_size(sample)
-        afresh = self._row_bytes * count > KEPT_BYTES and self.may_prepare_in_kernel
+        chunk, size = self._sizes(sample, count)
+        room = KEPT_BYTES if on_processor() else device_memory() // 4
+        afresh = self._row_bytes * count > room and self.may_prepare_in_kernel
+        first = self._next_row
 
         def prepared(start: int) -> PyTree:
             if afresh:
@@ -151,9 +162,7 @@ class Objective:
 
         def batch(start: int) -> Batch:
             own = prepared(start) if self.keep else partial(prepared, start)
-            return Batch.of(
-                self.problem.density, own, first + start, first + min(start + size, count), size
-            )
+            return Batch(own, slice(first + start, first + min(start + size, count)), size, chunk)
 
         self.batches += in_threads(batch, range(0, count, size))
 
@@ -170,16 +179,33 @@ class Objective:
         prepared = self.problem.density.prepare(take(rows, slice(start, start + size)), rule)
         return jax.tree.map(np.asarray, prepared)
 
-    def _batch_size(self, sample: PyTree) -> int:
-        row_bytes = max(sum(x[:1].nbytes for x in jax.tree.leaves(sample)), 1)
+    @property
+    def _next_row(self) -> int:
+        return self.batches[-1].rows.stop if self.batches else 0
+
+    def _sizes(self, sample: PyTree, count: int) -> tuple[int, int]:
+        """Of the chunks and the batches for that many rows, given what is prepared for some."""
+        row_bytes = max(
+            sum(x.size * x.dtype.itemsize // len(x) for x in jax.tree.leaves(sample)), 1
+        )
         self._row_bytes = max(self._row_bytes, row_bytes)
-        return min(BATCH, 1 << max(BATCH_BYTES // row_bytes, 1).bit_length() - 1)
+        chunk = self.chunk or chunk_size(self.problem.density, row_bytes)
+        size = min(BATCH, 1 << max(BATCH_BYTES // row_bytes, 1).bit_length() - 1)
+        chunk = min(chunk, max(1 << (count - 1).bit_length(), CHUNK))
+        return chunk, max(size // chunk, 1) * chunk
 
     def with_rule(self, rule: TimeRule) -> "Objective":
         # A rule that only checks another has a pass or two, and is not worth much memory.
-        keep = not rule.check or self.backend is not HOST or len(self.batches) <= KEPT_BATCHES
-        keep |= not on_processor()
-        return type(self)(self.problem, self.quadrature, self.backend, rule, keep)
+        keep = not rule.check or len(self.batches) <= KEPT_BATCHES or not on_processor()
+        return type(self)(self.problem, self.quadrature, rule, self.chunk, keep)
+
+    def with_checks(self) -> "Objective":
+        """The same, made ready for `checking`."""
+        return self
+
+    def checking(self, wanted: Flag) -> "Objective":
+        """The `checker` if that is wanted, and else the same."""
+        return self.checker if wanted else self
 
     @cached_property
     def checker(self) -> "Objective":
@@ -187,9 +213,7 @@ class Objective:
 
         A rule coarser than the usual one has too few points to check itself, so that one does.
         """
-        other = self.with_rule(TimeRule(max(self.rule.level, 0), check=self.rule.level >= 0))
-        other._anchor = self._anchor
-        return other
+        return self.with_rule(TimeRule(max(self.rule.level, 0), check=self.rule.level >= 0))
 
     def with_problem(self, problem: Problem) -> "Objective":
         """The same cohort, with other priors or starting values."""
@@ -227,15 +251,16 @@ class Objective:
             return self
         other = copy.copy(self)
         other._anchor = self.problem.coordinates.linearise_rooted(free)[0]
-        vars(other).pop("checker", None)
         return other
 
     @property
-    def takes_several(self) -> bool:
-        """Whether the kernel can score several points at once. That pays where loading a chunk is
-        a large part of a pass."""
-        plain = type(self) is Objective and self.backend is HOST and on_processor()
-        return plain and self.problem.density.near_normal
+    def gives_information(self) -> bool:
+        """Whether a pass can give the exact Hessian. If not, it takes differences of the score."""
+        return self._informs and self.problem.density.classes is None
+
+    @property
+    def _informs(self) -> bool:
+        return self.problem.density.gives_information and not self.quadrature.orders
 
     def work(self, levels: Levels) -> float:
         """Roughly, a pass's nodes over effects times its nodes over time."""
@@ -272,46 +297,48 @@ class Objective:
         Rows at level -1 are not wanted, and their results mean nothing. With latent classes,
         the parameters and the modes are one class's.
         """
-        xp = self.xp
-        host = self.backend is HOST
-        several = task is score_rows and self.takes_several
-        given = Several.of(np.asarray(params)[None]) if several else params
+        return self.sweep(task, params, levels, modes, finish)[0]
 
-        def plan(batch: Batch) -> tuple[Callable[..., Array], Array, Array]:
+    def sweep(
+        self, task: Task, params: Given, levels: Levels, modes: Modes, finish: Finish
+    ) -> tuple[PyTree, Array]:
+        """What `run` gives, and the sum of the task's results for each chunk."""
+        costly = self.costly(modes) if task is score_rows else None
+
+        def plan(batch: Batch) -> tuple[Callable[..., PyTree], Array, Array]:
             """The kernel, short of its guesses and schedule; that schedule; and the rows' order."""
-            fixed = task, self.structure, self.arrays, self.for_kernel(batch), given
-            costly = self.costly(modes) if task is score_rows else None
-            sweep = partial(sweep_kernel.on(self.backend), *fixed)
-            return sweep, *schedule_chunks(batch, levels, costly)
+            fixed = task, self.structure, self.arrays, self.for_kernel(batch), params
+            return partial(sweep_kernel.outermost, *fixed), *schedule_chunks(batch, levels, costly)
 
-        def finished(batch: Batch, results: Array, order: Array) -> PyTree:
-            return finish(batch, results.reshape(-1, *results.shape[2:])[xp.argsort(order)])
+        def one(batch: Batch, ways: int = 1) -> tuple[PyTree, Array]:
+            kernel, schedule, order = plan(batch)
+            results, total = _share(kernel, modes[batch.rows], schedule, batch.size, ways)
+            return finish(batch, in_order(results, order)), total
 
-        def one(batch: Batch, ways: int = 1) -> PyTree:
-            (sweep, schedule, order), guesses = plan(batch), modes[batch.rows]
-            if not host:
-                return finished(batch, sweep(guesses, schedule), order)
-            return finished(batch, _share(sweep, guesses, schedule, batch.size, ways), order)
-
-        def launch(batch: Batch) -> tuple[Array, Array]:
-            sweep, schedule, order = plan(batch)
+        def launch(batch: Batch) -> PyTree:
+            kernel, schedule, order = plan(batch)
             guesses = grow(modes[batch.rows], batch.size)
-            return sweep(guesses, padded_schedule(schedule, batch.size)), order
+            return *kernel(guesses, padded_schedule(schedule, batch.size)), order
 
-        if not host:
-            return concatenate([one(batch) for batch in self.batches])
         if not on_processor():  # the whole pass is queued before the host waits for any of it
             queued = zip(self.batches, jax.device_get(list(map(launch, self.batches))), strict=True)
-            return concatenate([finished(b, x.astype(float), order) for b, (x, order) in queued])
+            return joined([(finish(b, in_order(x.astype(float), k)), y) for b, (x, y, k) in queued])
         if len(self.batches) >= 2 * cores():
             return fill(one, self.batches)
-        work = self.work(levels)
+        work = self.work(levels) * (1 + INFORMATION_COST * asks_information(params))
         ways = cores() if work > WORTH_SHARING and not in_worker() else 1
         ways *= 1 + int(work / len(self.batches) / ways / LONGEST_CALL)
-        return concatenate([one(batch, ways) for batch in self.batches])
+        return joined([one(batch, ways) for batch in self.batches])
 
     def __call__(self, free: FreeVector, levels: Levels, modes: Modes) -> Evaluation:
-        xp = self.xp
+        return self.informed(free, levels, modes, np.int32(-1))[0]
+
+    def informed(
+        self, free: FreeVector, levels: Levels, modes: Modes, finest: Index
+    ) -> tuple[Evaluation, Array]:
+        """One pass. If it `gives_information`, and `finest` is a level, then that comes too, in the
+        rooted vector and by rules no finer than that."""
+        xp, classes = self.xp, self.problem.density.classes
         params, jacobian = self.problem.coordinates.linearise_rooted(free)
 
         def finish(batch: Batch, results: Array) -> Evaluation:
@@ -320,17 +347,34 @@ class Objective:
             # A coordinate out of range, such as an impossible held covariance, has no likelihood.
             return Evaluation(signed[:, 0] + 0 * xp.sum(params), signed[:, 1:] @ jacobian, found)
 
-        anchor = params if self._anchor is None else self._anchor
-        anchor = xp.where(xp.any(xp.isnan(anchor)), params, anchor)
-        given = Anchored(params, anchor) if self.takes_an_anchor else params
-        if (classes := self.problem.density.classes) is None:
-            return self.run(score_rows, given, levels, modes, finish)
+        def scored(given: Any, modes: Modes, finish: Finish = as_it_is) -> tuple[PyTree, Array]:
+            if not self._informs:
+                return self.sweep(score_rows, given, levels, modes, finish)
+            guesses = xp.concatenate([modes, self.rows.weight[:, None].astype(modes.dtype)], 1)
+            return self.sweep(informed_rows, Informed(given, finest), levels, guesses, finish)
 
-        def one(given: ParameterVector | Anchored, modes: Modes) -> Array:
-            return self.run(score_rows, given, levels, modes)
+        given: Given = params
+        if self.takes_an_anchor:
+            anchor = params if self._anchor is None else self._anchor
+            given = Anchored(params, xp.where(xp.any(xp.isnan(anchor)), params, anchor))
+        if classes is None:
+            return scored(given, modes, finish)
+        found = over_classes(
+            classes, self.backend, lambda *x: scored(*x)[0], given, modes, self.membership
+        )
+        return finish(self.batches[0]._replace(rows=slice(None)), found), params[:0]
 
-        found = over_classes(classes, self.backend, one, given, modes, self.membership)
-        return finish(self.batches[0]._replace(rows=slice(None)), found)
+    def in_coordinates(self, free: FreeVector, found: Array) -> FreeMatrix:
+        """The information that `informed` found, with that of any penalty and prior, in the free
+        coordinates."""
+        information, slope = found[:-1], found[-1]
+        linearise = self.problem.coordinates.linearise_rooted
+        jacobian = linearise(free)[1]
+
+        def held_slope(x: FreeVector) -> FreeVector:
+            return slope @ linearise(x)[1] - self.ridge(x)[1]
+
+        return jacobian.T @ information @ jacobian - differenced(held_slope, free, range(len(free)))
 
     def outer(self, scores: Float[Array, "rows coordinates"]) -> FreeMatrix:
         return self.rows.outer(scores, self.problem.size)
@@ -369,31 +413,39 @@ class Objective:
         return self.xp.diag(self.xp.abs(self.xp.diagonal(slopes[:-1] - slopes[-1]))) / 1e-3
 
 
-def fill(results_of: Callable[[Batch], PyTree], batches: list[Batch]) -> PyTree:
-    """Many batches' results, written in place: fresh memory is a large part of a large pass."""
+def joined(parts: list[tuple[PyTree, Array]]) -> tuple[PyTree, Array]:
+    """Batches' results for their rows, end to end, and the sum of their totals."""
+    rows, totals = zip(*parts, strict=True)
+    return concatenate(rows), sum(totals[1:], totals[0])
 
-    def write(batch: Batch, results: PyTree) -> None:
-        jax.tree.map(lambda to, own: np.copyto(to[batch.rows], own), whole, results)
+
+def fill(
+    results_of: Callable[[Batch], tuple[PyTree, Array]], batches: list[Batch]
+) -> tuple[PyTree, Array]:
+    """Like `joined`, but written in place: fresh memory is a large part of a large pass."""
+
+    def write(batch: Batch, results: tuple[PyTree, Array]) -> Array:
+        jax.tree.map(lambda to, own: np.copyto(to[batch.rows], own), whole, results[0])
+        return results[1]
 
     first = results_of(batches[0])
-    whole = jax.tree.map(lambda x: np.empty((batches[-1].rows.stop, *x.shape[1:])), first)
-    write(batches[0], first)
-    in_threads(lambda batch: write(batch, results_of(batch)), batches[1:])
-    return whole
+    whole = jax.tree.map(lambda x: np.empty((batches[-1].rows.stop, *x.shape[1:])), first[0])
+    totals = in_threads(lambda batch: write(batch, results_of(batch)), batches[1:])
+    return whole, sum(totals, write(batches[0], first))
 
 
 def _share(
-    sweep: Callable[..., Array], guesses: Array, schedule: Array, size: int, ways: int
-) -> Array:
+    kernel: Callable[..., PyTree], guesses: Array, schedule: Array, size: int, ways: int
+) -> tuple[Array, Array]:
     """Deal a batch's chunks out to threads, each share padded to the kernel's one shape."""
     guesses, ways = grow(guesses, size), min(ways, len(schedule))
 
-    def part(way: int) -> Array:
-        lines = schedule[way::ways]
-        return np.asarray(sweep(guesses, padded_schedule(lines, size)))[: len(lines)]
+    def part(way: int) -> tuple[Array, Array]:
+        results, total = kernel(guesses, padded_schedule(lines := schedule[way::ways], size))
+        return np.asarray(results)[: len(lines)], np.asarray(total, float)
 
-    parts = in_threads(part, range(ways))
+    parts, totals = zip(*in_threads(part, range(ways)), strict=True)
     results = np.empty((len(schedule), *parts[0].shape[1:]))
     for way, own in enumerate(parts):
         results[way::ways] = own
-    return results
+    return results, sum(totals)

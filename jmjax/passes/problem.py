@@ -97,6 +97,10 @@ class Problem(Record):
         return sum(map(len, self.groups))
 
     @property
+    def timed(self) -> bool:
+        return any(group.timed for group in self.groups)
+
+    @property
     def _total_weight(self) -> Number:
         return sum(group.weight.sum(-1) for group in self.groups)
 

@@ -13,18 +13,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import TimeRule
-from jmjax.numerics.arrays import Array, Levels, Modes, ParameterVector, PyTree
-from jmjax.numerics.backend import HOST, concatenate
+from jmjax.numerics.arrays import Array, Levels, Modes, PyTree
 from jmjax.passes.kernel import (
-    Anchored,
     Batch,
+    Given,
     Task,
     grow,
+    in_order,
     padded_schedule,
     schedule_chunks,
     sweep_kernel,
 )
-from jmjax.passes.objective import Finish, Objective, as_it_is
+from jmjax.passes.objective import Finish, Objective, joined
 from jmjax.passes.problem import Group, Problem
 
 SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
@@ -69,23 +69,28 @@ class Sharded(Objective):
     """Batches go in bundles, with one on each device."""
 
     def __init__(
-        self, problem: Problem, quadrature: Quadrature, rule: TimeRule, mesh: Mesh
+        self,
+        problem: Problem,
+        quadrature: Quadrature,
+        rule: TimeRule,
+        chunk: int | None,
+        mesh: Mesh,
     ) -> None:
         self.mesh = mesh
         self.bundles: list[tuple[list[Batch], PyTree]] = []
-        super().__init__(problem, quadrature, HOST, rule)
+        super().__init__(problem, quadrature, rule, chunk)
 
     def place(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: scatter(self.mesh, x, WHOLE), tree)
 
     def with_rule(self, rule: TimeRule) -> Objective:
-        return Sharded(self.problem, self.quadrature, rule, self.mesh)
+        return Sharded(self.problem, self.quadrature, rule, self.chunk, self.mesh)
 
     def _add(self, group: Group, rows: PyTree, count: int) -> None:
         devices = self.mesh.devices.tolist()
-        most = self._batch_size(self._prepare(group, rows, 0, 1))
-        size = min(most, 1 << (-(-count // len(devices)) - 1).bit_length())
-        first = self.batches[-1].rows.stop if self.batches else 0
+        share, first = -(-count // len(devices)), self._next_row
+        chunk, most = self._sizes(self._prepare(group, rows, 0, 1), share)
+        size = min(most, chunk << (-(-share // chunk) - 1).bit_length())
 
         def prepared(start: int) -> PyTree:
             return jax.tree.map(partial(grow, size=size), self._prepare(group, rows, start, size))
@@ -93,7 +98,7 @@ class Sharded(Objective):
         for start in range(0, count, size * len(devices)):
             ends = np.minimum(start + size * np.arange(len(devices) + 1), count).tolist()
             batches = [
-                Batch.of(self.problem.density, None, first + a, first + b, size)
+                Batch(None, slice(first + a, first + b), size, chunk)
                 for a, b in zip(ends, ends[1:], strict=False)
             ]
             local = [
@@ -111,14 +116,9 @@ class Sharded(Objective):
             self.batches += [batch for batch in batches if batch.rows.stop > batch.rows.start]
             self.bundles.append((batches, jax.tree.map(join, *local)))
 
-    def run(
-        self,
-        task: Task,
-        params: ParameterVector | Anchored,
-        levels: Levels,
-        modes: Modes,
-        finish: Finish = as_it_is,
-    ) -> PyTree:
+    def sweep(
+        self, task: Task, params: Given, levels: Levels, modes: Modes, finish: Finish
+    ) -> tuple[PyTree, Array]:
         kernel, found = _kernel(task, self.structure, self.mesh), []
         for batches, prepared in self.bundles:
             schedules, orders = zip(
@@ -129,10 +129,10 @@ class Sharded(Objective):
                 [padded_schedule(schedule, batches[0].size) for schedule in schedules]
             )
             inputs = self.place(params), scatter(self.mesh, guesses), scatter(self.mesh, schedule)
-            results = gathered(kernel(self.arrays, prepared, *inputs))
-            shares = results.reshape(len(batches), -1, *results.shape[2:]).astype(float)
+            results, totals = gathered(kernel(self.arrays, prepared, *inputs))
+            shares, totals = (np.split(x.astype(float), len(batches)) for x in (results, totals))
             found += [
-                finish(batch, share[np.argsort(order)])
-                for batch, share, order in zip(batches, shares, orders, strict=True)
+                (finish(batch, in_order(share, order)), total)
+                for batch, share, order, total in zip(batches, shares, orders, totals, strict=True)
             ]
-        return concatenate(found)
+        return joined(found)

@@ -14,12 +14,23 @@ from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density
 from jmjax.model.structure import side_by_side_in_memory
 from jmjax.numerics.arrays import Array, Levels, Modes, ParameterVector, PyTree
-from jmjax.numerics.backend import on_processor
-from jmjax.passes.kernel import Anchored, Batch, Task, score_rows, side_by_side
-from jmjax.passes.objective import Finish, Objective, as_it_is, fill
+from jmjax.numerics.backend import in_threads, on_processor
+from jmjax.passes.kernel import (
+    Anchored,
+    Batch,
+    Given,
+    Informed,
+    Task,
+    asks_information,
+    informed_rows,
+    score_rows,
+    side_by_side,
+)
+from jmjax.passes.objective import Finish, Objective, as_it_is, fill, joined
 from jmjax.passes.problem import Problem
 
 MOST_SUBJECTS, MOST_EFFECTS = 4096, 6  # with more, compiled passes soon make up the time
+SLICE = 160  # rows whose information is found at once
 WORTH_THREADS = 1e6  # nodes in a pass; with fewer, threads only take turns at the interpreter
 
 
@@ -64,17 +75,38 @@ class Uncompiled(Objective):
         light = self.problem.density.near_normal and self.work(levels) < WORTH_THREADS
         return (self.backend.each if light else self.backend.map)(function, points)
 
-    def run(
-        self,
-        task: Task,
-        params: ParameterVector | Anchored,
-        levels: Levels,
-        modes: Modes,
-        finish: Finish = as_it_is,
-    ) -> PyTree:
-        if task is not score_rows or isinstance(params, Anchored):
-            return super().run(task, params, levels, modes, finish)
-        return self.integrals(side_by_side, params, levels, modes, finish)
+    def sweep(
+        self, task: Task, params: Given, levels: Levels, modes: Modes, finish: Finish
+    ) -> tuple[PyTree, Array]:
+        if isinstance(params, Informed) and asks_information(params):
+            return self._with_information(params, levels, modes, finish)
+        if isinstance(params, Informed):
+            params, modes = params.params, modes[:, :-1]
+        elif task is not score_rows or isinstance(params, Anchored):
+            return super().sweep(task, params, levels, modes, finish)
+        return self.integrals(side_by_side, params, levels, modes, finish), np.zeros(0)
+
+    def _with_information(
+        self, given: Informed, levels: Levels, guesses: Array, finish: Finish
+    ) -> tuple[PyTree, Array]:
+        """In slices that fit the cache, each of whose rows share the rule for the information."""
+        given = given._replace(params=given.params.astype(self.dtype))
+
+        def one(batch: Batch) -> tuple[PyTree, Array]:
+            prepared, own = Objective.for_kernel(self, batch), levels[batch.rows]
+            rules, weighted = np.minimum(own, given.finest), guesses[batch.rows].astype(self.dtype)
+            alike = (np.flatnonzero(rules == each) for each in np.unique(rules))
+            slices = [x for rows in alike for x in np.array_split(rows, -(-len(rows) // SLICE))]
+
+            def part(rows: Array) -> tuple[Array, Array]:
+                chunk = jax.tree.map(lambda x: x.T.take(rows, -1).T, prepared)
+                inputs = given, chunk, weighted[rows], own[rows]
+                return informed_rows(self.problem.density, self.quadrature, *inputs)
+
+            results, total = joined(in_threads(part, slices))
+            return finish(batch, results[np.argsort(np.concatenate(slices))].astype(float)), total
+
+        return joined([one(batch) for batch in self.batches])
 
     def integrals(
         self,
@@ -86,7 +118,7 @@ class Uncompiled(Objective):
     ) -> PyTree:
         """Like `run`, for any `result` that has a row for each of a chunk's."""
 
-        def one(batch: Batch) -> PyTree:
+        def one(batch: Batch) -> tuple[PyTree, Array]:
             prepared, own = Objective.for_kernel(self, batch), levels[batch.rows]
             guesses = np.ascontiguousarray(modes[batch.rows].T, self.dtype)
             wanted = (own >= 0) | (np.arange(len(own)) == 0)
@@ -97,6 +129,6 @@ class Uncompiled(Objective):
             found = integrate_chunk(self._rooted, self.quadrature, *inputs)
             assert found is not None
             rows = result(found).astype(float, copy=False)
-            return finish(batch, rows if wanted.all() else rows[np.cumsum(wanted) - 1])
+            return finish(batch, rows if wanted.all() else rows[np.cumsum(wanted) - 1]), np.zeros(0)
 
-        return one(self.batches[0]) if len(self.batches) == 1 else fill(one, self.batches)
+        return (one(self.batches[0]) if len(self.batches) == 1 else fill(one, self.batches))[0]

@@ -22,7 +22,8 @@ from jmjax.model.mixture import log_total
 from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, Scalar
 from jmjax.numerics.backend import TRACED
-from jmjax.optimise.refine import AFFORDABLE, MATERIAL, TOLERANCE
+from jmjax.optimise.limits import LIMITS
+from jmjax.optimise.refine import AFFORDABLE, MATERIAL
 from jmjax.optimise.settings import Settings
 from jmjax.passes.problem import Problem, unreduced
 
@@ -62,7 +63,9 @@ def log_likelihoods(
             if not objective.quadrature.finest:
                 values.append(_smooth(cohort, None))
             elif levels is None:
-                search = _Search(cohort.quadrature, min(ROW_TOLERANCE, TOLERANCE / problem.size))
+                search = _Search(
+                    cohort.quadrature, min(ROW_TOLERANCE, LIMITS.tolerance / problem.size)
+                )
                 values.append(_refined(cohort._replace(quadrature=None), search=search))
             else:
                 values.append(_smooth(cohort, levels[batch.rows]))
@@ -98,7 +101,7 @@ def with_measured_time(
     usual = at(3, params)
     gaps = frozen(usual) - frozen(at(2, frozen(params)))
     error = jnp.maximum(jnp.abs(jnp.sum(gaps)), jnp.sqrt(gaps @ gaps))
-    return jax.lax.cond(error < 2 * TOLERANCE, lambda: usual, finer)
+    return jax.lax.cond(error < 2 * LIMITS.tolerance, lambda: usual, finer)
 
 
 def _smooth(cohort: _Cohort, levels: Levels | None) -> Float[Array, " rows"]:

@@ -18,6 +18,7 @@ from jmjax.numerics.arrays import Array, Index, Key
 from jmjax.numerics.backend import HOST, Backend, Compiled, take
 from jmjax.numerics.linalg import inverse_root, symmetric_root
 from jmjax.optimise.ascent import guarded, visit
+from jmjax.optimise.fit_state import Goal
 from jmjax.optimise.maximum import find_maximum
 from jmjax.optimise.verdict import Maximum
 from jmjax.passes.objective import Objective
@@ -94,7 +95,7 @@ def refuse_sandwich(problem: Problem) -> None:
 
 
 def posterior_mode(objective: Objective) -> Maximum:
-    return find_maximum(objective, 300, slack=0.1, tolerance=POSTERIOR_TOLERANCE)
+    return find_maximum(objective, Goal(300).within(slack=0.1, tolerance=POSTERIOR_TOLERANCE))
 
 
 def normal_root(objective: Objective, mode: Maximum) -> Array:

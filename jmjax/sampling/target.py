@@ -84,7 +84,7 @@ class Target(Record):
             prepared, guesses, schedule, rows, design = parts
 
             def run(params: ParameterVector, guesses: Array) -> Array:
-                found = sweep_kernel.nested(
+                found, _ = sweep_kernel.nested(
                     task, self.structure, self.arrays, prepared, params, guesses, schedule
                 )
                 return found.reshape(len(rows.weight), -1)

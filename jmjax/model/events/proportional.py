@@ -5,7 +5,7 @@ transition's coefficients in a table, so the compiled program does not grow with
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -21,10 +21,10 @@ from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.trajectory import Context, Trajectory
 from jmjax.model.parameters.layout import Block, Params, Place, pick, positions, read
 from jmjax.model.regressors import Regressors
-from jmjax.model.structure import ChunkEvents, ChunkScore, Factor, subjects_last
+from jmjax.model.structure import ChunkEvents, ChunkScore, Factor, HazardSlopes, subjects_last
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Number, ParameterVector, Times
 from jmjax.numerics.backend import namespace
-from jmjax.numerics.linalg import contract, jacobian, sum_of_products, weigh
+from jmjax.numerics.linalg import contract, differenced, jacobian, sum_of_products, weigh
 from jmjax.numerics.record import Record, is_users, static
 
 
@@ -352,4 +352,49 @@ class ProportionalHazards(HazardGroup):
             flat = [each.reshape(-1, by_offset.shape[-1]) for each in slopes]
             return ChunkScore(xp.concatenate(flat), chain * (targets >= 0)[:, None])
 
-        return ChunkEvents(offset, loadings, nodes, None, score)
+        slopes = partial(self._slopes, params, design, links)
+        return ChunkEvents(offset, loadings, nodes, None, score, slopes)
+
+    def _slopes(
+        self, params: ParameterVector, design: HazardDesign, links: list[tuple[Array, Array]]
+    ) -> HazardSlopes:
+        """For a chunk. The quantities are the entries of `_extended` that the hazards read."""
+        xp, dtype, size = namespace(params, design), params.dtype, len(params)
+        own = (design.transition == np.arange(self.count)[:, None, None]).astype(dtype)
+        table, effects = self._places(size, len(design.columns)), self.markers.dimension
+        ks, js = np.nonzero(table >= 0)
+        plain, places = [own[ks] * design.columns[js]], table[ks, js].tolist()
+        offsets, loadings, linked, products = [], [own[:0, None].repeat(effects, 1)], [], []
+        for (feature, marker), columns, (alphas, values) in zip(
+            self._linear_features, design.features, links, strict=True
+        ):
+            fixed, random = columns[:, : len(marker.places)], columns[:, len(marker.places) :]
+            ks, js = np.nonzero(np.array(feature.places) >= 0)
+            around = marker.first, effects - marker.first - random.shape[1]
+            plain.append(weigh(alphas[:, None], fixed))
+            offsets.append(own[ks] * values[js])
+            loadings.append(xp.pad(own[ks, None] * random[js], ((0, 0), around, (0, 0), (0, 0))))
+            places += marker.places
+            linked += (at := np.array(feature.places)[ks, js].tolist())
+            products.append((at, list(marker.places), own[ks, None], fixed[js]))
+        for effect, used in self.frailties:
+            for k, place in used[1:]:
+                offsets.append(0 * own[:1])
+                loadings.append(own[k] * np.eye(effects, dtype=dtype)[None, effect, :, None, None])
+                linked.append(place)
+        unit = np.eye(len(self._extended(params)), dtype=dtype)
+
+        def bend(weights: Array) -> Array:
+            """From the products of links' and markers' coefficients, and the derived ones."""
+            total = xp.zeros((size, size), dtype)
+            for first, second, where, fixed in products:
+                crossed = xp.sum(where * weights * fixed, (2, 3))
+                total += 2 * unit[first, :size].T @ crossed @ unit[second, :size]
+            if not self._derived:
+                return total
+            slope = xp.sum(plain[0] * weights, (1, 2)) @ unit[places[: len(plain[0])]]
+            among = [k for _, block in self._derived for k in positions(block)]
+            return total + differenced(lambda x: slope @ jacobian(self._extended, x), params, among)
+
+        chain = jacobian(self._extended, params)[np.array([*places, *linked], int)]
+        return HazardSlopes(xp.concatenate(plain + offsets), xp.concatenate(loadings), chain, bend)

@@ -29,6 +29,10 @@ class TimeRule(NamedTuple):
     check: bool = False  # use the rule of the same size that measures this one's error
     capacity: tuple[int, int] | None = None  # room for intervals and events; None always suffices
 
+    @property
+    def can_be_finer(self) -> bool:
+        return self.level < FINEST_TIME
+
 
 class Clocks(NamedTuple):
     """Each transition's clock and the breaks of its baseline. A last row serves the index -1."""

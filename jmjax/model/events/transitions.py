@@ -132,6 +132,10 @@ class Events(Part):
     def in_numpy(self) -> bool:
         return len(self.hazards.groups) == 1 and self.hazards.groups[0].in_numpy
 
+    @property
+    def gives_information(self) -> bool:
+        return self.in_numpy and self.of_totals is None
+
     def in_chunks(self, params: ParameterVector, prepared: PyTree) -> ChunkEvents | None:
         (group, *others), (nodes, hazards) = self.hazards.groups, prepared
         form = None if others else group.in_chunks(params, hazards[0], nodes)

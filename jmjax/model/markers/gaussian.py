@@ -22,6 +22,7 @@ from jmjax.model.structure import (
     ChunkQuadratic,
     ChunkScore,
     Quadratic,
+    QuadraticBends,
     subjects_last,
 )
 from jmjax.model.subject import Subject
@@ -146,6 +147,10 @@ class GaussianMarkers(Part):
     def in_numpy(self) -> bool:
         return not self.correlation
 
+    @property
+    def gives_information(self) -> bool:
+        return self.in_numpy
+
     def in_chunks(self, params: ParameterVector, cross: CrossProducts) -> ChunkQuadratic | None:
         xp, q, owners = namespace(params, cross), len(self._slots), self._owners
         if self.correlation:
@@ -169,4 +174,20 @@ class GaussianMarkers(Part):
             places = [*self._sigma_places, *self._beta_places]
             return ChunkScore(xp.concatenate([by_sigma, by_beta]), places)
 
-        return ChunkQuadratic(constant, *self._among_all(moments[:q], gram[:q, :q]), score)
+        def bends(slope: Array, scores: Array) -> QuadraticBends:
+            """A marker's terms go with 1 / σ², so a derivative in its σ multiplies by -2 / σ."""
+            count, fixed = len(sigma), slice(q, q + len(self._beta_places))
+            factors = (owners == np.arange(count)[:, None]) * (-2 / sigma[:, None])
+            among = np.eye(self.dimension, dtype=params.dtype)[self._slots]
+            by_sigma = slope[:, None] * (factors[:, :q] @ among)[:, None]
+            by_beta = -(xp.moveaxis(gram[fixed, :q], -1, 0) @ among)[:, :, None]
+            by_beta = xp.pad(by_beta, ((0, 0), (0, 0), (0, slope.shape[1] - 1), (0, 0)))
+            twice = -(2 * cross.counts[0] / sigma[:, None] + 3 * scores[:count]) / sigma[:, None]
+            twice = np.eye(count, dtype=params.dtype)[..., None] * twice
+            mixed = factors[:, fixed, None] * scores[count:]
+            own = [twice, mixed], [mixed.swapaxes(0, 1), -gram[fixed, fixed]]
+            in_own = xp.concatenate([xp.concatenate(row, 1) for row in own])
+            return QuadraticBends(xp.concatenate([by_sigma, by_beta], 1), in_own)
+
+        linear, curvature = self._among_all(moments[:q], gram[:q, :q])
+        return ChunkQuadratic(constant, linear, curvature, score, bends)

@@ -100,6 +100,14 @@ def log_scale(coordinates: Coordinates, free: FreeVector) -> Number:
     return xp.where(roles_of(coordinates).pivot, xp.maximum(xp.tanh(xp.abs(x)), 0.01), 1)
 
 
+def shrinkage(coordinates: Coordinates, free: FreeVector, step: FreeVector) -> Number:
+    """The largest share of its distance from the boundary that a step takes from any pivot."""
+    if coordinates.unit is None:
+        return 0.0
+    xp, pivot = namespace(free, step), roles_of(coordinates).pivot
+    return xp.max(-step * pivot * xp.sign(gap(coordinates, free)) / log_scale(coordinates, free))
+
+
 def near_boundary(
     coordinates: Coordinates, free: FreeVector, information: FreeMatrix, reach: Number
 ) -> Array:

@@ -1,0 +1,134 @@
+"""The steps up a likelihood: where to aim, and whether to take the point that was tried.
+
+Far from the top, the scores' outer product steers (Berndt, Hall, Hall and Hausman, 1974), since the
+Hessian may point anywhere there. Nearer, it is Newton's method, with BFGS's update for as long as
+the last Hessian serves. See chapters 3 and 6 of Nocedal and Wright, Numerical Optimization (2006).
+"""
+
+import numpy as np
+
+from jmjax.model.parameters.singular import log_scale, shrinkage
+from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Scalar
+from jmjax.numerics.backend import namespace
+from jmjax.numerics.linalg import inverse_root
+from jmjax.optimise.ascent import Point, guarded, newton_step, record, within_reach
+from jmjax.optimise.fit_state import Answer, Goal, Search, State, climbed
+from jmjax.passes.objective import Objective
+
+LEAST_GAIN = 1e-4  # of what the slope promises: Armijo's condition
+LEAST_BEND = 1e-6  # of what the model expects, for the change in slope to be worth learning from
+MOST_BEND = 1.8  # a step with more has overshot the top by nearly as much as it was short
+VALUE_NOISE = 0.1  # the integration error in a gain, for each standard error moved
+MOST_SHRINKAGE = 0.6  # of a standard deviation in one early step, in a model that is not regular
+
+
+def aimed(objective: Objective, state: State) -> Search:
+    """The search along the line to the top. One that has begun keeps its length."""
+    xp, ascent, search = objective.xp, state.ascent, state.search
+    direction, gradient = newton_step(objective, ascent.point, ascent.inverse)
+    length, coordinates = within_reach(objective, direction), objective.problem.coordinates
+    if not objective.problem.density.is_regular:
+        # There may be a local maximum with a variance near 0, into which that variance could fall
+        # while the mean curve is still far off.
+        lost = shrinkage(coordinates, ascent.point.free, direction) * xp.isnan(state.safe.error)
+        length = xp.minimum(length, MOST_SHRINKAGE / xp.maximum(lost, MOST_SHRINKAGE))
+    return search._replace(
+        direction=direction,
+        distance=gradient @ ascent.inverse @ gradient,
+        length=xp.where(search.tries > 0, search.length, length),
+    )
+
+
+def wanted_distance(objective: Objective, goal: Goal, state: State) -> Scalar:
+    """Its square. There is no use in climbing more finely than the rule is known to be right."""
+    xp, limits = objective.xp, goal.limits
+    # The last step, which needs no pass, is the more exact the better the Hessian is.
+    finest = limits.slack / (3 if objective.gives_information or objective.dtype != float else 10)
+    known = xp.nan_to_num(state.refinement.error.estimates / 3, nan=limits.first_goal)
+    return xp.maximum(xp.minimum(known, limits.first_goal), finest) ** 2
+
+
+def wants_hessian(objective: Objective, goal: Goal, search: Search) -> Flag:
+    """Whether the point that is tried next should come with one."""
+    slow = goal.eager | (search.distance > goal.limits.slow**2 * search.before)
+    offered = goal.newton and objective.gives_information
+    return offered & slow & (search.distance < goal.limits.remote**2)
+
+
+def is_better(objective: Objective, state: State, new: Point) -> Flag:
+    xp, old, search = objective.xp, state.ascent.point, state.search
+    gain, expected = new.value - old.value, search.length * search.distance
+    bend = (new.free - old.free) @ (old.gradient - new.gradient)
+    # Near the top, the value and the gradient disagree by the integration error, and the gradient
+    # is the one to follow.
+    rounding = 100 * np.finfo(objective.dtype).eps * xp.abs(old.value)
+    noise = VALUE_NOISE * search.length * xp.sqrt(search.distance) + rounding
+    level = (gain > -noise) & (expected < 1) & (bend < MOST_BEND * expected) & (bend > 0)
+    return ((gain > LEAST_GAIN * expected) | level) & xp.isfinite(new.value + xp.sum(new.outer))
+
+
+def advanced(objective: Objective, goal: Goal, answer: Answer, state: State) -> State:
+    """At the point that was tried."""
+    xp, limits, new = objective.xp, goal.limits, answer.point
+    ascent, search = state.ascent, state.search
+    moved, change = new.free - ascent.point.free, ascent.point.gradient - new.gradient
+    early = (ascent.steps < limits.early_steps) & xp.isnan(state.shape.values[0])
+    telling = moved @ change > LEAST_BEND * search.length**2 * search.distance
+    inverse = objective.backend.cond(
+        search.distance > xp.where(early, limits.far, limits.remote) ** 2,
+        lambda: _damped_inverse(objective, new, state.reference, search.distance),
+        lambda: _updated(ascent.inverse, moved, change, telling),
+    )
+    return state._replace(
+        ascent=record(objective, ascent, new, inverse),
+        rows=answer.rows,
+        search=search._replace(before=search.distance, tries=xp.int32(0)),
+    )
+
+
+def retreated(objective: Objective, goal: Goal, answer: Answer, state: State) -> State:
+    """With a shorter step to try, or stalled. A stall may be a rule's fault, so it asks for a check."""
+    xp, search = objective.xp, state.search
+    gain, expected = answer.point.value - state.ascent.point.value, search.length * search.distance
+    best = expected / (2 * (expected - gain))  # the top of the parabola through both
+    shorter = search.length * xp.clip(xp.where(xp.isfinite(best), best, 0), 0.1, 0.5)
+    # A step that fails though it is tiny has met the integration error.
+    tiny = search.length**2 * search.distance < wanted_distance(objective, goal, state) / 10
+    stalled = (search.tries >= goal.limits.halvings) | tiny & (search.tries > 0)
+    tries = xp.where(stalled, 0, search.tries + 1)
+    return climbed(state, stalled=stalled)._replace(
+        search=search._replace(length=shorter, tries=tries, resting=stalled),
+        error_at=xp.where(stalled, np.nan, state.error_at),
+    )
+
+
+def woken(objective: Objective, goal: Goal, state: State, wanted: Flag = np.True_) -> State:
+    """Ready for another leg, if that is wanted."""
+    xp, ascent = objective.xp, state.ascent
+    pause = xp.minimum(ascent.steps + goal.limits.leg, goal.max_steps)
+    state = climbed(
+        state, pause=xp.where(wanted, pause, ascent.pause), stalled=ascent.stalled & ~wanted
+    )
+    return state._replace(search=state.search._replace(resting=state.search.resting & ~wanted))
+
+
+def _damped_inverse(
+    objective: Objective, point: Point, reference: FreeMatrix, distance: Scalar
+) -> FreeMatrix:
+    """While the means are far off, variances and correlations make up for it. Damping keeps them
+    from a boundary, whence they would be slow to return."""
+    coordinates = objective.problem.coordinates
+    weights = coordinates.bounded.astype(objective.dtype) / log_scale(coordinates, point.free) ** 2
+    root = inverse_root(
+        guarded(objective, point, reference) + distance * objective.xp.diag(weights)
+    )
+    return root @ root.T
+
+
+def _updated(
+    inverse: FreeMatrix, moved: FreeVector, change: FreeVector, wanted: Flag
+) -> FreeMatrix:
+    xp, bend, pulled = namespace(inverse), moved @ change, inverse @ change
+    cross = xp.outer(moved, pulled)
+    grown = (1 + change @ pulled / bend) * xp.outer(moved, moved) - cross - cross.T
+    return xp.where(wanted, grown / bend, 0) + inverse

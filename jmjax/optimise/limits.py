@@ -1,0 +1,33 @@
+"""Every tolerance of a fit, in one record. A distance is in standard errors."""
+
+from typing import NamedTuple
+
+
+class Limits(NamedTuple):
+    # When a fit has ended.
+    slack: float = 0.01  # how far from the top it may be
+    single_slack: float = 0.03  # the least that single precision can tell
+    tolerance: float = 0.005  # of the integration: in the log-likelihood, and in any estimate
+    patience: int = 3  # how often the curvature may show that it has not, before it gives up
+    most_checks: int = 20  # of the rules, likewise
+
+    # Steps.
+    far: float = 2.0  # beyond this distance, the scores' outer product steers
+    early_steps: int = 12  # after these it has had its chance, and steers only beyond `remote`
+    remote: float = 6.5  # within this distance, Newton's method can steer
+    slow: float = 0.3  # a step that leaves this share of the distance calls for a fresh Hessian
+    longest: float = 1.5  # step in a log, a logit or a correlation
+    halvings: int = 25  # of one step, before the search has stalled
+
+    # Checks of the rules.
+    first_goal: float = 0.22  # the distance at which they are first checked
+    leg: int = 25  # steps, after which they are checked at any distance
+    creeping: float = 0.1  # a gain in a whole leg, below which it is time to look at the curvature
+    long_leg: int = 8  # steps; fewer cannot get far by climbing a rule's error
+    gross: float = 5.0  # an error in the log-likelihood past which no diagnosis can be trusted
+    same_error: float = 0.5  # a move that leaves an error as it was, if that is smooth
+    same_error_each: float = 0.01  # the same, in the standard errors of one subject alone
+    tether: float = 0.7  # a move after which ragged posteriors' rules are placed afresh
+
+
+LIMITS = Limits()

@@ -1,0 +1,114 @@
+"""Passes beside the point where a fit has ended, along directions that the curvature leaves in doubt.
+
+At a singular covariance the gradient is 0 whether or not it is the top, so the ways off that
+boundary are tried. And along a ridge, or under separation, the information all but vanishes: a tenth
+of a standard error away, the slope is then nothing like what that information predicts.
+"""
+
+import numpy as np
+
+from jmjax.model.parameters import singular
+from jmjax.numerics.arrays import Array, Flag, FreeVector
+from jmjax.optimise.ascent import within_reach
+from jmjax.optimise.curvature import LITTLE_INFORMATION, NO_INFORMATION, SOME_INFORMATION, Curvature
+from jmjax.optimise.fit_state import Answer, Goal, Probes, State, standing_at
+from jmjax.passes.objective import Objective
+
+LONGEST_ESCAPE = 6.0  # in the standard errors at the start
+FROM_NOTHING = 0.3  # the longest step of a pivot
+SHARES = 3.0 ** -np.arange(5)  # of the longest step, which are tried in turn
+MOST_WAYS = 5
+LEAST_RISE = 1e-4  # in the log-likelihood: with less, the boundary is as good as the top
+PROBE = 0.1  # standard errors
+
+
+def _escapes(objective: Objective) -> int:
+    return MOST_WAYS * len(SHARES) * (objective.problem.coordinates.unit is not None)
+
+
+def no_probes(objective: Objective) -> Probes:
+    xp, size = objective.xp, objective.problem.coordinates.size
+    count = _escapes(objective) + 2 * size
+    return Probes(
+        xp.zeros((count, size), objective.dtype), *(xp.zeros(n, bool) for n in (count, size))
+    )
+
+
+def probes_for(objective: Objective, goal: Goal, state: State, shape: Curvature) -> Probes:
+    xp, free = objective.xp, state.ascent.point.free
+    flat = shape.values < NO_INFORMATION
+    doubtful = xp.repeat((shape.values < LITTLE_INFORMATION) & ~flat, 2)
+    steps = (PROBE * shape.axes / xp.sqrt(xp.abs(shape.values))).T
+    points = xp.stack([free + steps, free - steps], 1).reshape(-1, len(free))
+    if not _escapes(objective):
+        return Probes(points, doubtful, flat)
+    wanted, origins, steps = (
+        xp.stack(each) for each in zip(*_ways(objective, state, shape), strict=True)
+    )
+    wanted &= (state.checks < goal.limits.most_checks) & (state.ascent.steps < goal.max_steps)
+    escapes = origins[:, None] + SHARES.astype(objective.dtype)[:, None] * steps[:, None]
+    return Probes(
+        xp.concatenate([escapes.reshape(-1, len(free)), points]),
+        xp.concatenate([xp.repeat(wanted, len(SHARES)), doubtful]),
+        flat,
+    )
+
+
+def _ways(
+    objective: Objective, state: State, shape: Curvature
+) -> list[tuple[Flag, FreeVector, FreeVector]]:
+    """Each way off the boundary: whether to try it, where it starts, and its longest step."""
+    xp, coordinates, point = objective.xp, objective.problem.coordinates, state.ascent.point
+    closed = shape.share_of(singular.roles_of(coordinates).closed, state.reference) > 0.5
+    rising = (shape.values < -NO_INFORMATION) & closed
+    axis = LONGEST_ESCAPE * shape.axes[:, xp.argmax(rising)]
+    axis = xp.where(axis @ point.gradient < 0, -axis, axis) * within_reach(objective, axis)
+    place = coordinates, point.free, shape.information(xp), singular.BESIDE_BOUNDARY
+    near = singular.near_boundary(*place)
+    # An effect with no variance may gain some by moving with a later one. The likelihood is flat
+    # in that to second order, but has a slope once the later effect's column comes first.
+    possible, same, pivot = singular.exchanged(coordinates, point.free, near)
+    # The curvature in a row's length depends on its angles, which are idle while that is 0.
+    idle = singular.idle(coordinates, near)
+    step = FROM_NOTHING * (near & ~idle).astype(objective.dtype)
+    return [
+        (xp.any(rising), point.free, axis),
+        *((possible, same, x * pivot.astype(same.dtype)) for x in (-FROM_NOTHING, FROM_NOTHING)),
+        *((xp.any(idle), xp.where(idle, x, point.free), step) for x in (-1.5, 1.5)),
+    ]
+
+
+def probed(objective: Objective, answer: Answer, state: State) -> State:
+    """A way off the boundary that leads up is taken, and the fit goes on from there."""
+    xp, (_, untried, flat) = objective.xp, state.probes
+    old, new, which = state.ascent.point, answer.point, xp.argmax(untried)
+    axis = (which - _escapes(objective)) // 2
+    ratio = (old.gradient - new.gradient) @ (new.free - old.free) / PROBE**2
+    flat = flat | (np.arange(len(flat)) == axis) & ~((ratio > 0.4) & (ratio < 2.5))
+    least = old.value + LEAST_RISE + 100 * np.finfo(objective.dtype).eps * xp.abs(old.value)
+    rises = (axis < 0) & (new.value > least)
+    untried = untried & (np.arange(len(untried)) != which)
+    state = state._replace(probes=state.probes._replace(untried=untried, flat=flat))
+
+    def left(state: State) -> State:
+        return standing_at(state, new.free)._replace(
+            search=state.search._replace(resting=np.False_),
+            verdicts=0 * state.verdicts,
+            verdict_step=0 * state.verdict_step - 1,
+            last=np.False_,
+        )
+
+    return objective.backend.when(rises, left, state)
+
+
+def flat_axes(objective: Objective, state: State) -> Array:
+    """Which of the curvature's axes have no proper maximum, once all have been probed."""
+    xp, shape, flat = objective.xp, state.shape, state.probes.flat
+    if objective.problem.coordinates.unit is None:
+        return flat
+    # In the root of a covariance, a proper but vague direction can bend too fast for a probe.
+    # Unlike a ridge, it has as much information by the scores as by the curvature.
+    closed = singular.roles_of(objective.problem.coordinates).closed
+    by_scores = xp.sum(shape.axes * (state.ascent.point.outer @ shape.axes), 0)
+    informed = (shape.values > SOME_INFORMATION) & (by_scores > shape.values / 4)
+    return flat & ~(informed & (shape.share_of(closed, state.reference) > 0.5))
