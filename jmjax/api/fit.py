@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -302,11 +302,12 @@ def fit(
     *,
     start: Mapping[str, float] | None = None,
     integrator: Integrator | None = None,
-    optimizer: OptaxOptimiser | StochasticGradient | None = None,
+    optimizer: OptaxOptimiser | StochasticGradient | Literal["bfgs"] | None = None,
     se: str | None = None,
     max_steps: int | None = None,
     dtype: DTypeLike = "float64",
     devices: Sequence[Any] | None = None,
+    block_size: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a model by maximum likelihood.
@@ -318,13 +319,15 @@ def fit(
             classes, they replace the automatic starts.
         integrator: `GaussHermite`, `Laplace` or `ImportanceSampling`. The default chooses a rule to
             suit the model, and refines it until its error is negligible.
-        optimizer: None for BFGS, an optax optimiser, or `StochasticGradient`.
+        optimizer: None for Newton's method, "bfgs", an optax optimiser, or `StochasticGradient`.
         se: "observed" for the observed information, or "sandwich" for the robust covariance, which
             sampling weights need. The default is the first, unless the data have clusters, or
             weights that are not whole numbers.
-        max_steps: the optimiser's limit. The default is 500 for BFGS and 5,000 for the others.
+        max_steps: the optimiser's limit. The default is 500 for the first two, and else 5,000.
         dtype: "float32" runs the likelihood in single precision.
         devices: share the subjects among these, as in `jax.devices()`.
+        block_size: how many subjects a compiled pass works on at once. The default is a cache's
+            worth on a processor, and on an accelerator as many as its memory holds.
         progress: whether to show a progress bar. By default it shows after 3 seconds in a terminal
             or a notebook, and after a minute anywhere else.
 
@@ -340,7 +343,12 @@ def fit(
     """
     mesh = None if devices is None else mesh_of(devices)
     settings = Settings(
-        integrator, optimizer, "observed" if se is None else se, max_steps, mesh=mesh
+        integrator,
+        optimizer,
+        "observed" if se is None else se,
+        max_steps,
+        mesh=mesh,
+        block_size=block_size,
     )
     bound = bind(model, data._as_sampled() if se == "sandwich" and isinstance(data, Data) else data)
     settings = replace(settings, se=se or bound.problem._usual_se)

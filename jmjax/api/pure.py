@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, EffectVector, Number, PyTree, Scalar
 from jmjax.numerics.backend import TRACED
 from jmjax.numerics.precision import float_type, precision
+from jmjax.optimise.class_labels import by_shares
 from jmjax.optimise.estimate import Estimate, estimate
 from jmjax.optimise.optax_steps import OptaxOptimiser
 from jmjax.optimise.settings import Settings
@@ -101,10 +102,11 @@ def maximize(
     start: Mapping[str, Number] | None = None,
     *,
     integrator: Integrator | None = None,
-    optimizer: OptaxOptimiser | StochasticGradient | None = None,
+    optimizer: OptaxOptimiser | StochasticGradient | Literal["bfgs"] | None = None,
     se: str | None = None,
     max_steps: int | None = None,
     time_level: int = 0,
+    block_size: int | None = None,
 ) -> Estimate:
     """The whole maximum-likelihood fit, as a pure function for `jit` and `vmap`.
 
@@ -119,6 +121,7 @@ def maximize(
         max_steps: as for `fit`.
         time_level: how fine the rule over time is; each level adds half as many nodes again. A
             trace fixes the arrays' shapes, so that rule is checked but cannot be refined.
+        block_size: as for `fit`.
 
     Returns:
         An `Estimate`.
@@ -134,14 +137,15 @@ def maximize(
     """
     with precision(problem.dtype, problem, start):
         se = problem._usual_se if se is None else se
-        settings = Settings(integrator, optimizer, se, max_steps, time_level)
+        settings = Settings(integrator, optimizer, se, max_steps, time_level, block_size=block_size)
         return _maximize(with_current_code(problem), start, settings)
 
 
 @partial(jax.jit, static_argnums=2)
 def _maximize(problem: Problem, start: Any, settings: Settings) -> Estimate:
     problem = problem if start is None else with_start(problem, start)
-    return estimate(problem, settings.solve(problem, TRACED), settings.se)
+    maximum = settings.solve(problem, TRACED)
+    return estimate(problem, maximum, settings.se, by_shares(problem, maximum.params))
 
 
 def marginal_log_likelihood(
@@ -151,6 +155,7 @@ def marginal_log_likelihood(
     integrator: Integrator | None = None,
     by_subject: bool = False,
     time_level: int | None = None,
+    block_size: int | None = None,
 ) -> Array:
     """The log-likelihood with the effects integrated out, differentiable in `params`.
 
@@ -164,6 +169,7 @@ def marginal_log_likelihood(
         by_subject: whether to give each subject's term, and not their sum.
         time_level: how fine the rule over time is; each level adds half as many nodes again. The
             default is 1; or where hazards vary within unwatched spells, a finer, checked one.
+        block_size: as for `fit`.
 
     Returns:
         A number, or an array [subjects].
@@ -178,7 +184,8 @@ def marginal_log_likelihood(
         -1891.6
     """
     with precision(problem.dtype, problem, params):
-        settings = Settings(integrator, time_level=1 if time_level is None else time_level)
+        level = 1 if time_level is None else time_level
+        settings = Settings(integrator, time_level=level, block_size=block_size)
         measured = time_level is None and problem.density.has_varying_windows
         vector = problem.density.layout.pack(params)
         values = (_measured if measured else _marginal)(

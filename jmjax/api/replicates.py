@@ -25,16 +25,26 @@ from jmjax.model.classes import Classes
 from jmjax.model.options import choose
 from jmjax.model.parameters.layout import Kind
 from jmjax.model.spec import Model
-from jmjax.numerics.arrays import Array, Index, Key, ParameterVector
-from jmjax.numerics.backend import HOST, TRACED, Backend, Compiled, concatenate, in_threads, take
+from jmjax.numerics.arrays import Array, Index, Key, ParameterVector, PyTree
+from jmjax.numerics.backend import (
+    HOST,
+    TRACED,
+    Backend,
+    Compiled,
+    concatenate,
+    cores,
+    in_threads,
+    take,
+)
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.mixing import diagnose
 from jmjax.optimise.ascent import visit
 from jmjax.optimise.class_starts import labelled_like, with_best_start
 from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.maximum import economise
+from jmjax.optimise.pool import find_maxima
 from jmjax.optimise.settings import Settings
-from jmjax.optimise.verdict import Status
+from jmjax.optimise.verdict import Maximum, Status
 from jmjax.passes.objective import COSTLY
 from jmjax.passes.problem import Problem, class_count, in_precision, room_for, with_cohort
 from jmjax.passes.sharding import SPLIT, gathered, mapped, scatter
@@ -45,6 +55,8 @@ from jmjax.storage.specs import encode
 
 WORTH_A_KERNEL = 30_000  # subjects in all the replicates, for passes to be compiled
 WORTH_A_PROGRAM = 1000  # small replicates, for a processor to be given the traced form
+ROWS_IN_FLIGHT = 2**15  # subjects in all the replicates that an accelerator fits together
+QUEUE = 4  # replicates in a job, for each place in its pool
 NEED_THE_HOST = (Status.NOT_FINITE, Status.TIME_ERROR, UNMIXED, DIVERGED)
 PILOT_INDEX = 2**31 - 1  # the index of the pilot cohort
 CHAINS = dict(draws=500, chains=2, warmup=100, target_accept=0.8)
@@ -64,7 +76,7 @@ class Program:
         level: float,
         options: dict[str, Any],
         mesh: Mesh,
-        batch: int,
+        batch: int | None,
         replicates: int,
     ) -> None:
         choose("method", method, OPTIONS)
@@ -73,7 +85,7 @@ class Program:
             choose(f"With method={method!r}, an option", name, OPTIONS[method])
         self.words, self.impl = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
         self.source = source
-        self.derived, self.level, self.mesh, self.batch = derived, level, mesh, batch
+        self.derived, self.level, self.mesh = derived, level, mesh
         self.chains = None
         if method == "sample":
             given = CHAINS | {name: x for name, x in options.items() if x is not None}
@@ -116,9 +128,18 @@ class Program:
             raise ValueError(f"derived uses the parameters' names {few(clash)}. Choose others.")
         self.derivation = Derivation(derived)
         small = not self.costly and self.chains is None
-        processor = mesh.size == 1 and mesh.devices[0].platform == "cpu"
-        self.whole = not processor or batch > 1 or small and replicates >= WORTH_A_PROGRAM
+        processor = mesh.devices[0].platform == "cpu"
+        share = -(-replicates // mesh.size)
+        wide = min(max(ROWS_IN_FLIGHT // problem.size, 1), share)
+        self.batch = batch or (1 if processor else wide)
+        # A job is the replicates that a device is given at once. A pool has some of them waiting.
+        self.pooled = self.batch > 1 and self.chains is None
+        self.job = min(QUEUE * self.batch, max(share, self.batch)) if self.pooled else self.batch
+        alone = processor and mesh.size == 1
+        self.whole = not alone or self.batch > 1 or small and replicates >= WORTH_A_PROGRAM
         self.whole &= not self.searches
+        # One processor device leaves the other cores to threads.
+        self.at_once = self.job * (4 * cores() if alone else mesh.size)
 
     def _key(self, index: Index) -> Array:
         key = jax.random.wrap_key_data(jnp.asarray(self.words), impl=self.impl)
@@ -173,11 +194,10 @@ class Program:
         slack[0] = 0.05 + 1e5 * np.finfo(dtype).eps * slack[0]
         return marks, slack
 
-    def _fit(
+    def _sample(
         self, backend: Backend, index: Index, problem: Problem, derivation: Derivation
     ) -> dict[str, Array]:
-        if self.chains is None:
-            return replicate_fits.by_likelihood(problem, self.settings, derivation, backend)
+        assert self.chains is not None
         key = jax.random.fold_in(self._key(index), PILOT_INDEX)
         choices = self.settings, self.chains, derivation
         return replicate_fits.by_sampling(key, problem, *choices, backend)
@@ -185,15 +205,34 @@ class Program:
     def traced(self, indices: Array) -> dict[str, Array]:
         """Some replicates as one program, with the pilot's sizes and rule over time."""
 
-        def one(index: Array) -> dict[str, Array]:
-            subjects, fault = self.source.draw(self._key(index), TRACED)
-            problem = jax.tree.map(jnp.asarray, with_cohort(self.problem, subjects, self.capacity))
-            found = self._fit(TRACED, index, problem, self.derivation.of(problem))
-            return found | {"status": jnp.where(fault > 0, fault, found["status"])}
+        def each(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+            if len(indices) > 1:
+                return jax.vmap(function)(*inputs)
+            return jax.tree.map(lambda x: x[None], function(*take(inputs, 0)))
 
-        if self.batch > 1:
-            return jax.vmap(one)(indices)
-        return jax.tree.map(lambda x: x[None], one(indices[0]))
+        def problem_of(subjects: PyTree) -> Problem:
+            return jax.tree.map(jnp.asarray, with_cohort(self.problem, subjects, self.capacity))
+
+        def sampled(subjects: PyTree, index: Array) -> dict[str, Array]:
+            problem = problem_of(subjects)
+            return self._sample(TRACED, index, problem, self.derivation.of(problem))
+
+        def fitted(subjects: PyTree, maximum: Maximum | None) -> dict[str, Array]:
+            problem = problem_of(subjects)
+            maximum = settings.solve(problem, TRACED) if maximum is None else maximum
+            return replicate_fits.of_maximum(
+                problem, settings, self.derivation.of(problem), maximum
+            )
+
+        # A trace checks its rule over time by one of the same size, which must not be too small.
+        settings = replace(self.settings, time_level=max(self.settings.time_level, 0))
+        cohorts, faults = each(lambda index: self.source.draw(self._key(index), TRACED), indices)
+        if self.chains:
+            found = each(sampled, cohorts, indices)
+        else:
+            maxima = find_maxima(problem_of, cohorts, settings, self.batch) if self.pooled else None
+            found = each(fitted, cohorts, maxima)
+        return found | {"status": jnp.where(faults > 0, faults, found["status"])}
 
     @cached_property
     def _compiled(self) -> Callable[[Array], dict[str, Array]]:
@@ -201,12 +240,12 @@ class Program:
             shared = mapped(self.traced, self.mesh, SPLIT)
             return lambda job: gathered(shared(scatter(self.mesh, job)))
         put = partial(jax.device_put, device=self.mesh.devices[0])
-        example = put(np.zeros(self.batch, np.int32))
+        example = put(np.zeros(self.job, np.int32))
         single = Compiled(self.traced).outermost.lower(example).compile()
         return lambda job: jax.tree.map(np.asarray, single(put(job)))
 
     def _on_devices(self, indices: Array) -> list[dict[str, Array]]:
-        width = self.batch * self.mesh.size
+        width = self.job * self.mesh.size
         jobs = list(np.resize(indices, (-(-len(indices) // width), width)).astype(np.int32))
         run = self._compiled
         found = concatenate(in_threads(run, jobs) if self.mesh.size == 1 else list(map(run, jobs)))
@@ -225,7 +264,14 @@ class Program:
         if self.searches:
             count = cast(Classes, cast(Model, self.source.model).classes).starts
             problem = with_best_start(replace(problem, initial=self.alike), self.settings, count)[0]
-        found = self._fit(HOST, index, problem, derivation)
+        if self.chains:
+            found = self._sample(HOST, index, problem, derivation)
+        else:
+            maximum = self.settings.solve(problem, HOST)
+            # Latent classes may have changed places on the way.
+            again = labelled_like(problem, maximum, problem.coordinates.natural(problem.initial))
+            maximum = maximum if again is problem else self.settings.solve(again, HOST)
+            found = replicate_fits.of_maximum(problem, self.settings, derivation, maximum)
         return self._row(found | {"status": fault if fault else found["status"]})
 
     def run(self, indices: Array) -> dict[str, Array]:

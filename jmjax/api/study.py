@@ -17,7 +17,6 @@ from jmjax.api.sources import OUTCOMES, source_of
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, Key, Numbers, Option, PyTree
-from jmjax.numerics.backend import cores
 from jmjax.numerics.keys import typed_key
 from jmjax.numerics.precision import on_host
 from jmjax.passes.sharding import mesh_of
@@ -142,8 +141,8 @@ def study(
             quantities. Their truth is its value for the true model, if it applies to that.
         truth: true values by name, where they are not those of the parameter of that name.
         level: the coverage of the intervals.
-        batch_size: replicates that each device fits together. The default is 1 on a processor and
-            16 on an accelerator. Memory is in proportion to it.
+        batch_size: replicates that each device fits together. The default is 1 on a processor, and
+            on an accelerator as many as have about 32,000 subjects. Memory is in proportion to it.
         devices: to share the replicates among. The default is all, on every machine.
         checkpoint: a file that keeps the results so far. The same call resumes from it, with as
             many replicates or more.
@@ -173,18 +172,15 @@ def study(
     source = source_of(simulator, params, model, replicates)
     check_counts(replicates=replicates, batch_size=batch_size)
     mesh = mesh_of(jax.devices() if devices is None else devices)
-    processor = mesh.devices[0].platform == "cpu"
-    batch = batch_size or (1 if processor else 16)
     chosen = jax.default_device.value if devices is None else next(iter(mesh.local_devices), None)
     with on_host(source.dtype), jax.default_device(chosen):
         store = Checkpoint(checkpoint, mesh)
         choices = method, derived, level, options
-        program = Program(key, source, *choices, mesh, batch, replicates)
+        program = Program(key, source, *choices, mesh, batch_size, replicates)
         known = program.truth({} if truth is None else dict(truth))
         rows = store.resume(program, replicates)
         done = len(rows["outcome"]) if rows else 0
-        # One processor device leaves the other cores to threads.
-        step = batch * (mesh.size if mesh.size > 1 or not processor else 4 * cores())
+        step = program.at_once
         with bar(
             progress, "Replicates", total=replicates, initial=min(done, replicates), unit=""
         ) as shown:

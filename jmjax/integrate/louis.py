@@ -8,10 +8,12 @@ markers in place. That leaves the integral alone, and takes those markers out of
 
 Here w = frame (1, u), with u standard normal given those markers. The first entries of u are the
 rule's axes, and the events cannot see the rest. Anything linear in u is an array whose axis `terms`
-holds its coefficients on (1, u). Unlike elsewhere, the subjects come first, for matrix products.
+holds its coefficients on (1, u). For the sake of matrix products, the subjects come first here, and
+the quantities in which the derivatives are taken come last.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,10 +25,10 @@ from jmjax.integrate.poisson import PoissonIntegrand
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.structure import LOG_TWO_PI, HazardSlopes
 from jmjax.numerics.arrays import Array, Index, PyTree
-from jmjax.numerics.backend import backend_of, namespace
-from jmjax.numerics.linalg import capped_exp, cholesky, sum_of_products, transposed_product
+from jmjax.numerics.backend import backend_of, namespace, stored
+from jmjax.numerics.linalg import capped_exp, cholesky, transposed_product, weigh
 
-Moves = Float[Array, "subjects quantities terms effects"]  # one vector, linear in u, for each
+Moves = Float[Array, "subjects effects terms quantities"]  # a vector, linear in u, for each
 
 
 class _Gaussian(NamedTuple):
@@ -37,18 +39,28 @@ class _Gaussian(NamedTuple):
     chain: Float[Array, "quantities parameters"]
 
 
+class _Nodes(NamedTuple):
+    """A block of a rule's nodes."""
+
+    chances: Float[Array, "subjects points"]
+    position: Float[Array, "subjects points 1+axes"]  # (1, z)
+    rates: Float[Array, "subjects points nodes"]  # the weighted hazards
+
+
 def chunk_information(
     found: ChunkIntegral, quadrature: Quadrature, level: Index, weight: Float[Array, " subjects"]
 ) -> Float[Array, "parameters parameters"]:
-    """Minus the Hessian of the weighted sum of the log integrals, by the rule at that level."""
+    """Minus the Hessian of the weighted sum of the log integrals, by the rule at that level.
+
+    Each of the matrices that add up to it matters only through its symmetric part.
+    """
     forms, xp = found.forms, namespace(found.score, weight)
-    frame = _first(_frame(found))
+    frame = _kept(_frame(found).T)
     gaussian = _of_gaussian_parts(found, frame, weight)
     hessian = gaussian.chain.T @ gaussian.hessian @ gaussian.chain
     if forms.events is not None:
-        slopes = forms.events.slopes()
+        slopes, effects = forms.events.slopes(), _small(forms.normal.root[None], frame)
         chain = xp.concatenate([slopes.chain, gaussian.chain])
-        effects = frame @ forms.normal.root.T
         own = _of_events(found, slopes, effects, gaussian.velocity, quadrature, level, weight)
         hessian += chain.T @ own @ chain + slopes.bend(found.slope[0] * weight)
     return -(hessian + hessian.T) / 2
@@ -56,20 +68,42 @@ def chunk_information(
 
 def _first(tree: PyTree) -> PyTree:
     """With the subjects moved from the last axis to the first."""
-    moved = jax.tree.map(lambda x: namespace(x).moveaxis(x, -1, 0), tree)
-    return jax.tree.map(np.ascontiguousarray, moved) if namespace(moved) is np else moved
+    return jax.tree.map(lambda x: namespace(x).moveaxis(x, -1, 0), tree)
 
 
 def _gram(left: Array, right: Array, weight: Array) -> Float[Array, "left right"]:
-    """For arrays [subjects, quantities, ...]: the weighted sum of products over all but those."""
-    xp, others = namespace(left, right), (0, *range(2, left.ndim))
-    return xp.tensordot(left * weight.reshape(-1, *(1,) * (left.ndim - 1)), right, (others, others))
+    """For arrays [subjects, ..., quantities]: the weighted sum of products over all but the last."""
+    right, rows = right * weight.reshape(-1, *(1,) * (left.ndim - 1)), math.prod(left.shape[:-1])
+    return left.reshape(rows, left.shape[-1]).T @ right.reshape(rows, right.shape[-1])
 
 
-def _times(moves: Array, matrices: Float[Array, "subjects rows columns"]) -> Array:
-    """Each subject's vectors on the last axis, times that subject's matrix."""
-    flat = moves.reshape(len(moves), -1, moves.shape[-1])
-    return (flat @ matrices).reshape(*moves.shape[:-1], matrices.shape[-1])
+def _product(matrices: Float[Array, "subjects rows inner"], arrays: Array) -> Array:
+    """Each subject's matrix, times their array along its first axis."""
+    flat = arrays.reshape(*arrays.shape[:2], math.prod(arrays.shape[2:]))
+    return (matrices @ flat).reshape(len(arrays), matrices.shape[1], *arrays.shape[2:])
+
+
+def _small(matrices: Float[Array, "subjects rows inner"], arrays: Array) -> Array:
+    """`_product` over a short axis, which a compiler can then join with its neighbours."""
+    if namespace(matrices, arrays) is np:
+        return _product(matrices, arrays)
+    matrices = matrices.reshape(*matrices.shape, *(1,) * (arrays.ndim - 2))
+    return weigh(matrices.swapaxes(0, 2).swapaxes(1, 2), arrays.swapaxes(0, 1)[:, :, None])
+
+
+def _kept(tree: PyTree) -> PyTree:
+    """Computed once. A compiler would otherwise repeat the work within each large array's loop."""
+    return tree if namespace(tree) is np else stored(tree)
+
+
+def _joined(*arrays: Array) -> Array:
+    """Their quantities, side by side."""
+    return _kept(namespace(*arrays).concatenate(_kept(arrays), -1))
+
+
+def _after(count: int, array: Array) -> Array:
+    """With that many zeros before its quantities."""
+    return namespace(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(count, 0)])
 
 
 def _frame(found: ChunkIntegral) -> Float[Array, "terms effects subjects"]:
@@ -83,50 +117,63 @@ def _frame(found: ChunkIntegral) -> Float[Array, "terms effects subjects"]:
     return xp.concatenate(rows)
 
 
-def _on_terms(array: Array, terms: int) -> Array:
-    """A slope or a moment along (1, axes), with 0 for the terms that the events cannot see."""
-    return namespace(array).pad(array, ((0, 0), (0, terms - array.shape[1]), (0, 0)))
-
-
-def _of_gaussian_parts(found: ChunkIntegral, frame: Array, weight: Array) -> _Gaussian:
-    """All that does not pass through the log hazards. Only its symmetric part has a meaning."""
+def _of_gaussian_parts(
+    found: ChunkIntegral, frame: Float[Array, "subjects effects terms"], weight: Array
+) -> _Gaussian:
+    """All that does not pass through the log hazards."""
     xp, (normal, markers, _, _) = namespace(frame), found.forms
-    root, (_, terms, size) = normal.root, frame.shape
-    unit, first = np.eye(size, dtype=frame.dtype), np.arange(terms) == 0
-    rows, columns = np.nonzero(normal.places >= 0)
-    chain = np.eye(len(found.score), dtype=frame.dtype)
-
-    excess = _on_terms(_on_terms(_first(found.excess), terms).mT, terms)
-    moments = (np.eye(terms, dtype=frame.dtype) + excess)[:, None]  # of (1, u), given all the data
-    # An entry of the root moves one effect, by one entry of w.
-    direct = frame.mT[:, columns, :, None] * unit[rows, None]
-    by_events = _on_terms(_first(found.by_effects).mT, terms).mT[:, rows, :, None]
-    turning = by_events * unit[columns, None]
-    if markers is None:
+    root, (count, size, terms) = normal.root[None], frame.shape
+    rows, columns = np.nonzero(normal.places >= 0)  # an entry moves its row's b by its column's w
+    unit, chain = (np.eye(n, dtype=frame.dtype) for n in (size, len(found.score)))
+    direct = unit[:, None, rows] * _kept(frame.mT[:, None, :, columns])
+    if markers is None or found.of_markers is None:
         return _Gaussian(xp.zeros((len(rows),) * 2, frame.dtype), direct, chain[normal.entries])
 
-    # The markers' slope in b; its change with each quantity; and the same for their slope in w.
-    curvature = _first(markers.curvature)
-    slope = first[:, None] * _first(markers.linear)[:, None] - frame @ root.T @ curvature
+    first, unseen = np.arange(terms) == 0, (0, terms - len(found.excess))
+    half = np.where(first, 1, 0.5).astype(frame.dtype)
+    excess = xp.pad(_first(found.excess), ((0, 0), unseen, unseen))
+    moments = np.eye(terms, dtype=frame.dtype) + excess  # of (1, u), given all the data
+    curvature, linear, covariance = _first(
+        (markers.curvature, markers.linear, found.given.covariance)
+    )
+    slope = first * linear[..., None] - _small(curvature, _small(root, frame))  # the markers', in b
     own = markers.bends(slope, found.of_markers.slopes)
-    pulled = _times(direct, curvature)
-    changes = xp.concatenate([own.in_effects, -pulled], 1)
-    turned = slope.mT[:, rows, :, None] * unit[columns, None]
 
-    def after_own(moves: Array) -> Array:
-        return xp.concatenate([xp.zeros_like(own.in_effects), moves], 1)
+    def force(matrix: Array, frame: Array, slope: Array, in_effects: Array) -> list[Moves]:
+        """A matrix times each quantity's change in the markers' slope in w."""
+        turned = _small(matrix, xp.broadcast_to(root.mT, curvature.shape))
+        factors = matrix, slope.mT, _small(turned, curvature), frame.mT
+        places = columns, rows, rows, columns
+        a, b, c, d = _kept([x[..., at] for x, at in zip(factors, places, strict=True)])
+        by_root = a[:, :, None] * b[:, None] - c[:, :, None] * d[:, None]
+        return [_product(turned, in_effects), by_root]
 
-    force = (changes.reshape(-1, size) @ root).reshape(changes.shape) + after_own(turned)
-    half = np.where(first, 1, 0.5).astype(frame.dtype)[:, None]
-    velocity = _times(force, _first(found.given.covariance)) * half
-    # The last term but one is from the Jacobian of that movement.
-    opposed = moments @ (force * (2 - half)) - force * (1 - half) + 2 * after_own(turning)
-    hessian = _gram(velocity, opposed, weight)
-    by_root = _gram(direct, moments @ xp.concatenate([2 * own.in_effects, -pulled], 1), weight)
-    by_own = xp.pad(own.in_own @ weight, ((0, 0), (0, len(rows))))
+    # The terms in two velocities, less one from the Jacobian of that movement. The events' slope in
+    # b meets a velocity too, since the root that turns it into b is itself changing.
+    mixing = moments * (2 - half) - np.diag(1 - half)
+    by_events = xp.pad(_first(found.by_effects), ((0, 0), (0, 0), unseen))
+    mixed = (
+        _product(mixing, x.swapaxes(1, 2)).swapaxes(1, 2) for x in (frame, slope, own.in_effects)
+    )
+    opposed = force(unit[None], next(mixed), next(mixed) + 2 * by_events, next(mixed))
+    opposed = _joined(*opposed)
+    halved = frame * half, slope * half, own.in_effects * half[:, None]
+    hessian = _gram(_joined(*force(covariance, *halved)), opposed, weight)
+
+    # The second derivatives with w held still.
+    weighted = _small(moments, frame.mT)
+    across = own.in_effects.swapaxes(1, 2).reshape(count, terms, -1)
+    across = _gram(weighted, across, weight).reshape(size, size, -1)[columns, rows]
+    within = _gram(*(x.reshape(count, -1) for x in (curvature, _small(frame, weighted))), weight)
+    within = within[size * rows[:, None] + rows, size * columns[:, None] + columns]
+    still = [
+        xp.pad(own.in_own @ weight, ((0, 0), (0, len(rows)))),
+        xp.hstack([2 * across, -within]),
+    ]
+    by_own, by_root = force(_small(root, covariance), *halved)
     return _Gaussian(
-        hessian + xp.concatenate([by_own, by_root]),
-        (velocity.reshape(-1, size) @ root.T).reshape(velocity.shape) + after_own(direct),
+        hessian + xp.concatenate(still),
+        _joined(by_own, by_root + direct),
         chain[[*found.of_markers.chain, *normal.entries]],
     )
 
@@ -134,91 +181,96 @@ def _of_gaussian_parts(found: ChunkIntegral, frame: Array, weight: Array) -> _Ga
 def _of_events(
     found: ChunkIntegral,
     slopes: HazardSlopes,
-    effects: Float[Array, "subjects terms effects"],
+    effects: Float[Array, "subjects effects terms"],
     velocity: Moves,
     quadrature: Quadrature,
     level: Index,
     weight: Array,
 ) -> Float[Array, "quantities quantities"]:
     """All that does. The quantities are the events' own, whose last are the links' coefficients,
-    and then those that `velocity` has. Only the symmetric part has a meaning."""
-    xp, seen = namespace(velocity), len(found.affine)
+    and then those that `velocity` has."""
     assert found.forms.events is not None
-    offset, links, loadings = _first((slopes.offset, slopes.loadings, found.forms.events.loadings))
-    plain, moving = offset.shape[1] - links.shape[1], links.shape[1] + velocity.shape[1]
+    xp, seen, event = namespace(velocity), len(found.affine), found.forms.events.nodes.event.T
+    offset, loadings, slope = _kept(
+        (_kept(slopes.offset).T, found.forms.events.loadings.T, found.slope.T)
+    )
+    links = _kept(_kept(slopes.loadings).transpose(3, 1, 2, 0))  # [subjects, effects, nodes, links]
+    (count, nodes, size), linked, moved = loadings.shape, links.shape[-1], velocity.shape[-1]
+    plain, moving = offset.shape[-1] - linked, linked + moved
 
-    # Each quantity's change in the log hazards: [subjects, quantities, terms, nodes].
-    tilts = xp.concatenate([effects[:, None] @ links, _times(velocity, loadings)], 1)
-    levels = xp.concatenate([offset[:, :plain], tilts[:, :, 0]], 1)
-    levels += xp.pad(offset[:, plain:], ((0, 0), (plain, velocity.shape[1]), (0, 0)))
-    rates, variance = _over_nodes(found, levels, tilts, quadrature, level, weight)
+    # Each quantity's change in the log hazards, at the mean of w and for a step along each axis.
+    by_links = _product(effects.mT, links).swapaxes(1, 2)
+    at_mean = offset[..., plain:] + by_links[:, :, 0], loadings @ velocity[:, :, 0]
+    levels = _joined(offset[..., :plain], *at_mean)
+    tilts = _joined(by_links[:, :, 1:seen], _product(loadings, velocity[:, :, 1:seen]))
+    # Beyond the axes, the change is the loadings times the velocity, or else a link's own.
+    by_links, beyond = by_links[:, :, seen:], loadings[..., :0]
+    if by_links.shape[2]:
+        beyond = _joined(loadings, by_links.reshape(count, nodes, -1))
+    along = slope[:, :, 1:].reshape(count, 1, -1) @ tilts.reshape(count, -1, moving)
+    mean = slope[:, None, :, 0] @ levels + _after(plain, along)
+
+    def sums(at: _Nodes) -> tuple[Array, ...]:
+        """The mean of the weighted hazards times (1, z)(1, z)'; and the scores' variance."""
+        residuals, root = event[:, None] - at.rates, xp.sqrt(at.chances)[..., None]
+        tilted = weigh(
+            at.position.T[1:, ..., None], _product(residuals, tilts).transpose(2, 1, 0, 3)
+        )
+        white = (residuals @ levels + _after(plain, tilted.swapaxes(0, 1)) - mean) * root
+        pairs = (at.position[..., None] * at.position[:, :, None]).reshape(count, -1, seen**2)
+        rest = residuals @ beyond * root
+        by_rest = rest[..., size:].reshape(
+            count, rest.shape[1] * (effects.shape[-1] - seen), linked
+        )
+        variance = _gram(white, white, weight), _gram(by_rest, by_rest, weight)
+        return at.rates.mT @ (pairs * root**2), *variance, rest[..., :size].mT @ rest
+
+    rates, variance, of_links, of_rest = _over_nodes(found, quadrature, level, sums)
+    rates = rates.reshape(count, nodes, seen, seen)
 
     # The mean of the hazard times the square of its change.
-    along, beyond = tilts[:, :, 1:seen], tilts[:, :, seen:]
-    mixed = sum_of_products(along, rates[:, None, 0, 1:], -2)
-    spread = sum_of_products(along[:, :, None], rates[:, None, 1:, 1:], -2)
-    spread = xp.concatenate([spread, beyond * rates[:, None, :1, 0]], 2)
-    squares = levels * rates[:, :1, 0] + xp.pad(2 * mixed, ((0, 0), (plain, 0), (0, 0)))
-    within = -_gram(tilts[:, :, 1:], spread, weight)
+    spread = _small(rates[..., 1:].reshape(-1, seen, seen - 1), tilts.reshape(-1, seen - 1, moving))
+    spread = spread.reshape(count, nodes, seen, moving)
+    squares = _gram(levels, levels * rates[:, :, 0, :1], weight)
+    squares += _after(plain, 2 * _gram(levels, spread[:, :, 0], weight))
     # A link's coefficient multiplies effects that the other quantities move.
-    pulls = _first(found.slope)[:, None] @ links.mT
-    crossed = 2 * _gram(pulls, velocity[:, :, :seen], weight)
-    within += xp.pad(crossed, ((0, moving - len(crossed)), (len(crossed), 0)))
-    return variance - _gram(levels, squares, weight) + xp.pad(within, (plain, 0))
+    crossed = _gram(slope.mT[:, None] @ links, velocity[:, :, :seen], weight)
+    corner = xp.zeros((moved, moved), crossed.dtype)
+    if beyond.shape[-1]:
+        unseen, hazards = velocity[:, :, seen:], rates[:, :, 0, :1]
+        of_rest -= (loadings * hazards).mT @ beyond
+        of_links -= _gram(by_links, by_links * hazards[..., None], weight)
+        crossed += _gram(of_rest[..., size:].reshape(*unseen.shape[:-1], linked), unseen, weight)
+        corner = _gram(unseen, _product(of_rest[..., :size], unseen), weight)
+    within = xp.concatenate([xp.hstack([of_links, 2 * crossed]), _after(linked, corner)])
+    within -= _gram(tilts, spread[:, :, 1:], weight)
+    return variance - squares + xp.pad(within, (plain, 0))
 
 
 def _over_nodes(
-    found: ChunkIntegral,
-    levels: Float[Array, "subjects quantities nodes"],
-    tilts: Float[Array, "subjects moving terms nodes"],
-    quadrature: Quadrature,
-    level: Index,
-    weight: Array,
-) -> tuple[Float[Array, "subjects 1+axes 1+axes nodes"], Float[Array, "quantities quantities"]]:
-    """The posterior mean of the weighted hazards times (1, z)(1, z)', and the scores' variance."""
-    backend, seen = backend_of(levels), len(found.affine)
-    xp, (count, size, _), plain = backend.xp, levels.shape, levels.shape[1] - tilts.shape[1]
+    found: ChunkIntegral, quadrature: Quadrature, level: Index, sums: Callable[[_Nodes], PyTree]
+) -> PyTree:
+    """Add up what `sums` makes of each block of the rule's nodes."""
     assert found.forms.events is not None
-    nodes = found.forms.events.nodes
+    backend, nodes, axes = backend_of(found.affine), found.forms.events.nodes, len(found.axes)
+    xp = backend.xp
     integrand = PoissonIntegrand(found.affine, nodes.weight, 0 * found.affine[:, 0])
     scale = cholesky(integrand.expand(found.modes)[2])[1]
-    volume = xp.log(math.prod(scale[k, k] for k in range(seen - 1))) - (seen - 1) * LOG_TWO_PI / 2
+    volume = xp.log(math.prod(scale[k, k] for k in range(axes))) - axes * LOG_TWO_PI / 2
     constant = volume + found.given.log_likelihood - found.log_value
-    affine, at_risk, event, slope, scale = _first(
-        (found.affine, nodes.weight, nodes.event, found.slope, scale)
-    )
-    points, log_weights, edges = map(
-        xp.asarray, (quadrature.nodes, quadrature.log_weights, quadrature.edges)
+    affine, at_risk, event, scale = _first((found.affine, nodes.weight, nodes.event, scale))
+    points, log_weights, edges = (
+        xp.asarray(x) for x in (quadrature.nodes, quadrature.log_weights, quadrature.edges)
     )
 
-    def scores(residuals: Array, z: Array) -> tuple[Array, Array]:
-        """At each node: the scores, and their slopes along what the events cannot see."""
-        slopes = _times(tilts[:, :, 1:], residuals.mT)
-        tilted = sum_of_products(slopes[:, :, : seen - 1], z.mT[:, None], -2)
-        return levels @ residuals.mT + xp.pad(tilted, ((0, 0), (plain, 0), (0, 0))), slopes
-
-    moved = tilts[:, :, 1:seen].reshape(count, size - plain, -1) @ slope[:, 1:].reshape(
-        count, -1, 1
-    )
-    mean = levels @ slope[:, 0, :, None] + xp.pad(moved, ((0, 0), (plain, 0), (0, 0)))
-
-    def add(k: Index, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        z = found.modes.T[:, None] + points[k] @ scale
-        extended = xp.pad(z, ((0, 0), (0, 0), (1, 0)), constant_values=1)
-        log_hazards = extended @ affine
+    def block(k: Index) -> PyTree:
+        z = found.modes.T[:, None] + _small(points[k][None], scale)
+        log_hazards = affine[:, :1] + _small(z, affine[:, 1:])
         rates = at_risk[:, None] * capped_exp(log_hazards)
         logs = xp.sum(event[:, None] * log_hazards - rates, 2) - xp.sum(z**2, 2) / 2
         chances = xp.exp(logs + log_weights[k] + constant[:, None])
+        position = xp.pad(z, ((0, 0), (0, 0), (1, 0)), constant_values=1)
         # A node far out can have an immense hazard, whose square must not meet its chance of 0.
-        rates *= chances[..., None] > 0
-        pairs = (extended.mT[:, :, None] * extended.mT[:, None]).reshape(count, seen**2, -1)
-        at_nodes, slopes = scores(event[:, None] - rates, z)
-        white = (at_nodes - mean) * xp.sqrt(chances)[:, None]
-        unseen = slopes[:, :, seen - 1 :] * xp.sqrt(chances)[:, None, None]
-        variance = _gram(white, white, weight) + xp.pad(_gram(unseen, unseen, weight), (plain, 0))
-        return sums[0] + pairs * chances[:, None] @ rates, sums[1] + variance
+        return sums(_Nodes(chances, position, rates * (chances[..., None] > 0)))
 
-    blank = xp.zeros((count, seen**2, levels.shape[2]), levels.dtype)
-    nothing = blank, xp.zeros((size, size), levels.dtype)
-    rates, variance = backend.fori_loop(edges[level], edges[level + 1], add, nothing)
-    return rates.reshape(count, seen, seen, -1), variance
+    return backend.total(block, edges[level], edges[level + 1])

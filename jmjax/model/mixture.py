@@ -102,10 +102,10 @@ class Mixture(Record):
         logs = xp.pad(later, [(0, 0)] * (later.ndim - 1) + [(1, 0)])
         return logs - log_total(logs)[..., None]
 
-    def relabelling(self, order: Sequence[int]) -> Float[np.ndarray, "parameters parameters"]:
+    def relabelling(self, order: Sequence[int] | Array) -> Float[Array, "parameters parameters"]:
         """The matrix that gives the same model, with the class `order[k]` in place k."""
-        unit, order = np.eye(self.size), list(order)
-        matrix, odds = unit.copy(), np.pad(unit[self.odds_table], ((1, 0), (0, 0), (0, 0)))
-        matrix[self.table] = unit[self.table[order]]
-        matrix[self.odds_table] = odds[order[1:]] - odds[order[0]]
-        return matrix
+        xp, unit = namespace(order), np.eye(self.size)
+        order, odds = xp.asarray(order), np.pad(unit[self.odds_table], ((1, 0), (0, 0), (0, 0)))
+        own, odds = xp.asarray(unit[self.table])[order], xp.asarray(odds)[order]
+        rows = xp.concatenate([x.reshape(-1, self.size) for x in (own, odds[1:] - odds[0])])
+        return rows[np.unique(np.append(self.table, self.odds_table), return_index=True)[1]]

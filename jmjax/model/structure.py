@@ -185,7 +185,7 @@ class QuadraticBends(NamedTuple):
     """Second derivatives, for the quantities of a `ChunkQuadratic`'s score."""
 
     # Of each one and the effects. It is linear in these, as the slope that it is made from is.
-    in_effects: Float[Array, "subjects quantities terms effects"]
+    in_effects: Float[Array, "subjects effects terms quantities"]
     in_own: Float[Array, "quantities quantities subjects"]  # at their posterior mean
 
 
@@ -205,7 +205,7 @@ class ChunkQuadratic(NamedTuple):
     curvature: Float[Array, "effects effects subjects"]
     # From the effects' posterior mean, and the diagonal of the curvature times their covariance.
     score: Callable[[Array, Array], ChunkScore]
-    # From the slope in the effects, [subjects, terms, effects], and the slopes of that score.
+    # From the slope in the effects, [subjects, effects, terms], and the slopes of that score.
     bends: Callable[[Array, Array], QuadraticBends]
 
 

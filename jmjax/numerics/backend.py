@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -43,10 +43,18 @@ class Backend(NamedTuple):
     fori_loop: Callable[..., Any]
     scan: Callable[..., Any]
     cond: Callable[..., Any]
-    map: Callable[..., Any]  # over many like jobs, which the host shares among its cores
+    map: Callable[..., Any]  # over many like jobs, side by side: on the host's cores or a device's
     each: Callable[..., Any]  # over a few, one after the other
     # From an index, some functions and a state, to the state that the chosen function makes of it.
     switch: Callable[..., Any]
+
+    def total(self, term: Callable[[Index], T], low: Index, high: Index) -> T:
+        """The sum of some pytrees, of which there is at least one."""
+        if self.xp is np:
+            return jax.tree.map(lambda *x: reduce(np.add, x), *map(term, range(low, high)))
+        term = jax.jit(term)  # traced once, for its shapes and for the loop
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, low))
+        return lax.fori_loop(low, high, lambda k, x: jax.tree.map(jnp.add, x, term(k)), nothing)
 
     def when(self, test: Any, change: Callable[[T], T], state: T) -> T:
         return self.switch(self.xp.int32(test), [lambda same: same, change], state)
@@ -76,6 +84,10 @@ def _cond(test: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return yes() if test else no()
 
 
+def _traced_map(function: Callable[[Array], T], jobs: Array) -> T:
+    return lax.map(function, jobs) if on_processor() else jax.vmap(function)(jobs)
+
+
 def _traced_switch(index: Index, functions: Sequence[Callable[[T], T]], state: T) -> T:
     def typed(function: Callable[[T], T], old: T) -> T:
         return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), function(old), old)
@@ -98,7 +110,7 @@ HOST = Backend(
     lambda k, functions, state: functions[k](state),
 )
 TRACED = Backend(
-    jnp, lax.while_loop, lax.fori_loop, lax.scan, lax.cond, lax.map, lax.map, _traced_switch
+    jnp, lax.while_loop, lax.fori_loop, lax.scan, lax.cond, _traced_map, lax.map, _traced_switch
 )
 
 

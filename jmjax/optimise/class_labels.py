@@ -3,36 +3,50 @@
 import numpy as np
 from jaxtyping import Float
 
-from jmjax.numerics.arrays import Array, ParameterVector
+from jmjax.numerics.arrays import Array, Flag, Number, ParameterVector
+from jmjax.numerics.backend import namespace
 from jmjax.optimise.verdict import Maximum
 from jmjax.passes.problem import Problem
 
-Relabelling = Float[np.ndarray, "parameters parameters"]
+Relabelling = Float[Array, "parameters parameters"]
 
 
-def allows(problem: Problem, relabelling: Relabelling, params: ParameterVector) -> bool:
+def allows(problem: Problem, relabelling: Relabelling, params: ParameterVector) -> Flag:
     """Whether the held values and the ties survive it. If not, they say which class is which."""
-    source, values = np.array(problem.coordinates.source), relabelling @ params
-    leaders = np.append(problem.coordinates.leaders, 0)[source]
-    wanted = np.where(source < 0, problem.coordinates.held, values[leaders])
-    return bool(np.allclose(values, wanted, 1e-5, 0))
+    xp, source = namespace(relabelling, params), np.array(problem.coordinates.source)
+    values, leaders = relabelling @ params, np.append(problem.coordinates.leaders, 0)[source]
+    wanted = xp.where(source < 0, problem.coordinates.held, values[leaders])
+    return xp.all(xp.isclose(values, wanted, 1e-5, 0))
 
 
-def by_size(problem: Problem, params: ParameterVector, sizes: Array) -> Relabelling | None:
-    """What puts the largest class first; None if it is, or if the model tells the classes apart."""
-    classes, order = problem.density.classes, np.argsort(-sizes, stable=True)
-    if classes is None or np.all(np.diff(order) > 0):
+def by_size(problem: Problem, params: ParameterVector, sizes: Array) -> Relabelling:
+    """What puts the largest class first. It is the identity if the model tells them apart."""
+    xp, classes = namespace(params, sizes), problem.density.classes
+    assert classes is not None
+    matrix = classes.relabelling(xp.argsort(-sizes, stable=True)).astype(params.dtype)
+    same = xp.isclose(_preference(problem, params), _preference(problem, matrix @ params), 1e-6)
+    return xp.where(
+        same & allows(problem, matrix, params), matrix, xp.eye(len(params), dtype=params.dtype)
+    )
+
+
+def by_shares(problem: Problem, params: ParameterVector) -> Relabelling | None:
+    """`by_size` at a maximum, where a class's size is the sum of the subjects' chances of it before
+    their outcomes are seen. That takes no pass."""
+    if (classes := problem.density.classes) is None:
         return None
-    matrix = classes.relabelling(order.tolist())
-    same = np.isclose(_preference(problem, params), _preference(problem, matrix @ params), 1e-6)
-    return matrix if same and allows(problem, matrix, params) else None
+    xp, sizes = namespace(params), 0 * params[: classes.count]
+    for group in problem.groups:
+        design = classes.design(group.subjects.covariates, group.subjects.start[:, 0])
+        sizes += group.weight @ xp.exp(classes.log_shares(params, design))
+    return by_size(problem, params, sizes)
 
 
-def _preference(problem: Problem, params: ParameterVector) -> float:
+def _preference(problem: Problem, params: ParameterVector) -> Number:
     """The log prior less the penalty."""
     coordinates, parts = problem.coordinates, problem.prior.assigned.parts if problem.prior else ()
     total = sum(prior.log_density(coordinates.layout, at, params) for prior, at in parts)
-    return float(total - problem.penalties.value(params, params[coordinates.leaders]))
+    return total - problem.penalties.value(params, params[coordinates.leaders])
 
 
 def nearest_orders(problem: Problem, vectors: Array, target: Array, se: Array) -> Array:

@@ -22,7 +22,7 @@ from jmjax.optimise.class_labels import Relabelling, by_size, matching
 from jmjax.optimise.fit_state import Goal
 from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.maximum import find_maximum
-from jmjax.optimise.settings import PILOT, Settings
+from jmjax.optimise.settings import Settings
 from jmjax.optimise.verdict import Maximum, Status
 from jmjax.optimise.weighting import with_unit_weight
 from jmjax.passes.effect_posteriors import class_chances
@@ -30,6 +30,7 @@ from jmjax.passes.objective import Objective
 from jmjax.passes.problem import Problem, closed, pooled, with_start
 
 STARTS_PER_CLASS, MOST_BATCHES = 4, 3
+SEARCHED = 2**14  # subjects of a far larger cohort, on whom the starts are climbed
 SAME_TOP = 0.1  # in the log-likelihood, between two starts that reached one maximum
 TETHERED, ROUGHLY = 0.3, 0.1  # how near a start climbs to its top, in standard errors
 CLIMB = 300  # steps
@@ -64,7 +65,7 @@ def with_best_start(
         return problem, ()
     classes = problem.density.classes
     assert classes is not None
-    some = problem._thinned(PILOT) if problem.size > 2 * PILOT else problem
+    some = problem._thinned(SEARCHED) if problem.size > 2 * SEARCHED else problem
     some, scale = (some, 1.0) if problem.prior else with_unit_weight(some, settings.se)
     objective = settings.objective(some, HOST)
     one = _one_class(objective)
@@ -106,9 +107,9 @@ def largest_first(
     if problem.density.classes is None or found.status == Status.NOT_FINITE:
         return problem, found
     objective = replace(settings, time_level=int(found.time_level)).objective(problem, HOST)
-    if (order := by_size(problem, found.params, class_sizes(objective, found.params))) is None:
-        return problem, found
-    return (problem := relabelled(problem, found.params, order)), solve(problem)
+    order = by_size(problem, found.params, class_sizes(objective, found.params))
+    again = relabelled(problem, found.params, order)
+    return again, found if again is problem else solve(again)
 
 
 def labelled_like(problem: Problem, found: Maximum, target: ParameterVector) -> Problem:
@@ -125,7 +126,7 @@ def class_sizes(objective: Objective, params: ParameterVector) -> Float[Array, "
 
 def relabelled(problem: Problem, params: ParameterVector, order: Relabelling | None) -> Problem:
     """The problem, starting at these values with its classes in another order."""
-    if order is None:
+    if order is None or np.array_equal(order, np.eye(len(order))):
         return problem
     guessed = None if problem.guessed is None else order @ problem.guessed
     return replace(with_start(problem, _named(problem, order @ params)), guessed=guessed)

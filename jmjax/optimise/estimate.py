@@ -60,7 +60,10 @@ def without_error(problem: Problem, maximum: Maximum) -> Array:
     return namespace(maximum).append(maximum.flat, False)[source]
 
 
-def estimate(problem: Problem, maximum: Maximum, se: str) -> Estimate:
+def estimate(
+    problem: Problem, maximum: Maximum, se: str, relabelling: Array | None = None
+) -> Estimate:
+    """`relabelling` puts any latent classes in another order."""
     xp, layout, plan = namespace(maximum), problem.density.layout, maximum.coordinates.plan
     params, jacobian = maximum.coordinates.linearise(maximum.free)
     covariance = jacobian @ maximum.covariance(se) @ jacobian.T
@@ -68,6 +71,9 @@ def estimate(problem: Problem, maximum: Maximum, se: str) -> Estimate:
     # A parameter that the boundary fixes, such as a variance of 0, has no standard error.
     fixed = (xp.diagonal(covariance) == 0) & xp.any(maximum.boundary)
     unknown |= fixed & np.isin(np.arange(len(params)), layout.effects) & (plan.source >= 0)
+    if relabelling is not None:
+        params, covariance = relabelling @ params, relabelling @ covariance @ relabelling.T
+        unknown = xp.any((relabelling != 0) & unknown, 1)
     covariance = xp.where(unknown[:, None] | unknown, np.nan, (covariance + covariance.T) / 2)
     return Estimate(
         layout.unpack(params),

@@ -40,7 +40,9 @@ class OptaxOptimiser(Protocol):
 
 def refuse_lasso(objective: Objective) -> None:
     if objective.problem.penalties.lasso is not None:
-        raise ValueError("Only the default optimiser can solve a lasso. Leave out optimizer=.")
+        raise ValueError(
+            "Only the default optimiser or BFGS can solve a lasso. Leave out optimizer=."
+        )
 
 
 def _update(
@@ -143,7 +145,7 @@ def characteristic_moves(optimizer: Any) -> Array:
     They are the sizes of its moves on a bowl whose bottom wanders, over a fit's most steps. For a
     `StochasticGradient`, its settings come first.
     """
-    if optimizer is None:
+    if optimizer in (None, "bfgs"):  # which find the same maximum
         return np.zeros(0)
     if not hasattr(optimizer, "update"):
         words = np.asarray(jax.random.key_data(check_key(optimizer.key, default=True)))

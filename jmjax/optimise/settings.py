@@ -22,7 +22,7 @@ from jmjax.passes.sharding import Sharded
 from jmjax.passes.traced import Traced
 from jmjax.passes.uncompiled import Uncompiled, needs_no_compiling
 
-PILOT = 2**14  # subjects, whose own fit is the start for a far larger cohort
+PILOT = 4000  # subjects, whose own fit is the start for a far larger cohort
 
 
 @dataclass(frozen=True)

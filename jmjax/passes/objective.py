@@ -118,7 +118,7 @@ class Objective:
         self.xp = xp = self.backend.xp
         self.dtype = problem.dtype
         self.batches: list[Batch] = []
-        self._row_bytes = 0
+        self._row_bytes, self._prepares_in_kernel = 0, False
         rows_of_groups, designs, classes = [], [], problem.density.classes
         for group in problem.groups:
             signs, rows = zip(*problem.density.rows(group.subjects), strict=True)
@@ -150,6 +150,7 @@ class Objective:
         room = KEPT_BYTES if on_processor() else device_memory() // 4
         afresh = self._row_bytes * count > room and self.may_prepare_in_kernel
         first = self._next_row
+        self._prepares_in_kernel |= afresh
 
         def prepared(start: int) -> PyTree:
             if afresh:
@@ -260,7 +261,9 @@ class Objective:
 
     @property
     def _informs(self) -> bool:
-        return self.problem.density.gives_information and not self.quadrature.orders
+        """One kernel serves with and without it. But one that only checks needs none."""
+        own_kernel = self.rule.check and self._prepares_in_kernel
+        return self.problem.density.gives_information and not (self.quadrature.orders or own_kernel)
 
     def work(self, levels: Levels) -> float:
         """Roughly, a pass's nodes over effects times its nodes over time."""

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.numerics.arrays import Array, Key, ParameterVector
-from jmjax.numerics.backend import HOST, TRACED, Backend, Compiled
+from jmjax.numerics.backend import HOST, TRACED, Backend, Compiled, backend_of
 from jmjax.optimise.ascent import visit
 from jmjax.optimise.class_labels import labelled_draws
-from jmjax.optimise.class_starts import labelled_like
 from jmjax.optimise.estimate import estimate
 from jmjax.optimise.settings import Settings
-from jmjax.optimise.verdict import Status
+from jmjax.optimise.verdict import Maximum, Status
 from jmjax.optimise.weighting import criterion_terms, mean_sampling_weight
 from jmjax.passes.problem import Problem
 from jmjax.sampling import information, mcmc
@@ -86,14 +85,12 @@ class Derivation:
         return backend.xp.asarray(found)
 
 
-def by_likelihood(
-    problem: Problem, settings: Settings, derivation: Derivation, backend: Backend
+def of_maximum(
+    problem: Problem, settings: Settings, derivation: Derivation, maximum: Maximum
 ) -> dict[str, Array]:
     """Estimates and standard errors: the parameters', then by the delta method the derived."""
-    xp, maximum = backend.xp, settings.solve(problem, backend)
-    if backend is HOST and problem.density.classes:  # which may have changed places on the way
-        again = labelled_like(problem, maximum, problem.coordinates.natural(problem.initial))
-        maximum = maximum if again is problem else settings.solve(again, backend)
+    backend = backend_of(maximum)
+    xp = backend.xp
     found = estimate(problem, maximum, settings.se)
     params, se = (
         xp.stack([each[name] for name in problem.names]) for each in (found.params, found.se)

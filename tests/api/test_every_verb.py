@@ -240,7 +240,9 @@ def test_two_ways_of_writing_a_study_agree(name, make):
             with pytest.raises(ValueError, match="sandwich"):
                 called(name, case)
         return
-    first, second = (numbers(name, called(name, case), case) for case in cases)
+    results = [called(name, case) for case in cases]
+    with jax.enable_x64(True):
+        first, second = (numbers(name, *each) for each in zip(results, cases, strict=True))
     if make in (*REGROUPED, weights_rescaled):
         counts = ["at_risk", "cases", "subjects", "visits", "followed"]
         first, second = (x.drop(columns=counts, errors="ignore") for x in (first, second))

@@ -84,15 +84,13 @@ def test_an_anchored_score_is_the_derivative_of_the_value(sparse):
     np.testing.assert_allclose((high.values - low.values) / 2e-6, middle.scores @ step, atol=1e-5)
 
 
-def test_passes_that_leave_out_known_rows_give_the_whole_pass(sparse):
-    objective, rng = sparse[0], np.random.default_rng(1)
+def test_a_refinement_that_leaves_out_known_rows_gives_the_whole_pass(sparse):
+    objective = sparse[0]
     free, modes = coordinates_at(objective, ROOT), objective.first_modes()
-    passes, levels = refine._Passes(objective, free, modes), objective.first_levels()
-    for _ in range(4):
-        for each in (levels, levels + 1):
-            for part, whole in zip(passes(each), objective(free, each, modes), strict=True):
-                np.testing.assert_allclose(part, whole, atol=1e-4)
-        levels = refine._fill_chunks(objective, levels + (rng.random(12) < 0.3), rng.random(12))
+    levels, rows = refine.refine(objective, free, modes, np.eye(len(free)) / 1e4, 0.01)
+    assert len(set(levels)) > 1
+    for part, whole in zip(rows, objective(free, levels, modes), strict=True):
+        np.testing.assert_allclose(part, whole, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import jmjax as jm
 from jmjax.numerics.backend import HOST
+from jmjax.optimise.fit_state import Goal
 from jmjax.optimise.maximum import find_maximum
 from jmjax.optimise.settings import Settings
 from jmjax.passes.problem import closed
@@ -158,7 +159,7 @@ def test_a_saddle_on_the_boundary_itself_is_left():
     y, data = balanced([[1, 0], [0, 0.5]], 0)
     problem = closed(jm.prepare(jm.Model(jm.Marker("y ~ t", "~ t"), None), data))
     on_it = problem.initial * (np.array(problem.names) != "y:var(t)")
-    found = find_maximum(Settings().objective(replace(problem, initial=on_it), HOST), 200)
+    found = find_maximum(Settings().objective(replace(problem, initial=on_it), HOST), Goal(200))
     assert found.status == 0 and not found.singular
     assert found.log_likelihood == pytest.approx(by_scipy(y, FORMS["full"][3], 3)[0], abs=1e-3)
 

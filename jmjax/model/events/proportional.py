@@ -365,16 +365,16 @@ class ProportionalHazards(HazardGroup):
         ks, js = np.nonzero(table >= 0)
         plain, places = [own[ks] * design.columns[js]], table[ks, js].tolist()
         offsets, loadings, linked, products = [], [own[:0, None].repeat(effects, 1)], [], []
+        betas: dict[tuple[int, ...], Array] = {}
         for (feature, marker), columns, (alphas, values) in zip(
             self._linear_features, design.features, links, strict=True
         ):
             fixed, random = columns[:, : len(marker.places)], columns[:, len(marker.places) :]
             ks, js = np.nonzero(np.array(feature.places) >= 0)
             around = marker.first, effects - marker.first - random.shape[1]
-            plain.append(weigh(alphas[:, None], fixed))
+            betas[marker.places] = betas.get(marker.places, 0) + weigh(alphas[:, None], fixed)
             offsets.append(own[ks] * values[js])
             loadings.append(xp.pad(own[ks, None] * random[js], ((0, 0), around, (0, 0), (0, 0))))
-            places += marker.places
             linked += (at := np.array(feature.places)[ks, js].tolist())
             products.append((at, list(marker.places), own[ks, None], fixed[js]))
         for effect, used in self.frailties:
@@ -382,6 +382,7 @@ class ProportionalHazards(HazardGroup):
                 offsets.append(0 * own[:1])
                 loadings.append(own[k] * np.eye(effects, dtype=dtype)[None, effect, :, None, None])
                 linked.append(place)
+        plain, places = [*plain, *betas.values()], [*places, *(k for at in betas for k in at)]
         unit = np.eye(len(self._extended(params)), dtype=dtype)
 
         def bend(weights: Array) -> Array:
