@@ -7,7 +7,7 @@ the last Hessian serves. See chapters 3 and 6 of Nocedal and Wright, Numerical O
 
 import numpy as np
 
-from jmjax.model.parameters.singular import log_scale, shrinkage
+from jmjax.model.parameters.singular import log_scale, near_boundary, shrinkage
 from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Scalar
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
@@ -19,6 +19,7 @@ LEAST_GAIN = 1e-4  # of what the slope promises: Armijo's condition
 LEAST_BEND = 1e-6  # of what the model expects, for the change in slope to be worth learning from
 MOST_BEND = 1.8  # a step with more has overshot the top by nearly as much as it was short
 VALUE_NOISE = 0.1  # the integration error in a gain, for each standard error moved
+LEAST_DAMPING = 0.02
 MOST_SHRINKAGE = 0.6  # of a standard deviation in one early step, in a model that is not regular
 
 
@@ -26,6 +27,17 @@ def aimed(objective: Objective, state: State) -> Search:
     """The search along the line to the top. One that has begun keeps its length."""
     xp, ascent, search = objective.xp, state.ascent, state.search
     direction, gradient = newton_step(objective, ascent.point, ascent.inverse)
+    distance = slope = gradient @ ascent.inverse @ gradient
+    if objective.gives_information:
+
+        def damped() -> tuple[FreeVector, Scalar]:
+            metric = search.damping * guarded(objective, ascent.point, state.reference)
+            unit = np.eye(len(metric), dtype=metric.dtype)
+            inverse = xp.linalg.solve(unit + ascent.inverse @ metric, ascent.inverse)
+            direction, gradient = newton_step(objective, ascent.point, inverse)
+            return direction, gradient @ direction
+
+        direction, slope = objective.backend.cond(search.damping > 0, damped, lambda: (direction, slope))
     length, coordinates = within_reach(objective, direction), objective.problem.coordinates
     if not objective.problem.density.is_regular:
         # There may be a local maximum with a variance near 0, into which that variance could fall
@@ -34,35 +46,49 @@ def aimed(objective: Objective, state: State) -> Search:
         length = xp.minimum(length, MOST_SHRINKAGE / xp.maximum(lost, MOST_SHRINKAGE))
     return search._replace(
         direction=direction,
-        distance=gradient @ ascent.inverse @ gradient,
+        slope=slope,
+        distance=distance,
         length=xp.where(search.tries > 0, search.length, length),
     )
+
+
+def exactness(objective: Objective, goal: Goal, state: State) -> Scalar:
+    """How near the top the curvature must be measured. Beside a singular covariance it changes
+    within a small share of a standard error."""
+    limits, coordinates, point = goal.limits, objective.problem.coordinates, state.ascent.point
+    if coordinates.unit is None or objective.dtype != np.float64 or goal.optimiser is not None:
+        return objective.xp.asarray(limits.slack, objective.dtype)
+    information = guarded(objective, point, state.reference)
+    beside = near_boundary(coordinates, point.free, information, limits.bending, np.inf).any()
+    return limits.slack * objective.xp.where(beside, 0.1, 1)
 
 
 def wanted_distance(objective: Objective, goal: Goal, state: State) -> Scalar:
     """Its square. There is no use in climbing more finely than the rule is known to be right."""
     xp, limits = objective.xp, goal.limits
     # The last step, which needs no pass, is the more exact the better the Hessian is.
-    finest = limits.slack / (3 if objective.gives_information or objective.dtype != float else 10)
+    share = 3 if objective.gives_information or objective.dtype != np.float64 else 10
+    finest = xp.minimum(limits.slack / share, exactness(objective, goal, state) / 3)
     known = xp.nan_to_num(state.refinement.error.estimates / 3, nan=limits.first_goal)
     return xp.maximum(xp.minimum(known, limits.first_goal), finest) ** 2
 
 
-def wants_hessian(objective: Objective, goal: Goal, search: Search) -> Flag:
+def wants_hessian(objective: Objective, goal: Goal, state: State) -> Flag:
     """Whether the point that is tried next should come with one."""
-    slow = goal.eager | (search.distance > goal.limits.slow**2 * search.before)
+    search, eager = state.search, goal.eager | (state.verdicts > 0)
+    slow = eager | (search.distance > goal.limits.slow**2 * search.before)
     offered = goal.newton and objective.gives_information
     return offered & slow & (search.distance < goal.limits.remote**2)
 
 
 def is_better(objective: Objective, state: State, new: Point) -> Flag:
     xp, old, search = objective.xp, state.ascent.point, state.search
-    gain, expected = new.value - old.value, search.length * search.distance
+    gain, expected = new.value - old.value, search.length * search.slope
     bend = (new.free - old.free) @ (old.gradient - new.gradient)
     # Near the top, the value and the gradient disagree by the integration error, and the gradient
     # is the one to follow.
     rounding = 100 * np.finfo(objective.dtype).eps * xp.abs(old.value)
-    noise = VALUE_NOISE * search.length * xp.sqrt(search.distance) + rounding
+    noise = VALUE_NOISE * search.length * xp.sqrt(search.slope) + rounding
     level = (gain > -noise) & (expected < 1) & (bend < MOST_BEND * expected) & (bend > 0)
     return ((gain > LEAST_GAIN * expected) | level) & xp.isfinite(new.value + xp.sum(new.outer))
 
@@ -73,12 +99,15 @@ def advanced(objective: Objective, goal: Goal, answer: Answer, state: State) -> 
     ascent, search = state.ascent, state.search
     moved, change = new.free - ascent.point.free, ascent.point.gradient - new.gradient
     early = (ascent.steps < limits.early_steps) & xp.isnan(state.shape.values[0])
-    telling = moved @ change > LEAST_BEND * search.length**2 * search.distance
+    telling = moved @ change > LEAST_BEND * search.length**2 * search.slope
     inverse = objective.backend.cond(
         search.distance > xp.where(early, limits.far, limits.remote) ** 2,
         lambda: _damped_inverse(objective, new, state.reference, search.distance),
         lambda: _updated(ascent.inverse, moved, change, telling),
     )
+    trusted = new.value - ascent.point.value > search.length * search.slope / 4
+    damping = xp.where(trusted, search.damping / 3, search.damping)
+    search = search._replace(damping=damping * (damping > LEAST_DAMPING / 100))
     return state._replace(
         ascent=record(objective, ascent, new, inverse),
         rows=answer.rows,
@@ -87,13 +116,22 @@ def advanced(objective: Objective, goal: Goal, answer: Answer, state: State) -> 
 
 
 def retreated(objective: Objective, goal: Goal, answer: Answer, state: State) -> State:
-    """With a shorter step to try, or stalled. A stall may be a rule's fault, so it asks for a check."""
+    """With a shorter step to try, or stalled. A stall may be a rule's fault, and calls for a check.
+
+    Newton's step fails along the directions in which the Hessian is weak. So it is first damped
+    there (Levenberg, 1944; Marquardt, 1963), and the rest of it is kept.
+    """
     xp, search = objective.xp, state.search
-    gain, expected = answer.point.value - state.ascent.point.value, search.length * search.distance
+    gain, expected = answer.point.value - state.ascent.point.value, search.length * search.slope
     best = expected / (2 * (expected - gain))  # the top of the parabola through both
     shorter = search.length * xp.clip(xp.where(xp.isfinite(best), best, 0), 0.1, 0.5)
+    if objective.gives_information:
+        damps = ~xp.isnan(state.shape.values[0]) & (search.damping < 1)
+        damping = xp.where(damps, xp.maximum(5 * search.damping, LEAST_DAMPING), search.damping)
+        shorter = xp.where(damps, search.length, shorter)
+        search = search._replace(damping=damping)
     # A step that fails though it is tiny has met the integration error.
-    tiny = search.length**2 * search.distance < wanted_distance(objective, goal, state) / 10
+    tiny = search.length**2 * search.slope < wanted_distance(objective, goal, state) / 10
     stalled = (search.tries >= goal.limits.halvings) | tiny & (search.tries > 0)
     tries = xp.where(stalled, 0, search.tries + 1)
     return climbed(state, stalled=stalled)._replace(

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Index, Levels, Scalar
+from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Index, Levels, Number, Scalar
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
 from jmjax.optimise import climbing, probing, rule_checks
@@ -52,7 +52,7 @@ def init(objective: Objective, goal: Goal, levels: Levels | None = None) -> Stat
         rows=rows,
         stale=~no,
         reference=blank + (nan if _surveys(objective) else 0),
-        search=Search(start, nan, nan, nan, zero, no),
+        search=Search(start, nan, xp.zeros_like(nan), nan, nan, nan, zero, no),
         refinement=Refinement.of(levels, rows),
         anchor=nowhere,
         error_at=nowhere,
@@ -93,16 +93,14 @@ def drive(objective: Objective, goal: Goal, state: State) -> State:
 
 def resumed(objective: Objective, goal: Goal, state: State) -> State:
     """A state that had ended, ready to go on under another rule over time."""
-    state = standing_at(state, state.ascent.point.free)._replace(
-        checks=np.minimum(state.checks, 1), verdicts=0 * state.verdicts, needs_finer_time=np.False_
-    )
+    state = standing_at(state, state.ascent.point.free)._replace(needs_finer_time=np.False_)
     return _with_request(objective, goal, climbing.woken(objective, goal, state))
 
 
-def near_enough(goal: Goal, error: Error) -> Scalar:
+def near_enough(slack: Number, error: Error) -> Scalar:
     """How near the top is near enough: it is only known to within the integration error."""
     xp = namespace(error)
-    return xp.fmax(goal.limits.slack, xp.minimum(2 * error.estimates, MATERIAL.estimates))
+    return xp.fmax(slack, xp.minimum(2 * error.estimates, MATERIAL.estimates))
 
 
 def _surveys(objective: Objective) -> bool:
@@ -183,7 +181,8 @@ def _with_curvature(objective: Objective, goal: Goal, answer: Answer, state: Sta
     # More steps at the costliest rules would not make a fit with this error a sound one.
     ragged = objective.quadrature.finest > 0 and not objective.problem.density.near_normal
     hopeless = (state.refinement.error.estimates > MATERIAL.estimates) & ragged
-    tired = (state.verdicts >= limits.patience) | (ascent.steps == state.verdict_step)
+    patience = limits.most_checks if objective.gives_information else limits.patience
+    tired = (state.verdicts >= patience) | (ascent.steps == state.verdict_step)
     # Where there is no information at all, a gradient of rounding errors is no distance.
     state = climbed(state, inverse=shape.inverse(xp, xp.abs(shape.values) > NO_INFORMATION))
     return climbing.woken(objective, goal, state, verdict)._replace(
@@ -204,15 +203,17 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
     ascent, search, refinement = state.ascent, state.search, state.refinement
     free, metric = ascent.point.free, guarded(objective, ascent.point, state.reference)
 
-    def near(place: FreeVector, reach: float) -> Flag:
+    def near(place: FreeVector, reach: Number) -> Flag:
         return (free - place) @ metric @ (free - place) <= reach**2
 
     smooth = problem.density.near_normal and not problem.density.has_boundary
     reach = min(limits.same_error, limits.same_error_each * problem.size**0.5)
     probes_left = xp.any(state.probes.untried)
-    curved = near(state.shape_at, limits.slack) & (~probes_left | near(state.shape_at, 0))
-    enough = near_enough(goal, refinement.error) ** 2 * curved
+    exactness = climbing.exactness(objective, goal, state)
+    curved = near(state.shape_at, exactness) & (~probes_left | near(state.shape_at, 0))
+    enough = near_enough(exactness, refinement.error) ** 2 * curved
     far = search.distance > xp.maximum(climbing.wanted_distance(objective, goal, state), enough)
+    paused = far & ~state.last & (ascent.steps >= ascent.pause) & (ascent.steps < goal.max_steps)
     to_do = [
         (Purpose.NONE, ~state.stale & ~state.finite | state.needs_finer_time),
         (Purpose.VISIT, state.stale),
@@ -221,7 +222,7 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
         (Purpose.NONE, xp.asarray(goal.rough)),
         (Purpose.TIME, ~near(state.time_error_at, limits.same_error) & problem.timed),
         (Purpose.EFFECTS, ~near(state.error_at, reach if smooth else limits.slack)),
-        (Purpose.CURVATURE, ~curved),
+        (Purpose.CURVATURE, ~curved | paused),
         (Purpose.PROBE, probes_left),
         (Purpose.NONE, xp.asarray(True)),
     ]
@@ -267,7 +268,7 @@ def _asking(
     at = xp.where(probing_, state.probes.points[xp.argmax(state.probes.untried)], at)
     levels = xp.where(refining, xp.where(refinement.pending, levels + 1, -1), levels)
     levels = xp.where(curving, refinement.for_information, levels)
-    informed = stepping & climbing.wants_hessian(objective, goal, search)
+    informed = stepping & climbing.wants_hessian(objective, goal, state)
     if objective.gives_information:
         informed |= curving
     else:

@@ -62,8 +62,10 @@ class Answer(NamedTuple):
 class Search(NamedTuple):
     """Along a line from the point."""
 
-    direction: FreeVector  # to the top of the quadratic model
-    distance: Scalar  # its square, in standard errors
+    direction: FreeVector  # to the top of the quadratic model, as far as that is trusted
+    slope: Scalar  # of the likelihood along that
+    damping: Scalar  # the multiple of the scores' outer product that is added to the Hessian
+    distance: Scalar  # the square of that to the model's top, in standard errors
     before: Scalar  # the same, before the last step
     length: Scalar  # the share of `direction` to try
     tries: Index

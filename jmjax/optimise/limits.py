@@ -7,9 +7,10 @@ class Limits(NamedTuple):
     # When a fit has ended.
     slack: float = 0.01  # how far from the top it may be
     single_slack: float = 0.03  # the least that single precision can tell
+    bending: float = 3.0  # within this of a singular covariance, it must be ten times nearer
     tolerance: float = 0.005  # of the integration: in the log-likelihood, and in any estimate
-    patience: int = 3  # how often the curvature may show that it has not, before it gives up
-    most_checks: int = 20  # of the rules, likewise
+    patience: int = 3  # how often differences of the score may show that it has not, at most
+    most_checks: int = 20  # of the rules; and likewise of an exact Hessian, which is cheap
 
     # Steps.
     far: float = 2.0  # beyond this distance, the scores' outer product steers

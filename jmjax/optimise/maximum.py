@@ -42,7 +42,7 @@ def find_maximum(objective: Objective, goal: Goal) -> Maximum:
             state = taken_back(state, state.retreats == 0)
         if objective.rule.level < finest:
             objective = objective.with_rule(_next_rule(objective.rule, finest))
-            state = state._replace(last=np.False_)
+            state = state._replace(last=np.False_, checks=np.int32(1), verdicts=np.int32(0))
         state = driver.resumed(objective, goal, state)
 
 

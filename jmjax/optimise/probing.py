@@ -1,8 +1,8 @@
-"""Passes beside the point where a fit has ended, along directions that the curvature leaves in doubt.
+"""Passes beside the point where a fit has ended, where the curvature leaves a doubt.
 
 At a singular covariance the gradient is 0 whether or not it is the top, so the ways off that
-boundary are tried. And along a ridge, or under separation, the information all but vanishes: a tenth
-of a standard error away, the slope is then nothing like what that information predicts.
+boundary are tried. And along a ridge, or under separation, the information all but vanishes: a
+tenth of a standard error away, the slope is then nothing like what that information predicts.
 """
 
 import numpy as np
@@ -102,13 +102,18 @@ def probed(objective: Objective, answer: Answer, state: State) -> State:
 
 
 def flat_axes(objective: Objective, state: State) -> Array:
-    """Which of the curvature's axes have no proper maximum, once all have been probed."""
-    xp, shape, flat = objective.xp, state.shape, state.probes.flat
-    if objective.problem.coordinates.unit is None:
-        return flat
-    # In the root of a covariance, a proper but vague direction can bend too fast for a probe.
-    # Unlike a ridge, it has as much information by the scores as by the curvature.
-    closed = singular.roles_of(objective.problem.coordinates).closed
-    by_scores = xp.sum(shape.axes * (state.ascent.point.outer @ shape.axes), 0)
-    informed = (shape.values > SOME_INFORMATION) & (by_scores > shape.values / 4)
-    return flat & ~(informed & (shape.share_of(closed, state.reference) > 0.5))
+    """Which of the curvature's axes the data do not identify, once all have been probed.
+
+    Where a variance is near 0, some moves of the covariance's root hardly change the covariance,
+    so the likelihood looks flat along them. Unlike a ridge, they have as much information by the
+    scores as any other change of that size in the parameters themselves.
+    """
+    xp, shape, point, problem = objective.xp, state.shape, state.ascent.point, objective.problem
+    if (coordinates := problem.coordinates).unit is None:
+        return state.probes.flat
+    now, first = (coordinates.linearise(x)[1][coordinates.leaders] for x in (point.free, problem.initial))
+    as_at_first = xp.linalg.solve(first, now @ shape.axes)
+    by_scores = xp.sum(shape.axes * (point.outer @ shape.axes), 0)
+    informed = by_scores > SOME_INFORMATION * xp.sum(as_at_first * (state.reference @ as_at_first), 0)
+    closed = shape.share_of(singular.roles_of(coordinates).closed, state.reference) > 0.5
+    return state.probes.flat & ~(informed & closed)

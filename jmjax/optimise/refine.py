@@ -109,7 +109,8 @@ def raised(
     # Far from the top, it is enough that the gradient points the right way.
     # Costly rules also wait for the ascent that follows, once some have been raised.
     waits = (distance > LIMITS.far) | (not density.is_regular) & old.has_risen & (distance > 0)
-    size = xp.where(waits, xp.minimum(size, tolerance * error.estimates / (0.2 * distance)), size)
+    allowance = 0.2 * xp.where(waits, distance, 1)
+    size = xp.where(waits, xp.minimum(size, tolerance * error.estimates / allowance), size)
     # In a skewed posterior, or beside a cliff, the scores' error changes fast with the parameters.
     allowed = RELATIVE / 5 if quadrature.inner or density.has_frailty else RELATIVE
     suffice = (old.enough < 0) & (relative < allowed) & (distance <= LIMITS.far)

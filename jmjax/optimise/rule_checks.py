@@ -13,6 +13,7 @@ from jmjax.numerics.backend import namespace
 from jmjax.optimise.ascent import LEAST_INFORMATION, decrement, summarise
 from jmjax.optimise.climbing import woken
 from jmjax.optimise.fit_state import Answer, Goal, Safe, State, climbed, standing_at
+from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.refine import MATERIAL, discounted, error_of, raised
 from jmjax.passes.objective import Objective
 
@@ -46,12 +47,14 @@ def _is_long(goal: Goal, state: State) -> Flag:
 
 
 def taken_back(state: State, again: Flag) -> State:
-    """At the safe point: to try `again` under the present rules, or else to end under its own."""
+    """At the safe point: to try `again` under the present rules, or else to end under its own,
+    as if the checks had run out."""
     xp, safe = namespace(state.safe), state.safe
     levels = xp.where(again, state.refinement.levels, safe.levels)
     return standing_at(climbed(state, steps=safe.steps), safe.free)._replace(
         refinement=state.refinement._replace(levels=levels),
         retreats=state.retreats + 1,
+        checks=xp.where(again, state.checks, LIMITS.most_checks),
         last=~again,
     )
 

@@ -7,7 +7,7 @@ from jmjax.model.parameters import singular
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Index, Levels, Modes
 from jmjax.optimise.ascent import newton_step
-from jmjax.optimise.curvature import unidentified
+from jmjax.optimise.curvature import NO_INFORMATION, unidentified
 from jmjax.optimise.driver import near_enough
 from jmjax.optimise.fit_state import Goal, State
 from jmjax.optimise.probing import flat_axes
@@ -105,8 +105,9 @@ def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
     point, shape, finite = state.ascent.point, state.shape, state.finite
     error, over_time = state.refinement.error, state.time_error
     distance = xp.sqrt(xp.abs(state.search.distance))
-    near, axes = distance <= near_enough(goal, error), flat_axes(objective, state) & finite
-    inverse, whole, information = shape.inverse(xp, ~axes), ~xp.any(axes), shape.information(xp)
+    near, axes = distance <= near_enough(limits.slack, error), flat_axes(objective, state) & finite
+    kept = ~axes & (shape.values > NO_INFORMATION)
+    inverse, information = shape.inverse(xp, kept), shape.information(xp)
     boundary, axes = _boundary(objective, state, information, distance, axes)
     lasso = problem.penalties.lasso
     zeroed = xp.zeros(len(point.free), bool)
@@ -115,7 +116,7 @@ def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
         zeroed = (lasso > 0) & (step == -point.free)
         inverse = _given_zeros(xp, inverse, zeroed)
     # A last Newton step, so short that the quadratic model gives its gain, sharpens the estimate.
-    step = xp.where(zeroed, -point.free, xp.where((distance <= 0.03) & whole & finite, step, 0))
+    step = xp.where(zeroed, -point.free, xp.where((distance <= 0.03) & ~xp.any(state.probes.flat) & finite, step, 0))
     gradient = point.gradient - xp.nan_to_num(information @ step)
     free = point.free + step
     ridge_before, (ridge, _, ridge_curvature) = (

@@ -32,6 +32,7 @@ from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.refine import AFFORDABLE, MATERIAL
 from jmjax.optimise.settings import Settings
 from jmjax.passes.problem import Problem, unreduced
+from jmjax.passes.uncompiled import MOST_SUBJECTS
 
 # A change from the third level over time to the fifth, whose own error is some 100 times smaller.
 SHRINKS_TO_MATERIAL = 100 * MATERIAL.log_likelihood
@@ -155,9 +156,11 @@ def _settled(density: Density, integrand: Integrand, search: _Search) -> tuple[I
 @eqx.filter_custom_jvp
 def _refined(cohort: _Cohort, *, search: _Search) -> Float[Array, " rows"]:
     """The search for each row's level finds its value too, so that needs nothing more."""
-    if search.fast:
-        return _by_pass(cohort, search=search)[0]
     density, _, params, prepared = cohort
+    # For the value alone, the pass takes longer to compile than it saves on a small, whole integral.
+    few = len(jax.tree.leaves(prepared)[0]) <= MOST_SUBJECTS and search.chunk == 1
+    if search.fast and not (few and search.fast[1].nodes.shape[-1] == density.dimension <= 2):
+        return _by_pass(cohort, search=search)[0]
 
     def row(own: Prepared) -> Scalar:
         return _settled(density, integrand_of(density, params, own), search)[1].log_value

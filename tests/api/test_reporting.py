@@ -41,7 +41,7 @@ def test_a_derived_quantity_agrees_with_the_tables_and_the_tests(fit):
     np.testing.assert_allclose(drawn["se"], fit.table["se"][["y:sigma", "y:year"]], 0.05)
     with pytest.raises(ValueError, match="scale='identity'"):
         jm.derive(fit, lambda p: -1.0, scale="log")
-    with pytest.raises(KeyError, match="event:age"):
+    with pytest.raises(KeyError, match="event:aeg"):
         jm.derive(fit, lambda p: p["event:aeg"])
 
 

@@ -109,7 +109,7 @@ def test_a_posterior_that_diverged_or_did_not_mix_is_a_failure(simulator, monkey
         facts = dict(status=0, divergences=4 * (index == 1), dic=0)
         return dict(draws=draws, derived=np.zeros((200, 0)), **facts)
 
-    monkeypatch.setattr(Program, "_fit", canned)
+    monkeypatch.setattr(Program, "_sample", canned)
     with pytest.warns(jm.ConvergenceWarning, match="2 of 3 replicates failed"):
         study = jm.study(worker.KEY, simulator, worker.TRUTH, 3, method="sample")
     assert list(study.replicates.outcome) == ["converged", "draws diverged", "chains did not mix"]

@@ -1,11 +1,8 @@
 """Natural slips get a message that leads to the model that was meant."""
 
-import pickle
 import re
 
 import cohorts
-import jax
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -95,18 +92,13 @@ def fit():
 
 
 def test_a_wrong_name_gets_the_nearest_right_one(fit):
-    for wrong, right in {
-        "event:group": "event:group[T.b]",
-        "x": "event:x",
-        "y:sgima": "y:sigma",
-    }.items():
-        with pytest.raises(KeyError, match=re.escape(f"Did you mean {right!r}")):
-            fit.params[wrong]
-    plain = dict(fit.params)
-    assert fit.params == plain == pickle.loads(pickle.dumps(fit.params))
-    assert jax.tree.leaves(fit.params) == jax.tree.leaves(plain) and fit.params.get("x") is None
-    slope = jax.grad(lambda p: p["event:x"] ** 2)(fit.params)
-    assert jax.tree.map(np.add, fit.params | {"event:x": 0}, slope)["event:x"] == slope["event:x"]
+    for wrong, right in {"x": "event:x", "y:sgima": "y:sigma"}.items():
+        with pytest.raises(ValueError, match=re.escape(f"Did you mean {right!r}")):
+            fit.wald_test({wrong: 1})
+
+
+def test_the_estimates_are_a_plain_dict(fit):
+    assert type(fit.params) is dict
 
 
 def test_a_forecast_after_the_event_says_so(fit):

@@ -109,11 +109,15 @@ def shrinkage(coordinates: Coordinates, free: FreeVector, step: FreeVector) -> N
 
 
 def near_boundary(
-    coordinates: Coordinates, free: FreeVector, information: FreeMatrix, reach: Number
+    coordinates: Coordinates,
+    free: FreeVector,
+    information: FreeMatrix,
+    reach: Number,
+    most: float = SMALL,
 ) -> Array:
     """The coordinates within `reach` standard errors of a boundary, and those then idle."""
     xp, roles, x = namespace(free, information), roles_of(coordinates), gap(coordinates, free)
-    near = roles.closed & (xp.abs(x) < SMALL)
+    near = roles.closed & (xp.abs(x) < most)
     near &= x**2 * xp.abs(xp.diagonal(information)) < reach**2
     near &= xp.any((roles.together | np.diag(roles.angle)) & near & roles.pivot, 1)
     # A fit tries one idle angle both ways, but could miss the way up among several.
