@@ -72,7 +72,7 @@ def _first(tree: PyTree) -> PyTree:
 
 
 def _gram(left: Array, right: Array, weight: Array) -> Float[Array, "left right"]:
-    """For arrays [subjects, ..., quantities]: the weighted sum of products over all but the last."""
+    """For arrays [subjects, ..., quantities]: the weighted sum of products over the rest."""
     right, rows = right * weight.reshape(-1, *(1,) * (left.ndim - 1)), math.prod(left.shape[:-1])
     return left.reshape(rows, left.shape[-1]).T @ right.reshape(rows, right.shape[-1])
 

@@ -23,21 +23,25 @@ LEAST_DAMPING = 0.02
 MOST_SHRINKAGE = 0.6  # of a standard deviation in one early step, in a model that is not regular
 
 
-def aimed(objective: Objective, state: State) -> Search:
-    """The search along the line to the top. One that has begun keeps its length."""
+def aimed(objective: Objective, goal: Goal, metric: FreeMatrix, state: State) -> Search:
+    """The search along the line to the top. One that has begun keeps its length.
+
+    `metric` is the `guarded` outer product of the scores.
+    """
     xp, ascent, search = objective.xp, state.ascent, state.search
     direction, gradient = newton_step(objective, ascent.point, ascent.inverse)
     distance = slope = gradient @ ascent.inverse @ gradient
     if objective.gives_information:
 
         def damped() -> tuple[FreeVector, Scalar]:
-            metric = search.damping * guarded(objective, ascent.point, state.reference)
-            unit = np.eye(len(metric), dtype=metric.dtype)
-            inverse = xp.linalg.solve(unit + ascent.inverse @ metric, ascent.inverse)
+            extra = search.damping * ascent.inverse @ metric
+            inverse = xp.linalg.solve(np.eye(len(extra), dtype=extra.dtype) + extra, ascent.inverse)
             direction, gradient = newton_step(objective, ascent.point, inverse)
             return direction, gradient @ direction
 
-        direction, slope = objective.backend.cond(search.damping > 0, damped, lambda: (direction, slope))
+        direction, slope = objective.backend.cond(
+            search.damping > 0, damped, lambda: (direction, slope)
+        )
     length, coordinates = within_reach(objective, direction), objective.problem.coordinates
     if not objective.problem.density.is_regular:
         # There may be a local maximum with a variance near 0, into which that variance could fall
@@ -47,19 +51,19 @@ def aimed(objective: Objective, state: State) -> Search:
     return search._replace(
         direction=direction,
         slope=slope,
+        exactness=_exactness(objective, goal, metric, ascent.point),
         distance=distance,
         length=xp.where(search.tries > 0, search.length, length),
     )
 
 
-def exactness(objective: Objective, goal: Goal, state: State) -> Scalar:
+def _exactness(objective: Objective, goal: Goal, metric: FreeMatrix, point: Point) -> Scalar:
     """How near the top the curvature must be measured. Beside a singular covariance it changes
     within a small share of a standard error."""
-    limits, coordinates, point = goal.limits, objective.problem.coordinates, state.ascent.point
+    limits, coordinates = goal.limits, objective.problem.coordinates
     if coordinates.unit is None or objective.dtype != np.float64 or goal.optimiser is not None:
         return objective.xp.asarray(limits.slack, objective.dtype)
-    information = guarded(objective, point, state.reference)
-    beside = near_boundary(coordinates, point.free, information, limits.bending, np.inf).any()
+    beside = near_boundary(coordinates, point.free, metric, limits.bending, np.inf).any()
     return limits.slack * objective.xp.where(beside, 0.1, 1)
 
 
@@ -68,7 +72,7 @@ def wanted_distance(objective: Objective, goal: Goal, state: State) -> Scalar:
     xp, limits = objective.xp, goal.limits
     # The last step, which needs no pass, is the more exact the better the Hessian is.
     share = 3 if objective.gives_information or objective.dtype != np.float64 else 10
-    finest = xp.minimum(limits.slack / share, exactness(objective, goal, state) / 3)
+    finest = xp.minimum(limits.slack / share, state.search.exactness / 3)
     known = xp.nan_to_num(state.refinement.error.estimates / 3, nan=limits.first_goal)
     return xp.maximum(xp.minimum(known, limits.first_goal), finest) ** 2
 
@@ -78,7 +82,7 @@ def wants_hessian(objective: Objective, goal: Goal, state: State) -> Flag:
     search, eager = state.search, goal.eager | (state.verdicts > 0)
     slow = eager | (search.distance > goal.limits.slow**2 * search.before)
     offered = goal.newton and objective.gives_information
-    return offered & slow & (search.distance < goal.limits.remote**2)
+    return offered & slow & ~state.shape.is_nearly_flat & (search.distance < goal.limits.remote**2)
 
 
 def is_better(objective: Objective, state: State, new: Point) -> Flag:
@@ -106,7 +110,7 @@ def advanced(objective: Objective, goal: Goal, answer: Answer, state: State) -> 
         lambda: _updated(ascent.inverse, moved, change, telling),
     )
     trusted = new.value - ascent.point.value > search.length * search.slope / 4
-    damping = xp.where(trusted, search.damping / 3, search.damping)
+    damping = xp.where(trusted, search.damping / 3, search.damping) * ~state.shape.is_nearly_flat
     search = search._replace(damping=damping * (damping > LEAST_DAMPING / 100))
     return state._replace(
         ascent=record(objective, ascent, new, inverse),
@@ -126,7 +130,9 @@ def retreated(objective: Objective, goal: Goal, answer: Answer, state: State) ->
     best = expected / (2 * (expected - gain))  # the top of the parabola through both
     shorter = search.length * xp.clip(xp.where(xp.isfinite(best), best, 0), 0.1, 0.5)
     if objective.gives_information:
-        damps = ~xp.isnan(state.shape.values[0]) & (search.damping < 1)
+        damps = (
+            ~xp.isnan(state.shape.values[0]) & ~state.shape.is_nearly_flat & (search.damping < 1)
+        )
         damping = xp.where(damps, xp.maximum(5 * search.damping, LEAST_DAMPING), search.damping)
         shorter = xp.where(damps, search.length, shorter)
         search = search._replace(damping=damping)

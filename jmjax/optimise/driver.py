@@ -52,7 +52,7 @@ def init(objective: Objective, goal: Goal, levels: Levels | None = None) -> Stat
         rows=rows,
         stale=~no,
         reference=blank + (nan if _surveys(objective) else 0),
-        search=Search(start, nan, xp.zeros_like(nan), nan, nan, nan, zero, no),
+        search=Search(start, nan, xp.zeros_like(nan), nan, nan, nan, nan, zero, no),
         refinement=Refinement.of(levels, rows),
         anchor=nowhere,
         error_at=nowhere,
@@ -181,7 +181,9 @@ def _with_curvature(objective: Objective, goal: Goal, answer: Answer, state: Sta
     # More steps at the costliest rules would not make a fit with this error a sound one.
     ragged = objective.quadrature.finest > 0 and not objective.problem.density.near_normal
     hopeless = (state.refinement.error.estimates > MATERIAL.estimates) & ragged
-    patience = limits.most_checks if objective.gives_information else limits.patience
+    patience = xp.where(
+        objective.gives_information & ~shape.is_nearly_flat, limits.most_checks, limits.patience
+    )
     tired = (state.verdicts >= patience) | (ascent.steps == state.verdict_step)
     # Where there is no information at all, a gradient of rounding errors is no distance.
     state = climbed(state, inverse=shape.inverse(xp, xp.abs(shape.values) > NO_INFORMATION))
@@ -199,9 +201,9 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
     """The first thing that is still to do, of: climb; check the rule over time; check those over
     the effects; measure the curvature; and probe its doubtful directions."""
     xp, limits, problem = objective.xp, goal.limits, objective.problem
-    state = state._replace(search=climbing.aimed(objective, state))
+    free, metric = state.ascent.point.free, guarded(objective, state.ascent.point, state.reference)
+    state = state._replace(search=climbing.aimed(objective, goal, metric, state))
     ascent, search, refinement = state.ascent, state.search, state.refinement
-    free, metric = ascent.point.free, guarded(objective, ascent.point, state.reference)
 
     def near(place: FreeVector, reach: Number) -> Flag:
         return (free - place) @ metric @ (free - place) <= reach**2
@@ -209,9 +211,8 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
     smooth = problem.density.near_normal and not problem.density.has_boundary
     reach = min(limits.same_error, limits.same_error_each * problem.size**0.5)
     probes_left = xp.any(state.probes.untried)
-    exactness = climbing.exactness(objective, goal, state)
-    curved = near(state.shape_at, exactness) & (~probes_left | near(state.shape_at, 0))
-    enough = near_enough(exactness, refinement.error) ** 2 * curved
+    curved = near(state.shape_at, search.exactness) & (~probes_left | near(state.shape_at, 0))
+    enough = near_enough(search.exactness, refinement.error) ** 2 * curved
     far = search.distance > xp.maximum(climbing.wanted_distance(objective, goal, state), enough)
     paused = far & ~state.last & (ascent.steps >= ascent.pause) & (ascent.steps < goal.max_steps)
     to_do = [

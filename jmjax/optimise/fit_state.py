@@ -67,6 +67,7 @@ class Search(NamedTuple):
     damping: Scalar  # the multiple of the scores' outer product that is added to the Hessian
     distance: Scalar  # the square of that to the model's top, in standard errors
     before: Scalar  # the same, before the last step
+    exactness: Scalar  # how near the top the curvature must be measured
     length: Scalar  # the share of `direction` to try
     tries: Index
     resting: Flag  # whether more steps must wait until something new is known

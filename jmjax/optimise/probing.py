@@ -111,9 +111,13 @@ def flat_axes(objective: Objective, state: State) -> Array:
     xp, shape, point, problem = objective.xp, state.shape, state.ascent.point, objective.problem
     if (coordinates := problem.coordinates).unit is None:
         return state.probes.flat
-    now, first = (coordinates.linearise(x)[1][coordinates.leaders] for x in (point.free, problem.initial))
+    now, first = (
+        coordinates.linearise(x)[1][coordinates.leaders] for x in (point.free, problem.initial)
+    )
     as_at_first = xp.linalg.solve(first, now @ shape.axes)
     by_scores = xp.sum(shape.axes * (point.outer @ shape.axes), 0)
-    informed = by_scores > SOME_INFORMATION * xp.sum(as_at_first * (state.reference @ as_at_first), 0)
+    informed = by_scores > SOME_INFORMATION * xp.sum(
+        as_at_first * (state.reference @ as_at_first), 0
+    )
     closed = shape.share_of(singular.roles_of(coordinates).closed, state.reference) > 0.5
     return state.probes.flat & ~(informed & closed)

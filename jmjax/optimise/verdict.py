@@ -116,7 +116,11 @@ def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
         zeroed = (lasso > 0) & (step == -point.free)
         inverse = _given_zeros(xp, inverse, zeroed)
     # A last Newton step, so short that the quadratic model gives its gain, sharpens the estimate.
-    step = xp.where(zeroed, -point.free, xp.where((distance <= 0.03) & ~xp.any(state.probes.flat) & finite, step, 0))
+    step = xp.where(
+        zeroed,
+        -point.free,
+        xp.where((distance <= 0.03) & ~xp.any(state.probes.flat) & finite, step, 0),
+    )
     gradient = point.gradient - xp.nan_to_num(information @ step)
     free = point.free + step
     ridge_before, (ridge, _, ridge_curvature) = (

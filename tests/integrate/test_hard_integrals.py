@@ -18,7 +18,7 @@ import jmjax as jm
     "modes",
     [
         [(0.6, [0], 0.2), (0.3, [3], 0.1), (0.1, [-12], 0.5)],
-        [(0.9, [0, 0], 0.1), (0.1, [2, -1], 0.15)],
+        pytest.param([(0.9, [0, 0], 0.1), (0.1, [2, -1], 0.15)], marks=pytest.mark.slow),
     ],
     ids=["three on a line", "two in a plane"],
 )
