@@ -194,12 +194,17 @@ class Program:
         slack[0] = 0.05 + 1e5 * np.finfo(dtype).eps * slack[0]
         return marks, slack
 
+    def _settings_for(self, backend: Backend) -> Settings:
+        """A trace checks its rule over time by one of the same size, so that cannot be coarse."""
+        level = self.settings.time_level
+        return replace(self.settings, time_level=level if backend is HOST else max(level, 0))
+
     def _sample(
         self, backend: Backend, index: Index, problem: Problem, derivation: Derivation
     ) -> dict[str, Array]:
         assert self.chains is not None
         key = jax.random.fold_in(self._key(index), PILOT_INDEX)
-        choices = self.settings, self.chains, derivation
+        choices = self._settings_for(backend), self.chains, derivation
         return replicate_fits.by_sampling(key, problem, *choices, backend)
 
     def traced(self, indices: Array) -> dict[str, Array]:
@@ -224,8 +229,7 @@ class Program:
                 problem, settings, self.derivation.of(problem), maximum
             )
 
-        # A trace checks its rule over time by one of the same size, which must not be too small.
-        settings = replace(self.settings, time_level=max(self.settings.time_level, 0))
+        settings = self._settings_for(TRACED)
         cohorts, faults = each(lambda index: self.source.draw(self._key(index), TRACED), indices)
         if self.chains:
             found = each(sampled, cohorts, indices)

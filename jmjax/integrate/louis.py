@@ -156,15 +156,15 @@ def _of_gaussian_parts(
         _product(mixing, x.swapaxes(1, 2)).swapaxes(1, 2) for x in (frame, slope, own.in_effects)
     )
     opposed = force(unit[None], next(mixed), next(mixed) + 2 * by_events, next(mixed))
-    opposed = _joined(*opposed)
     halved = frame * half, slope * half, own.in_effects * half[:, None]
-    hessian = _gram(_joined(*force(covariance, *halved)), opposed, weight)
+    hessian = _gram(_joined(*force(covariance, *halved)), _joined(*opposed), weight)
 
     # The second derivatives with w held still.
     weighted = _small(moments, frame.mT)
     across = own.in_effects.swapaxes(1, 2).reshape(count, terms, -1)
     across = _gram(weighted, across, weight).reshape(size, size, -1)[columns, rows]
-    within = _gram(*(x.reshape(count, -1) for x in (curvature, _small(frame, weighted))), weight)
+    squares = _small(frame, weighted)
+    within = _gram(curvature.reshape(count, -1), squares.reshape(count, -1), weight)
     within = within[size * rows[:, None] + rows, size * columns[:, None] + columns]
     still = [
         xp.pad(own.in_own @ weight, ((0, 0), (0, len(rows)))),

@@ -82,7 +82,7 @@ def wants_hessian(objective: Objective, goal: Goal, state: State) -> Flag:
     search, eager = state.search, goal.eager | (state.verdicts > 0)
     slow = eager | (search.distance > goal.limits.slow**2 * search.before)
     offered = goal.newton and objective.gives_information
-    return offered & slow & ~state.shape.is_nearly_flat & (search.distance < goal.limits.remote**2)
+    return offered & slow & ~state.nearly_flat & (search.distance < goal.limits.remote**2)
 
 
 def is_better(objective: Objective, state: State, new: Point) -> Flag:
@@ -110,7 +110,7 @@ def advanced(objective: Objective, goal: Goal, answer: Answer, state: State) -> 
         lambda: _updated(ascent.inverse, moved, change, telling),
     )
     trusted = new.value - ascent.point.value > search.length * search.slope / 4
-    damping = xp.where(trusted, search.damping / 3, search.damping) * ~state.shape.is_nearly_flat
+    damping = xp.where(trusted, search.damping / 3, search.damping) * ~state.nearly_flat
     search = search._replace(damping=damping * (damping > LEAST_DAMPING / 100))
     return state._replace(
         ascent=record(objective, ascent, new, inverse),
@@ -130,9 +130,7 @@ def retreated(objective: Objective, goal: Goal, answer: Answer, state: State) ->
     best = expected / (2 * (expected - gain))  # the top of the parabola through both
     shorter = search.length * xp.clip(xp.where(xp.isfinite(best), best, 0), 0.1, 0.5)
     if objective.gives_information:
-        damps = (
-            ~xp.isnan(state.shape.values[0]) & ~state.shape.is_nearly_flat & (search.damping < 1)
-        )
+        damps = ~xp.isnan(state.shape.values[0]) & ~state.nearly_flat & (search.damping < 1)
         damping = xp.where(damps, xp.maximum(5 * search.damping, LEAST_DAMPING), search.damping)
         shorter = xp.where(damps, search.length, shorter)
         search = search._replace(damping=damping)
@@ -153,7 +151,9 @@ def woken(objective: Objective, goal: Goal, state: State, wanted: Flag = np.True
     state = climbed(
         state, pause=xp.where(wanted, pause, ascent.pause), stalled=ascent.stalled & ~wanted
     )
-    return state._replace(search=state.search._replace(resting=state.search.resting & ~wanted))
+    return state._replace(
+        search=state.search._replace(resting=xp.where(wanted, False, state.search.resting))
+    )
 
 
 def _damped_inverse(

@@ -30,11 +30,6 @@ class Curvature(NamedTuple):
         )
         return cls(basis @ vectors, values / 2)
 
-    @property
-    def is_nearly_flat(self) -> Flag:
-        """As on the way to infinity, along which BFGS strides while Newton's method creeps."""
-        return abs(self.values).min() < LITTLE_INFORMATION
-
     def inverse(self, xp: Any, keep: Array | bool = True) -> Array:
         """A positive-definite inverse, with no variance along the directions not kept."""
         return (self.axes * keep / xp.maximum(xp.abs(self.values), 1e-12)) @ self.axes.T

@@ -13,7 +13,7 @@ from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
 from jmjax.optimise import climbing, probing, rule_checks
 from jmjax.optimise.ascent import Ascent, Point, guarded, summarise
-from jmjax.optimise.curvature import NO_INFORMATION, Curvature, Differences
+from jmjax.optimise.curvature import LITTLE_INFORMATION, NO_INFORMATION, Curvature, Differences
 from jmjax.optimise.fit_state import (
     Answer,
     Goal,
@@ -45,7 +45,9 @@ def init(objective: Objective, goal: Goal, levels: Levels | None = None) -> Stat
     nowhere, blank = nan * start, 0 * xp.outer(start, start)
     rows = Evaluation(0 * objective.rows.weight, 0 * xp.outer(objective.rows.weight, start), modes)
     history = xp.full((goal.max_steps + 1, 1 + len(start)), nan)
-    first = problem.coordinates.free(problem.guessed) if _surveys(objective) else start
+    first = start
+    if _surveys(objective) and problem.guessed is not None:
+        first = problem.coordinates.free(problem.guessed)
     return State(
         request=Request(xp.int32(Purpose.VISIT), first, levels, nowhere, zero - 1),
         ascent=Ascent(Point(start, nan, start, blank, modes), blank, zero, history, no, zero),
@@ -64,6 +66,7 @@ def init(objective: Objective, goal: Goal, levels: Levels | None = None) -> Stat
         differences=Differences.none(objective),
         shape=Curvature(xp.eye(len(start), dtype=objective.dtype), nowhere),
         shape_at=nowhere,
+        nearly_flat=no,
         probes=probing.no_probes(objective),
         verdicts=zero,
         verdict_step=zero - 1,
@@ -152,7 +155,7 @@ def _visited(objective: Objective, goal: Goal, answer: Answer, state: State) -> 
     row = xp.concatenate([xp.reshape(point.value, 1), point.free])
     first = (np.arange(goal.max_steps + 1)[:, None] == 0) & ~begun
     state = climbed(state, point=point, history=xp.where(first, row, state.ascent.history))
-    return climbing.woken(objective, goal, state, ~begun)._replace(
+    return climbing.woken(objective, goal, state, xp.logical_not(begun))._replace(
         rows=answer.rows,
         stale=np.False_,
         reference=xp.where(begun, state.reference, reference),
@@ -181,8 +184,10 @@ def _with_curvature(objective: Objective, goal: Goal, answer: Answer, state: Sta
     # More steps at the costliest rules would not make a fit with this error a sound one.
     ragged = objective.quadrature.finest > 0 and not objective.problem.density.near_normal
     hopeless = (state.refinement.error.estimates > MATERIAL.estimates) & ragged
+    weak = xp.abs(shape.values) < LITTLE_INFORMATION
+    nearly_flat = xp.any(weak & ~probing.in_the_root(objective, shape, state.reference))
     patience = xp.where(
-        objective.gives_information & ~shape.is_nearly_flat, limits.most_checks, limits.patience
+        objective.gives_information & ~nearly_flat, limits.most_checks, limits.patience
     )
     tired = (state.verdicts >= patience) | (ascent.steps == state.verdict_step)
     # Where there is no information at all, a gradient of rounding errors is no distance.
@@ -190,6 +195,7 @@ def _with_curvature(objective: Objective, goal: Goal, answer: Answer, state: Sta
     return climbing.woken(objective, goal, state, verdict)._replace(
         shape=shape,
         shape_at=ascent.point.free,
+        nearly_flat=nearly_flat,
         probes=probing.probes_for(objective, goal, state, shape),
         verdicts=state.verdicts + verdict,
         verdict_step=xp.where(verdict, ascent.steps, state.verdict_step),
@@ -219,6 +225,7 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
         (Purpose.NONE, ~state.stale & ~state.finite | state.needs_finer_time),
         (Purpose.VISIT, state.stale),
         (Purpose.EFFECTS, xp.any(refinement.pending)),
+        (Purpose.PROBE, probing.may_escape(objective, state) & near(state.shape_at, 0)),
         (Purpose.STEP, far & ~search.resting & ~state.last & (ascent.steps < ascent.pause)),
         (Purpose.NONE, xp.asarray(goal.rough)),
         (Purpose.TIME, ~near(state.time_error_at, limits.same_error) & problem.timed),

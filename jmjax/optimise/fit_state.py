@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Index, Levels, Scalar
+from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Index, Levels, Number, Scalar
 from jmjax.optimise.ascent import Ascent, Optimiser, Point, Progress
 from jmjax.optimise.curvature import Curvature, Differences
 from jmjax.optimise.limits import LIMITS, Limits
@@ -78,7 +78,7 @@ class Safe(NamedTuple):
 
     free: FreeVector
     value: Scalar
-    error: Scalar  # in that value; nan at the start
+    error: Number  # in that value; nan at the start
     steps: Index
     levels: Levels
 
@@ -113,6 +113,7 @@ class State(NamedTuple):
     differences: Differences
     shape: Curvature
     shape_at: FreeVector
+    nearly_flat: Flag  # as on the way to infinity, where BFGS strides and Newton creeps
     probes: Probes
     verdicts: Index  # how often the curvature has been measured to see whether the fit is done
     verdict_step: Index  # the step at which it last was

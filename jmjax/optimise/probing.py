@@ -8,7 +8,7 @@ tenth of a standard error away, the slope is then nothing like what that informa
 import numpy as np
 
 from jmjax.model.parameters import singular
-from jmjax.numerics.arrays import Array, Flag, FreeVector
+from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector
 from jmjax.optimise.ascent import within_reach
 from jmjax.optimise.curvature import LITTLE_INFORMATION, NO_INFORMATION, SOME_INFORMATION, Curvature
 from jmjax.optimise.fit_state import Answer, Goal, Probes, State, standing_at
@@ -32,6 +32,19 @@ def no_probes(objective: Objective) -> Probes:
     return Probes(
         xp.zeros((count, size), objective.dtype), *(xp.zeros(n, bool) for n in (count, size))
     )
+
+
+def may_escape(objective: Objective, state: State) -> Flag:
+    """Whether a verdict has left some way off the boundary to try, before any more steps."""
+    untried = objective.xp.any(state.probes.untried[: _escapes(objective)])
+    return untried & (state.verdict_step == state.ascent.steps)
+
+
+def in_the_root(objective: Objective, shape: Curvature, reference: FreeMatrix) -> Array:
+    """Which axes lie mostly in the root of the effects' covariance."""
+    if (coordinates := objective.problem.coordinates).unit is None:
+        return np.zeros(coordinates.size, bool)
+    return shape.share_of(singular.roles_of(coordinates).closed, reference) > 0.5
 
 
 def probes_for(objective: Objective, goal: Goal, state: State, shape: Curvature) -> Probes:
@@ -59,8 +72,7 @@ def _ways(
 ) -> list[tuple[Flag, FreeVector, FreeVector]]:
     """Each way off the boundary: whether to try it, where it starts, and its longest step."""
     xp, coordinates, point = objective.xp, objective.problem.coordinates, state.ascent.point
-    closed = shape.share_of(singular.roles_of(coordinates).closed, state.reference) > 0.5
-    rising = (shape.values < -NO_INFORMATION) & closed
+    rising = (shape.values < -NO_INFORMATION) & in_the_root(objective, shape, state.reference)
     axis = LONGEST_ESCAPE * shape.axes[:, xp.argmax(rising)]
     axis = xp.where(axis @ point.gradient < 0, -axis, axis) * within_reach(objective, axis)
     place = coordinates, point.free, shape.information(xp), singular.BESIDE_BOUNDARY
@@ -114,10 +126,12 @@ def flat_axes(objective: Objective, state: State) -> Array:
     now, first = (
         coordinates.linearise(x)[1][coordinates.leaders] for x in (point.free, problem.initial)
     )
-    as_at_first = xp.linalg.solve(first, now @ shape.axes)
+    # A start on the boundary itself has a singular Jacobian.
+    as_at_first = xp.linalg.solve(
+        first + 1e-30 * np.eye(len(first), dtype=first.dtype), now @ shape.axes
+    )
     by_scores = xp.sum(shape.axes * (point.outer @ shape.axes), 0)
     informed = by_scores > SOME_INFORMATION * xp.sum(
         as_at_first * (state.reference @ as_at_first), 0
     )
-    closed = shape.share_of(singular.roles_of(coordinates).closed, state.reference) > 0.5
-    return state.probes.flat & ~(informed & closed)
+    return state.probes.flat & ~(informed & in_the_root(objective, shape, state.reference))

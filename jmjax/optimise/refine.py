@@ -135,7 +135,7 @@ def raised(
 def refine(
     objective: Objective, free: FreeVector, modes: Modes, inverse: FreeMatrix, tolerance: float
 ) -> tuple[Levels, Evaluation]:
-    """Outside a fit: the levels that make the error at a point negligible, and the rows at those."""
+    """Outside a fit: the levels that make the error at a point negligible, and the rows there."""
     rows = objective(free, levels := objective.first_levels(), modes)
     state = Refinement.of(levels, rows).begun(np.True_)
     while state.pending.any():
@@ -161,7 +161,7 @@ def _where(chosen: Bool[Array, " rows"], new: Evaluation, old: Evaluation) -> Ev
 
 
 def _whole_chunks(objective: Objective, levels: Levels, wanted: Array, worth: Array) -> Array:
-    """A chunk runs at one level. So the rows that have most to gain rise along with those wanted."""
+    """A chunk runs at one level. So the rows with most to gain rise along with those wanted."""
     xp, parts = objective.xp, []
     for batch in objective.batches:
         order = xp.lexsort((-worth[batch.rows], -levels[batch.rows]))

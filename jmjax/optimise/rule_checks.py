@@ -55,7 +55,7 @@ def taken_back(state: State, again: Flag) -> State:
         refinement=state.refinement._replace(levels=levels),
         retreats=state.retreats + 1,
         checks=xp.where(again, state.checks, LIMITS.most_checks),
-        last=~again,
+        last=xp.logical_not(again),
     )
 
 
@@ -68,7 +68,8 @@ def with_time_error(
         return state
     # The first refinement is made at once, so that the curvature need be measured only after it.
     early = time_is_coarse(objective, goal, state) & (objective.rule.level < 1)
-    return state._replace(needs_finer_time=(early | climbed_time_error(goal, state)) & ~state.last)
+    needed = early | climbed_time_error(goal, state)
+    return state._replace(needs_finer_time=objective.xp.where(state.last, False, needed))
 
 
 def with_effects_error(

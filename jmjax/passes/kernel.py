@@ -25,7 +25,7 @@ from jmjax.numerics.static import Static
 IRREGULAR_CHUNK = 4  # where a few rows may need a rule a hundred times as fine as the rest
 WORKING_ROOM = 256  # a chunk's working memory, in multiples of what is prepared for it
 
-Task = Callable[[Density, Quadrature, Array, PyTree, Array, Array], PyTree]
+Task = Callable[[Density, Quadrature, PyTree, PyTree, Array, Array], PyTree]
 
 
 class Anchored(NamedTuple):
@@ -64,9 +64,14 @@ class Batch(NamedTuple):
 
 
 def chunk_size(density: Density, row_bytes: int) -> int:
-    """The rows to work on at once: a cache's worth on a processor, and else all that will fit."""
+    """The rows to work on at once: a cache's worth on a processor, and else all that will fit.
+
+    They share a rule, so where a few may need a very fine one, they are always few.
+    """
+    if not density.is_regular:
+        return IRREGULAR_CHUNK if on_processor() else CHUNK
     if on_processor():
-        return CHUNK if density.is_regular else IRREGULAR_CHUNK
+        return CHUNK
     return 1 << max(device_memory() // (WORKING_ROOM * row_bytes), 1).bit_length() - 1
 
 

@@ -63,6 +63,7 @@ from jmjax.passes.kernel import (
 from jmjax.passes.over_classes import over_classes
 from jmjax.passes.problem import Group, Problem, class_count
 from jmjax.passes.rows import Rows
+from jmjax.passes.threads import dealt_out, fill, joined
 
 BATCH = 2048  # rows in one call of the kernel, unless they would pass the next limit
 BATCH_BYTES = 2**25
@@ -315,7 +316,7 @@ class Objective:
 
         def one(batch: Batch, ways: int = 1) -> tuple[PyTree, Array]:
             kernel, schedule, order = plan(batch)
-            results, total = _share(kernel, modes[batch.rows], schedule, batch.size, ways)
+            results, total = dealt_out(kernel, modes[batch.rows], schedule, batch.size, ways)
             return finish(batch, in_order(results, order)), total
 
         def launch(batch: Batch) -> PyTree:
@@ -356,7 +357,7 @@ class Objective:
             guesses = xp.concatenate([modes, self.rows.weight[:, None].astype(modes.dtype)], 1)
             return self.sweep(informed_rows, Informed(given, finest), levels, guesses, finish)
 
-        given: Given = params
+        given: ParameterVector | Anchored = params
         if self.takes_an_anchor:
             anchor = params if self._anchor is None else self._anchor
             given = Anchored(params, xp.where(xp.any(xp.isnan(anchor)), params, anchor))
@@ -414,41 +415,3 @@ class Objective:
             lambda h: self._prior(start + h)[1], np.vstack([step, 0 * step[0]])
         )
         return self.xp.diag(self.xp.abs(self.xp.diagonal(slopes[:-1] - slopes[-1]))) / 1e-3
-
-
-def joined(parts: list[tuple[PyTree, Array]]) -> tuple[PyTree, Array]:
-    """Batches' results for their rows, end to end, and the sum of their totals."""
-    rows, totals = zip(*parts, strict=True)
-    return concatenate(rows), sum(totals[1:], totals[0])
-
-
-def fill(
-    results_of: Callable[[Batch], tuple[PyTree, Array]], batches: list[Batch]
-) -> tuple[PyTree, Array]:
-    """Like `joined`, but written in place: fresh memory is a large part of a large pass."""
-
-    def write(batch: Batch, results: tuple[PyTree, Array]) -> Array:
-        jax.tree.map(lambda to, own: np.copyto(to[batch.rows], own), whole, results[0])
-        return results[1]
-
-    first = results_of(batches[0])
-    whole = jax.tree.map(lambda x: np.empty((batches[-1].rows.stop, *x.shape[1:])), first[0])
-    totals = in_threads(lambda batch: write(batch, results_of(batch)), batches[1:])
-    return whole, sum(totals, write(batches[0], first))
-
-
-def _share(
-    kernel: Callable[..., PyTree], guesses: Array, schedule: Array, size: int, ways: int
-) -> tuple[Array, Array]:
-    """Deal a batch's chunks out to threads, each share padded to the kernel's one shape."""
-    guesses, ways = grow(guesses, size), min(ways, len(schedule))
-
-    def part(way: int) -> tuple[Array, Array]:
-        results, total = kernel(guesses, padded_schedule(lines := schedule[way::ways], size))
-        return np.asarray(results)[: len(lines)], np.asarray(total, float)
-
-    parts, totals = zip(*in_threads(part, range(ways)), strict=True)
-    results = np.empty((len(schedule), *parts[0].shape[1:]))
-    for way, own in enumerate(parts):
-        results[way::ways] = own
-    return results, sum(totals)

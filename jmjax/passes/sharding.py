@@ -24,8 +24,9 @@ from jmjax.passes.kernel import (
     schedule_chunks,
     sweep_kernel,
 )
-from jmjax.passes.objective import Finish, Objective, joined
+from jmjax.passes.objective import Finish, Objective
 from jmjax.passes.problem import Group, Problem
+from jmjax.passes.threads import joined
 
 SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
 

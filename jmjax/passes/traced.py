@@ -16,8 +16,9 @@ from jmjax.passes.kernel import (
     score_rows,
     sweep_kernel,
 )
-from jmjax.passes.objective import Finish, Objective, joined
+from jmjax.passes.objective import Finish, Objective
 from jmjax.passes.problem import Group
+from jmjax.passes.threads import joined
 
 
 class Traced(Objective):

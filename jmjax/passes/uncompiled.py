@@ -26,11 +26,13 @@ from jmjax.passes.kernel import (
     score_rows,
     side_by_side,
 )
-from jmjax.passes.objective import Finish, Objective, as_it_is, fill, joined
+from jmjax.passes.objective import Finish, Objective, as_it_is
 from jmjax.passes.problem import Problem
+from jmjax.passes.threads import fill, joined
 
 MOST_SUBJECTS, MOST_EFFECTS = 4096, 6  # with more, compiled passes soon make up the time
-SLICE = 160  # rows whose information is found at once
+MOST_INFORMED = 2**14  # subjects, if an exact Hessian saves most passes and is long to compile
+SLICE_BYTES = 2**21  # of what is prepared for the rows whose information is found at once
 WORTH_THREADS = 1e6  # nodes in a pass; with fewer, threads only take turns at the interpreter
 
 
@@ -40,7 +42,9 @@ def needs_no_compiling(problem: Problem, quadrature: Quadrature) -> bool:
     That depends on nothing but the problem, so a fit always gives the same digits.
     """
     density = problem.density
-    if problem.size > MOST_SUBJECTS or density.dimension > MOST_EFFECTS or not on_processor():
+    few = problem.size <= MOST_SUBJECTS and density.dimension <= MOST_EFFECTS
+    informed = density.gives_information and density.classes is None
+    if not (few or informed and problem.size <= MOST_INFORMED) or not on_processor():
         return False
     if not all(part.in_numpy and not part.has_own_code for part in density.parts):
         return False
@@ -91,12 +95,13 @@ class Uncompiled(Objective):
     ) -> tuple[PyTree, Array]:
         """In slices that fit the cache, each of whose rows share the rule for the information."""
         given = given._replace(params=given.params.astype(self.dtype))
+        most = SLICE_BYTES // self._row_bytes + 1
 
         def one(batch: Batch) -> tuple[PyTree, Array]:
             prepared, own = Objective.for_kernel(self, batch), levels[batch.rows]
             rules, weighted = np.minimum(own, given.finest), guesses[batch.rows].astype(self.dtype)
             alike = (np.flatnonzero(rules == each) for each in np.unique(rules))
-            slices = [x for rows in alike for x in np.array_split(rows, -(-len(rows) // SLICE))]
+            slices = [x for rows in alike for x in np.array_split(rows, -(-len(rows) // most))]
 
             def part(rows: Array) -> tuple[Array, Array]:
                 chunk = jax.tree.map(lambda x: x.T.take(rows, -1).T, prepared)

@@ -2,8 +2,8 @@
 
 Where a model has the fit's fast pass, that gives the value and its slope in the parameters, by a
 rule so fine that its place does not matter. Every other derivative is that of the very value which
-is computed, through the rule's centre and scale. A reduced integral has no second derivative where a
-link's coefficient is 0, so that one is over all the effects.
+is computed, through the rule's centre and scale. A reduced integral has no second derivative where
+a link's coefficient is 0, so that one is over all the effects.
 """
 
 from collections.abc import Callable
@@ -72,7 +72,7 @@ def log_likelihoods(
         for batch in objective.batches:
             density, quadrature = problem.density.one_class, objective.quadrature
             cohort = _Cohort(density, quadrature, params, batch.prepared)
-            # Under `vmap` each row takes every branch, which a processor's narrow chunk never repays.
+            # Under `vmap` each row takes every branch, which a narrow chunk never repays.
             chunk = batch.chunk if settings.block_size or not on_processor() else 1
             if not quadrature.finest:
                 values.append(_smooth(cohort, None, chunk))
@@ -157,7 +157,7 @@ def _settled(density: Density, integrand: Integrand, search: _Search) -> tuple[I
 def _refined(cohort: _Cohort, *, search: _Search) -> Float[Array, " rows"]:
     """The search for each row's level finds its value too, so that needs nothing more."""
     density, _, params, prepared = cohort
-    # For the value alone, the pass takes longer to compile than it saves on a small, whole integral.
+    # For the value alone, the pass takes longer to compile than it saves on a small integral.
     few = len(jax.tree.leaves(prepared)[0]) <= MOST_SUBJECTS and search.chunk == 1
     if search.fast and not (few and search.fast[1].nodes.shape[-1] == density.dimension <= 2):
         return _by_pass(cohort, search=search)[0]
@@ -173,7 +173,7 @@ def _refined_jvp(
     primals: tuple[_Cohort], tangents: tuple[_Cohort], *, search: _Search
 ) -> tuple[Array, Array]:
     (cohort,), (change,) = primals, tangents
-    if search.fast and not jax.tree.leaves(change._replace(params=None)):
+    if search.fast and not jax.tree.leaves((change.density, change.prepared)):
         values, scores = _by_pass(cohort, search=search)
         return values, scores @ change.params
     values, slopes = _with_slopes(

@@ -150,7 +150,7 @@ def test_an_accelerator_keeps_the_data_and_is_waited_for_once_a_pass(monkeypatch
     for module in (objective, uncompiled):
         monkeypatch.setattr(module, "on_processor", lambda: False)
     monkeypatch.setattr(objective, "BATCH", 32)
-    monkeypatch.setattr(objective, "_share", None)
+    monkeypatch.setattr(objective, "dealt_out", None)
     monkeypatch.setattr(jax, "device_get", lambda x: waits.append(x) or jax.tree.map(np.asarray, x))
     own, queued = one_pass(problem)
     assert len(own.batches) == 3 and len(waits) == 1

@@ -48,7 +48,7 @@ def gap_from_differences(make, **options):
     problem = closed(jm.prepare(*make()))
     own, rng = Settings(**options).objective(problem, HOST), np.random.default_rng(0)
     free = problem.initial + rng.normal(0, 0.1, len(problem.initial))
-    levels, modes = own.first_levels() + min(3, own.quadrature.finest), own.first_modes()
+    levels, modes = own.first_levels() + min(4, own.quadrature.finest), own.first_modes()
     assert own.gives_information
     found = own.in_coordinates(free, own.informed(free, levels, modes, levels[0])[1])
     steps = 1e-5 * np.eye(len(free))

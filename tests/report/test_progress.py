@@ -24,6 +24,7 @@ def test_the_bar_keeps_moving_while_there_are_no_steps(monkeypatch, capsys):
 
 def test_an_interrupt_stops_a_fit_and_spoils_nothing(monkeypatch):
     monkeypatch.setattr(uncompiled, "MOST_SUBJECTS", 0)
+    monkeypatch.setattr(uncompiled, "MOST_INFORMED", 0)
     before, run, calls = jm.fit(cohorts.model(), DATA), objective.Objective.sweep, []
 
     def interrupted(*inputs):
