@@ -18,7 +18,6 @@ from jmjax.report.files import check_writable
 from jmjax.sampling.mcmc import DRAWS_PER_BLOCK
 from jmjax.storage import archive
 from jmjax.storage.archive import FilePath
-from jmjax.storage.migrations import upgrade_study
 
 SAVE_EVERY = 2.0  # seconds
 
@@ -36,24 +35,26 @@ class Checkpoint:
         self.content = _broadcast(self.content) if shared and path is not None else self.content
         if path is not None and self.leads and not self.content:
             check_writable(path)
+        # Default priors follow the starting values, which at first took no account of held ones.
+        self.crude_start = bool(self.content and self.content.get("crude_start", True))
 
     def resume(self, program: Program, replicates: int) -> dict[str, Array]:
         """The results so far, once it is sure that they are this study's."""
         if self.path is None:
             return {}
+        content = self.content
         identity = hashlib.sha256(json.dumps(program.identity()).encode()).hexdigest()
         moves = characteristic_moves(program.settings.optimizer)
-        length = program.chains and program.chains.kept * DRAWS_PER_BLOCK
         with archive.intact(self.path):
-            content = self.content and upgrade_study(self.content, length)
             same = content.get("identity", identity) == identity
-            point = np.asarray(content.get("point", program.point) if same else program.point)
+            point = np.asarray(content["point"] if content and same else program.point)
             marks, slack = program.marks(point)
-            saved = np.asarray(content.get("marks", marks))
-            same &= _close(np.asarray(content.get("optimizer", moves)), moves, 1e-3, 0)
+            saved = np.asarray(content["marks"]) if content else marks
             rows = {name: np.asarray(x) for name, x in content["rows"].items()} if content else {}
         same = same and _close(saved, marks, 0, slack)
-        if same and content and "marks" not in content:  # so see what this study finds
+        if same and "optimizer" in content:
+            same = _close(np.asarray(content["optimizer"]), moves, 1e-3, 0)
+        elif same and content and len(moves):  # the file does not say, so see what it finds
             same = _same_first_row(rows, program.run(np.arange(1)))
         if not same:
             raise ValueError(
@@ -63,6 +64,12 @@ class Checkpoint:
         if self.leads and rows and len(rows["outcome"]) < replicates:
             check_writable(self.path)
         self.content = {"identity": identity, "point": point, "marks": saved, "optimizer": moves}
+        self.content["crude_start"] = self.crude_start
+        if rows and program.chains is None:  # at first, no singular fit counted as converged
+            rows.setdefault("singular", np.zeros(len(rows["outcome"])))
+        elif rows and program.chains:  # at first, no chain was extended
+            length = float(program.chains.kept * DRAWS_PER_BLOCK)
+            rows.setdefault("draws", np.full(len(rows["outcome"]), length))
         return dict(rows)
 
     def write(self, rows: dict[str, Array], last: bool) -> None:
@@ -79,8 +86,7 @@ def _close(saved: Array, found: Array, relative: float, absolute: Number) -> boo
 def _same_first_row(rows: Mapping[str, Array], again: dict[str, Array]) -> bool:
     if rows["outcome"][0] != again["outcome"][0]:
         return False
-    share = 0.5 if "ess" in rows else 0.05  # a posterior's means also have Monte Carlo error
-    slack = share * np.nan_to_num(rows["se"][0]) + 1e-9
+    slack = 0.05 * np.nan_to_num(rows["se"][0]) + 1e-9
     return bool(rows["outcome"][0]) or _close(rows["estimate"][0], again["estimate"][0], 0, slack)
 
 

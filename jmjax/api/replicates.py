@@ -78,6 +78,7 @@ class Program:
         mesh: Mesh,
         batch: int | None,
         replicates: int,
+        crude_start: bool = False,
     ) -> None:
         choose("method", method, OPTIONS)
         check_level(level)
@@ -93,7 +94,7 @@ class Program:
         chosen = {name: options[name] for name in OPTIONS["fit"] if options.get(name) is not None}
         settings = Settings(**chosen)
 
-        self.pilot, bound = source.pilot(self._key(PILOT_INDEX))
+        self.pilot, bound = source.pilot(self._key(PILOT_INDEX), crude_start)
         problem = replace(bound.problem, dtype=source.dtype)
         settings = replace(settings, se=chosen.get("se", problem._usual_se))
         objective = settings.objective(problem, HOST)

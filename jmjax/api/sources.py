@@ -52,7 +52,7 @@ class Source:
     true: PyTree  # the parameters that the cohorts are drawn at
     dtype: np.dtype
 
-    def pilot(self, key: Key) -> tuple[PyTree, Bound]:
+    def pilot(self, key: Key, crude_start: bool) -> tuple[PyTree, Bound]:
         """One cohort on the host, and the model bound to it."""
         raise NotImplementedError
 
@@ -96,7 +96,7 @@ class FromFunction(Source):
     def _arrays(self, key: Key) -> PyTree:
         return self.function(key, jax.tree.map(jnp.asarray, self.true))
 
-    def pilot(self, key: Key) -> tuple[PyTree, Bound]:
+    def pilot(self, key: Key, crude_start: bool) -> tuple[PyTree, Bound]:
         try:
             arrays = self.draw(key, HOST)[0]
         except jax.errors.JAXTypeError as error:
@@ -176,7 +176,7 @@ class FromModel(Source):
         if model.misclassification and states != true.graph.states:
             raise ValueError("Under misclassification, list the causes in the simulator's order.")
 
-    def pilot(self, key: Key) -> tuple[PyTree, Bound]:
+    def pilot(self, key: Key, crude_start: bool) -> tuple[PyTree, Bound]:
         simulator = self.simulator
         drawn = jax.tree.map(np.asarray, simulator._cohort(key, self.true, HOST, self.replicates))
         require_columns(simulator._schema(self.model, drawn.subjects), drawn.subjects)
@@ -185,6 +185,7 @@ class FromModel(Source):
             simulator.data(drawn),
             like=simulator._learnt,
             part_of=simulator._fit if self.model is simulator._model else None,
+            crude_start=crude_start,
         )
         require_levels(bound, simulator._levels)
         assert bound.schema is not None

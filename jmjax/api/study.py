@@ -176,7 +176,7 @@ def study(
     with on_host(source.dtype), jax.default_device(chosen):
         store = Checkpoint(checkpoint, mesh)
         choices = method, derived, level, options
-        program = Program(key, source, *choices, mesh, batch_size, replicates)
+        program = Program(key, source, *choices, mesh, batch_size, replicates, store.crude_start)
         known = program.truth({} if truth is None else dict(truth))
         rows = store.resume(program, replicates)
         done = len(rows["outcome"]) if rows else 0

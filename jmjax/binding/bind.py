@@ -157,6 +157,7 @@ def bind(
     check: bool = True,
     like: Learnt | None = None,
     part_of: Bound | None = None,
+    crude_start: bool = False,
 ) -> Bound:
     """Read the data, learn the model's designs from them, and choose starting values.
 
@@ -165,6 +166,8 @@ def bind(
         check: whether to refuse terms that are collinear or not finite.
         like: the formulas' terms that are also in this keep its knots and scales.
         part_of: a bound model that has all of this one's formulas, whose designs are then kept.
+        crude_start: start as if nothing were held. The default priors of a study in a checkpoint of
+            format 1 follow from that start.
     """
     if not isinstance(model, Model | Likelihood):
         raise TypeError(f"model must be a jm.Model or a jm.Likelihood, not {type(model).__name__}.")
@@ -193,6 +196,7 @@ def bind(
             else:
                 terms = part_of.terms_for(model)
             learnt = learn(model, records, terms, outcomes)
+            learnt.late = () if crude_start else learnt.late
         problem = replace(unfitted(model, learnt), sampled=data._has_sampling_weights)
         problem = replace(problem, density=(density := as_observed(problem.density, records)))
         if isinstance(density, Joint) and check:
@@ -204,7 +208,7 @@ def bind(
         problem = _with_groups(problem, groups(density, records))
     learnt = replace(learnt, guessers={})
     bound = Bound(model, problem, records.schema, cohort_of(records), records, learnt)
-    return bound.starting_at({}) if outcomes else bound
+    return bound.starting_at({}) if outcomes and not crude_start else bound
 
 
 def _with_groups(problem: Problem, made: tuple[Group, ...]) -> Problem:

@@ -79,8 +79,8 @@ def wanted_distance(objective: Objective, goal: Goal, state: State) -> Scalar:
 
 def wants_hessian(objective: Objective, goal: Goal, state: State) -> Flag:
     """Whether the point that is tried next should come with one."""
-    search, eager = state.search, goal.eager | (state.verdicts > 0)
-    slow = eager | (search.distance > goal.limits.slow**2 * search.before)
+    search = state.search
+    slow = (state.verdicts > 0) | (search.distance > goal.limits.slow**2 * search.before)
     offered = goal.newton and objective.gives_information
     return offered & slow & ~state.nearly_flat & (search.distance < goal.limits.remote**2)
 

@@ -76,11 +76,11 @@ def init(objective: Objective, goal: Goal, levels: Levels | None = None) -> Stat
     )
 
 
-def step(objective: Objective, goal: Goal, state: State) -> State:
-    """`objective` is one `with_checks`."""
+def step(objective: Objective, goal: Goal, state: State, informs: Flag | None = None) -> State:
+    """`objective` is one `with_checks`. Fits side by side share `informs`: see `Informed`."""
     purpose, free, levels, anchor, finest = state.request
     passing = objective.checking(purpose == Purpose.TIME).anchored(anchor)
-    rows, information = passing.informed(free, levels, state.rows.modes, finest)
+    rows, information = passing.informed(free, levels, state.rows.modes, finest, informs)
     answer = Answer(rows, summarise(objective, free, rows), information)
     return _with_request(objective, goal, _learnt(objective, goal, answer, state))
 

@@ -20,7 +20,6 @@ class Goal(NamedTuple):
     max_steps: int
     limits: Limits = LIMITS
     newton: bool = True  # whether an exact Hessian steers, where a pass can give one
-    eager: bool = False  # whether to ask for that at every step, as it will be computed anyway
     optimiser: Optimiser | None = None  # the user's, which takes whole legs in place of the steps
     rough: bool = False  # whether to stop at the first goal, with no checks and no curvature
     progress: Progress | None = None

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jmjax.numerics.arrays import PyTree
+from jmjax.numerics.arrays import Flag, PyTree
 from jmjax.numerics.backend import TRACED, take
 from jmjax.optimise import driver
 from jmjax.optimise.fit_state import State
@@ -24,8 +24,7 @@ def find_maxima(
     problem_of: Callable[[PyTree], Problem], cohorts: PyTree, settings: Settings, width: int
 ) -> Maximum:
     """The maxima for some cohorts, which are stacked, with `width` of them in flight."""
-    # Under `vmap` both branches of a conditional are run, so a Hessian is there for the taking.
-    goal = settings.goal()._replace(eager=True)
+    goal = settings.goal()
 
     def objective_of(cohort: PyTree) -> Objective:
         return settings.to_climb(with_unit_weight(problem_of(cohort), settings.se)[0], TRACED)
@@ -34,17 +33,20 @@ def find_maxima(
         objective = objective_of(cohort).with_checks()
         return driver.init(objective, goal), [batch.prepared for batch in objective.batches]
 
-    def advance(cohort: PyTree, prepared: PyTree, state: State) -> State:
+    def advance(cohort: PyTree, prepared: PyTree, state: State, informs: Flag) -> State:
         # What this prepares afresh is never read, so the compiler drops it.
         objective = objective_of(cohort)
         pairs = zip(objective.batches, prepared, strict=True)
         objective.batches = [batch._replace(prepared=own) for batch, own in pairs]
-        new = driver.step(objective, goal.in_precision(objective.dtype), state)
+        new = driver.step(objective, goal.in_precision(objective.dtype), state, informs)
         return jax.tree.map(lambda a, b: jnp.where(driver.done(state), a, b), state, new)
 
     def turn(states: State) -> State:
-        flying = jnp.argsort(driver.done(states), stable=True)[:width]
-        moved = jax.vmap(advance)(*take((cohorts, prepared, states), flying))
+        # A Hessian is computed for all in flight or for none. So those that want one wait.
+        waiting = states.request.finest >= 0
+        flying = jnp.argsort(2 * driver.done(states) + waiting, stable=True)[:width]
+        own = take((cohorts, prepared, states), flying)
+        moved = jax.vmap(advance, (0, 0, 0, None))(*own, jnp.any(waiting[flying]))
         return jax.tree.map(lambda every, own: every.at[flying].set(own), states, moved)
 
     def end(cohort: PyTree, state: State) -> Maximum:

@@ -17,7 +17,7 @@ from jmjax.integrate.quadrature import Quadrature
 from jmjax.integrate.several_modes import find_hills
 from jmjax.model.density import Density
 from jmjax.model.events.timegrid import TimeRule
-from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, PyTree
+from jmjax.numerics.arrays import Array, Flag, Index, Levels, ParameterVector, PyTree
 from jmjax.numerics.backend import Compiled, backend_of, device_memory, namespace, on_processor
 from jmjax.numerics.record import Record, static
 from jmjax.numerics.static import Static
@@ -36,17 +36,18 @@ class Anchored(NamedTuple):
 
 
 class Informed(NamedTuple):
-    """A rooted vector, and the finest level at which to find the information; -1 for not at all."""
+    """A rooted vector, and whether the information is wanted too."""
 
     params: ParameterVector
-    finest: Index
+    finest: Index  # the level that is enough for that
+    wanted: Flag  # under `vmap` it must be shared, or both branches would always be run
 
 
 Given = ParameterVector | Anchored | Informed
 
 
 def asks_information(given: Given) -> bool:
-    return isinstance(given, Informed) and bool(given.finest >= 0)
+    return isinstance(given, Informed) and bool(given.wanted)
 
 
 class Unprepared(Record):
@@ -117,7 +118,7 @@ def informed_rows(
     found = integrate_chunk(density.rooted(), quadrature, given.params, prepared_rows, modes, level)
     assert found is not None
     information = backend.cond(
-        given.finest >= 0,
+        given.wanted,
         lambda: chunk_information(
             found, quadrature, xp.minimum(xp.max(level), given.finest), weight
         ),

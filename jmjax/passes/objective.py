@@ -338,7 +338,12 @@ class Objective:
         return self.informed(free, levels, modes, np.int32(-1))[0]
 
     def informed(
-        self, free: FreeVector, levels: Levels, modes: Modes, finest: Index
+        self,
+        free: FreeVector,
+        levels: Levels,
+        modes: Modes,
+        finest: Index,
+        informs: Flag | None = None,
     ) -> tuple[Evaluation, Array]:
         """One pass. If it `gives_information`, and `finest` is a level, then that comes too, in the
         rooted vector and by rules no finer than that."""
@@ -355,7 +360,10 @@ class Objective:
             if not self._informs:
                 return self.sweep(score_rows, given, levels, modes, finish)
             guesses = xp.concatenate([modes, self.rows.weight[:, None].astype(modes.dtype)], 1)
-            return self.sweep(informed_rows, Informed(given, finest), levels, guesses, finish)
+            asked = Informed(
+                given, xp.maximum(finest, 0), finest >= 0 if informs is None else informs
+            )
+            return self.sweep(informed_rows, asked, levels, guesses, finish)
 
         given: ParameterVector | Anchored = params
         if self.takes_an_anchor:

@@ -31,21 +31,6 @@ def upgrade(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
-def upgrade_study(content: dict[str, Any], draws: int | None) -> dict[str, Any]:
-    """The content of a study's checkpoint. `draws` is the length of a chain that was asked for.
-
-    The marks of a study begun in version 1 were taken in other coordinates and under other default
-    priors. They are left out, and the study is then known by its first replicate.
-    """
-    rows, count = dict(content["rows"]), len(content["rows"]["outcome"])
-    _fill(
-        rows, **{"draws": np.full(count, 1.0 * draws)} if draws else {"singular": np.zeros(count)}
-    )
-    if content.get("crude_start", "optimizer" not in content):
-        return {"identity": content["identity"], "rows": rows}
-    return content | {"rows": rows}
-
-
 def unsettled(data: Data) -> Data:
     """The data with no tie between times settled, which is how version 1 fitted them."""
     plain = copy.copy(data)

@@ -53,7 +53,8 @@ def test_the_checks_are_those_of_the_copies(pair, check, counts):
 
 @pytest.mark.slow
 def test_the_posterior_is_that_of_the_copies(pair):
-    first, second = (jm.sample(jax.random.key(0), fit.model, data) for fit, data in pair)
+    model = jm.Model(jm.Marker("y ~ t"), jm.Hazard("~ x", jm.Exponential()))
+    first, second = (jm.sample(jax.random.key(0), model, data) for _, data in pair)
     gaps = (first.table["mean"] - second.table["mean"]) / second.table["sd"]
     assert gaps.abs().max() < 0.25
     for name in ("dic", "waic"):
