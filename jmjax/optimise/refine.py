@@ -112,7 +112,9 @@ def raised(
     allowance = 0.2 * xp.where(waits, distance, 1)
     size = xp.where(waits, xp.minimum(size, tolerance * error.estimates / allowance), size)
     # In a skewed posterior, or beside a cliff, the scores' error changes fast with the parameters.
-    allowed = RELATIVE / 5 if quadrature.inner or density.has_frailty else RELATIVE
+    # And a Hessian that is written out has a variance in it, which asks more of a rule.
+    demanding = quadrature.inner or density.has_frailty or objective.gives_information
+    allowed = RELATIVE / 5 if demanding else RELATIVE
     suffice = (old.enough < 0) & (relative < allowed) & (distance <= LIMITS.far)
 
     cheap = xp.sum(quadrature.cost(np.arange(1, quadrature.finest + 1)) <= 500)
