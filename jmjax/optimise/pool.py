@@ -5,6 +5,7 @@ few fits that have not ended, so a new one takes the place of each that does.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -43,10 +44,10 @@ def find_maxima(
 
     def turn(states: State) -> State:
         # A Hessian is computed for all in flight or for none. So those that want one wait.
-        waiting = states.request.finest >= 0
+        waiting = jnp.asarray(states.request.finest >= 0)
         flying = jnp.argsort(2 * driver.done(states) + waiting, stable=True)[:width]
-        own = take((cohorts, prepared, states), flying)
-        moved = jax.vmap(advance, (0, 0, 0, None))(*own, jnp.any(waiting[flying]))
+        one = partial(advance, informs=jnp.any(waiting[flying]))
+        moved = jax.vmap(one)(*take((cohorts, prepared, states), flying))
         return jax.tree.map(lambda every, own: every.at[flying].set(own), states, moved)
 
     def end(cohort: PyTree, state: State) -> Maximum:
