@@ -14,7 +14,7 @@ Relabelling = Float[Array, "parameters parameters"]
 def allows(problem: Problem, relabelling: Relabelling, params: ParameterVector) -> Flag:
     """Whether the held values and the ties survive it. If not, they say which class is which."""
     xp, source = namespace(relabelling, params), np.array(problem.coordinates.source)
-    values, leaders = relabelling @ params, np.append(problem.coordinates.leaders, 0)[source]
+    values, leaders = relabelling @ params, np.pad(problem.coordinates.leaders, (0, 1))[source]
     wanted = xp.where(source < 0, problem.coordinates.held, values[leaders])
     return xp.all(xp.isclose(values, wanted, 1e-5, 0))
 

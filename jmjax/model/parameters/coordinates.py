@@ -100,7 +100,7 @@ class Coordinates(Record):
         sd = xp.sqrt(values[np.diagonal(square)])
         by_row = xp.broadcast_to(sd[:, None], square.shape)
         unit = with_entries(xp.ones_like(values), _lower(square), by_row)
-        first = np.append(self.leaders, 0)[np.array(self.source)]  # tied variances share a unit
+        first = np.pad(self.leaders, (0, 1))[np.array(self.source)]  # tied variances share a unit
         return replace(self, unit=unit[first])
 
     def _numbers(self, free: Array) -> Array:
