@@ -17,11 +17,12 @@ from jmjax.api.jmfit.output import JMFit
 from jmjax.api.load import load
 from jmjax.api.marker_residuals import marker_check, residuals
 from jmjax.api.paths import Paths, predict_paths
-from jmjax.api.populations import marginal_states, population_states
+from jmjax.api.populations import population_states
 from jmjax.api.predict import predict_markers, predict_states
 from jmjax.api.predictive import predictive_check
 from jmjax.api.prevalence import prevalence_check
 from jmjax.api.pure import log_integral, marginal_log_likelihood, maximize, prepare
+from jmjax.api.pure_forecasts import forecast_scores, marginal_states, state_probabilities
 from jmjax.api.sample import Posterior, sample
 from jmjax.api.score import compare_scores, roc, score, state_accuracy
 from jmjax.api.search import search_c
@@ -95,11 +96,11 @@ __all__ = [
     "Simulator", "Slope", "Smooth", "Status", "Step", "StochasticGradient", "StudentT", "Study",
     "Subject", "Term", "Trajectory", "Value", "Weibull", "Whitened", "aalen_johansen",
     "calibration", "compare", "compare_scores", "cross_predict", "datasets", "densities", "derive",
-    "fit", "jmfit", "jmfit_table", "likelihood_ratio_test", "load", "log_integral",
-    "marginal_log_likelihood", "marginal_states", "marker_check", "martingale_residuals",
-    "maximize", "mean_trajectories", "overall_effect", "plot", "population_states",
-    "predict_markers", "predict_paths", "predict_states", "predictive_check", "prepare",
-    "prevalence_check", "residuals", "roc", "sample", "score", "search_c", "simulate",
-    "spells_from_long", "spells_from_visits", "spells_from_wide", "state_accuracy", "study",
-    "transition_check", "transition_table", "whiten",
+    "fit", "forecast_scores", "jmfit", "jmfit_table", "likelihood_ratio_test", "load",
+    "log_integral", "marginal_log_likelihood", "marginal_states", "marker_check",
+    "martingale_residuals", "maximize", "mean_trajectories", "overall_effect", "plot",
+    "population_states", "predict_markers", "predict_paths", "predict_states", "predictive_check",
+    "prepare", "prevalence_check", "residuals", "roc", "sample", "score", "search_c", "simulate",
+    "spells_from_long", "spells_from_visits", "spells_from_wide", "state_accuracy",
+    "state_probabilities", "study", "transition_check", "transition_table", "whiten",
 ]  # fmt: skip

@@ -20,6 +20,7 @@ ROOMS = [
     "sampling",
     "simulation",
     "forecast",
+    "assess",
     "tables",
     "binding",
     "report",

@@ -9,20 +9,11 @@ from jmjax.api.arguments import check_positive
 from jmjax.api.check import Z
 from jmjax.api.outcomes import each_horizon, model_of
 from jmjax.api.result import Result
-from jmjax.forecast.accuracy import Flags, Horizon
-from jmjax.forecast.units import Units
+from jmjax.assess.risk_groups import by_risk, wilson
 from jmjax.model.spec import Model
-from jmjax.numerics.arrays import Array, Times
+from jmjax.numerics.arrays import Times
 from jmjax.tables.data import Data
 from jmjax.tables.frames import Frame
-
-
-def _by_risk(risk: Array, copies: Array, groups: int) -> list[Array]:
-    """The members of groups that are as equal in size as ties allow."""
-    _, tie = np.unique(risk.round(10), return_inverse=True)
-    counts = np.bincount(tie, copies)
-    group = (np.floor((np.cumsum(counts) - counts / 2) * groups / copies.sum() + 1e-9))[tie]
-    return [group == k for k in np.unique(group)]
 
 
 def calibration(
@@ -70,22 +61,8 @@ def calibration(
     for outcomes, time, keys in each_horizon(model, [source], *asked):
         for k, label in outcomes.states:
             (horizon, state), risk = outcomes.at(time, k), outcomes.risk(time)[:, k]
-            for number, part in enumerate(_by_risk(risk, horizon.copies, groups), 1):
+            for number, part in enumerate(by_risk(risk, horizon.copies, groups), 1):
                 predicted = np.average(risk[part], weights=horizon.copies[part])
                 row = dict(state=label, group=number, subjects=int(part.sum()), predicted=predicted)
-                rows.append(keys | row | _wilson(horizon, outcomes.units, state == k, part))
+                rows.append(keys | row | wilson(horizon, outcomes.units, state == k, part, Z))
     return pd.DataFrame(rows).drop(columns="landmark")
-
-
-def _wilson(horizon: Horizon, units: Units, case: Flags, among: Flags) -> dict[str, float]:
-    """The interval of as many plain subjects as would give the share the same variance."""
-    seen, influence = horizon.share(case, among)
-    with np.errstate(invalid="ignore", divide="ignore"):  # a wholly censored group
-        if (variance := units.variance(influence)) > 1e-20 and 0 < seen < 1:
-            size = float(seen * (1 - seen) / variance)
-        else:
-            size = units.effective_size(horizon.weights * among)
-        z2 = Z**2 / np.float64(size)
-        reach = np.sqrt(z2 * (abs(seen * (1 - seen)) + z2 / 4))
-    lower, upper = np.clip((seen + z2 / 2 + np.array([-reach, reach])) / (1 + z2), 0, 1)
-    return dict(observed=seen, lower=lower, upper=upper)

@@ -10,17 +10,16 @@ import pandas as pd
 from jmjax.api.arguments import check_times
 from jmjax.api.result import Result
 from jmjax.api.units_of import units_of
+from jmjax.assess import empirical
 from jmjax.errors import DataWarning
-from jmjax.forecast import empirical
-from jmjax.model.density import Prepared
 from jmjax.model.events.entry import Truncation
 from jmjax.model.events.graph import Graph
 from jmjax.model.joint import Joint
 from jmjax.model.spec import Model
-from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, Times
-from jmjax.numerics.precision import on_host
-from jmjax.passes.effect_posteriors import average
+from jmjax.numerics.arrays import Array, Times
+from jmjax.passes.effect_posteriors import event_counts
 from jmjax.passes.objective import Objective
+from jmjax.report.progress import working
 from jmjax.tables.data import Data
 from jmjax.tables.landmark import check_landmark
 from jmjax.tables.reshape import CENSORED
@@ -37,10 +36,6 @@ def on_data(fit: Result, data: Data | None, purpose: str) -> tuple[Result, Joint
     joint = fit._bound.problem.density
     fit = fit if data is None else fit._on(data)
     return fit, joint, fit._objective(purpose, integrator=None)
-
-
-def _counts(joint: Joint, params: ParameterVector, b: EffectVector, prepared: Prepared) -> Array:
-    return joint.events.counts(params, b, joint.of_events(prepared))
 
 
 def martingale_residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
@@ -66,7 +61,7 @@ def martingale_residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
         0   1      event     1.0      0.79      0.21
         1   2      event     0.0      1.93     -1.93
     """
-    with on_host():
+    with working("Finding residuals"):
         fit, joint, objective = on_data(fit, data, "martingale residuals")
         assert fit._bound.records is not None
         fit._bound.records.data._refuse_unwatched("a martingale residual", USE_PREVALENCE)
@@ -80,7 +75,7 @@ def martingale_residuals(fit: Result, data: Data | None = None) -> pd.DataFrame:
                 "which an incidence model and "
                 "entry='truncated' do not give. Use transition_check or calibration."
             )
-        counts = average(objective, fit._vector[None], _counts, lambda x: 0.1 + x)
+        counts = event_counts(objective, fit._vector)
     index = pd.MultiIndex.from_product(
         [fit._bound.index, joint.events.graph.owners], names=["id", "transition"]
     )

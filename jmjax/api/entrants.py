@@ -17,7 +17,7 @@ from jmjax.api.units_of import units_of
 from jmjax.binding.cohort import Entrance, entrance_of
 from jmjax.binding.records import Records
 from jmjax.errors import few
-from jmjax.forecast.standardised import Profiles
+from jmjax.forecast.population import Profiles
 from jmjax.forecast.units import Units
 from jmjax.model.joint import Joint
 from jmjax.model.options import choose

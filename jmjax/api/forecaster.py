@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -12,20 +12,18 @@ import pandas as pd
 
 from jmjax.api.arguments import generative
 from jmjax.api.result import Result
-from jmjax.api.sample import Posterior
 from jmjax.binding.bind import groups
 from jmjax.binding.checks import check_future_levels
 from jmjax.binding.records import Records
 from jmjax.binding.thresholds import thresholds
 from jmjax.binding.windows import as_observed
 from jmjax.errors import ConvergenceWarning, DataWarning, few
-from jmjax.forecast import dynamic
-from jmjax.forecast.histories import Histories
+from jmjax.forecast.grid import TOLERANCE
+from jmjax.forecast.histories import given_histories
 from jmjax.model.joint import Joint
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.keys import check_key
-from jmjax.report.estimates import check_level
 from jmjax.tables.data import Data
 from jmjax.tables.labels import label_text
 from jmjax.tables.landmark import later_visits, until, with_baseline
@@ -90,7 +88,7 @@ def without_reports(fit: Result) -> Result:
     )
 
 
-class Forecast(Histories):
+class Forecast:
     """Subjects at their landmarks, ready to be asked."""
 
     def __init__(
@@ -130,7 +128,7 @@ class Forecast(Histories):
         self.data, parts = data, groups(self.joint, self.records)
         self.thresholds = thresholds(self.joint, parts[0].subjects)[0]
         level = int(fit._maximum.time_level)
-        super().__init__(self.joint, fit._vector, level, parts, self.landmarks, seeds)
+        self.average = given_histories(self.joint, parts, self.landmarks, level, seeds)
 
     def known(self, times: Any) -> Array:
         """A caller's times, each as the data or the model has it if only rounding parts them."""
@@ -159,32 +157,13 @@ class Forecast(Histories):
         return pd.DataFrame(keys | {column: x.ravel() for column, x in columns.items()})
 
 
-def summarising(level: float) -> Callable[[Array], Array]:
-    """The mean and the interval's ends, over a first axis of draws."""
-    check_level(level)
-    return lambda x: np.concatenate(
-        [x.mean(0)[None], np.quantile(x, [(1 - level) / 2, (1 + level) / 2], 0)]
-    )
-
-
-def with_interval(
-    fit: Result, point: Array, rough: Array | None, summary: Array | None
-) -> dict[str, Array]:
-    """Probabilities with intervals, from draws summarised under a rule that gives `rough` where a
-    finer one gives `point`. A posterior's point is its mean."""
-    if summary is None or rough is None:
-        return {"probability": point}
-    mean, lower, upper = np.clip(summary + (point - rough), 0, 1)
-    if isinstance(fit, Posterior):
-        point = mean / mean.sum(-1, keepdims=True)
-    return {
-        "probability": point,
-        "lower": np.minimum(lower, point),
-        "upper": np.maximum(upper, point),
-    }
-
-
-def report_error(gap: float) -> None:
-    if gap > 10 * dynamic.FORECAST_TOLERANCE:
-        message = f"The forecast's integrals are only accurate to about {gap:.1g}."
+def report_error(error: float, tolerance: float = TOLERANCE) -> float:
+    if error > (10 if tolerance == TOLERANCE else 2) * tolerance:
+        message = f"The forecast's integrals are only accurate to about {error:.1g}."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return error
+
+
+def check_tolerance(tolerance: float) -> None:
+    if not isinstance(tolerance, float | np.floating) or not 1e-6 <= tolerance <= 0.1:
+        raise ValueError(f"tolerance must be a number from 1e-6 to 0.1, not {tolerance!r}.")

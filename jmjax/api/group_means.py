@@ -11,19 +11,20 @@ from jmjax.api.forecaster import bound_model
 from jmjax.api.predict import forecast_labels, read_by_markers
 from jmjax.api.result import Result
 from jmjax.api.standardise import Standardised
-from jmjax.forecast.standardised import Expectation, among_weighted
-from jmjax.model.joint import Joint
+from jmjax.forecast.grid import Splits
+from jmjax.forecast.of_markers import WeightedMarkers
+from jmjax.forecast.of_states import StateChances
+from jmjax.forecast.population import Population
 from jmjax.model.markers import moments
-from jmjax.model.markers.bounded import Beta, GammaFamily, TwoPart
-from jmjax.model.markers.counts import Binomial, ZeroInflatedPoisson
-from jmjax.model.markers.families import Bernoulli, Gaussian, Poisson, StudentT
-from jmjax.model.markers.linear import LinearMarker
-from jmjax.model.markers.ordinal import Ordinal
+from jmjax.model.markers.bounded import GammaFamily, TwoPart
+from jmjax.model.markers.counts import ZeroInflatedPoisson
+from jmjax.model.markers.families import Poisson
+from jmjax.model.markers.growth import tails_of
 from jmjax.model.options import choose
-from jmjax.numerics.arrays import Array, Key, ParameterVector, Times
+from jmjax.numerics.arrays import Key, Times
 from jmjax.numerics.keys import check_key
-from jmjax.numerics.precision import on_host
 from jmjax.report.estimates import check_level, limits
+from jmjax.report.progress import working
 from jmjax.tables.data import Data
 
 OVER = ("typical", "population", "survivors")
@@ -33,21 +34,6 @@ LOG_LINKED = (Poisson, ZeroInflatedPoisson, GammaFamily, TwoPart)
 def read_by_hazards(fit: Result) -> set[str]:
     assert fit._bound.schema is not None
     return set(fit._bound.schema.at_any_time)
-
-
-def tails_of(joint: Joint, params: ParameterVector) -> Array | None:
-    """The directions of the standardised effects along which a marker's mean may grow fast."""
-    tame = (Gaussian, StudentT, Bernoulli, Binomial, Beta, Ordinal)
-    wild = [
-        marker
-        for marker in joint.markers.members
-        if not (isinstance(marker, LinearMarker) and type(marker.family) in tame)
-    ]
-    if not (read := sorted({k for each in wild for k in each.effects_read(joint.dimension)})):
-        return None
-    params = joint.classes.vectors(params)[0] if joint.classes else params
-    root = np.asarray(joint.effects.from_standard(params, np.eye(joint.dimension)))
-    return np.linalg.qr(root[:, read])[0]
 
 
 def mean_trajectories(
@@ -107,18 +93,16 @@ def mean_trajectories(
         raise ValueError(
             "This model has no absorbing state, so all survive. Use over='population'."
         )
-    with on_host():
+    with working("Averaging"):
         for marker in joint.markers.members:
             moments.require_methods(marker.family, "give mean trajectories", "mean")
         needed = read_by_markers(joint) | (read_by_hazards(fit) if survivors else set())
         cohort = Standardised(fit, data, needed, by, values, covariates, start, ahead, survivors)
         asked = cohort.checked(times) if survivors else check_times(times, None)
-        of, typical = "survivors" if survivors else "markers", over == "typical"
-        tails = None if typical else tails_of(cohort.joint, fit._vector)
-        expectation = Expectation(cohort.joint, asked, of, typical, ahead=ahead, tails=tails)
-        found = cohort.means(
-            expectation, among_weighted, level, draws, check_key(key, default=True)
-        )
+        tails = None if over == "typical" else tails_of(cohort.joint, fit._vector)
+        population = Population(cohort.joint, over == "typical", tails)
+        markers = WeightedMarkers(asked, Splits.of(1) if survivors else None, ahead)
+        found = cohort.means(population, markers, level, draws, check_key(key, default=True))
     labels = forecast_labels(joint)
     # A mean that is an exponential has its interval on the log scale.
     logged = [x.name for x in joint.markers.members if isinstance(x.family, LOG_LINKED)]
@@ -190,13 +174,13 @@ def overall_effect(
     states = bound_model(fit, "give an overall effect").events.graph.states
     check_level(level)
     check_positive(draws=draws)
-    with on_host():
+    with working("Averaging"):
         cohort = Standardised(fit, data, read_by_hazards(fit), by, values, covariates, start, ahead)
         if np.ptp(cohort.origins):
             raise ValueError(f"{by!r} sets the time of entry, so compare it with ahead=True.")
         asked = cohort.checked(times)
-        expectation = Expectation(cohort.joint, asked, "states", ahead=ahead)
-        found = cohort.means(expectation, lambda x: x, level, draws, check_key(key, default=True))
+        chances, key = StateChances(asked, Splits.of(1), ahead, True), check_key(key, default=True)
+        found = cohort.means(Population(cohort.joint), chances, level, draws, key)
     # So far both quantities are shares, from 0 to 1.
     own = slice(len(cohort.groups))
     if isinstance(fit, Fit):

@@ -1,124 +1,24 @@
 """The markers' residuals, and their means over time."""
 
-from functools import partial
-from typing import Any
-
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jmjax.api.arguments import check_positive
 from jmjax.api.check import Z, on_data
 from jmjax.api.result import Result
 from jmjax.api.units_of import units_of
-from jmjax.forecast.population import normal_points
-from jmjax.integrate.chunks import among_all
-from jmjax.model.events.timegrid import TimeRule
-from jmjax.model.joint import Joint
+from jmjax.assess.fitted_values import normal_scores, residual_columns
 from jmjax.model.markers import moments
-from jmjax.model.markers.marker import BoundMarker, Predicted, Visits
-from jmjax.model.markers.quantiles import shares_around
 from jmjax.model.options import choose
-from jmjax.model.parameters.layout import read
-from jmjax.model.structure import ChunkVisits
-from jmjax.model.subject import Subject
-from jmjax.numerics.arrays import Array, Key, ParameterVector
+from jmjax.numerics.arrays import Key
 from jmjax.numerics.backend import take
 from jmjax.numerics.keys import check_key
-from jmjax.numerics.linalg import contract, weigh
-from jmjax.numerics.precision import on_host
-from jmjax.passes.effect_posteriors import InClass, each_class
-from jmjax.passes.problem import Group
+from jmjax.passes.effect_posteriors import each_class
+from jmjax.report.progress import working
 from jmjax.tables.data import Data
 
 AT_ONCE = 512  # subjects whose residuals are found together
-
-
-def _fitted(
-    joint: Joint, marker: BoundMarker, params: ParameterVector, subjects: Subject, effects: Array
-) -> tuple[Float[Array, "4 subjects visits"], Predicted]:
-    """The mean and variance given each subject's effects, and then over their prior; and what the
-    family is given at those effects."""
-    visits, size = marker.prepare(subjects, TimeRule()), joint.dimension
-    from_standard = partial(joint.effects.from_standard, params)
-    predictors: Array
-    varying: dict[str, Array] = {}
-    if isinstance(form := marker.in_numpy and marker.in_chunks(params, visits), ChunkVisits):
-        # The predictor is normal, whatever the effects' number.
-        loadings = among_all(form, size)
-        spread = np.linalg.norm(contract(from_standard(np.eye(size)), loadings), axis=0)
-        z, weights = np.polynomial.hermite_e.hermegauss(60)
-        own = form.offset + weigh(effects.T, loadings)
-        predictors = np.vstack([own[None], form.offset + z[:, None, None] * spread]).swapaxes(1, 2)
-    else:
-        prior = from_standard(normal_points(2048, size).reshape(2048 if size else 1, size))
-        every = np.concatenate([effects[None], prior[:, None] + 0 * effects])
-        predictors, varying = jax.tree.map(np.asarray, _predictors(marker, params, every, visits))
-        weights = np.ones(len(prior))
-    shared = read(marker.noise, params) | marker.recorded(visits).known
-    means = np.asarray(marker.family.mean(shared | varying, predictors))
-    variances = np.asarray(marker.family.variance(shared | varying, predictors)) + 0 * means
-    mean = np.average(means[1:], 0, weights)
-    variance = np.average(variances[1:] + (means[1:] - mean) ** 2, 0, weights)
-    at_own = Predicted(predictors[0], shared | take(varying, 0))
-    return np.stack([means[0], variances[0], mean, variance]), at_own
-
-
-@eqx.filter_jit
-def _predictors(
-    marker: BoundMarker, params: ParameterVector, effects: Array, visits: Visits
-) -> tuple[Float[Array, "draws subjects visits"], dict[str, Array]]:
-    def one(*at: Any) -> tuple[Array, dict[str, Array]]:
-        return marker.predictor(params, *at), marker.varying_parameters(params, *at)
-
-    return jax.lax.map(lambda b: jax.vmap(one)(b, visits.times, visits.values), effects)
-
-
-def _over_classes(
-    joint: Joint, marker: BoundMarker, classes: list[InClass], group: Group
-) -> Float[Array, "6 subjects visits"]:
-    """What `_fitted` gives, and then the shares below and up to each measurement, averaged over
-    the latent classes."""
-    subjects, own, marginal = group.subjects, [], []
-    y, side = subjects.values[marker.name], _sides(subjects, marker)
-    for each in classes:
-        fitted, predicted = _fitted(joint, marker, each.params, subjects, each.effects[group.index])
-        plain = marker.is_plain_gaussian
-        shares = (0 * y, 0 * y) if plain else shares_around(marker.family, predicted, y, side)
-        own.append(np.stack([*fitted[:2], *shares]) * each.posterior[group.index, None])
-        marginal.append((*fitted[2:], each.prior[group.index, None]))
-    mean = sum(share * level for level, _, share in marginal)
-    variance = sum(share * (spread + (level - mean) ** 2) for level, spread, share in marginal)
-    total = np.sum(own, 0)
-    return np.stack([*total[:2], mean, variance, *total[2:]])
-
-
-def _sides(subjects: Subject, marker: BoundMarker) -> Array:
-    return (subjects.censoring or {}).get(marker.name, 0 * subjects.times)
-
-
-def _residual_rows(
-    joint: Joint, marker: BoundMarker, classes: list[InClass], group: Group
-) -> pd.DataFrame:
-    subjects, fitted = group.subjects, _over_classes(joint, marker, classes, group)
-    row, visit = np.nonzero(subjects.observed[marker.name])
-    y = subjects.values[marker.name][row, visit]
-    columns = {
-        "id": group.index[row],
-        "time": subjects.times[row, visit],
-        "marker": marker.name,
-        "observed": y,
-    }
-    exact = np.where(_sides(subjects, marker)[row, visit] == 0, y, np.nan)
-    *halves, (low, high) = np.split(fitted[:, row, visit], 3)
-    for prefix, (mean, variance) in zip(("", "marginal_"), halves, strict=True):
-        columns |= {f"{prefix}fitted": mean, f"{prefix}residual": exact - mean}
-        columns[f"{prefix}standardised"] = (exact - mean) / np.sqrt(variance)
-    if not marker.is_plain_gaussian:
-        columns |= {"low": low, "high": high}
-    return pd.DataFrame(columns)
 
 
 def residuals(
@@ -154,7 +54,7 @@ def residuals(
     """
     choose("effects", effects, ("mean", "draw"))
     key = check_key(key, default=True)
-    with on_host():
+    with working("Finding residuals"):
         fit, joint, objective = on_data(fit, data, "residuals")
         if not joint.markers.members:
             raise ValueError("This model has no marker. Use martingale_residuals.")
@@ -163,7 +63,9 @@ def residuals(
         drawing = jax.random.fold_in(key, 1) if effects == "draw" else None
         groups, classes = objective.problem.groups, each_class(objective, fit._vector, drawing)
         parts = [
-            _residual_rows(joint, marker, classes, take(group, slice(k, k + AT_ONCE)))
+            pd.DataFrame(
+                residual_columns(joint, marker, classes, take(group, slice(k, k + AT_ONCE)))
+            )
             for group in groups
             for marker in joint.markers.members
             for k in range(0, len(group), AT_ONCE)
@@ -171,13 +73,9 @@ def residuals(
     frame = pd.concat(parts).sort_values(["id", "time"], kind="stable", ignore_index=True)
     frame["quantile"] = frame["standardised"]
     if "low" in frame:
-        from scipy.special import ndtri
-
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        low, high = frame.pop("low"), frame.pop("high")
-        place = np.clip(low + (high - low) * rng.random(len(frame)), 1e-15, 1 - 1e-15)
+        scores = normal_scores(key, frame.pop("low").to_numpy(), frame.pop("high").to_numpy())
         plain = [marker.name for marker in joint.markers.members if marker.is_plain_gaussian]
-        frame["quantile"] = frame["quantile"].where(frame["marker"].isin(plain), ndtri(place))
+        frame["quantile"] = frame["quantile"].where(frame["marker"].isin(plain), scores)
     return frame.assign(id=fit._bound.index[frame["id"]])
 
 

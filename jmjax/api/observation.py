@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jmjax.assess.verification import Verification
 from jmjax.binding.contrasts import bind_terms, checked_columns
 from jmjax.binding.records import read_records
 from jmjax.binding.schema import describe, formulas, scope_of
 from jmjax.errors import DataError, few
-from jmjax.forecast.verification import Verification
 from jmjax.model.events.event_spec import Hazard
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array

@@ -14,9 +14,9 @@ from jmjax.api.observation import Causes, terms_at_landmark
 from jmjax.api.predict import predict_states
 from jmjax.api.result import Result
 from jmjax.api.units_of import units_of
+from jmjax.assess.accuracy import Horizon
+from jmjax.assess.censoring import Censoring
 from jmjax.errors import DataError, DataWarning, few
-from jmjax.forecast.accuracy import Horizon
-from jmjax.forecast.censoring import Censoring
 from jmjax.model.events.graph import Graph
 from jmjax.model.spec import Model
 from jmjax.numerics import ties

@@ -12,12 +12,12 @@ from jmjax.api.arguments import check_positive, check_times
 from jmjax.api.forecaster import Forecast
 from jmjax.api.result import Result
 from jmjax.errors import suggest
-from jmjax.forecast import dynamic
+from jmjax.forecast.of_states import FuturePath
 from jmjax.model.options import listed
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array, Key
 from jmjax.numerics.keys import check_key
-from jmjax.numerics.precision import on_host
+from jmjax.report.progress import working
 from jmjax.simulation.transition_times import transition_cap
 from jmjax.tables.data import Data
 from jmjax.tables.labels import label_text
@@ -138,7 +138,7 @@ def predict_paths(
         [4.4]
     """
     check_positive(draws=draws)
-    with on_host():
+    with working("Simulating"):
         forecast = Forecast(fit, data, landmark, check_key(key), "predict")
         check_times([horizon], float(forecast.landmarks.max()))
         times = np.maximum(float(horizon), forecast.landmarks.max(keepdims=True))
@@ -150,7 +150,7 @@ def predict_paths(
             else np.tile(fit._vector, (draws, 1))
         )
         state, path, effects = jax.tree.map(
-            lambda x: x.swapaxes(0, 1), forecast.ask(dynamic.paths, cap, times, 0, vectors)
+            lambda x: x.swapaxes(0, 1), forecast.average.draws(FuturePath(times, cap), vectors)
         )
     if path.capped.any() or np.isnan(path.times).any():
         raise ValueError(

@@ -14,10 +14,9 @@ from jmjax.api.arguments import check_positive, check_times
 from jmjax.api.entrants import entrance_in, first_state, start_of
 from jmjax.api.forecaster import (
     bound_model,
+    check_tolerance,
     new_records,
     report_error,
-    summarising,
-    with_interval,
     without_reports,
 )
 from jmjax.api.result import Result
@@ -25,92 +24,23 @@ from jmjax.api.sample import Posterior
 from jmjax.binding.assemble_events import confusion_of
 from jmjax.binding.cohort import Entrance
 from jmjax.errors import DataError, few
-from jmjax.forecast.dynamic import settle_cells
-from jmjax.forecast.grid import COARSEST_CELLS
-from jmjax.forecast.population import Population, Profile, normal_points
+from jmjax.forecast.grid import TOLERANCE, Splits
+from jmjax.forecast.of_markers import MarkerStates
+from jmjax.forecast.of_states import StateChances
+from jmjax.forecast.population import Profiles
+from jmjax.forecast.population_means import profile_chances
 from jmjax.model.joint import Joint
 from jmjax.model.markers.families import Gaussian
 from jmjax.model.options import choose
-from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.model.regressors import Regressors
-from jmjax.model.subject import Covariates
-from jmjax.numerics.arrays import Array, Key, Number, Times
-from jmjax.numerics.backend import Compiled, in_threads, take
+from jmjax.numerics.arrays import Array, Key, Times
+from jmjax.numerics.backend import take
 from jmjax.numerics.keys import check_key
-from jmjax.numerics.precision import on_host, precision
-from jmjax.passes.problem import Problem
+from jmjax.report.estimates import check_level
+from jmjax.report.progress import working
 from jmjax.tables.data import Data
 from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import respelt
-
-FINE, ROUGH = 2**16, 2**11  # points over the effects: for the estimate, and for each draw
-
-_average = Compiled(Population.__call__)
-
-
-def marginal_states(
-    params: Mapping[str, Any],
-    problem: Problem,
-    times: Sequence[float] | Times,
-    covariates: Mapping[str, Any] | None = None,
-    *,
-    state: Hashable = None,
-    points: int = 4096,
-    splits: int = 3,
-    start: Number | None = None,
-) -> Array:
-    """A population's state probabilities, as a pure and differentiable function.
-
-    It is the pure form of `population_states`. Its rule over time is not checked, so see that
-    doubling `splits` changes nothing.
-
-    Args:
-        params: every parameter's value, by name.
-        problem: the result of `prepare`.
-        times: the times at which to report, on the data's scale.
-        covariates: their values, as numbers. A factor is its level's index.
-        state: the starting state, if there are several.
-        points: how many quasi-random draws of the effects to average over, a power of 2.
-        splits: time is cut into 12 cells and at `times`, and each part into this many.
-        start: the time at which everyone is in the starting state. The default is the first entry
-            in the data that `prepare` was given. Under truncation, and in a study, it is 0.
-
-    Returns:
-        An array [times, states].
-
-    Examples:
-        >>> import jax
-        >>> import jmjax as jm
-        >>> jax.config.update("jax_enable_x64", True)
-        >>> data, model, fit = jm.datasets.pbc_example()
-        >>> problem = jm.prepare(model, data)
-        >>> risks = jax.jit(lambda p: jm.marginal_states(p, problem, [5], {"age": 50, "drug": 1}))
-        >>> print(risks(fit.params).round(2))
-        [[0.68 0.32]]
-    """
-    joint = problem.density
-    if not isinstance(joint, Joint) or not joint.events.graph.edges:
-        raise ValueError("marginal_states needs a jm.Model with events.")
-    check_positive(splits=splits)
-    start = start if start is not None else 0.0 if problem.origin is None else problem.origin
-    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((times, start))):
-        check_times(times, float(start), "the start of follow-up (see start=)")
-    with precision(problem.dtype, params):
-        known = check_profile(joint, covariates or {})
-        values = {name: jnp.asarray(x, float) for name, x in (covariates or {}).items()}
-        horizons = jnp.atleast_1d(jnp.asarray(times, float))
-        population = Population(
-            joint.as_it_is_now(), horizons, None, None, 0, None, False, splits, start
-        )
-        known &= jnp.all(horizons >= start - 1e-6 * jnp.abs(start))
-        profile = Profile(Covariates(values, {}), jnp.asarray(first_state(joint, state)))
-        vector = jnp.asarray(joint.layout.pack(params))
-        draws = normal_points(points, joint.dimension)
-        try:
-            found = _average.nested(population, vector, profile, draws)[0]
-            return jnp.where(known, found, jnp.nan) * nan_if_impossible(joint.layout, vector)
-        except KeyError as error:
-            raise ValueError(f"The model reads {error}. Give it among the covariates.") from error
 
 
 def check_profile(joint: Joint, covariates: Mapping[str, Any]) -> Array:
@@ -144,6 +74,7 @@ def population_states(
     draws: int = 200,
     key: Key | None = None,
     start: float | None = None,
+    tolerance: float = TOLERANCE,
 ) -> pd.DataFrame:
     """State probabilities over time, averaged over the random effects of a population.
 
@@ -167,10 +98,12 @@ def population_states(
         start: the time at which everyone is in the starting state, with the effects' population
             distribution. The default is the cohort's first entry, or the entry that one of the
             covariates gives. Under `entry="truncated"` it is 0.
+        tolerance: as for `predict_states`.
 
     Returns:
         A frame with the covariates, `baseline` and `at_landmark` where they apply, `time`, `state`,
         `probability`, `lower` and `upper`. Within a group, the states add up to 1.
+        `attrs["error"]` is as for `predict_states`.
 
     Examples:
         >>> import jmjax as jm
@@ -183,6 +116,8 @@ def population_states(
     joint = bound_model(fit, "describe a population")
     asked = check_times(times, None)
     check_positive(draws=draws)
+    check_level(0.95 if level is None else level)
+    check_tolerance(tolerance)
     cuts = None if cuts is None else np.atleast_1d(cuts).tolist()
     index, intervals = _marker_states(joint, cuts, marker, given, landmark)
     schema = fit._bound.schema
@@ -228,38 +163,18 @@ def population_states(
         raise ValueError(f"The marker's states need the covariates {few(records.unknown)} too.")
     edges = None if cuts is None else np.asarray(cuts, float)
     mark = None if landmark is None else np.array(float(landmark))
-    population = Population(joint, times, edges, mark, index, given, reported, 1)
-    with on_host():
-        vectors = fit._parameter_draws(draws, check_key(key, default=True))
-
-        def one(k: int) -> dict[str, Array]:
-            profile = Profile(Covariates(take(records.constant, k), {}), np.array(first))
-            own = replace(population, start=np.array(origins[k]))
-
-            def at(vector: Array, count: int, splits: int) -> Array:
-                points = normal_points(
-                    count * (4 if given and count < FINE else 1), joint.dimension
-                )
-                return np.asarray(
-                    _average.outermost(replace(own, splits=splits), vector, profile, points)
-                )
-
-            splits, by_cells, error = settle_cells(
-                lambda k: np.nan_to_num(at(fit._vector, ROUGH, k)),
-                joint,
-                len(times),
-                max(48 // (COARSEST_CELLS + len(times)), 1),
-            )
-            report_error(error)
-            point, rough = at(fit._vector, FINE, splits[-2]), by_cells[-2]
-            finer, summary = by_cells[-1] - rough, None
-            if level is not None or isinstance(fit, Posterior):
-                each = in_threads(lambda v: at(v, ROUGH, splits[-2]), list(vectors))
-                summary = summarising(level or 0.95)(np.stack(each))
-            point = np.maximum(point + finer, 0)
-            return with_interval(fit, point / point.sum(-1, keepdims=True), rough, summary)
-
-        found = jax.tree.map(lambda *x: np.stack(x), *map(one, range(len(rows))))
+    quantity: StateChances | MarkerStates = StateChances(times, Splits.of(1))
+    if cuts is not None or reported:
+        quantity = MarkerStates(times, Splits.of(1), edges, mark, index, given, reported)
+    profiles = Profiles(dict(records.constant), np.full(len(rows), first), origins, origins)
+    with working("Averaging"):
+        posterior, vectors = isinstance(fit, Posterior), None
+        if level is not None or posterior:
+            vectors = fit._parameter_draws(draws, check_key(key, default=True))
+        asking = joint, quantity, fit._vector, vectors, level, posterior, tolerance
+        each = [profile_chances(take(profiles, slice(k, k + 1)), *asking) for k in range(len(rows))]
+    error = report_error(max(error for _, error in each), tolerance)
+    found = jax.tree.map(lambda *x: np.stack(x), *(columns for columns, _ in each))
     states = list(joint.events.graph.states)
     states[:1] = intervals or states[:1]
     axes: dict[str, Any] = {"row": range(len(rows))} | ({"baseline": intervals} if given else {})
@@ -276,7 +191,9 @@ def population_states(
             f"{few(frame.get('baseline', frame['state'])[empty])}, so "
             "there is nothing to average. Merge that interval with its neighbour."
         )
-    return pd.concat([rows.iloc[frame.pop("row")].reset_index(drop=True), frame], axis=1)
+    frame = pd.concat([rows.iloc[frame.pop("row")].reset_index(drop=True), frame], axis=1)
+    frame.attrs["error"] = error
+    return frame
 
 
 def _starts(

@@ -1,23 +1,26 @@
 """Dynamic prediction: states and markers, from a history up to a landmark."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_positive, check_times
-from jmjax.api.forecaster import Forecast, report_error, summarising, with_interval
+from jmjax.api.forecaster import Forecast, check_tolerance, report_error
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
 from jmjax.errors import DataError, few
-from jmjax.forecast import dynamic
+from jmjax.forecast.bands import around, summarising, with_interval
+from jmjax.forecast.grid import TOLERANCE
+from jmjax.forecast.histories import refined, refined_states
+from jmjax.forecast.of_markers import MarkerMeans
 from jmjax.model.joint import Joint
 from jmjax.model.markers import moments
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.options import choose
 from jmjax.numerics.arrays import Key, Times
-from jmjax.numerics.precision import on_host
+from jmjax.report.estimates import check_level
+from jmjax.report.progress import working
 from jmjax.tables.data import Data
 
 
@@ -31,6 +34,7 @@ def predict_states(
     draws: int = 200,
     key: Key | None = None,
     interval: str = "parameters",
+    tolerance: float = TOLERANCE,
 ) -> pd.DataFrame:
     """Each subject's chance of being in each state at later times.
 
@@ -50,9 +54,11 @@ def predict_states(
         interval: "parameters" is for the risk among all who have this history, and carries only the
             parameters' uncertainty. "subject" is for this subject's own risk, and also carries that
             in their effects, as the intervals of JM and JMbayes2 do.
+        tolerance: the integrals are refined until no probability changes by more than this.
 
     Returns:
-        A frame with `id`, `time`, `state`, `probability`, `lower` and `upper`.
+        A frame with `id`, `time`, `state`, `probability`, `lower` and `upper`. Its
+        `attrs["error"]` is the largest change at the last refinement.
 
     Examples:
         >>> import jmjax as jm
@@ -65,33 +71,30 @@ def predict_states(
     asked = check_times(times, landmark)
     choose("interval", interval, ("parameters", "subject"))
     check_positive(draws=draws)
-    with on_host():
+    check_level(0.95 if level is None else level)
+    check_tolerance(tolerance)
+    with working("Forecasting"):
         forecast = Forecast(fit, data, landmark, key, "predict")
-        times = forecast.known(times)
+        times, average = forecast.known(times), forecast.average
         check_times([times.max()], float(forecast.landmarks.min()))
         padded = np.resize(times, -(-len(times) // 4) * 4)  # so that like requests share a kernel
-        at = partial(forecast.ask, dynamic.state_chances, times=padded)
-        point, error, cells, good = forecast.states(padded)
-        report_error(error)
-        rough = summary = None
-        own = level is not None and interval == "subject"
-        if level is not None and not own or isinstance(fit, Posterior):
-            rough = at(cells, level=good, vectors=fit._vector[None])[0]
+        point, error, chances, levels = refined_states(average, padded, fit._vector, tolerance)
+        report_error(error, tolerance)
+        columns, posterior = {"probability": point}, isinstance(fit, Posterior)
+        if level is not None and interval == "parameters" or posterior:
             vectors = fit._parameter_draws(draws, forecast.key)
-            summary = at(cells, level=good, vectors=vectors, reduce=summarising(level or 0.95))
-        columns = with_interval(fit, point, rough, summary)
-        if level is not None and own:
+            summary = average.means(chances, vectors, levels, summarising(level))
+            rough = average.means(chances, fit._vector[None], levels)[0]
+            columns = with_interval(point, rough, summary, posterior)
+        if level is not None and interval == "subject":
             vectors = fit._parameter_draws(draws, forecast.key)
-            _, *ends = forecast.ask(
-                dynamic.state_draws, cells, padded, 0, vectors, summarising(level)
-            )
-            # A risk with a long tail can have its mean outside most of its draws.
-            ends.append(columns["probability"])
-            columns |= {"lower": np.min(ends, 0), "upper": np.max(ends, 0)}
+            _, lower, upper = average.draws(chances, vectors, summarising(level))
+            columns = around(columns["probability"], lower, upper)
     columns = {k: x[:, : len(times)] for k, x in columns.items() if level or k == "probability"}
     states = forecast.joint.events.graph.states
     past = (forecast.landmarks[:, None] > times) & (landmark is None)
     frame = forecast.frame(asked, "state", states, columns)
+    frame.attrs["error"] = error
     return frame[~np.repeat(past, len(states))].reset_index(drop=True)
 
 
@@ -105,6 +108,7 @@ def predict_markers(
     level: float | None = 0.95,
     draws: int = 1000,
     key: Key | None = None,
+    tolerance: float = TOLERANCE,
 ) -> pd.DataFrame:
     """Each subject's markers at any times, given their history up to the landmark.
 
@@ -121,10 +125,12 @@ def predict_markers(
         level: the coverage of the intervals. None leaves them out.
         draws: how many draws are behind the intervals.
         key: for those draws. The default is fixed.
+        tolerance: as for `predict_states`, but as a share of each marker's largest mean.
 
     Returns:
         A frame with `id`, `time`, `marker`, `mean`, `lower` and `upper`. An ordinal marker has a
-        row for each `level`, whose `mean` is that level's probability.
+        row for each `level`, whose `mean` is that level's probability. `attrs["error"]` is as for
+        `predict_states`.
 
     Examples:
         >>> import jmjax as jm
@@ -136,7 +142,9 @@ def predict_markers(
     """
     asked = check_times(times, None)
     check_positive(draws=draws)
-    with on_host():
+    check_level(0.95 if level is None else level)
+    check_tolerance(tolerance)
+    with working("Forecasting"):
         forecast = Forecast(fit, data, landmark, key, "predict its markers", events=False)
         times = forecast.known(times)
         for marker in forecast.joint.markers.members:
@@ -154,21 +162,21 @@ def predict_markers(
             raise DataError(
                 f"The markers need {few(unknown)} for every subject. Give it in the events table."
             )
-        mean, good, gap = forecast.refine(dynamic.marker_means, None, times, relative=True)
-        report_error(gap)
+        average, markers = forecast.average, MarkerMeans(times)
+        mean, error, _, levels = refined(average, markers, fit._vector, tolerance)
+        report_error(error, tolerance)
         if isinstance(fit, Posterior):
-            average = partial(np.mean, axis=0, keepdims=True)
-            mean = forecast.ask(
-                dynamic.marker_means, None, times, good, fit._posterior_vectors(), average
-            )[0]
+            mean = average.means(markers, fit._posterior_vectors(), levels, summarising(level))[0]
         columns = {"mean": mean}
         if level is not None:
             vectors = fit._parameter_draws(draws, forecast.key)
-            _, columns["lower"], columns["upper"] = forecast.ask(
-                dynamic.marker_draws, bool(measurement), times, 0, vectors, summarising(level)
+            drawn = MarkerMeans(times, noisy=bool(measurement))
+            _, columns["lower"], columns["upper"] = average.draws(
+                drawn, vectors, summarising(level)
             )
     labels = forecast_labels(forecast.joint)
     frame = forecast.frame(asked, "marker", labels["marker"].tolist(), columns)
+    frame.attrs["error"] = error
     if "level" in labels:
         frame.insert(3, "level", labels["level"].tolist() * (len(frame) // len(labels)))
     return frame

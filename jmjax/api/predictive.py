@@ -1,7 +1,6 @@
 """Predictive checks: the data beside cohorts that are simulated from the fit."""
 
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import cast
 
@@ -14,22 +13,19 @@ from jmjax.api.forecaster import bound_model
 from jmjax.api.replicas import Replicas
 from jmjax.api.result import Result
 from jmjax.api.units_of import units_of
+from jmjax.assess.among_replicas import compared, excess_variances, one_row_for_each_copy
+from jmjax.assess.cohort_statistics import EventCurves, MarkerCurves, lacks_examinations
 from jmjax.binding.records import Records
 from jmjax.errors import ConvergenceWarning, DataWarning
-from jmjax.forecast.units import Units
 from jmjax.model.markers import moments
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Key
 from jmjax.numerics.backend import in_threads
 from jmjax.numerics.keys import check_key
-from jmjax.numerics.precision import on_host
 from jmjax.report.estimates import check_level
-from jmjax.simulation.cohort_statistics import Curve, EventCurves, MarkerCurves, lacks_examinations
+from jmjax.report.progress import working
 from jmjax.simulation.design import refuse_faults
 from jmjax.tables.data import Data
-
-MOST_COPIES = 1_000_000
-NUDGE, NUDGES = 1e-3, 300  # to each weight, in proportion; and how many times
 
 
 def predictive_check(
@@ -80,12 +76,12 @@ def predictive_check(
     joint = bound_model(fit, "simulate", events)
     check_positive(replicates=replicates, groups=groups)
     check_level(level)
-    with on_host():
+    with working("Simulating"):
         for marker in joint.markers.members:
             moments.require_methods(marker.family, "simulate", "sample")
         bound = (fit if data is None else fit._on(data))._bound.with_data("a predictive check")
         data = cast(Records, bound.records).data
-        rows, units = _one_row_for_each_copy(units_of(data, fit))
+        rows, units = one_row_for_each_copy(units_of(data, fit))
         replicas = Replicas(bound, rows)
         observed = replicas.observed
         measured = [name for name, seen in observed.observed.items() if seen.any()]
@@ -129,57 +125,12 @@ def predictive_check(
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         curves = (curve for part in every for curve in part.curves)
         values = zip(describe(observed), *simulated, strict=True)
-        excess = _excess_variances(key, partial(describe, observed), units)
+        excess = excess_variances(key, partial(describe, observed), units)
         frames = [
-            _compared(curve, np.array(own), more, level)
+            pd.DataFrame(curve._asdict() | compared(np.array(own), more, level))
             for curve, own, more in zip(curves, values, excess, strict=True)
             if len(curve.x)
         ]
     table = pd.concat(frames, ignore_index=True)
     table.attrs["time"] = data._columns.time
     return table
-
-
-def _one_row_for_each_copy(units: Units) -> tuple[Array, Units]:
-    """Each of the subjects that a weight counts has outcomes of their own."""
-    if units.clusters is not None:
-        return np.arange(len(units.weights)), units
-    copies = np.maximum(units.weights.round(), 1)
-    if copies.sum() > max(MOST_COPIES, len(copies)):
-        raise ValueError(
-            f"The weights count {copies.sum():,.0f} subjects, and a predictive check simulates at "
-            f"most {MOST_COPIES:,} copies. Check data.subset(...), or if they are sampling "
-            "weights, fit with se='sandwich'."
-        )
-    rows = np.repeat(np.arange(len(copies)), copies.astype(int))
-    return rows, Units((units.weights / copies)[rows])
-
-
-def _excess_variances(
-    key: Key, describe: Callable[[Array], list[Array]], units: Units
-) -> list[Array]:
-    """What clusters add to the variance of each observed curve. The simulated subjects are
-    independent, so their cohorts lack that. Each variance is from random nudges to the weights."""
-    centre, size = describe(units.weights), len(units.weights)
-    if units.clusters is None or units.independent == size:
-        return [np.zeros_like(x) for x in centre]
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-    def variances(unit: Array) -> list[Array]:
-        signs = (rng.choice([-1, 1], unit.max() + 1)[unit] for _ in range(NUDGES))
-        nudged = zip(*(describe(units.weights * (1 + NUDGE * each)) for each in signs), strict=True)
-        return [np.var(np.array(each), 0) / NUDGE**2 for each in nudged]
-
-    pairs = zip(variances(units.clusters), variances(np.arange(size)), strict=True)
-    return [np.maximum(between - within, 0) for between, within in pairs]
-
-
-def _compared(curve: Curve, values: Array, excess: Array, level: float) -> pd.DataFrame:
-    """The first row of `values` is the observed one. A simulated group may be empty."""
-    table = pd.DataFrame(values, copy=True)
-    stretch = (np.sqrt(1 + excess / table[1:].var()) - 1).replace(np.inf, 0).fillna(0)
-    table[1:] += (table[1:] - table[1:].median()) * stretch
-    lower, median, upper = table[1:].quantile([(1 - level) / 2, 0.5, (1 + level) / 2]).to_numpy()
-    distances = (((table - table.mean()) / table.std()) ** 2).mean(axis=1).fillna(0)
-    columns = dict(observed=values[0], expected=median, lower=lower, upper=upper)
-    return pd.DataFrame(curve._asdict() | columns | dict(p=np.mean(distances >= distances[0])))

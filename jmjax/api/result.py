@@ -21,12 +21,12 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector
 from jmjax.numerics.backend import HOST
 from jmjax.numerics.keys import check_key
-from jmjax.numerics.precision import on_host
 from jmjax.optimise.settings import Settings
 from jmjax.optimise.verdict import Maximum
 from jmjax.passes.effect_posteriors import average, class_chances, effect_moments
 from jmjax.passes.objective import Objective
 from jmjax.report import estimates
+from jmjax.report.progress import working
 from jmjax.report.summary import Section, Summary
 from jmjax.storage import archive, saved_model
 from jmjax.storage.saved_tables import encode_data
@@ -76,14 +76,15 @@ class Result:
 
     def _objective(self, purpose: str, **changes: Any) -> Objective:
         self._bound.problem.density.check_unchanged()
-        settings = replace(self._settings, time_level=int(self._maximum.time_level), **changes)
+        level = int(self._maximum.time_level)
+        settings = replace(self._settings, time_level=level, few_passes=True, **changes)
         problem = replace(self._bound.with_data(purpose).problem, prior=None, dtype=np.dtype(float))
         return settings.objective(problem, HOST)
 
     def _log_likelihoods(self, free: Array) -> Array:
         """[draws, subjects], with each subject's effects integrated out, and not weighted."""
         mode = self._maximum
-        with on_host():
+        with working("Averaging"):
             objective = self._objective("the subjects' log-likelihoods")
             objective = objective.with_problem(
                 replace(objective.problem, coordinates=mode.coordinates)
@@ -110,7 +111,7 @@ class Result:
 
     @cached_property
     def _effects(self) -> list[pd.DataFrame]:
-        with on_host():
+        with working("Averaging"):
             objective = self._objective("each subject's effects", integrator=None)
             moments = effect_moments(objective, self._posterior_vectors())
         return [
@@ -147,7 +148,7 @@ class Result:
         """
         self._require_classes()
         own = self if data is None else self._on(data)
-        with on_host():
+        with working("Averaging"):
             objective = own._objective("each subject's class", integrator=None)
             chances = class_chances(objective, self._posterior_vectors())
         return pd.DataFrame(chances, own._bound.index, class_index(chances.shape[1]))
@@ -180,7 +181,7 @@ class Result:
         joint = self._bound.problem.density
         if not isinstance(joint, Joint) or confusion_of(joint) is None:
             raise ValueError("The causes are known unless the model has misclassification=.")
-        with on_host():
+        with working("Averaging"):
             objective = self._objective("each subject's cause", integrator=None)
             found = average(objective, self._posterior_vectors(), _true_causes, np.ones_like)
         assert self._bound.records is not None

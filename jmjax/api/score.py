@@ -21,7 +21,7 @@ from jmjax.api.outcomes import (
 )
 from jmjax.api.predict import predict_states
 from jmjax.api.result import Result
-from jmjax.forecast.accuracy import Flags, Horizon, Measure
+from jmjax.assess.accuracy import Flags, Horizon, Measure
 from jmjax.model.options import Names, choose, listed
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Times

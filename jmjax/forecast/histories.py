@@ -1,79 +1,85 @@
-"""Histories that end at their landmarks, and the search for rules that forecast them well."""
+"""The average given each subject's history, under rules that are refined until they agree."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jmjax.forecast.cases import Question, cases_of
-from jmjax.forecast.dynamic import FORECAST_TOLERANCE, answer, settle_cells, state_chances
-from jmjax.integrate.integrators import quadrature_of
+from jmjax.forecast.average import Average
+from jmjax.forecast.bands import as_shares
+from jmjax.forecast.cases import cases_of
+from jmjax.forecast.grid import TOLERANCE, Splits, settle_cells
+from jmjax.forecast.of_states import StateChances
+from jmjax.forecast.quantity import Quantity
 from jmjax.model.joint import Joint
-from jmjax.numerics.arrays import Array, Index, ParameterVector
+from jmjax.numerics.arrays import Array, Levels, ParameterVector, Times
 from jmjax.passes.problem import Group
 
+MOST_POINTS = 40_000  # in a rule, at the usual tolerance or a looser one
+FEW = 1000  # subjects, for whom a second compilation would take longer than larger arrays do
 
-class States(NamedTuple):
-    """The chances [subjects, times, states], and the coarser rules that suit their spread."""
 
-    chances: Array
+def given_histories(
+    joint: Joint,
+    groups: Sequence[Group],
+    landmarks: Array,
+    time_level: int,
+    seeds: Array | None = None,
+) -> Average:
+    """`time_level` is that of the rule over time which the model's fit found enough."""
+    cases = [cases_of(joint, x, landmarks[x.index] * 1.0, max(time_level, 0) + 1) for x in groups]
+    if seeds is not None:
+        cases = [own._replace(seed=seeds[x.index]) for own, x in zip(cases, groups, strict=True)]
+    return Average(joint, cases, [group.index for group in groups])
+
+
+class Refined(NamedTuple):
+    """A mean at the estimate, and the coarser rules that are enough for its spread over draws."""
+
+    mean: Array
     error: float
-    splits: int
-    levels: Array
+    quantity: Quantity  # with coarse cells
+    levels: Levels
 
 
-class Histories:
-    """`vector` is the estimate, and `time_level` that of the rule which its fit found enough."""
+def refined(
+    average: Average, quantity: Quantity, vector: ParameterVector, tolerance: float = TOLERANCE
+) -> Refined:
+    """The error is absolute for a probability, and else relative to each column's largest."""
+    rules, most = average.rules(quantity), MOST_POINTS * max(TOLERANCE / tolerance, 1)
+    assert rules is not None
+    costs = rules.cost(np.arange(rules.finest + 2))
+    answers = [average.means(quantity, vector[None])[0]]
+    scale = 1.0 if quantity.is_probability else np.abs(answers[0]).max((0, 1)) + 1e-300
+    apart = np.full(average.size, np.inf)
+    for level in range(1, max(int(np.sum(costs <= most)), 2)):
+        if not (apart > tolerance).any():
+            break
+        # While some go on, the others must agree more closely, as two rules can by chance.
+        going = apart > tolerance / (10 if level == 2 else 2)
+        finer = average.means(quantity, vector[None], np.where(going, level, -1))[0]
+        change = np.max(np.abs(finer - answers[-1]) / scale, (1, 2))
+        answers.append(np.where(going[:, None, None], finer, answers[-1]))
+        apart = np.where(going, change, apart)
+    gaps = np.max(np.abs(np.array(answers) - answers[-1]) / scale, (2, 3))
+    # A coarse rule can agree by chance, so every finer one must agree too.
+    near = np.logical_and.accumulate(gaps[::-1] <= 6 * tolerance)[::-1]
+    return Refined(answers[-1], float(apart.max()), quantity, np.argmax(near, 0))
 
-    def __init__(
-        self,
-        joint: Joint,
-        vector: ParameterVector,
-        time_level: int,
-        groups: Sequence[Group],
-        landmarks: Array,
-        seeds: Array,
-    ) -> None:
-        self.joint, self.vector, self.landmarks = joint, vector, landmarks
-        level = max(time_level, 0) + 1
-        self.groups = [cases_of(joint, group, landmarks * 1.0, seeds, level) for group in groups]
-        self.members = [group.index for group in groups]
-        self.quadrature = quadrature_of(joint, None, np.dtype(float), forecast=True)
 
-    def ask(
-        self, kind: Any, option: Any, times: Array, level: Index, vectors: Array, reduce: Any = None
-    ) -> Any:
-        """`level` is one for all, or one for each subject."""
-        question = Question(self.joint, self.quadrature, times, level)
-        return answer(kind, option, question, self.groups, self.members, vectors, reduce)
+def refined_states(
+    average: Average, times: Times, vector: ParameterVector, tolerance: float = TOLERANCE
+) -> Refined:
+    """The chances [subjects, times, states], with the cells over time refined too."""
+    chances = StateChances(times, Splits.of(1))
 
-    def refine(
-        self, kind: Any, option: Any, times: Array, relative: bool = False
-    ) -> tuple[Array, Array, float]:
-        """The answer at the estimate, each subject's level for its spread, and its error."""
-        costs = self.quadrature.cost(np.arange(self.quadrature.finest + 2))
-        answers = [self.ask(kind, option, times, 0, self.vector[None])[0]]
-        scale = np.abs(answers[0]).max((0, 1)) + 1e-300 if relative else 1.0
-        apart = np.full(len(self.landmarks), np.inf)
-        for level in range(1, max(int(np.sum(costs <= 20_000)), 2)):
-            # While some go on, the others must agree more closely, as two rules can by chance.
-            if not (apart > FORECAST_TOLERANCE).any():
-                break
-            going = apart > FORECAST_TOLERANCE / (10 if level > 2 else np.inf)
-            finer = self.ask(kind, option, times, np.where(going, level, -1), self.vector[None])
-            answers.append(np.where(going[:, None, None], finer[0], answers[-1]))
-            apart = np.max(np.abs(answers[-1] - answers[-2]) / scale, (1, 2))
-        gaps = np.max(np.abs(np.array(answers) - answers[-1]) / scale, (2, 3))
-        # A coarse rule can agree by chance, so every finer one must agree too.
-        near = np.logical_and.accumulate(gaps[::-1] <= 4 * FORECAST_TOLERANCE)[::-1]
-        return answers[-1], np.argmax(near, 0), float(apart.max())
+    def roughly(splits: Splits) -> Array:
+        return average.means(chances.split(splits), vector[None])[0]
 
-    def states(self, times: Array) -> States:
-        at = partial(self.ask, state_chances, times=times, level=0, vectors=self.vector[None])
-        splits, by_cells, error = settle_cells(lambda k: at(k)[0], self.joint, len(times))
-        point, levels, other = self.refine(state_chances, splits[-2], times)
-        point = np.maximum(point + by_cells[-1] - by_cells[-2], 0)
-        near = [np.max(np.abs(x - by_cells[-1])) <= 10 * FORECAST_TOLERANCE for x in by_cells]
-        coarsest = splits[int(np.argmax(near))]
-        return States(point / point.sum(-1, keepdims=True), max(error, other), coarsest, levels)
+    shared = average.size <= FEW
+    splits, by_cells, error = settle_cells(roughly, average.joint, len(times), 0, tolerance, shared)
+    found = refined(average, chances.split(splits[-2]), vector, tolerance)
+    mean = as_shares(found.mean + by_cells[-1] - by_cells[-2])
+    near = [np.max(np.abs(x - by_cells[-1])) <= 10 * tolerance for x in by_cells]
+    coarsest = chances.split(splits[int(np.argmax(near))])
+    return Refined(mean, max(error, found.error), coarsest, found.levels)

@@ -1,110 +1,86 @@
-"""Population-averaged states of the events and of a marker: section 4 of Thomadakis et al."""
+"""The average for people of whom only the covariates are known.
+
+A profile is one set of covariates with a starting state and time. Each has its own quasi-random
+points over the effects, in opposite pairs, so a cohort's mean rests on all their points together.
+"""
 
 from functools import cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jaxtyping import Float, Int
 
-from jmjax.forecast.grid import state_chances_at
-from jmjax.model.events.rates import Rates
+from jmjax.forecast.average import Average
+from jmjax.forecast.cases import Case, Scatter
+from jmjax.forecast.quantity import Quantity
 from jmjax.model.joint import Joint
-from jmjax.model.parameters.layout import read
 from jmjax.model.subject import Covariates
-from jmjax.numerics.arrays import Array, ParameterVector
-from jmjax.numerics.record import Record, static
+from jmjax.numerics.arrays import Array
+from jmjax.numerics.backend import take
 
-POINTS_PER_STEP = 512
+POINTS = 2**16  # that some profiles share, by default
+LEAST_POINTS = 32  # for one profile
+LARGE_BLOCK = 512  # points in one case, where each profile has several such blocks
 
 
 @cache
-def normal_points(count: int, dimension: int) -> Array:
-    """Scrambled Sobol points from a standard normal, in blocks."""
+def normal_points(count: int, dimension: int, seed: int = 0) -> Float[Array, "points dimension"]:
+    """Scrambled Sobol points from a standard normal. With no dimension, there is one."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
     if not dimension:
-        return np.zeros((1, 1, 0))
-    return ndtri(qmc.Sobol(dimension, seed=0).random(count) + 2.0**-31).reshape(
-        -1, min(POINTS_PER_STEP, count), dimension
-    )
+        return np.zeros((1, 0))
+    return ndtri(qmc.Sobol(dimension, seed=seed).random(count) + 2.0**-31)
 
 
-class Profile(NamedTuple):
-    covariates: Covariates
-    state: Array
+class Profiles(NamedTuple):
+    values: dict[str, Float[Array, " profiles"]]
+    state: Int[Array, " profiles"]
+    start: Float[Array, " profiles"]
+    since: Float[Array, " profiles"]  # when that state was entered
+
+    def cases(self, scatter: Scatter) -> Case:
+        place = self.state, self.since, self.start, self.start
+        return Case(scatter, Covariates(self.values, {}), *place)
 
 
-class Population(Record):
-    """What to average over the effects of a population followed from the time `start`."""
-
+class Population(NamedTuple):
     joint: Joint
-    times: Array
-    cuts: Array | None  # of the marker; None for no marker states
-    landmark: Array | None  # at which the observed state is also given; or None
-    marker: int = static()
-    given: str | None = static()  # "latent" or "observed": the marker's state at the start
-    reported: bool = static()
-    splits: int = static()  # as in `state_chances_at`
-    start: Array | float = 0.0
+    typical: bool = False  # whether every effect is 0
+    # A mean such as exp(b) comes from far out in the effects' tails. So along these orthonormal
+    # directions, the points are spread `width` times as widely, and weighted back.
+    tails: Float[Array, "effects directions"] | None = None
+    width: float = 1.0
+    seed: int = 0  # of the points' scrambling
 
-    def __call__(self, params: ParameterVector, profile: Profile, points: Array) -> Array:
-        """[groups, times, states]. The marker's states, if any, replace the first state."""
-        if (classes := self.joint.classes) is None:
-            totals = self._totals(params, profile, points)
+    def means(
+        self,
+        quantity: Quantity,
+        vectors: Array,
+        profiles: Profiles,
+        points: int = POINTS,
+    ) -> Float[Array, "vectors profiles ..."]:
+        """With about that many `points` among the profiles."""
+        count, size = len(profiles.state), self.joint.dimension
+        each = 1 << max(points // count, LEAST_POINTS).bit_length() - 1
+        block = LARGE_BLOCK if each >= LARGE_BLOCK else LEAST_POINTS
+        if self.typical or not size:
+            table, repeats = np.zeros((1, 1, size)), 1
         else:
-            design = classes.design(profile.covariates, jnp.zeros((), params.dtype))
-            shares = jnp.exp(classes.log_shares(params, design[None])[0])
-            each = jax.lax.map(lambda x: self._totals(x, profile, points), classes.vectors(params))
-            totals = jnp.tensordot(shares, each, 1)
-        return totals / jnp.sum(totals, -1, keepdims=True)
+            half = normal_points(max(points, POINTS) // 2, size, self.seed)
+            half = half.reshape(-1, block // 2, size)
+            table, repeats = np.concatenate([half, -half], 1), each // block
+        rows = np.arange(count * repeats)
+        scatter = take(self._weighted(table[: len(rows)]), rows % len(table))
+        cases = take(profiles, rows // repeats).cases(scatter)
+        found = Average.of(self.joint, cases).means(quantity, vectors)
+        return found.reshape(len(found), count, repeats, *found.shape[2:]).mean(2)
 
-    def _totals(self, params: ParameterVector, profile: Profile, points: Array) -> Array:
-        joint, start = self.joint, jnp.asarray(self.start, params.dtype)
-        times = self.times if self.landmark is None else jnp.append(self.times, self.landmark)
-        rates = Rates.over(joint.events.hazards, profile.covariates, start, jnp.max(times))
-        place = rates, profile.state, start, start
-        occupancy, edges, horizons = state_chances_at(joint, params, *place, times, self.splits)
-        mixing, middles = None, (edges[1:] + edges[:-1]) / 2
-        if self.reported:
-            mixing = joint.events.report_chances(params, profile.covariates, middles)
-
-        def one(z: Array) -> tuple[Array, Array]:
-            b = joint.effects.from_standard(params, z)
-            path = occupancy(b)
-            if mixing is not None:
-                gains = jnp.einsum("ck,ckr->cr", jnp.diff(path[:, 1:], axis=0), mixing)
-                path = jnp.asarray(path).at[1:, 1:].set(jnp.cumsum(gains, 0))
-            found, weights = path[horizons], jnp.ones(1, params.dtype)
-            if self.landmark is not None:  # only what befalls those still free of events then
-                found = found[:-1] - found[-1].at[0].set(0)
-            if self.cuts is None:
-                return found, weights
-            at = jnp.append(start, times)
-            level = joint.markers.members[self.marker].predictor(
-                params, b, at, profile.covariates.at(at)
-            )
-            inside = self._states(level[1 : 1 + len(found)], None)
-            found = jnp.concatenate([found[:, :1] * inside, found[:, 1:]], 1)
-            noise = read(joint.markers.members[self.marker].noise, params)
-            if self.given is not None:
-                seen = self._states(
-                    level[jnp.array([0, -1])], noise["sigma"] if self.given == "observed" else None
-                )
-                weights = seen[0] if self.landmark is None else jnp.outer(*seen).ravel()
-            return found, weights
-
-        def block(points: Array) -> Array:
-            found, weights = jax.vmap(one)(points)
-            return jnp.tensordot(weights.T, found, 1)
-
-        return jnp.sum(jax.lax.map(block, points), 0)
-
-    def _states(self, level: Array, sigma: Array | None) -> Array:
-        """[levels, marker states]: the chance of each, for the true or for a measured value."""
-        assert self.cuts is not None
-        gaps = self.cuts - level[:, None]
-        below = (gaps > 0).astype(level.dtype) if sigma is None else ndtr(gaps / sigma)
-        return jnp.diff(below, prepend=0, append=1)
+    def _weighted(self, points: Float[Array, "blocks points effects"]) -> Scatter:
+        weights = np.full(points.shape[:2], 1 / points.shape[1])
+        if self.tails is not None:
+            along = points @ self.tails
+            points = points + (self.width - 1) * along @ self.tails.T
+            weights *= np.prod(self.width * np.exp((1 - self.width**2) * along**2 / 2), -1)
+        return Scatter(0 * points[:, 0], points, weights)

@@ -10,7 +10,13 @@ import numpy as np
 from jmjax.integrate.quadrature import Quadrature, Rule
 from jmjax.integrate.several_modes import MOST_AXES
 from jmjax.model.density import RAGGED_AXES, Density
-from jmjax.numerics.rules import graded_grid, hermite_grid, sobol_normal, stretched_grid
+from jmjax.numerics.rules import (
+    graded_grid,
+    graded_size,
+    hermite_grid,
+    sobol_normal,
+    stretched_grid,
+)
 
 MOST_NODES = 250_000  # in any one rule
 LARGEST_GRID = 4  # with more effects than this, importance sampling is the default
@@ -86,7 +92,11 @@ class GaussHermite(Integrator):
             rules.append(sobol_normal(16384, dimension, 0, _spread(dimension)))
         # Below three points, holding the nodes still would give the wrong gradient.
         return Quadrature.build(
-            rules, labels, _pilot(dimension), {1: 10, 2: 9}.get(dimension, 27), exact=points[0] < 3
+            rules,
+            labels,
+            pilot_rule(dimension),
+            {1: 10, 2: 9}.get(dimension, 27),
+            exact=points[0] < 3,
         )
 
 
@@ -108,7 +118,7 @@ class Laplace(Integrator):
         if dimension <= LARGEST_GRID:
             return GaussHermite(1).quadrature(dimension)
         rules = [hermite_grid(1, dimension), sobol_normal(4096, dimension, 0, _spread(dimension))]
-        return Quadrature.build(rules, ["Laplace", ""], _pilot(dimension), 16, exact=True)
+        return Quadrature.build(rules, ["Laplace", ""], pilot_rule(dimension), 16, exact=True)
 
 
 @dataclass(frozen=True)
@@ -147,11 +157,11 @@ class ImportanceSampling(Integrator):
             sobol_normal(n, dimension, 16 * self.seed + k, spread) for k, n in enumerate(draws)
         ]
         return Quadrature.build(
-            rules, [f"{n} importance draws" for n in draws], _pilot(dimension), 64
+            rules, [f"{n} importance draws" for n in draws], pilot_rule(dimension), 64
         )
 
 
-def _pilot(dimension: int) -> Rule:
+def pilot_rule(dimension: int) -> Rule:
     if dimension < LARGEST_GRID:
         return hermite_grid(13 if dimension == 1 else 7, dimension)
     return sobol_normal(1024, dimension, 0, _spread(dimension))
@@ -164,18 +174,13 @@ def _spread(dimension: int) -> float:
 def _graded(dimension: int) -> Quadrature:
     """For axes in order of importance. Each level changes every axis that has more than 2 points,
     and the first that has not. The change in that one stands for the error of the weaker rest."""
-    counts = (each for each in GRADED if _size(each, dimension) <= MOST_NODES)
+    counts = (each for each in GRADED if graded_size(each, dimension) <= MOST_NODES)
     rules = [graded_grid(each, dimension) for each in counts]
     for spacing in SPACINGS:
         grid = stretched_grid(spacing, dimension, MOST_NODES)
         rules += [grid] if grid and len(grid[0]) > 2 * len(rules[-1][0]) else []
     labels = [f"{len(nodes):,} nodes" for nodes, _ in rules]
     return Quadrature.build(rules, labels, rules[0], {1: 5, 2: 10, 3: 20}.get(dimension, 40))
-
-
-def _size(points: tuple[int, ...], dimension: int) -> int:
-    rest = max(dimension - len(points), 0)
-    return math.prod(points[:dimension]) * (2 << (rest - 1).bit_length() if rest else 1)
 
 
 def _lopsided(dimension: int) -> Quadrature:
@@ -189,7 +194,7 @@ def _lopsided(dimension: int) -> Quadrature:
         nodes = np.hstack([np.tile(slanted, (len(weak[0]), 1)), weak[0].repeat(len(fine[0]), 0)])
         rules.append((nodes, np.add.outer(weak[1], fine[1]).ravel()))
     labels = [f"{len(nodes):,} nodes" for nodes, _ in rules]
-    built = Quadrature.build(rules, labels, _pilot(dimension), 50)
+    built = Quadrature.build(rules, labels, pilot_rule(dimension), 50)
     return replace(built, piloted=np.arange(len(rules)) >= 2, lopsided=True)
 
 
@@ -210,7 +215,7 @@ def _nested(own: int, sums: int, frailty: bool) -> Quadrature:
     labels = [f"{len(a[0]) * len(b[0]):,} nodes" for a, b in pairs]
     around = Quadrature.build(inner, labels, inner[0], 4 if sums else 1)
     return replace(
-        Quadrature.build(rules, labels, _pilot(own), 8 if own == 1 else 32), inner=around
+        Quadrature.build(rules, labels, pilot_rule(own), 8 if own == 1 else 32), inner=around
     )
 
 
@@ -263,4 +268,8 @@ def quadrature_for(
         quadrature = (integrator or default).quadrature(dimension)
     if searches and 0 < dimension <= MOST_AXES and not quadrature.exact:
         quadrature = replace(quadrature, searches=True)
+    return in_dtype(quadrature, dtype)
+
+
+def in_dtype(quadrature: Quadrature, dtype: np.dtype) -> Quadrature:
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, quadrature)

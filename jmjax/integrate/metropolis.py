@@ -4,13 +4,15 @@ from importlib import import_module
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from jmjax.integrate.chunks import GivenMarkers
 from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.mode import Peak
-from jmjax.integrate.quadrature import Quadrature
+from jmjax.integrate.quadrature import PROPOSAL_WIDTH, Quadrature
 from jmjax.numerics.arrays import Array, Key, Number, PyTree
 from jmjax.numerics.backend import HOST, backend_of, namespace
-from jmjax.numerics.linalg import product, weigh
+from jmjax.numerics.linalg import cholesky, product, weigh
 
 STRIDES = (1.0, 0.6)  # of a draw's two chains
 CHAIN_STEPS = {True: 16, False: 96}  # in each, by whether the posterior is near normal
@@ -55,6 +57,29 @@ def end_of_chains(integrand: Integrand, peak: Peak, noise: Array) -> Array:
     for stride, own in zip(STRIDES, noise, strict=True):
         x = run_chain(integrand, peak, x, stride, own)[0][-1]
     return peak.centre + weigh(x, peak.scale)
+
+
+def noise_for(axes: int) -> int:
+    """How many standard normals the chains of a near-normal posterior use."""
+    return len(STRIDES) * CHAIN_STEPS[True] * (axes + 1)
+
+
+def draw_in_chunk(
+    given: GivenMarkers, axes: Array, peak: Peak, integrand: Integrand, noise: Array
+) -> Float[Array, "effects subjects"]:
+    """In NumPy: a draw of the standardised effects, less their mean `given` the Gaussian markers.
+
+    `noise` has a standard normal for each effect, and then those for the chains.
+    """
+    white, steps = np.split(noise, [len(given.mean)])
+    wider = Peak(peak.centre, PROPOSAL_WIDTH * peak.scale)
+    z = end_of_chains(
+        integrand, wider, steps.reshape(len(STRIDES), -1, len(axes) + 1, len(white.T))
+    )
+    # A draw given the markers alone, with its place along the axes then replaced.
+    lower, inverse = cholesky(given.covariance)
+    along = weigh(weigh(white, inverse), axes.swapaxes(0, 1))
+    return weigh(white, lower.swapaxes(0, 1)) + weigh(z - along, axes)
 
 
 def draw(key: Key, integrand: Integrand, quadrature: Quadrature, guess: Array) -> Array:

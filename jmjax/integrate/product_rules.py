@@ -45,7 +45,7 @@ def product_rule(quadrature: Quadrature, level: int) -> ProductRule:
     blocks = slice(*quadrature.edges[level : level + 2])
     real = np.isfinite(quadrature.log_weights[blocks])
     nodes, log_weights = quadrature.nodes[blocks][real], quadrature.log_weights[blocks][real]
-    for split in (nodes.shape[1] + 1) // 3, nodes.shape[1]:
+    for split in (nodes.shape[1] + 1) // 3, 1, nodes.shape[1]:
         first, j = np.unique(nodes[:, :split], axis=0, return_inverse=True)
         rest, k = np.unique(nodes[:, split:], axis=0, return_inverse=True)
         if split and len(first) * len(rest) <= SPARSEST * len(nodes):
@@ -70,16 +70,17 @@ class Posteriors(NamedTuple):
 
 
 def posteriors(
-    laid: Laid, quadrature: Quadrature, levels: Levels, width: int = 0
+    laid: Laid, quadrature: Quadrature, levels: Levels, width: int = 0, ahead: int = 0
 ) -> Iterator[Posteriors]:
-    """A few subjects at a time. The caller will make `width` more numbers for each point."""
+    """A few subjects at a time. The caller will make `width` more numbers for each point, and the
+    two factors at `ahead` more nodes over time."""
     log_hazards, (centre, scale) = laid.log_hazards.swapaxes(1, 2), laid.peak
     # z · observed - z² / 2, by completing the square.
     frame = np.concatenate([(centre - laid.observed[1:])[None], scale]).T
     constant = np.sum(laid.observed[1:] ** 2, 0) / 2
     for level in np.unique(levels).tolist():
         rule, chosen = product_rule(quadrature, level), np.flatnonzero(levels == level)
-        size = (len(rule.first) + len(rule.rest)) * len(laid.weight)
+        size = (len(rule.first) + len(rule.rest)) * (len(laid.weight) + ahead)
         size += len(rule.log_weights) * (len(frame.T) + width)
         for rows in np.array_split(
             chosen, min(1 + size * len(chosen) // CACHED_NUMBERS, len(chosen))

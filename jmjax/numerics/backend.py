@@ -205,6 +205,20 @@ def one_thread() -> Iterator[None]:
         _thread.busy = before
 
 
+@contextmanager
+def watched_by(watcher: Callable[[int, int], None]) -> Iterator[None]:
+    """Tell a function how many jobs this thread's `in_threads` has added, and how many are done."""
+    _thread.watcher = watcher
+    try:
+        yield
+    finally:
+        _thread.watcher = None
+
+
+def is_watched() -> bool:
+    return getattr(_thread, "watcher", None) is not None
+
+
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
@@ -234,8 +248,10 @@ def all_digits(double: bool) -> Iterator[None]:
 
 def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
     """Map over jobs on every core. NumPy and compiled kernels both release the interpreter."""
-    if len(jobs) < 2 or cores() < 2 or in_worker():
+    if len(jobs) < 2 or in_worker():
         return [function(job) for job in jobs]
+    tell = _thread.watcher if is_watched() else lambda added, done: None
+    tell(len(jobs), 0)
     x64, device = in_double_precision(), jax.default_device.value
     queue = deque(enumerate(jobs))
     results: dict[int, T] = {}
@@ -256,6 +272,7 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
                     except IndexError:
                         return
                     results[k] = function(job)
+                    tell(0, 1)
         finally:
             queue.clear()  # so that an error or an interrupt stops the others too
 

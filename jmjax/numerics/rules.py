@@ -1,5 +1,6 @@
 """Quadrature rules, built once in NumPy."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 
@@ -55,6 +56,11 @@ def graded_grid(points: Sequence[int], dimension: int) -> tuple[Array, Array]:
         nodes = np.hstack([np.repeat(axis, len(nodes), 0), np.tile(nodes, (count, 1))])
         log_weights = np.add.outer(own, log_weights).ravel()
     return nodes, log_weights
+
+
+def graded_size(points: Sequence[int], dimension: int) -> int:
+    rest = max(dimension - len(points), 0)
+    return math.prod(points[:dimension]) * (2 << (rest - 1).bit_length() if rest else 1)
 
 
 def stretched_grid(

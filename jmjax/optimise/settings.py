@@ -34,6 +34,7 @@ class Settings:
     time_level: int = 0
     mesh: Any = None  # of devices, to share the subjects among
     repeated: bool = False  # whether so many like fits will follow that compiling always pays
+    few_passes: bool = False  # whether so few will be made that it never does
     one_mode: bool = False  # whether to leave out the search for other modes, which triples a pass
     block_size: int | None = None  # the rows that a pass works on at once; None suits the device
 
@@ -96,7 +97,7 @@ class Settings:
             return Traced(*inputs)
         if self.mesh is not None:
             return Sharded(*inputs, self.mesh)
-        direct = not self.repeated and needs_no_compiling(problem, quadrature)
+        direct = not self.repeated and needs_no_compiling(problem, quadrature, self.few_passes)
         return (Uncompiled if direct else Objective)(*inputs)
 
     def goal(self, progress: Progress | None = None) -> Goal:

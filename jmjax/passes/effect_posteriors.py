@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,17 @@ from jaxtyping import Float
 
 from jmjax.integrate.chunks import ChunkIntegral
 from jmjax.integrate.conditioning import integrand_of
-from jmjax.integrate.metropolis import draw
+from jmjax.integrate.metropolis import draw, draw_in_chunk, noise_for
+from jmjax.integrate.poisson import poisson_peak
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density
 from jmjax.model.effects import rooted_vector
+from jmjax.model.joint import Joint
 from jmjax.model.mixture import as_chances, drawn_class, mixed
 from jmjax.model.parameters.layout import pick
 from jmjax.numerics.arrays import Array, Index, Key, Levels, Modes, ParameterVector, PyTree
 from jmjax.numerics.keys import from_words
-from jmjax.passes.kernel import Task, score_rows
+from jmjax.passes.kernel import Batch, Task, score_rows
 from jmjax.passes.objective import Objective
 from jmjax.passes.problem import class_count, pooled
 from jmjax.passes.uncompiled import Uncompiled
@@ -67,6 +69,31 @@ def average(
     return _refined_mean(
         objective, vectors, _mixing(objective, partial(objective.run, task)), scale
     )
+
+
+def _counts(joint: Joint, params: ParameterVector, b: Array, prepared: PyTree) -> Array:
+    return joint.events.counts(params, b, joint.of_events(prepared))
+
+
+def event_counts(objective: Objective, params: ParameterVector) -> Float[Array, "subjects 2 ways"]:
+    """Each subject's events of each transition, and the posterior mean of its cumulative hazard."""
+    joint = objective.problem.density.one_class
+    assert isinstance(joint, Joint)
+
+    def counted(found: ChunkIntegral, _: Batch) -> Array:
+        assert found.forms.events is not None
+        nodes = found.forms.events.nodes
+        own = nodes.transition == np.arange(len(joint.events.graph.edges))[:, None, None]
+        # The slope in a log hazard is the event there, less the mean of the weighted hazard.
+        return np.einsum("knr,cnr->rck", own, [nodes.event, nodes.event - found.slope[0]])
+
+    def in_numpy(params: ParameterVector, levels: Levels, modes: Modes) -> Array:
+        assert isinstance(objective, Uncompiled)
+        return objective.integrals(counted, rooted_vector(joint.layout, params), levels, modes)
+
+    run = partial(objective.run, _averaging(_counts, None))
+    mixing = _mixing(objective, in_numpy if _is_poisson_in_numpy(objective) else run)
+    return _refined_mean(objective, params[None], mixing, lambda x: 0.1 + x)
 
 
 def in_one_class(objective: Objective) -> Objective:
@@ -126,7 +153,7 @@ def _powers_in_numpy(objective: Uncompiled, params: Array, levels: Levels, modes
     rooted = rooted_vector(layout, params)
     root = pick(rooted, layout.root_places)
 
-    def powers(found: ChunkIntegral) -> Array:
+    def powers(found: ChunkIntegral, _: Batch) -> Array:
         mean = root @ found.mean
         variance = np.einsum("ai,aj,ijn->an", root, root, found.covariance)
         return np.moveaxis(np.stack([mean, variance + mean**2]), -1, 0)
@@ -207,6 +234,28 @@ def _drawing(
     return jax.vmap(row)(prepared_rows, rows)
 
 
+def _is_poisson_in_numpy(objective: Objective) -> TypeGuard[Uncompiled]:
+    """Whether the parts are Gaussian or have a Poisson term at each node, and need no kernel."""
+    return isinstance(objective, Uncompiled) and objective.problem.density.gives_information
+
+
+def _draws_in_numpy(objective: Uncompiled, params: ParameterVector, seed: int) -> Array:
+    density = objective.problem.density.one_class
+    rooted = rooted_vector(density.layout, params)
+
+    def drawn(found: ChunkIntegral, batch: Batch) -> Array:
+        events, nothing = found.forms.events, found.affine[0]
+        weight, event = (events.nodes.weight, events.nodes.event) if events else (nothing, nothing)
+        peak, integrand = poisson_peak(found.affine, weight, event, found.modes)
+        shape = density.dimension + noise_for(density.axes), len(found.log_value)
+        noise = np.random.default_rng([seed, batch.rows.start]).normal(size=shape)
+        white = draw_in_chunk(found.given, found.axes, peak, integrand, noise)
+        return (found.forms.normal.root @ (found.given.mean + white)).T
+
+    modes = in_one_class(objective).first_modes()
+    return objective.integrals(drawn, rooted, objective.first_levels(), modes)
+
+
 def draw_effects(objective: Objective, vectors: Array, key: Key) -> Array:
     """[vectors, subjects, effects]: one draw of each subject's effects at each vector."""
     if not objective.problem.effects:
@@ -215,6 +264,9 @@ def draw_effects(objective: Objective, vectors: Array, key: Key) -> Array:
     levels, classes = objective.first_levels(), objective.problem.density.classes
 
     def at(vector: Array) -> Array:
+        if _is_poisson_in_numpy(objective):
+            rows = _draws_in_numpy(objective, vector, seeds.integers(2**32))
+            return objective.rows.of_subjects(rows, objective.problem.size)
         words = seeds.integers(2**32, size=(objective.problem.size, 2)).astype(float)
         rows = objective.run(_drawing, vector, levels, words[objective.rows.owner])
         return objective.rows.of_subjects(rows, objective.problem.size)

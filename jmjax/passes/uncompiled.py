@@ -36,13 +36,13 @@ SLICE_BYTES = 2**21  # of what is prepared for the rows whose information is fou
 WORTH_THREADS = 1e6  # nodes in a pass; with fewer, threads only take turns at the interpreter
 
 
-def needs_no_compiling(problem: Problem, quadrature: Quadrature) -> bool:
+def needs_no_compiling(problem: Problem, quadrature: Quadrature, few_passes: bool) -> bool:
     """Whether passes can be made in NumPy, and are too light to repay compiling them.
 
     That depends on nothing but the problem, so a fit always gives the same digits.
     """
     density = problem.density
-    few = problem.size <= MOST_SUBJECTS and density.dimension <= MOST_EFFECTS
+    few = few_passes or problem.size <= MOST_SUBJECTS and density.dimension <= MOST_EFFECTS
     informed = density.gives_information and density.classes is None
     if not (few or informed and problem.size <= MOST_INFORMED) or not on_processor():
         return False
@@ -88,7 +88,9 @@ class Uncompiled(Objective):
             params, modes = params.params, modes[:, :-1]
         elif task is not score_rows or isinstance(params, Anchored):
             return super().sweep(task, params, levels, modes, finish)
-        return self.integrals(side_by_side, params, levels, modes, finish), np.zeros(0)
+        return self.integrals(
+            lambda x, _: side_by_side(x), params, levels, modes, finish
+        ), np.zeros(0)
 
     def _with_information(
         self, given: Informed, levels: Levels, guesses: Array, finish: Finish
@@ -115,7 +117,7 @@ class Uncompiled(Objective):
 
     def integrals(
         self,
-        result: Callable[[ChunkIntegral], Array],
+        result: Callable[[ChunkIntegral, Batch], Array],
         rooted: ParameterVector,
         levels: Levels,
         modes: Modes,
@@ -133,7 +135,7 @@ class Uncompiled(Objective):
             inputs = rooted.astype(self.dtype), prepared, guesses, np.maximum(own, 0)
             found = integrate_chunk(self._rooted, self.quadrature, *inputs)
             assert found is not None
-            rows = result(found).astype(float, copy=False)
+            rows = result(found, batch).astype(float, copy=False)
             return finish(batch, rows if wanted.all() else rows[np.cumsum(wanted) - 1]), np.zeros(0)
 
         return (one(self.batches[0]) if len(self.batches) == 1 else fill(one, self.batches))[0]

@@ -12,7 +12,11 @@ from jmjax.api.predict import forecast_labels, read_by_markers
 from jmjax.api.result import Result
 from jmjax.api.standardise import Standardised
 from jmjax.binding.records import Records
-from jmjax.forecast.standardised import BLOCKS_PER_CALL, Expectation, among_weighted, by_profile
+from jmjax.forecast.grid import Splits
+from jmjax.forecast.of_markers import MarkerMeans
+from jmjax.forecast.of_states import StateChances
+from jmjax.forecast.population import POINTS, Population
+from jmjax.forecast.quantity import Quantity
 from jmjax.model.mixture import Mixture
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.precision import on_host
@@ -67,14 +71,12 @@ def classes(
         entrants, later = cohort.entrants, np.maximum(t, cohort.origins[0])
         members = chances * entrants.units.weights[:, None]
 
-        def mean(of: str, times: Array, k: int) -> Array:
-            expectation = Expectation(cohort.joint.one_class, times, of)
+        population = Population(cohort.joint.one_class)
+
+        def mean(quantity: Quantity, k: int) -> Array:
             vector = cast(Mixture, joint.classes).vectors(fit._vector)[k]
-            each = by_profile(expectation, vector, cohort.profiles[0], 4 * BLOCKS_PER_CALL)
-            return (
-                np.tensordot(np.bincount(entrants.which, members[:, k]), each, 1)
-                / members[:, k].sum()
-            )
+            each = population.means(quantity, vector[None], cohort.profiles[0], POINTS // 4)[0]
+            return np.average(each, 0, np.bincount(entrants.which, members[:, k]))
 
         for k, share in enumerate(members.sum(0) / members.sum()):
             style = dict(color=colour(k), label=f"class {k + 1} ({share:.0%})")
@@ -84,7 +86,7 @@ def classes(
                 end = records.time[order][np.searchsorted(made, 0.95 * made[-1])]
                 shown, means = (
                     (t <= end) | (times is not None),
-                    among_weighted(mean("markers", t, k)),
+                    mean(MarkerMeans(t), k),
                 )
                 for each, (_, rows) in zip(
                     axes, labels.groupby("marker", sort=False), strict=False
@@ -92,7 +94,7 @@ def classes(
                     # An ordinal marker is drawn as its mean level, from 0.
                     scores = np.arange(len(rows)) if len(rows) > 1 else np.ones(1)
                     each.plot(t[shown], means[shown][:, rows.index] @ scores, **style)
-            risks = mean("states", later, k) if states else t
+            risks = mean(StateChances(later, Splits.of(1)), k) if states else t
             for each, (column, _) in zip(axes[len(joint.markers.members) :], states, strict=True):
                 each.plot(later, risks[:, column], **style)
     titles = [("mean", x.name) for x in joint.markers.members] + [

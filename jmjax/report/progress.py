@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from jmjax.numerics.backend import in_worker, is_watched, watched_by
+from jmjax.numerics.precision import on_host
+
 DELAY, HEARTBEAT = 3.0, 0.5  # seconds
 LOG_DELAY, LOG_INTERVAL = 60.0, 15.0  # where nobody is watching
 
@@ -42,6 +45,25 @@ def bar(
             ended.set()
             if wanted:
                 heart.join()
+
+
+@contextmanager
+def working(description: str) -> Iterator[None]:
+    """The body of a verb, with a bar that counts its jobs. Their total grows if a rule has to be
+    refined. A verb that another calls adds to that one's bar."""
+    if is_watched() or in_worker():
+        with on_host():
+            yield
+        return
+    form = "{desc}: {n_fmt} of {total_fmt} steps so far [{elapsed}]"
+    with on_host(), bar(None, description, logged=True, total=1, bar_format=form) as shown:
+
+        def tell(added: int, done: int) -> None:
+            shown.total += added
+            shown.update(done)
+
+        with watched_by(tell):
+            yield
 
 
 def advance(shown: Any, done: int, total: int, first: bool) -> None:

@@ -168,7 +168,7 @@ def test_a_forecast_in_numpy_is_the_compiled_one(monkeypatch, case):
         return states, jm.predict_markers(fit, some, [0.5, 3], 1.0, draws=1500)
 
     states, markers = both()
-    monkeypatch.setattr(direct, "is_direct", lambda joint: False)
+    monkeypatch.setattr(direct, "has_direct_histories", lambda joint: False)
     theirs = both()
     np.testing.assert_allclose(states, theirs[0], atol=2e-5)
     np.testing.assert_allclose(markers["mean"], theirs[1]["mean"], atol=1e-4)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jmjax.forecast.censoring import BySubject, Censoring
+from jmjax.assess.censoring import BySubject, Censoring
+from jmjax.assess.verification import Verification
 from jmjax.forecast.units import Units
-from jmjax.forecast.verification import Verification
 from jmjax.numerics.arrays import Array
 
 Flags = Bool[Array, " subjects"]

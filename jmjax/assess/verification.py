@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jmjax.forecast.censoring import NEWTON_STEPS, BySubject
+from jmjax.assess.censoring import NEWTON_STEPS, BySubject
 from jmjax.numerics.arrays import Array
 
 

@@ -1,0 +1,1 @@
+"""Scores, residuals and checks, as arrays."""
