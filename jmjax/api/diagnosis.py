@@ -156,7 +156,7 @@ def cautions(maximum: Maximum, noticeable: float = NOTICEABLE) -> list[str]:
     return [
         f"The integral over {what} is not exact: a finer rule moves the log-likelihood by "
         f"{float(error.log_likelihood):.2g} and an estimate by {float(error.estimates):.2g} "
-        "standard errors." + " Those may be inexact too." * (what == "the effects")
+        "standard errors."
         for what, error in errors.items()
         if not error.size(np) <= noticeable and maximum.status != Status.NOT_FINITE
     ]

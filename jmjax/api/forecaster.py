@@ -18,6 +18,7 @@ from jmjax.binding.records import Records
 from jmjax.binding.thresholds import thresholds
 from jmjax.binding.windows import as_observed
 from jmjax.errors import ConvergenceWarning, DataWarning, few
+from jmjax.forecast.direct import has_direct_histories
 from jmjax.forecast.grid import TOLERANCE
 from jmjax.forecast.histories import given_histories
 from jmjax.model.joint import Joint
@@ -27,6 +28,8 @@ from jmjax.numerics.keys import check_key
 from jmjax.tables.data import Data
 from jmjax.tables.labels import label_text
 from jmjax.tables.landmark import later_visits, until, with_baseline
+
+LEAST_VISITS = 12
 
 
 def require_result(fit: Any, purpose: str, stacklevel: int = 3) -> None:
@@ -125,7 +128,9 @@ class Forecast:
         )
         mixed = words[:, None] * np.array([1, 2654435761], np.uint32)
         seeds = np.asarray(jax.random.key_data(self.key))[-2:] ^ mixed
-        self.data, parts = data, groups(self.joint, self.records)
+        # With room to spare for visits, one compilation serves several landmarks.
+        room = 0 if has_direct_histories(self.joint.one_class) else LEAST_VISITS
+        self.data, parts = data, groups(self.joint, self.records, least_visits=room)
         self.thresholds = thresholds(self.joint, parts[0].subjects)[0]
         level = int(fit._maximum.time_level)
         self.average = given_histories(self.joint, parts, self.landmarks, level, seeds)

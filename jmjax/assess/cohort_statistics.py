@@ -3,7 +3,7 @@
 The observed cohort fixes each curve's points, and every cohort is then treated alike.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from jmjax.numerics.running import total_from
 
 POINTS = 25  # of a distribution or a cumulative hazard
 MOST_OFFSETS = 24  # differences in visit number that a variogram looks at
+MOST_PAIRS = 50_000  # beyond which a variogram thins each subject's, if they are many
 ANY = -2  # stands for every state
 
 
@@ -51,6 +52,9 @@ class MarkerCurves:
         most = np.bincount(own.subject).max()
         spaced = np.geomspace(1, max(most - 1, 1), MOST_OFFSETS).round().astype(int)
         self.offsets = np.union1d(spaced, np.arange(1, min(most, MOST_OFFSETS // 2)))
+        counts = np.bincount(own.subject)
+        pairs = sum(np.maximum(counts - k, 0).sum() for k in self.offsets)
+        self.stride = int(max(min(pairs // MOST_PAIRS, np.median(counts[counts > 0]) // 4), 1))
         first, second = self._pairs(own)
         self.lag_cuts, lags = _bins(own.t[second] - own.t[first], groups)
         points = dict(distribution=self.levels, mean=self.times, sd=self.times, variogram=lags)
@@ -60,21 +64,30 @@ class MarkerCurves:
         seen = cohort.observed[self.name]
         if self.followed_only:
             seen = seen & (cohort.times <= cohort.stop.max(1, keepdims=True))
-        subject, t, y = np.nonzero(seen)[0], cohort.times[seen], cohort.values[self.name][seen]
-        order = np.lexsort((t, subject))
+        places = np.flatnonzero(seen)
+        subject = places // seen.shape[1]
+        t, y = cohort.times.take(places), cohort.values[self.name].take(places)
+        in_order = np.all((np.diff(t) >= 0) | (np.diff(subject) > 0))
+        order = slice(None) if in_order else np.lexsort((t, subject))
         return Measurements(subject, t[order], np.clip(y[order], *self.limits))
 
     def _pairs(self, own: Measurements) -> tuple[Array, Array]:
-        firsts = [np.flatnonzero(own.subject[k:] == own.subject[:-k]) for k in self.offsets]
-        return np.concatenate(firsts), np.concatenate(
-            [x + k for x, k in zip(firsts, self.offsets, strict=True)]
-        )
+        counts = np.bincount(own.subject)
+        ends = np.cumsum(counts)[own.subject]
+        place = np.arange(len(ends)) - ends + counts[own.subject]  # among the subject's own
+        starts = np.flatnonzero(place % self.stride == 0)
+        room = ends[starts] - starts
+        shifts = (np.arange(len(self.offsets)) % self.stride).tolist()
+        firsts = [starts[room > j + k] + j for j, k in zip(shifts, self.offsets, strict=True)]
+        seconds = [x + k for x, k in zip(firsts, self.offsets, strict=True)]
+        return np.concatenate(firsts), np.concatenate(seconds)
 
     def __call__(self, cohort: Subject, weights: Array) -> list[Array]:
         own = self._measurements(cohort)
         weight = weights[own.subject]
-        below = np.bincount(np.searchsorted(self.levels, own.y), weight, len(self.levels) + 1)
-        mean = _means(self.time_cuts, own.t, own.y, weight)
+        below = np.bincount(_below(self.levels, own.y), weight, len(self.levels) + 1)
+        over_time = _means(self.time_cuts, own.t, weight)
+        mean = over_time(own.y)
         known = np.isfinite(mean)
         gaps = own.y - (np.interp(own.t, self.times[known], mean[known]) if known.any() else 0)
         first, second = self._pairs(own)
@@ -82,8 +95,8 @@ class MarkerCurves:
         return [
             np.cumsum(below)[:-1] / below.sum(),
             mean,
-            np.sqrt(_means(self.time_cuts, own.t, gaps**2, weight)),
-            _means(self.lag_cuts, lags, halves, weight[first]),
+            np.sqrt(over_time(gaps**2)),
+            _means(self.lag_cuts, lags, weight[first])(halves),
         ]
 
 
@@ -92,14 +105,21 @@ def _bins(x: Array, groups: int) -> tuple[Array, Array]:
     if not len(x):
         return x, x
     ends = np.unique(np.quantile(x, np.arange(1, groups + 1) / groups, method="lower"))
-    return ends, _means(ends, x, x, np.ones(len(x)))
+    return ends, _means(ends, x, np.ones(len(x)))(x)
 
 
-def _means(ends: Array, x: Array, values: Array, weights: Array) -> Array:
+def _below(cuts: Array, x: Array) -> Array:
+    """How many cuts are below each value. For so few, this is far quicker than a search."""
+    return np.sum(cuts[:, None] < x, 0, dtype=np.uint16).astype(int)
+
+
+def _means(ends: Array, x: Array, weights: Array) -> Callable[[Array], Array]:
+    """From some values to their means in the groups of `x`."""
     if not len(ends):
-        return ends
-    group = np.searchsorted(ends[:-1], x)
-    return np.bincount(group, weights * values, len(ends)) / np.bincount(group, weights, len(ends))
+        return lambda values: ends
+    group = _below(ends[:-1], x)
+    totals = np.bincount(group, weights, len(ends))
+    return lambda values: np.bincount(group, weights * values, len(ends)) / totals
 
 
 def _in_state(cohort: Subject, state: int) -> Array:

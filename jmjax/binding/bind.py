@@ -226,14 +226,17 @@ def warn_of_doubts(bound: Bound) -> None:
         warnings.warn(message, DataWarning, stacklevel=3)
 
 
-def groups(density: Density, records: Records, widths: Array | None = None) -> tuple[Group, ...]:
+def groups(
+    density: Density, records: Records, widths: Array | None = None, least_visits: int = 0
+) -> tuple[Group, ...]:
     """The cohort in groups of similar size, or with `widths`, in one group that wide."""
     sizes = padding.counts(records)
     made: list[Group] = []
     split = padding.split_by_size(sizes, bool(records.spells.unwatched.any()))
     for members in split if widths is None else [np.arange(records.size)]:
         own = sizes[:, members].max(1) if widths is None else widths
-        subjects = padding.pad(records, sizes, members, own.tolist(), float(density.safe))
+        room = [max(int(own[0]), least_visits), *own[1:].tolist()]
+        subjects = padding.pad(records, sizes, members, room, float(density.safe))
         if isinstance(density, Joint) and records.data._settles:
             subjects = onto_thresholds(density, subjects, records.data._rounding)
         blocks = (

@@ -66,7 +66,7 @@ def integrand_of(
     unseen, own = None, tuple(range(len(root)))
     if density.reduction is not None:
         own, still = density.reduction.own, frozen(mean)
-        sums = [each.sums(still) for each in frozen(rest)] + [also and also(still)]
+        sums = [each.sums(still) for each in frozen(rest)] + [also and frozen(also(still))]
         axes = _axes(density.reduction, frozen(root), [each for each in sums if each])
         seen = product(root, axes.T)
         root, unseen = seen, root - product(seen, axes)

@@ -1,6 +1,7 @@
 """The ways to integrate the effects out. Each is a quadrature of rules around the mode."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -183,10 +184,10 @@ def _graded(dimension: int) -> Quadrature:
     return Quadrature.build(rules, labels, rules[0], {1: 5, 2: 10, 3: 20}.get(dimension, 40))
 
 
-def _lopsided(dimension: int) -> Quadrature:
+def lopsided_rules(dimension: int, levels: Sequence[tuple[float, int]] = LOPSIDED) -> Quadrature:
     """Small product rules, and then rules that are fine only along two axes."""
     rules = [hermite_grid(k, dimension) for k in POINTS[:2]]
-    for spacing, points in LOPSIDED:
+    for spacing, points in levels:
         weak = graded_grid((points + 2, points)[4 - dimension :], dimension - 2)
         if (fine := stretched_grid(spacing, 2, 2 * MOST_NODES // len(weak[0]))) is None:
             break
@@ -219,6 +220,11 @@ def _nested(own: int, sums: int, frailty: bool) -> Quadrature:
     )
 
 
+def suits_lopsided_rules(density: Density) -> bool:
+    own = density.reduction is not None and not density.reduction.sums
+    return own and not (density.is_regular or density.has_boundary) and density.axes in RAGGED_AXES
+
+
 def quadrature_of(
     density: Density, integrator: Integrator | None, dtype: np.dtype, forecast: bool = False
 ) -> Quadrature:
@@ -227,7 +233,7 @@ def quadrature_of(
     # Graded rules suit a posterior near a normal, and nested ones its own effects if it is not.
     if reduction and (density.near_normal == bool(reduction.own) or density.has_boundary):
         reduction = None
-    if reduction and not density.is_regular and not reduction.sums and density.axes in RAGGED_AXES:
+    if reduction and suits_lopsided_rules(density):
         # What the data have said least about may matter most to a forecast.
         return quadrature_for(None, density.axes, dtype, lopsided=not forecast)
     outer = reduction and len(reduction.own)
@@ -258,7 +264,7 @@ def quadrature_for(
         point = np.zeros((1, 0)), np.zeros(1)
         quadrature = Quadrature.build([point, point], ["no effects"] * 2, point, 1)
     elif lopsided:
-        quadrature = _lopsided(dimension)
+        quadrature = lopsided_rules(dimension)
     elif outer:
         quadrature = _nested(outer, dimension - outer, frailty)
     elif outer == 0:

@@ -4,11 +4,12 @@ Nothing here knows how many coefficients the model has. So what is compiled for 
 serves that model with other covariates.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jmjax.integrate.nested import integrate_nested
 from jmjax.integrate.poisson import PoissonTerms, integrate_poisson
@@ -19,6 +20,7 @@ from jmjax.numerics.arrays import Array, Index, Levels, PyTree
 from jmjax.numerics.backend import Compiled, in_threads, namespace, on_device
 
 CHUNK = 32  # rows that share a rule, and the processor's vectors
+MANY_VISITS = 64  # of a marker, for its padding to cost more than a second compilation
 
 
 class OnAxes(NamedTuple):
@@ -63,14 +65,43 @@ def _by_kernel(
     terms: OnAxes, quadrature: Quadrature, guesses: Array, levels: Levels
 ) -> AxesIntegral:
     """Terms that only JAX can differentiate go to it a chunk at a time, the costliest first."""
-    closeness = guesses[len(terms.affine) - 1 :].sum(0)
-    order, rules = np.argsort(-levels - closeness, stable=True), on_device(quadrature)
+    closeness, rules = guesses[len(terms.affine) - 1 :].sum(0), on_device(quadrature)
+    counts = np.array([each.seen.sum(0) for each in terms.measured]).reshape(-1, len(levels))
+    order = np.lexsort((-counts.sum(0), -levels - closeness))
 
     def run(start: int) -> PyTree:
         rows = order[np.minimum(np.arange(start, start + CHUNK), len(order) - 1)]
         chunk, own = jax.tree.map(lambda x: x.take(rows, -1) if x.ndim > 1 else x, (terms, guesses))
-        found = _kernel.outermost(chunk, rules, own, np.int32(levels[rows[0]]))
-        return jax.tree.map(np.asarray, found)
+        packed, kept = _packed(chunk, counts.max(1))
+        found = _kernel.outermost(packed, rules, own, np.int32(levels[rows[0]]))
+        found = jax.tree.map(np.asarray, found)
+        if kept is None:
+            return found
+        np.put_along_axis(slope := np.zeros_like(chunk.affine), kept[None], found.slope, 1)
+        return found._replace(slope=slope)
 
     found, back = in_threads(run, range(0, len(order), CHUNK)), np.argsort(order)
     return jax.tree.map(lambda *x: np.concatenate(x, -1).take(back, -1), *found)
+
+
+def _packed(chunk: OnAxes, most: Array) -> tuple[OnAxes, Int[Array, "predictors subjects"] | None]:
+    """Without most of the visits that did not measure a marker; and the predictors that are kept.
+
+    Each marker has room for the `most` measurements that anyone has, or if all can, for half.
+    """
+    widths = np.array([len(each.seen) for each in chunk.measured])
+    if widths.max(initial=0) < MANY_VISITS:
+        return chunk, None
+    needed = np.array([each.seen.sum(0).max() for each in chunk.measured])
+    rooms = np.minimum(np.maximum(most + -most % MANY_VISITS, 1), widths)
+    rooms = rooms // 2 if np.all((needed <= rooms // 2) & (rooms > 1)) else rooms
+    kept, measured, ends = [], [], np.cumsum(widths)
+    for each, room, width, end in zip(chunk.measured, rooms, widths, ends, strict=True):
+        visits = np.argsort(~each.seen, 0, stable=True)[:room]
+        y, seen = jax.tree.map(partial(np.take_along_axis, indices=visits, axis=0), each[:2])
+        measured.append(each._replace(y=y, seen=seen))
+        kept.append(end - width + visits)
+    hazards = np.arange(ends[-1], chunk.affine.shape[1])[:, None] + 0 * kept[0][:1]
+    rows = np.concatenate([*kept, hazards])
+    affine = np.take_along_axis(chunk.affine, rows[None], 1)
+    return chunk._replace(affine=affine, measured=measured), rows

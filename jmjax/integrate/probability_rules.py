@@ -3,14 +3,21 @@
 A forecast from an early landmark has a wide posterior, across which a probability can drop from 1
 to 0. It does so mainly along one sum of the effects. So where the axes are in order of importance,
 the first has an even grid, and the rest have a small product rule or else Sobol's points. Where
-they are not, Sobol's points serve in any dimension, because a probability is bounded.
+they are not, and no lopsided rule suits, Sobol's points serve in any dimension.
 """
 
 from functools import lru_cache
 
 import numpy as np
 
-from jmjax.integrate.integrators import in_dtype, pilot_rule, quadrature_of
+from jmjax.integrate.integrators import (
+    SPACINGS,
+    in_dtype,
+    lopsided_rules,
+    pilot_rule,
+    quadrature_of,
+    suits_lopsided_rules,
+)
 from jmjax.integrate.quadrature import Quadrature, Rule
 from jmjax.model.density import Density
 from jmjax.numerics.rules import graded_grid, graded_size, sobol_normal, stretched_grid
@@ -25,6 +32,8 @@ LEVELS = (
     (0.12, (33, 13, 7, 5, 3), 2048),
     (0.08, (65, 21, 9, 5, 3), 4096),
 )
+# A fit's lopsided rules stay coarse where the data say least, but a forecast may turn on that.
+LAST_AXIS = (3, 4, 5, 7, 10, 13, 17, 21)
 SOBOL_POINTS = (128, 512, 2048, 8192, 32768, 131072)
 STRETCH = 0.3  # of the tails of Sobol's points, by sinh
 
@@ -33,6 +42,8 @@ def rules_for_probabilities(density: Density, dtype: np.dtype) -> Quadrature:
     reduction = density.reduction
     if reduction and density.near_normal and not reduction.own and not density.has_boundary:
         return _ordered(density.axes, dtype)
+    if suits_lopsided_rules(density):
+        return _ragged(density.axes, dtype)
     if density.axes > 2 and not density.has_boundary:
         return _unordered(density.axes, dtype)
     return quadrature_of(density, None, dtype, forecast=True)
@@ -50,6 +61,12 @@ def _ordered(axes: int, dtype: np.dtype) -> Quadrature:
         rules.append((nodes, np.add.outer(first[1], rest[1]).ravel()))
     block = {1: 5, 2: 10, 3: 20}.get(axes, 40)
     return in_dtype(Quadrature.build(rules, [""] * len(rules), rules[0], block), dtype)
+
+
+@lru_cache(16)
+def _ragged(axes: int, dtype: np.dtype) -> Quadrature:
+    levels = tuple(zip(SPACINGS, LAST_AXIS, strict=True))
+    return in_dtype(lopsided_rules(axes, levels), dtype)
 
 
 @lru_cache(16)

@@ -11,7 +11,7 @@ import numpy as np
 from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Index, Levels, Number, Scalar
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
-from jmjax.optimise import climbing, probing, rule_checks
+from jmjax.optimise import climbing, probing, rule_checks, second_opinion
 from jmjax.optimise.ascent import Ascent, Point, guarded, summarise
 from jmjax.optimise.curvature import LITTLE_INFORMATION, NO_INFORMATION, Curvature, Differences
 from jmjax.optimise.fit_state import (
@@ -33,6 +33,7 @@ DOING = {
     Purpose.EFFECTS: "checking the integrals",
     Purpose.CURVATURE: "finding the standard errors",
     Purpose.PROBE: "finding the standard errors",
+    Purpose.OPINION: "checking the standard errors",
 }
 
 
@@ -68,6 +69,7 @@ def init(objective: Objective, goal: Goal, levels: Levels | None = None) -> Stat
         shape_at=nowhere,
         nearly_flat=no,
         probes=probing.no_probes(objective),
+        opinion=second_opinion.no_opinion(objective),
         verdicts=zero,
         verdict_step=zero - 1,
         finite=no,
@@ -137,8 +139,11 @@ def _learnt(objective: Objective, goal: Goal, answer: Answer, state: State) -> S
         Purpose.EFFECTS: partial(rule_checks.with_effects_error, objective, goal, inverse, answer),
         Purpose.CURVATURE: partial(_differenced, objective, answer),
         Purpose.PROBE: partial(probing.probed, objective, answer),
+        Purpose.OPINION: lambda same: same,
         Purpose.NONE: lambda same: same,
     }
+    if second_opinion.is_sought(objective, goal):
+        learners[Purpose.OPINION] = partial(second_opinion.with_opinion, objective, goal, answer)
     state = backend.switch(purpose, list(learners.values()), state)
     if objective.gives_information:
         informed = (state.request.finest >= 0) & (better | (purpose == Purpose.CURVATURE))
@@ -205,7 +210,7 @@ def _with_curvature(objective: Objective, goal: Goal, answer: Answer, state: Sta
 
 def _with_request(objective: Objective, goal: Goal, state: State) -> State:
     """The first thing that is still to do, of: climb; check the rule over time; check those over
-    the effects; measure the curvature; and probe its doubtful directions."""
+    the effects; measure the curvature; probe its doubtful directions; and check it."""
     xp, limits, problem = objective.xp, goal.limits, objective.problem
     free, metric = state.ascent.point.free, guarded(objective, state.ascent.point, state.reference)
     state = state._replace(search=climbing.aimed(objective, goal, metric, state))
@@ -221,6 +226,10 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
     enough = near_enough(search.exactness, refinement.error) ** 2 * curved
     far = search.distance > xp.maximum(climbing.wanted_distance(objective, goal, state), enough)
     paused = far & ~state.last & (ascent.steps >= ascent.pause) & (ascent.steps < goal.max_steps)
+    # Nested rules soon grow costly. So if BFGS is slow, it is given a Hessian from the first.
+    unlearnt = (state.checks + state.verdicts == 0) & (search.distance < limits.far**2)
+    unlearnt &= objective.quadrature.inner is not None and goal.newton
+    doubts = second_opinion.is_sought(objective, goal)
     to_do = [
         (Purpose.NONE, ~state.stale & ~state.finite | state.needs_finer_time),
         (Purpose.VISIT, state.stale),
@@ -228,10 +237,12 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
         (Purpose.PROBE, probing.may_escape(objective, state) & near(state.shape_at, 0)),
         (Purpose.STEP, far & ~search.resting & ~state.last & (ascent.steps < ascent.pause)),
         (Purpose.NONE, xp.asarray(goal.rough)),
+        (Purpose.CURVATURE, paused & unlearnt),
         (Purpose.TIME, ~near(state.time_error_at, limits.same_error) & problem.timed),
         (Purpose.EFFECTS, ~near(state.error_at, reach if smooth else limits.slack)),
         (Purpose.CURVATURE, ~curved | paused),
         (Purpose.PROBE, probes_left),
+        (Purpose.OPINION, xp.asarray(doubts and second_opinion.is_due(objective, state))),
         (Purpose.NONE, xp.asarray(True)),
     ]
     purposes, needed = zip(*to_do, strict=True)
@@ -286,6 +297,11 @@ def _asking(
         )
         state = state._replace(differences=differences)
         at, anchor = at + xp.where(curving, differences.offset, 0), xp.where(curving, free, anchor)
+    if second_opinion.is_sought(objective, goal):
+        checking = purpose == Purpose.OPINION
+        at = xp.where(checking, free + second_opinion.offset_for(objective, state), at)
+        levels = xp.where(checking, second_opinion.finer_levels(state), levels)
+        anchor = xp.where(checking, free, anchor)
     finest = xp.where(informed, xp.max(refinement.for_information), -1).astype(np.int32)
     request = Request(purpose, at.astype(free.dtype), levels, anchor, finest)
     return state._replace(request=request)

@@ -23,6 +23,7 @@ class Goal(NamedTuple):
     optimiser: Optimiser | None = None  # the user's, which takes whole legs in place of the steps
     rough: bool = False  # whether to stop at the first goal, with no checks and no curvature
     progress: Progress | None = None
+    checks_information: bool = False  # as a fit must, which reports standard errors
 
     def within(self, **limits: float) -> "Goal":
         return self._replace(limits=self.limits._replace(**limits))  # type: ignore[arg-type]
@@ -41,7 +42,8 @@ class Purpose(enum.IntEnum):
     EFFECTS = 3  # to measure the error over the effects, and refine those rules
     CURVATURE = 4  # to find the information
     PROBE = 5  # to see whether a doubtful direction is flat, or leads further up
-    NONE = 6
+    OPINION = 6  # to see whether finer rules give the same information
+    NONE = 7
 
 
 class Request(NamedTuple):
@@ -90,6 +92,16 @@ class Probes(NamedTuple):
     flat: Bool[Array, " coordinates"]  # which axes have no proper maximum
 
 
+class Opinion(NamedTuple):
+    """Of the information, by finer rules."""
+
+    turn: Index  # the next of the slopes
+    slopes: Float[Array, "passes coordinates"]
+    error: Scalar  # the largest relative one in a standard error; 0 until it has been measured
+    at: FreeVector  # the place of the curvature that it is of
+    rises: Index  # how often the rules for the information have been refined
+
+
 class State(NamedTuple):
     """Each measurement is kept with the place where it was made, which is nan if there is none."""
 
@@ -114,6 +126,7 @@ class State(NamedTuple):
     shape_at: FreeVector
     nearly_flat: Flag  # as on the way to infinity, where BFGS strides and Newton creeps
     probes: Probes
+    opinion: Opinion
     verdicts: Index  # how often the curvature has been measured to see whether the fit is done
     verdict_step: Index  # the step at which it last was
 

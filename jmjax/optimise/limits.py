@@ -9,6 +9,7 @@ class Limits(NamedTuple):
     single_slack: float = 0.03  # the least that single precision can tell
     bending: float = 3.0  # within this of a singular covariance, it must be ten times nearer
     tolerance: float = 0.005  # of the integration: in the log-likelihood, and in any estimate
+    standard_errors: float = 0.015  # their relative error, where finer rules check them
     patience: int = 3  # how often differences of the score may show that it has not, at most
     most_checks: int = 20  # of the rules; and likewise of an exact Hessian, which is cheap
 

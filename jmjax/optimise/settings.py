@@ -103,7 +103,9 @@ class Settings:
     def goal(self, progress: Progress | None = None) -> Goal:
         own = self.optimizer in (None, "bfgs")
         steps = (500 if own else 5000) if self.max_steps is None else self.max_steps
-        goal = Goal(steps, newton=self.optimizer is None, progress=progress)
+        goal = Goal(
+            steps, newton=self.optimizer is None, progress=progress, checks_information=True
+        )
         if own:
             return goal
         goal = goal.within(patience=LIMITS.most_checks)

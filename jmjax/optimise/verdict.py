@@ -139,13 +139,14 @@ def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
     refinable = not objective.may_refine_time and objective.rule.can_be_finer
     strict = Error(*(min(4 * limits.tolerance, bound) for bound in MATERIAL))
     trusted = ~(over_time.log_likelihood > limits.gross)
+    inexact = spoilt(error, MATERIAL) | ~(state.opinion.error <= limits.standard_errors)
     faults = {
         Status.NOT_FINITE: ~finite,
         Status.FLAT: trusted & xp.any(axes) & (distance <= max(limits.slack, 0.3)),
         Status.STEP_LIMIT: trusted & ~near & (state.ascent.steps >= goal.max_steps),
         Status.STALLED: trusted & ~near,
         # A rule that the user fixed is reported on, not overruled.
-        Status.EFFECTS_ERROR: trusted & spoilt(error, MATERIAL) & (objective.quadrature.finest > 0),
+        Status.EFFECTS_ERROR: trusted & inexact & (objective.quadrature.finest > 0),
         Status.TIME_ERROR: spoilt(over_time, strict if refinable else MATERIAL),
     }
     return Maximum(

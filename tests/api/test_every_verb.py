@@ -26,8 +26,8 @@ READ_NO_DATA = {
 }
 VERBS = [x for x in jm.__all__ if inspect.isfunction(getattr(jm, x)) and x not in READ_NO_DATA]
 SLOW = {"sample", "study", "simulate", "maximize", "whiten", "predict_paths", "cross_predict"}
-SLOW |= {"marginal_log_likelihood", "predictive_check", "transition_check", "population_states"}
-SLOW |= {"marginal_states", "martingale_residuals"}
+SLOW |= {"marginal_log_likelihood", "predictive_check"}
+SLOW |= {"marginal_states", "state_probabilities", "forecast_scores"}
 SIZE, HORIZON = 60, 2.5
 
 VISITS, EVENTS = cohorts.tables(SIZE, seed=3)
@@ -165,6 +165,7 @@ def called(name, case):
         "roc": dict(thresholds=[0, 0.3, 0.5]),
         "marginal_states": dict(covariates=dict(x=0.5, arm=1)),
         "calibration": dict(groups=2),
+        "state_probabilities": dict(landmark=known["landmark"]),
         "cross_predict": dict(folds=2),
         "transition_check": dict(times=known["times"]),
         "prevalence_check": dict(times=known["times"]),
@@ -177,6 +178,8 @@ def called(name, case):
         known["simulator"] = jm.Simulator(known["fit"], known["design"])
     if "problem" in (signature := inspect.signature(verb).parameters):
         known["params"] = {each: known["params"][each] for each in known["problem"].names}
+    if name == "forecast_scores":
+        known["probabilities"] = called("state_probabilities", case)
     parameters = signature.values()
     required = [x.name for x in parameters if x.default is x.empty and x.kind != x.VAR_KEYWORD]
     with warnings.catch_warnings(), jax.enable_x64(True):
@@ -198,10 +201,14 @@ def numbers(name, result, case):
         "maximize": lambda: np.array([list(x.values()) for x in result[:2]]),
         "whiten": lambda: np.array(list(result.unflatten(result.start).values())),
         "marginal_log_likelihood": lambda: [float(result) / total],
+        "state_probabilities": lambda: result[np.array(case.data.ids) < 1000, :, 1],
+        "forecast_scores": lambda: np.hstack(list(result.values())),
         "compare": lambda: [result.delta_aic.sum() / result.delta_aic_se.sum()],
         "predict_paths": lambda: result.time_in("event-free").reset_index(),
         "transition_table": lambda: result.to_numpy() > 0,  # whose counts are of rows
     }.get(name, lambda: result)()
+    if name == "state_probabilities":
+        frame = frame[np.argsort([each for each in case.data.ids if each < 1000])]
     frame = pd.DataFrame(frame if isinstance(frame, pd.DataFrame) else np.asarray(frame, float))
     if "id" in frame:
         frame = frame[frame["id"] < 1000]
