@@ -14,7 +14,6 @@ from jmjax.api.fit import Fit, fit
 from jmjax.api.group_means import mean_trajectories, overall_effect
 from jmjax.api.jmfit.macro import jmfit, jmfit_table
 from jmjax.api.jmfit.output import JMFit
-from jmjax.api.load import load
 from jmjax.api.marker_residuals import marker_check, residuals
 from jmjax.api.paths import Paths, predict_paths
 from jmjax.api.populations import population_states
@@ -27,11 +26,11 @@ from jmjax.api.sample import Posterior, sample
 from jmjax.api.score import compare_scores, roc, score, state_accuracy
 from jmjax.api.search import search_c
 from jmjax.api.simulate import Simulator, simulate
-from jmjax.api.study import Study, study
 from jmjax.api.transition_check import transition_check
 from jmjax.api.whiten import Whitened, whiten
 from jmjax.errors import ConvergenceWarning, DataError, DataWarning
 from jmjax.integrate.integrators import GaussHermite, ImportanceSampling, Laplace
+from jmjax.loading import load
 from jmjax.model.classes import Classes
 from jmjax.model.events.baselines import (
     Baseline,
@@ -69,11 +68,18 @@ from jmjax.model.parameters.priors import (
 )
 from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import Step, Subject
+from jmjax.model.two_stage import TwoStage
 from jmjax.optimise.estimate import Estimate
 from jmjax.optimise.stochastic import StochasticGradient
 from jmjax.optimise.verdict import Status
 from jmjax.passes.problem import Problem
+from jmjax.simulation.departures import Visit
 from jmjax.simulation.design import Design
+from jmjax.studies.measures import performance
+from jmjax.studies.results import Study
+from jmjax.studies.running import study
+from jmjax.studies.scenario_grid import scenarios
+from jmjax.studies.trials import Looks
 from jmjax.tables.data import Data
 from jmjax.tables.reshape import spells_from_long, spells_from_wide
 from jmjax.tables.sightings import spells_from_visits
@@ -90,17 +96,18 @@ __all__ = [
     "Covariance", "Data", "DataError", "DataWarning", "Design", "Dirichlet", "Effects", "Estimate",
     "Exponential", "Family", "Fit", "Gamma", "GaussHermite", "Gaussian", "HalfT", "Hazard",
     "ImportanceSampling", "Incidence", "Intensity", "InverseWishart", "JMFit", "LKJ", "Laplace",
-    "Lasso", "Likelihood", "Link", "Marker", "Misclassification", "Model", "NegativeBinomial",
-    "NonlinearMarker", "Normal", "Paths", "Piecewise", "Poisson", "Positive", "Posterior",
-    "Predictor", "Probability", "Problem", "Proportional", "RandomWalk", "Real", "Ridge",
-    "Simulator", "Slope", "Smooth", "Status", "Step", "StochasticGradient", "StudentT", "Study",
-    "Subject", "Term", "Trajectory", "Value", "Weibull", "Whitened", "aalen_johansen",
-    "calibration", "compare", "compare_scores", "cross_predict", "datasets", "densities", "derive",
-    "fit", "forecast_scores", "jmfit", "jmfit_table", "likelihood_ratio_test", "load",
-    "log_integral", "marginal_log_likelihood", "marginal_states", "marker_check",
-    "martingale_residuals", "maximize", "mean_trajectories", "overall_effect", "plot",
-    "population_states", "predict_markers", "predict_paths", "predict_states", "predictive_check",
-    "prepare", "prevalence_check", "residuals", "roc", "sample", "score", "search_c", "simulate",
-    "spells_from_long", "spells_from_visits", "spells_from_wide", "state_accuracy",
-    "state_probabilities", "study", "transition_check", "transition_table", "whiten",
+    "Lasso", "Likelihood", "Link", "Looks", "Marker", "Misclassification", "Model",
+    "NegativeBinomial", "NonlinearMarker", "Normal", "Paths", "Piecewise", "Poisson", "Positive",
+    "Posterior", "Predictor", "Probability", "Problem", "Proportional", "RandomWalk", "Real",
+    "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step", "StochasticGradient", "StudentT",
+    "Study", "Subject", "Term", "Trajectory", "TwoStage", "Value", "Visit", "Weibull", "Whitened",
+    "aalen_johansen", "calibration", "compare", "compare_scores", "cross_predict", "datasets",
+    "densities", "derive", "fit", "forecast_scores", "jmfit", "jmfit_table",
+    "likelihood_ratio_test", "load", "log_integral", "marginal_log_likelihood", "marginal_states",
+    "marker_check", "martingale_residuals", "maximize", "mean_trajectories", "overall_effect",
+    "performance", "plot", "population_states", "predict_markers", "predict_paths",
+    "predict_states", "predictive_check", "prepare", "prevalence_check", "residuals", "roc",
+    "sample", "scenarios", "score", "search_c", "simulate", "spells_from_long",
+    "spells_from_visits", "spells_from_wide", "state_accuracy", "state_probabilities", "study",
+    "transition_check", "transition_table", "whiten",
 ]  # fmt: skip

@@ -26,6 +26,7 @@ ROOMS = [
     "report",
     "storage",
     "api",
+    "studies",
 ]
 
 
@@ -48,7 +49,7 @@ def test_no_modules_import_each_other_in_a_circle():
             for each in (node.module, *(f"{node.module}.{x.name}" for x in node.names))
         ]
     order = list(graphlib.TopologicalSorter(needs).static_order())
-    assert order.index("jmjax.api.result") < order.index("jmjax.api.load")
+    assert order.index("jmjax.api.result") < order.index("jmjax.loading")
 
 
 def trees():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_positive
-from jmjax.api.fit import ChiSquare, Fit, warn_unless_converged
+from jmjax.api.fit import ChiSquare, Fit, require_likelihoods, warn_unless_converged
 from jmjax.api.forecaster import require_result
 from jmjax.api.nesting import require_nested
 from jmjax.api.result import Result
@@ -76,6 +76,7 @@ def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
         raise TypeError("Pass the fits as one dict or list, as in jm.compare({'a': a, 'b': b}).")
     named = dict(fits.items() if isinstance(fits, Mapping) else enumerate(fits, 1))
     results = list(named.values())
+    require_likelihoods(*results)
     for each in results:
         require_result(each, "compare fits")
     if len({isinstance(each, Fit) for each in results}) > 1:
@@ -179,6 +180,7 @@ def likelihood_ratio_test(
         0.82
     """
     check_positive(replicates=replicates)
+    require_likelihoods(first, second)
     small, large = sorted((first, second), key=lambda each: each.df)
     _require_same_data(small, large)
     if class_count(small._bound.problem) != class_count(large._bound.problem):

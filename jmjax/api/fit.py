@@ -19,6 +19,7 @@ from jmjax.binding.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.spec import Likelihood, Model
+from jmjax.model.two_stage import TwoStage
 from jmjax.numerics.arrays import Array, Key, Numbers, PyTree
 from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import float_type, on_host
@@ -125,9 +126,12 @@ class Fit(Result):
 
     def __repr__(self) -> str:
         state = "converged" + ", singular" * self.singular if self.converged else "NOT converged"
-        return (
-            f"Fit({len(self.params)} parameters, log-likelihood {self.log_likelihood:.3f}, {state})"
+        how = (
+            "two stages"
+            if self._settings.two_stages
+            else f"log-likelihood {self.log_likelihood:.3f}"
         )
+        return f"Fit({len(self.params)} parameters, {how}, {state})"
 
     @property
     def _mean_sampling_weight(self) -> float | None:
@@ -186,6 +190,7 @@ class Fit(Result):
         The events' model is also fitted alone. `delta_aic`, which is `aic_surv_alone` less
         `aic_surv_given_long`, says how much the markers add to it; likewise for BIC.
         """
+        require_likelihoods(self)
         bound = self._bound.with_data("the split of AIC and BIC")
         if self._mean_sampling_weight is not None:
             raise ValueError(
@@ -263,6 +268,13 @@ class Fit(Result):
             "Intervals: 95%.",
         ]
         ratios = self.hazard_ratios()["hazard_ratio"].rename("exp(est)")
+        if self._settings.two_stages:
+            lines = [
+                f"{state}. Standard errors: {source}, in each stage alone. Intervals: 95%.",
+                "The events' model takes each subject's effects as known, so it is biased and its "
+                "standard errors are too small. There is no log-likelihood.",
+            ]
+            return self._summary("Joint model, fitted in two stages", lines, self.table, ratios)
         return self._summary("Joint model, fitted by maximum likelihood", lines, self.table, ratios)
 
     def _notes(self) -> list[str]:
@@ -290,6 +302,11 @@ class Fit(Result):
         return lines
 
 
+def require_likelihoods(*results: object) -> None:
+    if any(isinstance(each, Fit) and each._settings.two_stages for each in results):
+        raise ValueError("A fit in two stages has no likelihood. Compare forecasts with jm.score.")
+
+
 def warn_unless_converged(*fits: Fit) -> None:
     if not all(each.converged for each in fits):
         message = "This rests on a fit that has not converged; see its summary."
@@ -297,7 +314,7 @@ def warn_unless_converged(*fits: Fit) -> None:
 
 
 def fit(
-    model: Model | Likelihood,
+    model: Model | Likelihood | TwoStage,
     data: Data | PyTree,
     *,
     start: Mapping[str, float] | None = None,
@@ -313,7 +330,7 @@ def fit(
     """Fit a model by maximum likelihood.
 
     Args:
-        model: a `Model`, or a `Likelihood` of your own.
+        model: a `Model`, a `TwoStage`, or a `Likelihood` of your own.
         data: a `Data`; for a `Likelihood`, any pytree of arrays with subjects on the first axis.
         start: starting values by name, for some or all parameters. If they differ between latent
             classes, they replace the automatic starts.
@@ -349,7 +366,9 @@ def fit(
         max_steps,
         mesh=mesh,
         block_size=block_size,
+        two_stages=isinstance(model, TwoStage),
     )
+    model = model.model if isinstance(model, TwoStage) else model
     bound = bind(model, data._as_sampled() if se == "sandwich" and isinstance(data, Data) else data)
     settings = replace(settings, se=se or bound.problem._usual_se)
     warn_of_doubts(bound)

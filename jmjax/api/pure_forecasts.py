@@ -12,7 +12,7 @@ from jmjax.api.entrants import first_state
 from jmjax.api.populations import check_profile
 from jmjax.assess.pure_scores import auc_and_brier
 from jmjax.forecast.cases import Scatter
-from jmjax.forecast.from_the_end import chances_from_the_end
+from jmjax.forecast.from_the_end import chances_from_the_end, usual_points
 from jmjax.forecast.grid import Splits
 from jmjax.forecast.of_states import StateChances
 from jmjax.forecast.one_subject import mean_over_classes
@@ -64,7 +64,7 @@ def state_probabilities(
     joint = problem.density
     if not isinstance(joint, Joint) or not joint.events.graph.edges:
         raise ValueError("state_probabilities needs a jm.Model with events.")
-    points = (400 if joint.near_normal else 4000) if points is None else points
+    points = usual_points(problem) if points is None else points
     check_positive(points=points, splits=splits)
     if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times)):
         check_times(times, None)

@@ -207,6 +207,7 @@ class Result:
             "maximum": saved_model.encode_maximum(self._maximum),
             "integrator": encode(self._settings.integrator),
             "se": self._settings.se,
+            "two_stages": self._settings.two_stages,
             "classes": self._classes and self._classes._asdict(),
             "data": encode_data(bound.with_data("saving the data")) if data else None,
         }

@@ -1,8 +1,7 @@
 """The simulator, driven by the same model object that is fitted."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -20,6 +19,7 @@ from jmjax.binding.schema import Schema, describe, scope_of
 from jmjax.binding.windows import for_examinations, without_windows
 from jmjax.errors import few
 from jmjax.model import expression
+from jmjax.model.events.graph import Graph
 from jmjax.model.joint import Joint
 from jmjax.model.markers import moments
 from jmjax.model.markers.families import Family, possible_values
@@ -31,10 +31,11 @@ from jmjax.model.spec import Likelihood, Model
 from jmjax.model.subject import Subject
 from jmjax.numerics import tracing
 from jmjax.numerics.arrays import Array, Key, Number, Option, ParameterVector
-from jmjax.numerics.backend import HOST, Backend, Compiled, all_digits
+from jmjax.numerics.backend import HOST, Compiled, take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import float_type, on_host, precision
 from jmjax.passes.problem import Problem, in_precision, with_cohort, with_start
+from jmjax.simulation.departures import UsersFunction, Visit
 from jmjax.simulation.design import Allowed, Design, Enrolled, complete_design, refuse_faults
 from jmjax.simulation.examinations import routes_in
 from jmjax.simulation.generator import VISITS, Generator, Simulated
@@ -42,6 +43,29 @@ from jmjax.simulation.transition_times import transition_cap
 from jmjax.tables.data import Data
 
 WORTH_OPTIMISING = 30_000  # subjects to draw, for the simulator to repay its full compilation
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """From a key to a cohort. Simulators whose designs compute the same share a compilation."""
+
+    design: UsersFunction
+    graph: Graph
+    markers: tuple[str, ...]
+    carried: tuple[str, ...]
+    censored: tuple[str, ...]
+
+    def enrol(self, key: Key) -> Enrolled:
+        names = list(self.markers), self.carried, self.graph, self.censored
+        return complete_design(self.design(key), *names)
+
+    def __call__(self, key: Key, params: ParameterVector, generator: Generator) -> Simulated:
+        first, second = jax.random.split(key)
+        return generator(second, params, self.enrol(first))
+
+
+_enrol = Compiled(Drawing.enrol, static_argnums=0)
+draw_cohort = Compiled(lambda drawing, key, *inputs: drawing(key, *inputs), static_argnums=0)
 
 
 class Simulator:
@@ -57,6 +81,11 @@ class Simulator:
             "censoring" time, or "all".
         max_transitions: the cap on a path. The default is the graph's depth, or 20 with a cycle.
         dtype: "float32" simulates in single precision.
+        effects: `effects(key, covariance)` draws one subject's effects, in place of the normal
+            distribution. They are in the order of `problem.effects`, and `covariance` is the one
+            that the parameters give.
+        attendance: `attendance(visit)` is the chance that a planned `Visit` is made, which may
+            depend on the markers or the effects. A subject's first is always made.
 
     Attributes:
         names: the parameters that a draw needs.
@@ -83,7 +112,12 @@ class Simulator:
         visits: str = "end",
         max_transitions: int | None = None,
         dtype: DTypeLike = "float64",
+        effects: Callable[[Key, Array], Array] | None = None,
+        attendance: Callable[[Visit], Number] | None = None,
     ) -> None:
+        if not all(each is None or callable(each) for each in (effects, attendance)):
+            raise TypeError("effects and attendance must be functions, or None.")
+        self._effects, self._attendance = effects, attendance
         choose("visits", visits, VISITS)
         if not callable(design):
             raise TypeError("design must be a function of a key, as in lambda key: jm.Design(...).")
@@ -107,9 +141,9 @@ class Simulator:
             for marker in self._model._markers:
                 if type(marker._family).sample is not Family.sample:  # that one refuses by itself
                     moments.require_methods(marker._family, "simulate", "sample")
-            enrolled = jax.tree.map(
-                np.asarray, Compiled(self._enrol).briefly(check_key(None, default=True))
-            )
+            self._drawing = self._drawing_now()
+            enrolled = _enrol.briefly(self._drawing, check_key(None, default=True))
+            enrolled = jax.tree.map(np.asarray, enrolled)
             require_columns(self._schema(self._model, enrolled.subjects), enrolled.subjects)
             refuse_faults(enrolled.fault)
             self._size = len(enrolled.fault)
@@ -131,7 +165,10 @@ class Simulator:
         assert bound.schema is not None
         lasts = tuple(bound.schema.lasts.items())
         self._generator = Generator(joint, lasts, allowed_values(bound), cap, visits, self._routes)
-        self._draw, self._code = Compiled(self._sample), self._digest()
+        self._columns = list(take(enrolled.subjects, 0).at_visits())
+        if attendance is not None and not self._responses:
+            raise ValueError("attendance decides which visits measure a marker, and there is none.")
+        self._generator = self._generator_now()
         self.names, self.states = joint.layout.names, self._model.graph.states
 
     def _schema(self, model: Model | Likelihood, subjects: Subject) -> Schema:
@@ -142,33 +179,40 @@ class Simulator:
         headers = [*constant, *steps, *subjects.visits, *self._responses.values()]
         return describe(model, scope_of(model, self._time, headers))
 
-    def _digest(self) -> str:
-        """Of what the user's design and parts compute, which may depend on globals."""
-        code = self._generator.joint.as_it_is_now().code
-        with all_digits(True):
-            design = tracing.digest(self._design, check_key(None, default=True))
-        return design + (code.digest if code else "")
+    def _drawing_now(self) -> "Drawing":
+        model, key = self._model, check_key(None, default=True)
+        names = self._responses, listed(model.carry_forward), self._flags
+        return Drawing(UsersFunction.of(self._design, key), model.graph, *map(tuple, names))
+
+    def _generator_now(self) -> Generator:
+        """Marked with what the user's functions in it compute, which may depend on globals."""
+        joint, number, effects, attendance = self._generator.joint, np.zeros(()), None, None
+        if self._effects is not None:
+            key, covariance = check_key(None, default=True), np.eye(joint.dimension)
+            effects = UsersFunction.of(self._effects, key, covariance)
+        if self._attendance is not None:
+            names = *[self._responses] * 3, joint.effect_names, self._columns
+            visit = Visit(number, number, *(dict.fromkeys(each, number) for each in names))
+            attendance = UsersFunction.of(self._attendance, visit)
+        own = dict(effects=effects, attendance=attendance)
+        return replace(self._generator, joint=joint.as_it_is_now(), **own)
 
     def _refresh(self) -> None:
-        """Compile again if that has changed. A fit's own parts must not have."""
-        if tracing.has_changed(self._code, self._digest):
+        """Compile again if the user's code has changed. A fit's own parts must not have."""
+
+        def digest(drawing: Drawing, generator: Generator) -> str:
+            parts = drawing.design, generator.joint.code, generator.effects, generator.attendance
+            return "".join(each.digest for each in parts if each is not None)
+
+        before = digest(self._drawing, self._generator)
+        if tracing.has_changed(before, lambda: digest(self._drawing_now(), self._generator_now())):
             if self._fit is not None:
                 self._fit.problem.density.check_unchanged()
-            self._draw, self._code = Compiled(partial(self._sample)), self._digest()
+            self._drawing, self._generator = self._drawing_now(), self._generator_now()
 
-    def _enrol(self, key: Key) -> Enrolled:
-        model = self._model
-        names = list(self._responses), listed(model.carry_forward), model.graph, list(self._flags)
-        return complete_design(self._design(key), *names)
-
-    def _sample(self, key: Key, params: ParameterVector, generator: Generator) -> Simulated:
-        first, second = jax.random.split(key)
-        return generator(second, params, self._enrol(first))
-
-    def _cohort(self, key: Key, params: ParameterVector, backend: Backend, count: int) -> Simulated:
-        """One of `count` cohorts, by a program that suits that many."""
-        draw = self._draw.on(backend, briefly=count * self._size < WORTH_OPTIMISING)
-        return draw(key, params, self._generator)
+    def _draws_briefly(self, count: int) -> bool:
+        """Whether that many cohorts are too few to repay a full compilation."""
+        return count * self._size < WORTH_OPTIMISING
 
     def _vector(self, params: Mapping[str, Any] | None) -> Array:
         """Held parameters need no value, and of tied ones, one is enough."""
@@ -186,7 +230,7 @@ class Simulator:
         with precision(self._dtype, params):
             self._refresh()
             vector = jnp.asarray(self._vector(params))
-            return self._draw.nested(check_key(key), vector, self._generator)
+            return draw_cohort.nested(self._drawing, check_key(key), vector, self._generator)
 
     def prepare(self, simulated: Simulated, start: Mapping[str, Number] | None = None) -> Problem:
         """One cohort as a `Problem` of the simulator's own model. It is pure.
@@ -279,13 +323,18 @@ def _check_truth(layout: Layout, vector: Array) -> None:
             )
 
 
-def require_columns(schema: Schema, subjects: Subject) -> None:
-    """The design must give what the model reads, and nothing that it draws."""
+def require_columns(schema: Schema, subjects: Subject, carried: Collection[str] = ()) -> None:
+    """The design must give what the model reads, and nothing that it draws. `carried` are markers
+    whose last values are covariates."""
     constant, steps = subjects.covariates
     given = {*constant, *steps, *subjects.visits}
     for each in schema.responses.values():
         raw = expression.columns(each.tree)
-        if each.text in given or raw <= given or raw - given <= set(schema.covariates):
+        if (
+            each.text in given
+            or raw <= given
+            or raw - given <= set(schema.covariates) - set(carried)
+        ):
             raise ValueError(
                 f"The simulator draws {each.text!r}, so that cannot also be a covariate. To relate "
                 "two markers, correlate their effects or their errors."
@@ -362,4 +411,5 @@ def simulate(
     simulator = Simulator(model, design, **options)
     with on_host(simulator._dtype):
         vector, key = simulator._vector(params), check_key(key)
-        return simulator.data(simulator._cohort(key, vector, HOST, 1))
+        draw = draw_cohort.on(HOST, simulator._draws_briefly(1))
+        return simulator.data(draw(simulator._drawing, key, vector, simulator._generator))

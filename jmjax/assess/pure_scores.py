@@ -14,16 +14,20 @@ from jmjax.numerics.backend import concatenate, take
 from jmjax.passes.problem import Problem
 
 
+def has_pure_scores(problem: Problem) -> bool:
+    """Whether there is one event or competing causes, with their times and causes known."""
+    if not isinstance(joint := problem.density, Joint):
+        return False
+    graph = joint.events.graph
+    watched = joint.events.as_they_happen() is joint.events
+    return watched and graph.depth == 1 and len(graph.initial) == 1
+
+
 def auc_and_brier(
     problem: Problem, chances: Float[Array, "subjects times states"], times: Times, landmark: Number
 ) -> dict[str, Float[Array, "times states"]]:
     joint = problem.density
-    if (
-        not isinstance(joint, Joint)
-        or joint.events.graph.depth != 1
-        or len(joint.events.graph.initial) != 1
-        or joint.events.as_they_happen() is not joint.events
-    ):
+    if not isinstance(joint, Joint) or not has_pure_scores(problem):
         raise ValueError(
             "forecast_scores needs one event or competing causes, with their times and causes "
             "known. For other models, use jm.score."

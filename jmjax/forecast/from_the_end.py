@@ -22,6 +22,10 @@ from jmjax.numerics.backend import on_processor
 from jmjax.passes.problem import Problem
 
 
+def usual_points(problem: Problem) -> int:
+    return 400 if problem.density.near_normal else 4000
+
+
 def chances_from_the_end(
     problem: Problem,
     params: ParameterVector,

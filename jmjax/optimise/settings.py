@@ -1,6 +1,7 @@
 """A fit's options, checked, and the one way from a problem to its maximum."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from jmjax.integrate.integrators import Integrator, quadrature_of
@@ -14,6 +15,7 @@ from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.maximum import find_maximum
 from jmjax.optimise.optax_steps import Optax
 from jmjax.optimise.stochastic import SLACK, StochasticGradient
+from jmjax.optimise.two_stages import in_two_stages
 from jmjax.optimise.verdict import Maximum, Status
 from jmjax.optimise.weighting import at_unit_weight
 from jmjax.passes.objective import Objective
@@ -36,6 +38,7 @@ class Settings:
     repeated: bool = False  # whether so many like fits will follow that compiling always pays
     few_passes: bool = False  # whether so few will be made that it never does
     one_mode: bool = False  # whether to leave out the search for other modes, which triples a pass
+    two_stages: bool = False  # whether the markers are fitted first, and then the events
     block_size: int | None = None  # the rows that a pass works on at once; None suits the device
 
     def __post_init__(self) -> None:
@@ -126,6 +129,11 @@ class Settings:
     def solve(
         self, problem: Problem, backend: Backend, progress: Progress | None = None
     ) -> Maximum:
+        if self.two_stages:
+            each = replace(self, two_stages=False)
+            solve = partial(each.solve, backend=backend, progress=progress)
+            return in_two_stages(problem, solve, partial(each.objective, backend=backend))
+
         def solved(problem: Problem) -> Maximum:
             if backend is TRACED:
                 return find_maximum(self.to_climb(problem, TRACED), self.goal())

@@ -20,6 +20,7 @@ from jmjax.model.joint import Joint
 from jmjax.model.mixture import as_chances, drawn_class, mixed
 from jmjax.model.parameters.layout import pick
 from jmjax.numerics.arrays import Array, Index, Key, Levels, Modes, ParameterVector, PyTree
+from jmjax.numerics.backend import HOST
 from jmjax.numerics.keys import from_words
 from jmjax.passes.kernel import Batch, Task, score_rows
 from jmjax.passes.objective import Objective
@@ -185,6 +186,15 @@ def effect_moments(objective: Objective, vectors: Array) -> tuple[Array, Array]:
     elif objective.problem.effects:
         powers = average(objective, vectors, _powers, scale, _unseen_powers)
     return powers[:, 0], sd(powers)
+
+
+def effect_means(objective: Objective, params: ParameterVector, levels: Levels) -> Array:
+    """Each subject's posterior means, at a fit's `levels`. A trace cannot refine those."""
+    if objective.backend is HOST:
+        return effect_moments(objective, params[None])[0]
+    finer = levels + 1
+    rows = objective.run(_averaging(_powers, None), params, finer, objective.first_modes())
+    return objective.rows.of_subjects(rows[:, 0], objective.problem.size)
 
 
 class InClass(NamedTuple):

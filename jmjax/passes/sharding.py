@@ -3,6 +3,7 @@
 Every process runs the same optimiser on the same gathered results, so none has to lead.
 """
 
+import json
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any
@@ -49,14 +50,29 @@ def scatter(mesh: Mesh, array: Array, spec: PartitionSpec = SPLIT) -> jax.Array:
     )
 
 
-def mapped(function: Any, mesh: Mesh, specs: Any) -> Any:
-    """A function of each device's share, whose results every device gets in full."""
+def mapped(function: Any, mesh: Mesh, specs: Any, result: PartitionSpec = WHOLE) -> Any:
+    """A function of each device's share, whose results every device gets in full or in part."""
     shared = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
-    return jax.jit(shared, out_shardings=NamedSharding(mesh, WHOLE))
+    return jax.jit(shared, out_shardings=NamedSharding(mesh, result))
 
 
 def gathered(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), tree)
+
+
+def processes_of(mesh: Mesh) -> list[int]:
+    return sorted({device.process_index for device in mesh.devices})
+
+
+def broadcast(value: Any, process: int) -> Any:
+    """One process's plain data, for them all. Arrays arrive as lists."""
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    send = partial(broadcast_one_to_all, is_source=jax.process_index() == process)
+    text = np.frombuffer(json.dumps(value, default=lambda x: x.tolist()).encode(), np.uint8)
+    size = int(send(np.int32(len(text))))
+    room = 1 << size.bit_length()  # so that few shapes are compiled
+    return json.loads(np.asarray(send(np.resize(text, room)), np.uint8)[:size].tobytes())
 
 
 @cache

@@ -11,9 +11,10 @@ from jmjax.plot.of_classes import classes
 from jmjax.plot.of_data import graph, trajectories
 from jmjax.plot.of_estimates import baselines, estimates, forest, history, traces
 from jmjax.plot.of_forecasts import calibration, patient, roc, scores, states
+from jmjax.plot.of_studies import lollipop, nested_loop, zipper
 
 __all__ = [
     "baselines", "calibration", "classes", "estimates", "forest", "graph", "history",
-    "marker_check", "patient", "predictive_check", "prevalence_check", "residuals", "roc", "scores",
-    "states", "traces", "trajectories", "transition_check",
+    "lollipop", "marker_check", "nested_loop", "patient", "predictive_check", "prevalence_check",
+    "residuals", "roc", "scores", "states", "traces", "trajectories", "transition_check", "zipper",
 ]  # fmt: skip

@@ -179,7 +179,7 @@ def _size(design: Design, times: Array) -> int:
     return sizes.pop()
 
 
-def _carried(times: Array, values: Array) -> Step:
+def carried_step(times: Array, values: Array) -> Step:
     """Each value holds until the next that is known, and the first also before its own time."""
     when = jnp.where(jnp.isnan(times + values), jnp.inf, times)
     order = jnp.argsort(when, 1)
@@ -220,7 +220,7 @@ def complete_design(
         elif np.ndim(x) < 2:
             constant[name] = full(repr(name), x)
         elif name in carried:
-            steps[name] = step = _carried(times, full(repr(name), x, width))
+            steps[name] = step = carried_step(times, full(repr(name), x, width))
             piece = jnp.sum(step.changes[:, None] <= filled[..., None], -1)
             by_visit[name] = jnp.take_along_axis(step.values, piece, 1)
         else:

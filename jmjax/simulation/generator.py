@@ -16,6 +16,7 @@ from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Key, ParameterVector, PyTree
 from jmjax.numerics.backend import take
 from jmjax.numerics.record import Record, static
+from jmjax.simulation.departures import UsersFunction, attended, own_effects
 from jmjax.simulation.design import Allowed, Enrolled, Fault, first_fault, unknown_levels
 from jmjax.simulation.examinations import as_examined, first_change
 from jmjax.simulation.transition_times import Path, draw_path, march
@@ -76,6 +77,8 @@ class Generator(Record):
     cap: int = static()
     visits: str = static()
     routes: Routes | None = static(default=None)  # if the states are seen only at examinations
+    effects: UsersFunction | None = static(default=None)  # in place of the normal distribution
+    attendance: UsersFunction | None = static(default=None)
 
     def __call__(self, key: Key, params: ParameterVector, enrolled: Enrolled) -> Simulated:
         size = len(enrolled.survived)
@@ -110,6 +113,9 @@ class Generator(Record):
                 k = drawn_class(shares, jax.random.uniform(third)).astype(np.int32)
                 params = vectors[k]
             b = joint.effects.from_standard(params, jax.random.normal(first, (size,)))
+            if self.effects is not None:
+                root = joint.effects.from_standard(params, np.eye(size, dtype=params.dtype))
+                b = own_effects(self.effects, first, root.T @ root)
             if origin is None:
                 return carry[0] + 1, b, k, jnp.asarray(True)
             zero, goal = 0 * entry, jax.random.exponential(second)
@@ -168,6 +174,14 @@ class Generator(Record):
             y = values[name]
             censoring[name] = jnp.select([y <= low, y >= high], [-1.0, 1.0]) * observed[name]
             values[name] = jnp.clip(y, low, high)
+        unplanned = jnp.asarray(False)
+        if self.attendance is not None:
+            levels = {m.name: x.predictor for m, x in zip(markers, predicted, strict=True)}
+            planned = blank._replace(values=values, observed=observed)
+            effects = dict(zip(joint.effect_names, b, strict=True))
+            luck = jax.random.fold_in(keys[2], 2**31 - 1)  # beyond the markers' keys
+            made, unplanned = attended(self.attendance, luck, planned, levels, effects)
+            observed, censoring = jax.tree.map(lambda x: x * made, (observed, censoring))
         values = {
             m.name: jnp.where(observed[m.name], values[m.name], possible_values(m.family)[0])
             for m in markers
@@ -176,7 +190,7 @@ class Generator(Record):
         cause = path.states[0]
         subject, lacking = with_lasts(subject, self.lasts)
         total = sum(map(jnp.sum, values.values()), 0.0)
-        broken = jnp.isnan(jnp.sum(path.times)) | ~jnp.isfinite(total)
+        broken = jnp.isnan(jnp.sum(path.times)) | ~jnp.isfinite(total + jnp.sum(b)) | unplanned
         subject, undefined = joint.events.as_reported(keys[3], params, subject, enrolled.verified)
         broken |= undefined & ~lacking | jnp.isnan(jnp.sum(shares))
         faults = {Fault.ENTRY: ~entered, Fault.MODEL: broken, Fault.LAST: lacking}

@@ -15,6 +15,7 @@ def upgrade(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a saved fit or posterior."""
     bound, maximum = content["bound"], content["maximum"]
     _fill(content, integrator=None, se="observed", data=None, separated=False, classes=None)
+    _fill(content, two_stages=False)
     _fill(
         bound, dtype="float64", terms={}, baselines={}, centres={}, levels={}, ordinal={}, late=[]
     )
@@ -50,3 +51,20 @@ def _name_strata(terms: dict[str, Any]) -> None:
             saved["names"] = [
                 name.removeprefix("factor(")[:-1].replace(")[", "=", 1) for name in saved["names"]
             ]
+
+
+def upgrade_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
+    """A study's checkpoint once held one method in one scenario, and no labels.
+
+    Default priors follow the starting values, which at first took no account of held ones.
+    """
+    if "cells" in content:
+        return content
+    cell = dict(labels=None, names=None, errors={}, optimizer=None) | content
+    return {"cells": [cell], "crude_start": content.get("crude_start", True)}
+
+
+def fill_replicates(rows: dict[str, Any], draws: int | None) -> None:
+    """At first no singular fit counted as converged, and no chain went beyond its `draws`."""
+    name, value = ("singular", 0) if draws is None else ("draws", draws)
+    rows.setdefault(name, np.full(len(rows["outcome"]), float(value)))

@@ -35,7 +35,7 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
     # If nobody is followed that long, the message still needs to know why.
     chosen = followed if followed.any() else entered
     if chosen.any():
-        cut = _cut(data, marks, late, chosen)
+        cut = data._cut(marks, late, chosen)
         spells, last = code_spells(cut, graph), np.roll(cut._first, -1)
         state = spells.reached[last]
         absorbed = graph.absorbing[state] & bool(graph.edges)
@@ -88,20 +88,3 @@ def later_visits(data: Data, landmark: float | None) -> Array:
     return (data._late if landmark is None else data._time > mark) & (
         data._time != np.float32(mark)
     )
-
-
-def _cut(data: Data, marks: Array, late: Array, chosen: Array) -> Data:
-    names, cut = data._columns, copy.copy(data)
-    # A row that starts at the landmark has no time at risk yet, but its covariates hold from then.
-    cut._take_spells(np.flatnonzero((data._start <= marks[data._events.subject]) | data._first))
-    cut._take_visits(np.flatnonzero(~late))
-    mark, frame = marks[cut._events.subject], cut._events.frame.copy()
-    frame[names.status] = (
-        frame[names.status].astype(object).where(cut._stop <= mark, data._censored)
-    )
-    cut._open = (cut._stop > mark) & (cut._after < mark)
-    frame[names.stop] = cut._stop = np.clip(mark, cut._start, cut._stop)
-    if names.after is not None:
-        frame[names.after] = cut._after = np.minimum(cut._after, cut._stop)
-    cut._events = cut._events.with_frame(frame)
-    return cut._keep(chosen)

@@ -1,6 +1,6 @@
 """First calls compile little or nothing, and what they do instead gives the same numbers."""
 
-from contextlib import contextmanager
+from functools import partial
 
 import cohorts
 import jax
@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from compiling import compilations
 
 import jmjax as jm
-from jmjax.api import replicates
-from jmjax.api.sources import source_of
 from jmjax.forecast import direct
 from jmjax.integrate import product_rules
 from jmjax.integrate.integrators import quadrature_for
 from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import on_host
 from jmjax.optimise.settings import Settings
-from jmjax.passes import objective, sharding, uncompiled
+from jmjax.passes import objective, uncompiled
+from jmjax.studies import jobs, program
 
 V, E = cohorts.tables(90, causes=2)
 LINE, BOTH = jm.Marker("y ~ t", "~ t"), ["value", jm.Slope("y")]
@@ -39,20 +39,6 @@ CASES = {
     ),
     "no event": (jm.Model(LINE, None), ONE_CAUSE),
 }
-
-
-@contextmanager
-def compilations():
-    found = []
-
-    def hear(event, seconds, **details):
-        found.extend([details.get("fun_name")] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(hear)
-    try:
-        yield found
-    finally:
-        jax.monitoring.unregister_event_duration_listener(hear)
 
 
 def test_a_first_analysis_compiles_nothing(pbc):
@@ -84,7 +70,7 @@ def test_another_family_compiles_once_whatever_its_covariates():
 
 def test_a_study_compiles_its_derived_quantities_once(monkeypatch):
     """Though costly replicates are split into groups, whose sizes vary."""
-    monkeypatch.setattr(replicates, "COSTLY", 0)
+    monkeypatch.setattr(program, "COSTLY", 0)
 
     def design(key):
         return jm.Design(jnp.arange(4.0), jax.random.uniform(key, (80,), minval=0.5, maxval=4))
@@ -180,15 +166,22 @@ def test_a_forecast_in_numpy_is_the_compiled_one(monkeypatch, case):
 
 
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", "float64"), ("tpu", "float32")])
-def test_a_study_lowers_for_accelerators_as_one_program(platform, dtype):
+def test_a_study_lowers_for_accelerators(platform, dtype, monkeypatch):
     def design(key):
         return jm.Design(jnp.arange(4.0), jnp.full(60, 4.0), {"x": jnp.arange(60) % 2})
 
     simulator = jm.Simulator(cohorts.model("~ x"), design, time="t", dtype=dtype)
     truth = dict.fromkeys(simulator.names, 0.1) | {"event:shape": 1.0, "y:cov(Intercept, t)": 0.0}
-    with on_host(np.dtype(dtype)):
-        source, mesh = source_of(simulator, truth, None), sharding.mesh_of(jax.devices()[:1])
-        program = replicates.Program(jax.random.key(0), source, "fit", None, 0.95, {}, mesh, 4, 8)
-        traced = jax.jit(program.traced).trace(np.arange(4, dtype=np.int32))
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-    assert program.whole and "callback" not in text and "lapack" not in text
+    texts = []
+
+    def lowered(self, function, fixed, shared, own):
+        traced = jax.jit(partial(function, fixed)).trace(shared, own)
+        texts.append(traced.lower(lowering_platforms=(platform,)).as_text())
+        if function is jobs.fit_job:
+            raise InterruptedError
+        return lambda *_: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced.out_info)
+
+    monkeypatch.setattr(jobs.Programs, "compiled", lowered)
+    with pytest.raises(InterruptedError):
+        jm.study(jax.random.key(0), simulator, truth, 8, batch_size=4)
+    assert len(texts) == 2 and not any("callback" in x or "lapack" in x for x in texts)

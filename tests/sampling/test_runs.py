@@ -12,8 +12,9 @@ import jmjax as jm
 from jmjax.numerics.backend import HOST
 from jmjax.optimise.settings import Settings
 from jmjax.report import progress
-from jmjax.sampling import mcmc, replicate_fits, runs, surrogate
+from jmjax.sampling import mcmc, runs, surrogate
 from jmjax.sampling.target import with_slope
+from jmjax.studies import replicate_fits
 
 DATA = cohorts.data(*cohorts.tables(60))
 PLAIN = jm.Model(None, jm.Hazard("~ x", jm.Exponential(), None))

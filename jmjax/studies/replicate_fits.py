@@ -33,16 +33,17 @@ def quantities(
 ) -> dict[str, Array]:
     """The derived quantities by name, with each element of an array on its own."""
     found = {} if derived is None else derived(problem.density.layout.unpack(params), problem)
+    return {name: x.astype(params.dtype) for name, x in flattened(found).items()}
+
+
+def flattened(found: Mapping[str, Array]) -> dict[str, Array]:
     if not isinstance(found, Mapping):
         raise TypeError("derived(params, problem) must return a dict of numbers or vectors.")
     flat: dict[str, Array] = {}
     for name, value in found.items():
-        value = jnp.asarray(value, params.dtype)
-        flat |= (
-            {f"{name}[{k}]": x for k, x in enumerate(value.ravel())}
-            if value.ndim
-            else {name: value}
-        )
+        value = jnp.asarray(value)
+        each = enumerate(value.ravel()) if value.ndim else ()
+        flat |= {f"{name}[{k}]": x for k, x in each} if value.ndim else {name: value}
     return flat
 
 

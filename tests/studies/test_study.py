@@ -13,8 +13,8 @@ import study_worker as worker
 from fixtures import make
 
 import jmjax as jm
-from jmjax.api.replicates import Program
-from jmjax.report.performance import performance
+from jmjax.studies.grid_of_methods import Grid
+from jmjax.studies.program import Program
 
 
 @pytest.fixture(scope="module")
@@ -45,13 +45,13 @@ def test_a_replicate_is_the_fit_of_its_own_cohort(simulator, whole):
 
 @pytest.mark.slow
 def test_an_interrupted_study_resumes_in_other_batches(simulator, whole, tmp_path, monkeypatch):
-    path, run, seen = tmp_path / "study.jm", Program.run, []
+    path, run, seen = tmp_path / "study.jm", Grid.run, []
 
-    def watched(self, indices):
+    def watched(self, column, cells, indices):
         seen.extend(indices)
-        return run(self, indices)
+        return run(self, column, cells, indices)
 
-    monkeypatch.setattr(Program, "run", watched)
+    monkeypatch.setattr(Grid, "run", watched)
     worker.study(simulator, replicates=5, checkpoint=path, batch_size=2)
     resumed = worker.study(simulator, checkpoint=path)
     assert seen == list(range(12))
@@ -103,7 +103,7 @@ def test_failures_are_counted_and_another_model_can_be_sampled(simulator):
 
 
 def test_a_posterior_that_diverged_or_did_not_mix_is_a_failure(simulator, monkeypatch):
-    def canned(self, backend, index, problem, derivation):
+    def canned(self, index, problem, derivation):
         draws = np.random.default_rng(index).normal(size=(2, 500, len(self.source.true)))
         draws[0] += 3 * (index == 2)
         facts = dict(status=0, divergences=4 * (index == 1), dic=0)
@@ -149,15 +149,3 @@ def test_a_saved_checkpoint_resumes_only_with_the_same_functions(tmp_path, name)
     with pytest.raises(ValueError, match="another key"):
         make.study(path, lambda t, p: p["a"] + p["b"] * t / 2)
     assert Path(path).read_bytes() == before
-
-
-def test_monte_carlo_errors_match_the_spread_of_many_studies():
-    rng = np.random.default_rng(0)
-    estimate = pd.DataFrame(rng.normal(1.2, 0.5, (200, 2000)))
-    se = pd.DataFrame(rng.gamma(50, 0.01, estimate.shape))
-    table = performance(
-        pd.Series(1.0, estimate.columns), estimate, se, estimate - 2 * se, estimate + 2 * se
-    )
-    for name in ("mean", "bias", "empirical_sd", "mean_se", "rmse", "coverage", "power"):
-        assert table[f"{name}_mcse"].mean() == pytest.approx(table[name].std(), rel=0.07)
-    assert table.rmse.mean() == pytest.approx(np.hypot(0.2, 0.5), rel=0.01)

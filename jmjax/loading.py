@@ -25,6 +25,7 @@ from jmjax.storage import archive, migrations, saved_model
 from jmjax.storage.archive import FilePath
 from jmjax.storage.saved_tables import decode_data
 from jmjax.storage.specs import decode
+from jmjax.studies.results import saved_study
 from jmjax.tables.data import Data
 
 
@@ -35,7 +36,7 @@ def load(
     data: Data | PyTree = None,
     priors: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Read a fit or a posterior that `.save` wrote. No code in the file is ever run.
+    """Read a fit, a posterior or a study that `.save` wrote. No code in the file is ever run.
 
     Args:
         path: the file.
@@ -45,7 +46,7 @@ def load(
         priors: the same priors again, to continue a run that had functions of your own among them.
 
     Returns:
-        The `Fit` or the `Posterior`.
+        The `Fit`, the `Posterior` or the `Study`.
 
     Examples:
         >>> import jmjax as jm
@@ -54,7 +55,10 @@ def load(
         >>> jm.load("pbc.jm")
         Fit(13 parameters, log-likelihood -1891.567, converged)
     """
-    content = archive.read_archive(path, "fit", "posterior")
+    content = archive.read_archive(path, "fit", "posterior", "finished study")
+    if content["kind"] == "finished study":
+        with archive.intact(path):
+            return saved_study(content)
     with archive.intact(path), on_host():
         try:
             content = migrations.upgrade(content)
@@ -66,6 +70,7 @@ def load(
             settings = Settings(
                 decode(content["integrator"]), None, content["se"], None, int(maximum.time_level)
             )
+            settings = replace(settings, two_stages=bool(content["two_stages"]))
         except TypeError as error:
             raise archive.damaged(path, error) from error
         if data is not None:

@@ -1,0 +1,1 @@
+"""Simulation studies: scenarios, methods, replicates and their performance."""

@@ -1,0 +1,162 @@
+"""Replicates as compiled programs: one draws a job's cohorts, and one for each method fits them.
+
+Their compilation is long, which an accelerator, several devices or very many small replicates
+repay. All that tells scenarios apart is an argument, so like ones share their programs.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jmjax.numerics.arrays import Array, Key, PyTree
+from jmjax.numerics.backend import TRACED, Compiled, cores, take
+from jmjax.optimise.pool import find_maxima
+from jmjax.optimise.settings import Settings
+from jmjax.optimise.verdict import Maximum
+from jmjax.passes.problem import Problem, with_cohort
+from jmjax.passes.sharding import SPLIT, WHOLE, gathered, mapped, scatter
+from jmjax.sampling.mcmc import Chains
+from jmjax.studies import replicate_fits
+from jmjax.studies.reading import Read, Reading
+from jmjax.studies.replicate_fits import Derivation
+from jmjax.studies.sources import PILOT, Source, replicate_key
+
+ROWS_IN_FLIGHT = 2**15  # subjects in all the replicates that an accelerator fits together
+QUEUE = 4  # replicates in a job, for each place in its pool
+
+
+class Batching(NamedTuple):
+    """A job is the replicates that a device is given at once. A pool has some of them waiting."""
+
+    mesh: Mesh
+    flying: int
+    job: int
+
+    @classmethod
+    def of(
+        cls, mesh: Mesh, batch: int | None, size: int, replicates: int, pool: bool
+    ) -> "Batching":
+        share, processor = -(-replicates // mesh.size), mesh.devices[0].platform == "cpu"
+        batch = batch or (1 if processor else min(max(ROWS_IN_FLIGHT // size, 1), share))
+        job = min(QUEUE * batch, max(share, batch)) if pool and batch > 1 else batch
+        return cls(mesh, batch, job)
+
+    @property
+    def alone(self) -> bool:
+        """Whether there is one processor device, which leaves the other cores to threads."""
+        return self.mesh.size == 1 and self.mesh.devices[0].platform == "cpu"
+
+    @property
+    def at_once(self) -> int:
+        return self.job * (4 * cores() if self.alone else self.mesh.size)
+
+    def jobs(self, indices: Array) -> list[Array]:
+        width = self.job * self.mesh.size
+        return list(np.resize(indices, (-(-len(indices) // width), width)).astype(np.int32))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All about a method's program that is fixed when it is traced."""
+
+    reading: Reading
+    settings: Settings
+    chains: Chains | None
+    derivation: Derivation
+    capacity: tuple[int, int] | None
+    flying: int
+    impl: Any  # of the study's key
+
+
+def _each(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return jax.vmap(function)(*inputs)
+    return jax.tree.map(lambda x: x[None], function(*take(inputs, 0)))
+
+
+def _key(impl: Any, words: Array) -> Key:
+    return jax.random.wrap_key_data(words, impl=impl)
+
+
+def draw_job(fixed: tuple[Any, Any], shared: PyTree, indices: Array) -> PyTree:
+    (drawing, impl), (words, inputs) = fixed, shared
+    return _each(lambda index: drawing(replicate_key(_key(impl, words), index), *inputs), indices)
+
+
+def fit_job(recipe: Recipe, shared: PyTree, own: PyTree) -> dict[str, Array]:
+    """With the pilot's sizes and rule over time."""
+    (pilot, words, look), (drawn, indices), settings = shared, own, recipe.settings
+    read = _each(partial(recipe.reading, at=look), drawn)
+
+    def problem_of(read: Read) -> Problem:
+        cohort = with_cohort(pilot, read.subjects, recipe.capacity, read.counted)
+        return jax.tree.map(jnp.asarray, cohort)
+
+    def sampled(read: Read, index: Array) -> dict[str, Array]:
+        assert recipe.chains is not None
+        key = jax.random.fold_in(replicate_key(_key(recipe.impl, words), index), PILOT)
+        derivation = recipe.derivation.of(problem := problem_of(read))
+        return replicate_fits.by_sampling(key, problem, settings, recipe.chains, derivation, TRACED)
+
+    def fitted(read: Read, maximum: Maximum | None) -> dict[str, Array]:
+        problem = problem_of(read)
+        maximum = settings.solve(problem, TRACED) if maximum is None else maximum
+        return replicate_fits.of_maximum(problem, settings, recipe.derivation.of(problem), maximum)
+
+    if recipe.chains:
+        found = _each(sampled, read, indices)
+    else:
+        pooled = recipe.flying > 1 and not settings.two_stages
+        maxima = find_maxima(problem_of, read, settings, recipe.flying) if pooled else None
+        found = _each(fitted, read, maxima)
+    return found | read.facts | {"status": jnp.where(read.fault > 0, read.fault, found["status"])}
+
+
+def signature(fixed: Hashable, *inputs: PyTree) -> Hashable:
+    """What two calls must have in common to share a compilation."""
+    leaves, structure = jax.tree.flatten(inputs)
+    return fixed, structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves)
+
+
+class Programs:
+    """One study's compilations. No other's are used, as the user's functions may have changed."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self._made = mesh, dict[Hashable, Callable[..., PyTree]]()
+
+    def placed(self, tree: PyTree, spec: Any = WHOLE) -> PyTree:
+        if self.mesh.size == 1:
+            return jax.device_put(tree, self.mesh.devices[0])
+        return jax.tree.map(partial(scatter, self.mesh, spec=spec), tree)
+
+    def compiled(
+        self, function: Callable[..., PyTree], fixed: Hashable, shared: PyTree, own: PyTree
+    ) -> Callable[..., PyTree]:
+        """Of `function(fixed, shared, own)`, where each device has its share of `own`."""
+        if (key := signature(fixed, shared, own)) not in self._made:
+            if self.mesh.size == 1:
+                program = Compiled(partial(function, fixed)).outermost
+            else:
+                result = WHOLE if function is fit_job else SPLIT
+                program = mapped(partial(function, fixed), self.mesh, (WHOLE, SPLIT), result)
+            self._made[key] = program.lower(shared, own).compile()
+        return self._made[key]
+
+    def drawn(self, source: Source, job: Array) -> PyTree:
+        """A job's cohorts and its indices, on the devices."""
+        if len(job) == 1:  # by the program that drew the pilot
+            cohort = jax.tree.map(lambda x: x[None], source.cohort(int(job[0]), False))
+            return self.placed((cohort, job))
+        fixed = source.drawing, jax.random.key_impl(source.key)
+        shared = self.placed((jax.random.key_data(source.key), source.inputs))
+        indices = self.placed(job, SPLIT)
+        return self.compiled(draw_job, fixed, shared, indices)(shared, indices), indices
+
+    def fetched(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(np.asarray, tree) if self.mesh.size == 1 else gathered(tree)
