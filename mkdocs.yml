@@ -59,6 +59,7 @@ nav:
       - Prediction: prediction.md
       - The accuracy of forecasts: accuracy.md
       - Simulation studies: studies.md
+      - Comparing methods and designs: comparing.md
       - Saved results: saving.md
   - Going further:
       - Your own likelihood: custom.md

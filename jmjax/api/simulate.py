@@ -194,8 +194,8 @@ class Simulator:
             names = *[self._responses] * 3, joint.effect_names, self._columns
             visit = Visit(number, number, *(dict.fromkeys(each, number) for each in names))
             attendance = UsersFunction.of(self._attendance, visit)
-        own = dict(effects=effects, attendance=attendance)
-        return replace(self._generator, joint=joint.as_it_is_now(), **own)
+        joint = joint.as_it_is_now()
+        return replace(self._generator, joint=joint, effects=effects, attendance=attendance)
 
     def _refresh(self) -> None:
         """Compile again if the user's code has changed. A fit's own parts must not have."""

@@ -9,7 +9,7 @@ from jmjax.forecast.units import Units
 from jmjax.model.events.unwatched import Unwatched
 from jmjax.model.joint import Joint
 from jmjax.model.subject import Subject
-from jmjax.numerics.arrays import Array
+from jmjax.numerics.arrays import Array, Index
 from jmjax.passes.problem import Group
 
 
@@ -62,7 +62,7 @@ def during_follow_up(
     return rows, chances
 
 
-def _with_visit(group: Group, spell: Array, time: float, found: int) -> Group:
+def _with_visit(group: Group, spell: Array, time: float, found: Index) -> Group:
     """Each subject with a spell cut in two, if its window holds the time."""
     subjects, places = group.subjects, np.arange(group.subjects.stop.shape[1] + 1)
     source = places - (places > spell[:, None])

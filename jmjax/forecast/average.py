@@ -24,7 +24,7 @@ from jmjax.numerics.backend import in_threads, on_processor, take
 CASES_IN_KERNEL, CASES_IN_NUMPY, POINTS_AT_ONCE = 16, 256, 2048
 LEVEL_FOR_DRAWS = 2  # of the rule behind the classes' chances, where a forecast itself needs none
 
-IN_NUMPY = {
+IN_NUMPY: dict[OfOne, Callable[..., PyTree]] = {
     mean_of: direct.direct_means,
     draw_of: direct.direct_draws,
     evidence_of: direct.direct_evidence,

@@ -53,6 +53,6 @@ def cases_of(joint: Joint, group: Group, landmarks: Array, level: int) -> Case:
     return Case(prepared, subjects.covariates, *now, subjects.start[:, 0], landmarks)
 
 
-def at_effects(effects: Float[np.ndarray, "subjects effects"]) -> Scatter:
+def at_effects(effects: Float[Array, "subjects effects"]) -> Scatter:
     """For subjects whose effects are taken to be known."""
     return Scatter(effects, 0 * effects[:, None], np.ones((len(effects), 1)))

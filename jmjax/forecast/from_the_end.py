@@ -38,7 +38,7 @@ def chances_from_the_end(
     assert isinstance(joint, Joint)
     rules = rules_for_probabilities(joint, problem.dtype)
     costs = rules.cost(np.arange(rules.finest + 2))
-    level = np.int32(min(np.searchsorted(costs, points), len(costs) - 1))
+    level = np.int32(np.searchsorted(costs[:-1], points))
     # The search for other modes has a reverse mode only if the rules move with the parameters.
     rules = rules.differentiable(1) if rules.searches else rules
     question = Question(joint, StateChances(times, Splits.of(splits)), rules, level)

@@ -146,7 +146,7 @@ class StateChances(Quantity):
                 staying = np.exp(-hazards.sums(before[who])) @ weights[..., None]
                 alike = np.minimum(-np.log(staying[..., 0]), 1e3)  # a hazard with that chance
                 path = markov_chances(graph, here[:, who, None], alike[None, None])[1]
-                path = np.moveaxis(path, 0, -1)
+                path = np.moveaxis(np.asarray(path), 0, -1)
                 return self._at_times(path, edges[who], horizons[who]) if self.lasting else path
             each = hazards.each()
             parts = each.reshape(len(graph.edges), -1, CELL_POINTS, *each.shape[1:]).sum(2)
@@ -205,7 +205,9 @@ class HazardsAtRisk(Quantity):
                 by_cell = own.reshape(len(who), len(sources), -1, CELL_POINTS).sum(-1)
                 by_cell = np.where(at_risk.T[who, :, None], by_cell, 0)
                 running = np.cumsum(np.pad(by_cell, ((0, 0), (0, 0), (1, 0))), 2)
-                total = total + np.diff(np.take_along_axis(running, place[who, None], 2))
+                total = total + np.diff(
+                    np.take_along_axis(running, np.asarray(place)[who, None], 2)
+                )
             return total
 
         return _hazards_in_cells(_rates(joint, cases, self.edges), spells, mean, 0)

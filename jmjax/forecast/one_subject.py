@@ -1,7 +1,6 @@
 """The average for one subject of any model, in JAX, and the kernel that maps it over many."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +69,7 @@ def _for_a_chunk(
 ) -> PyTree:
     @jax.jit  # traced once, for its shapes and for the loop
     def one(k: Array) -> PyTree:
-        return jax.vmap(partial(function, question, params=vectors[k], index=first + k))(chunk)
+        return jax.vmap(lambda case: function(question, case, vectors[k], first + k))(chunk)
 
     def store(k: Array, found: PyTree) -> PyTree:
         return jax.tree.map(lambda every, new: every.at[k].set(new), found, one(k))

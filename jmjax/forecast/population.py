@@ -4,6 +4,7 @@ A profile is one set of covariates with a starting state and time. Each has its 
 points over the effects, in opposite pairs, so a cohort's mean rests on all their points together.
 """
 
+from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -35,14 +36,14 @@ def normal_points(count: int, dimension: int, seed: int = 0) -> Float[Array, "po
 
 
 class Profiles(NamedTuple):
-    values: dict[str, Float[Array, " profiles"]]
+    values: Mapping[str, Float[Array, " profiles"]]
     state: Int[Array, " profiles"]
     start: Float[Array, " profiles"]
     since: Float[Array, " profiles"]  # when that state was entered
 
     def cases(self, scatter: Scatter) -> Case:
         place = self.state, self.since, self.start, self.start
-        return Case(scatter, Covariates(self.values, {}), *place)
+        return Case(scatter, Covariates(dict(self.values), {}), *place)
 
 
 class Population(NamedTuple):

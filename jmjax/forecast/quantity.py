@@ -7,7 +7,6 @@ effects, it may also define `in_chunks`, and its average then compiles nothing.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Float, Int
 
 from jmjax.forecast.cases import Case
@@ -29,10 +28,10 @@ class AtPoints(NamedTuple):
     """Some values at each point of a rule. If the rule is a product, and the values are hazards,
     each is a factor for the point's first coordinates times one for the rest."""
 
-    first: Float[np.ndarray, "values rows first"]
-    rest: Float[np.ndarray, "values rows rest"] | None = None
+    first: Float[Array, "values rows first"]
+    rest: Float[Array, "values rows rest"] | None = None
 
-    def each(self) -> Float[np.ndarray, "values rows points"]:
+    def each(self) -> Float[Array, "values rows points"]:
         if self.rest is None:
             return self.first
         return (self.first[..., None] * self.rest[:, :, None]).reshape(*self.first.shape[:2], -1)

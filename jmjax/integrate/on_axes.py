@@ -77,7 +77,8 @@ def _by_kernel(
         found = jax.tree.map(np.asarray, found)
         if kept is None:
             return found
-        np.put_along_axis(slope := np.zeros_like(chunk.affine), kept[None], found.slope, 1)
+        slope = np.zeros_like(chunk.affine)
+        np.put_along_axis(slope, np.asarray(kept)[None], found.slope, 1)
         return found._replace(slope=slope)
 
     found, back = in_threads(run, range(0, len(order), CHUNK)), np.argsort(order)

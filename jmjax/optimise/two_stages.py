@@ -68,8 +68,8 @@ def _stage(
     penalties = Penalties(
         None if rows is None else rows * (place >= 0), None if lasso is None else lasso[chosen]
     )
-    changes = dict(coordinates=coordinates, penalties=penalties, initial=problem.initial[chosen])
-    return replace(problem, density=density, groups=groups, **changes)
+    part = replace(problem, density=density, groups=groups, initial=problem.initial[chosen])
+    return replace(part, coordinates=coordinates, penalties=penalties)
 
 
 def _together(problem: Problem, early: Chosen, first: Maximum, second: Maximum) -> Maximum:
@@ -99,7 +99,13 @@ def _together(problem: Problem, early: Chosen, first: Maximum, second: Maximum) 
         time_level=second.time_level,
         levels=0 * first.levels,
         modes=None,
-        **{name: vector(name) for name in ("free", "gradient", "flat", "zeroed", "boundary")},
-        **{name: matrix(name) for name in ("inverse", "outer")},
-        **{name: error(name) for name in ("effects_error", "time_error")},
+        free=vector("free"),
+        gradient=vector("gradient"),
+        flat=vector("flat"),
+        zeroed=vector("zeroed"),
+        boundary=vector("boundary"),
+        inverse=matrix("inverse"),
+        outer=matrix("outer"),
+        effects_error=error("effects_error"),
+        time_error=error("time_error"),
     )

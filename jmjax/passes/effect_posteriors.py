@@ -275,7 +275,7 @@ def draw_effects(objective: Objective, vectors: Array, key: Key) -> Array:
 
     def at(vector: Array) -> Array:
         if _is_poisson_in_numpy(objective):
-            rows = _draws_in_numpy(objective, vector, seeds.integers(2**32))
+            rows = _draws_in_numpy(objective, vector, int(seeds.integers(2**32)))
             return objective.rows.of_subjects(rows, objective.problem.size)
         words = seeds.integers(2**32, size=(objective.problem.size, 2)).astype(float)
         rows = objective.run(_drawing, vector, levels, words[objective.rows.owner])

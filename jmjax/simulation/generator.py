@@ -180,7 +180,8 @@ class Generator(Record):
             planned = blank._replace(values=values, observed=observed)
             effects = dict(zip(joint.effect_names, b, strict=True))
             luck = jax.random.fold_in(keys[2], 2**31 - 1)  # beyond the markers' keys
-            made, unplanned = attended(self.attendance, luck, planned, levels, effects)
+            made, fault = attended(self.attendance, luck, planned, levels, effects)
+            unplanned = jnp.asarray(fault)
             observed, censoring = jax.tree.map(lambda x: x * made, (observed, censoring))
         values = {
             m.name: jnp.where(observed[m.name], values[m.name], possible_values(m.family)[0])

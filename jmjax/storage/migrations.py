@@ -60,7 +60,7 @@ def upgrade_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
     """
     if "cells" in content:
         return content
-    cell = dict(labels=None, names=None, errors={}, optimizer=None) | content
+    cell: dict[str, Any] = dict(labels=None, names=None, errors={}, optimizer=None) | content
     return {"cells": [cell], "crude_start": content.get("crude_start", True)}
 
 

@@ -74,7 +74,7 @@ class Checkpoint:
         if saved["identity"] != identity:
             self._refuse()
         point, marks = np.asarray(saved["point"]), np.asarray(saved["marks"])
-        rows = {name: np.asarray(x) for name, x in saved["rows"].items()}
+        rows: dict[str, Array] = {name: np.asarray(x) for name, x in saved["rows"].items()}
         found, slack = method.marks(point)
         same = _close(marks, found, 0, slack)
         if same and saved["optimizer"] is not None:

@@ -196,8 +196,8 @@ class Grid:
         mine = (
             places[jax.process_index() :: len(processes_of(self.mesh))] if self._shared else places
         )
-        made = in_threads(lambda place: finished(place, True), mine)
-        made = {str(k): own | finished(k, False) for k, own in zip(mine, made, strict=True)}
+        first = in_threads(lambda place: finished(place, True), mine)
+        made = {str(k): own | finished(k, False) for k, own in zip(mine, first, strict=True)}
         for process in processes_of(self.mesh) if self._shared else ():
             made |= broadcast({str(k): made[str(k)] for k in mine}, process)
         return [[Replicate(*made[str(j)][str(k)]) for j in places] for k in range(len(cells))]

@@ -81,7 +81,7 @@ def _each(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
 
 
 def _key(impl: Any, words: Array) -> Key:
-    return jax.random.wrap_key_data(words, impl=impl)
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=impl)
 
 
 def draw_job(fixed: tuple[Any, Any], shared: PyTree, indices: Array) -> PyTree:

@@ -127,7 +127,7 @@ def _truth(values: pd.Series) -> float:
 
 def _mean(values: Array) -> tuple[float, float]:
     values = values[~np.isnan(values)]
-    return values.sum() / np.float64(len(values)), _sd(values) / np.sqrt(len(values))
+    return float(values.sum()) / np.float64(len(values)), _sd(values) / np.sqrt(len(values))
 
 
 def _sd(values: Array) -> float:

@@ -73,7 +73,8 @@ class OnTables:
     def replicate(self, index: int) -> Replicate:
         if fault := self.source.fault(index):
             return Replicate.failed(fault)
-        data, facts = self.source.data(index), {}
+        data = self.source.data(index)
+        facts: dict[str, Any] = {}
         try:
             if self.look is not None:
                 data, facts = self.look.of_tables(data)

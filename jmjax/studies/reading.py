@@ -54,7 +54,9 @@ class ModelReading(Reading):
 
     def __call__(self, drawn: PyTree, at: Array | None) -> Read:
         """With the cohort as it stood `at` a look, if it is given one."""
-        subjects, counted, facts = drawn.subjects, jnp.ones(len(drawn.capped), bool), {}
+        subjects = drawn.subjects
+        counted: Array = jnp.ones(len(drawn.capped), bool)
+        facts: dict[str, Array] = {}
         if self.look is not None and at is not None:
             subjects, counted, facts = at_a_look(subjects, at, *self.look)
         subjects, unmeasured = self._with_carried(subjects)

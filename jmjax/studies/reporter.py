@@ -34,7 +34,8 @@ class Reporter:
         self.renames = [
             common | dict(own.get(str(x.tally.labels["method"]), {})) for x in grid.cells
         ]
-        self.truths, self.null, asked = [], {}, [*(null or {})]
+        self.null: dict[str, float] = {}
+        self.truths, asked = [], [*(null or {})]
         for cell, renames in zip(grid.cells, self.renames, strict=True):
             labels = {k: x for k, x in cell.tally.labels.items() if k not in ("look", "method")}
             given = dict((truth(**labels) if callable(truth) else truth) or {})

@@ -72,7 +72,8 @@ class Tally:
         """A function of the user's may give other quantities in each."""
         done = len(self)
         names = list(dict.fromkeys([*self.names, *(x for r in replicates for x in r.names)]))
-        place, size, rows = {name: k for k, name in enumerate(names)}, done + len(replicates), {}
+        place, size = {name: k for k, name in enumerate(names)}, done + len(replicates)
+        rows: dict[str, Array] = {}
         for column in dict.fromkeys([*self.rows, *(x for r in replicates for x in r.values)]):
             new = np.full((size, len(place)) if column in PARTS else size, np.nan)
             if column in self.rows:

@@ -33,7 +33,7 @@ class Calendar(NamedTuple):
         """How far each subject has got by then, on the data's scale. Rounding must not lose the
         event that set the time."""
         first = np.diff(self.subject, prepend=-1) != 0
-        marks = (self.entry + (time - self.enrolled))[first]
+        marks = np.asarray(self.entry + (time - self.enrolled))[first]
         ended = self.ends <= time
         np.maximum.at(marks, self.subject[ended], self.stop[ended])
         return marks
