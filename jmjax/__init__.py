@@ -12,8 +12,10 @@ from jmjax.api.cross_validation import cross_predict
 from jmjax.api.derive import derive
 from jmjax.api.fit import Fit, fit
 from jmjax.api.group_means import mean_trajectories, overall_effect
+from jmjax.api.influence import influence
 from jmjax.api.jmfit.macro import jmfit, jmfit_table
 from jmjax.api.jmfit.output import JMFit
+from jmjax.api.link_curve import link_curve
 from jmjax.api.marker_residuals import marker_check, residuals
 from jmjax.api.paths import Paths, predict_paths
 from jmjax.api.populations import population_states
@@ -75,6 +77,7 @@ from jmjax.optimise.verdict import Status
 from jmjax.passes.problem import Problem
 from jmjax.simulation.departures import Visit
 from jmjax.simulation.design import Design
+from jmjax.studies.bootstrap import Bootstrap, bootstrap
 from jmjax.studies.measures import performance
 from jmjax.studies.results import Study
 from jmjax.studies.running import study
@@ -92,22 +95,22 @@ def __dir__() -> list[str]:
 
 
 __all__ = [
-    "Area", "BSpline", "Baseline", "Bernoulli", "Binomial", "Classes", "ConvergenceWarning",
-    "Covariance", "Data", "DataError", "DataWarning", "Design", "Dirichlet", "Effects", "Estimate",
-    "Exponential", "Family", "Fit", "Gamma", "GaussHermite", "Gaussian", "HalfT", "Hazard",
-    "ImportanceSampling", "Incidence", "Intensity", "InverseWishart", "JMFit", "LKJ", "Laplace",
-    "Lasso", "Likelihood", "Link", "Looks", "Marker", "Misclassification", "Model",
-    "NegativeBinomial", "NonlinearMarker", "Normal", "Paths", "Piecewise", "Poisson", "Positive",
-    "Posterior", "Predictor", "Probability", "Problem", "Proportional", "RandomWalk", "Real",
-    "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step", "StochasticGradient", "StudentT",
-    "Study", "Subject", "Term", "Trajectory", "TwoStage", "Value", "Visit", "Weibull", "Whitened",
-    "aalen_johansen", "calibration", "compare", "compare_scores", "cross_predict", "datasets",
-    "densities", "derive", "fit", "forecast_scores", "jmfit", "jmfit_table",
-    "likelihood_ratio_test", "load", "log_integral", "marginal_log_likelihood", "marginal_states",
-    "marker_check", "martingale_residuals", "maximize", "mean_trajectories", "overall_effect",
-    "performance", "plot", "population_states", "predict_markers", "predict_paths",
-    "predict_states", "predictive_check", "prepare", "prevalence_check", "residuals", "roc",
-    "sample", "scenarios", "score", "search_c", "simulate", "spells_from_long",
-    "spells_from_visits", "spells_from_wide", "state_accuracy", "state_probabilities", "study",
-    "transition_check", "transition_table", "whiten",
+    "Area", "BSpline", "Baseline", "Bernoulli", "Binomial", "Bootstrap", "Classes",
+    "ConvergenceWarning", "Covariance", "Data", "DataError", "DataWarning", "Design", "Dirichlet",
+    "Effects", "Estimate", "Exponential", "Family", "Fit", "Gamma", "GaussHermite", "Gaussian",
+    "HalfT", "Hazard", "ImportanceSampling", "Incidence", "Intensity", "InverseWishart", "JMFit",
+    "LKJ", "Laplace", "Lasso", "Likelihood", "Link", "Looks", "Marker", "Misclassification",
+    "Model", "NegativeBinomial", "NonlinearMarker", "Normal", "Paths", "Piecewise", "Poisson",
+    "Positive", "Posterior", "Predictor", "Probability", "Problem", "Proportional", "RandomWalk",
+    "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step", "StochasticGradient",
+    "StudentT", "Study", "Subject", "Term", "Trajectory", "TwoStage", "Value", "Visit", "Weibull",
+    "Whitened", "aalen_johansen", "bootstrap", "calibration", "compare", "compare_scores",
+    "cross_predict", "datasets", "densities", "derive", "fit", "forecast_scores", "influence",
+    "jmfit", "jmfit_table", "likelihood_ratio_test", "link_curve", "load", "log_integral",
+    "marginal_log_likelihood", "marginal_states", "marker_check", "martingale_residuals",
+    "maximize", "mean_trajectories", "overall_effect", "performance", "plot", "population_states",
+    "predict_markers", "predict_paths", "predict_states", "predictive_check", "prepare",
+    "prevalence_check", "residuals", "roc", "sample", "scenarios", "score", "search_c", "simulate",
+    "spells_from_long", "spells_from_visits", "spells_from_wide", "state_accuracy",
+    "state_probabilities", "study", "transition_check", "transition_table", "whiten",
 ]  # fmt: skip

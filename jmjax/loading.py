@@ -109,7 +109,7 @@ def load(
 
 
 def _classification(saved: dict[str, Any] | None, bound: Bound) -> Classification | None:
-    if (classes := bound.problem.density.classes) is None:
+    if (classes := bound.problem.density.classes) is None or not classes.exchangeable:
         return None
     axes = dict(assigned=1, means=2, shares=1, expected=1, entropy=0)
     shapes = {name: (classes.count,) * ndim for name, ndim in axes.items()}

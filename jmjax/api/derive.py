@@ -93,7 +93,9 @@ def derive(
 
     def named(vector: ParameterVector) -> dict[tuple[str, float | None], float]:
         params = dict(zip(fit.params, vector.tolist(), strict=True))
-        each = {t: _flat(function(params) if t is None else function(params, t)) for t in grid}
+        each = {
+            t: flat_quantities(function(params) if t is None else function(params, t)) for t in grid
+        }
         return {(name, t): each[t][name] for name in each[grid[0]] for t in grid}
 
     def at(vector: ParameterVector) -> Array:
@@ -123,7 +125,7 @@ def derive(
     return frame.drop(columns="time") if times is None else frame
 
 
-def _flat(found: Any) -> dict[str, float]:
+def flat_quantities(found: Any) -> dict[str, float]:
     flat: dict[str, float] = {}
     for name, value in (found if isinstance(found, Mapping) else {"value": found}).items():
         if (array := np.asarray(value)).dtype.kind not in "biuf" or array.ndim > 1:

@@ -18,6 +18,7 @@ from jmjax.api.result import Result
 from jmjax.binding.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.integrate.integrators import Integrator
+from jmjax.model.options import listed
 from jmjax.model.spec import Likelihood, Model
 from jmjax.model.two_stage import TwoStage
 from jmjax.numerics.arrays import Array, Key, Numbers, PyTree
@@ -184,6 +185,22 @@ class Fit(Result):
         frame = pd.DataFrame(values, columns=list(self.params)).rename_axis("step")
         return frame.assign(log_likelihood=rows[:, 0])
 
+    @property
+    def strengths(self) -> pd.DataFrame:
+        """For each penalty that chose its own `strength`: that, and its parameters' effective
+        degrees of freedom, `df`."""
+        problem, maximum, found = self._bound.problem, self._maximum, {}
+        if maximum.strengths is not None:
+            penalties, coordinates = problem.penalties, problem.coordinates
+            strengths = maximum.strengths * (self._mean_sampling_weight or 1)
+            rows = penalties.in_coordinates(coordinates)
+            taken = np.diag(penalties.shrinkage(coordinates, maximum.inverse, strengths))
+            for name, low, high in penalties.chosen:
+                own = rows[low:high].any(0)
+                degrees = own.sum() - taken[rows[:, own].any(1)].sum()
+                found[name] = maximum.strengths[low], degrees
+        return pd.DataFrame(found.values(), pd.Index(found, name="penalty"), ["strength", "df"])
+
     def decompose(self) -> dict[str, float]:
         """Split AIC and BIC between the markers and the events given the markers.
 
@@ -294,10 +311,18 @@ class Fit(Result):
                 "AIC and BIC are at weights that average 1, and count each parameter by its design "
                 "effect."
             )
-        if self.model.penalty:
+        if penalties := listed(self.model.penalty):
+            fixed = any(each.strength is not None for each in penalties)
             lines.append(
                 "The estimates maximise the log-likelihood less a penalty, of "
-                f"{float(self._maximum.penalty):.3f}. Their intervals do not allow for its bias."
+                f"{float(self._maximum.penalty):.3f}."
+                + " Their intervals do not allow for its bias."
+                * fixed
+            )
+        for name, strength, degrees in self.strengths.itertuples():
+            lines.append(
+                f"The penalty on {name} chose a strength of {strength:.3g}, which leaves "
+                f"{degrees:.2f} degrees of freedom."
             )
         return lines
 

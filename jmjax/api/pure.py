@@ -1,6 +1,7 @@
 """The functional layer: pure functions on pytrees, for `jax.jit`, `jax.vmap` and `jax.grad`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, cast
@@ -14,9 +15,13 @@ from jmjax.binding import padding
 from jmjax.binding.bind import Bound, bind, groups, warn_of_doubts
 from jmjax.integrate.integrand import OfFunction, frozen
 from jmjax.integrate.integrators import Integrator, quadrature_for
+from jmjax.model.options import Listed, expect, listed
+from jmjax.model.parameters.log_prior import LogPrior
+from jmjax.model.parameters.penalties import Penalty, combine
+from jmjax.model.parameters.priors import Prior
 from jmjax.model.spec import Likelihood, Model
-from jmjax.numerics.arrays import Array, EffectVector, Number, PyTree, Scalar
-from jmjax.numerics.backend import TRACED
+from jmjax.numerics.arrays import Array, EffectVector, Number, Numbers, PyTree, Scalar
+from jmjax.numerics.backend import is_traced
 from jmjax.numerics.precision import float_type, precision
 from jmjax.optimise.class_labels import by_shares
 from jmjax.optimise.estimate import Estimate, estimate
@@ -29,8 +34,11 @@ from jmjax.passes.problem import (
     stack,
     with_cohort,
     with_current_code,
+    with_hold,
     with_start,
+    with_weights,
 )
+from jmjax.sampling.implicit import differentiable_maximum
 from jmjax.sampling.marginal import log_likelihoods, with_measured_time
 from jmjax.tables.data import Data
 
@@ -43,7 +51,8 @@ def prepare(
     It also chooses starting values. With latent classes, those are the best of several rough fits.
 
     Args:
-        model: a `Model`, or a `Likelihood` of your own.
+        model: a `Model`, or a `Likelihood` of your own. Its held values and its penalties'
+            strengths may be traced.
         data: a `Data`. A list of them gives their problems padded alike and stacked on a leading
             axis, for `vmap`. A `Likelihood` also takes any tree of arrays with the subjects first,
             and those may be traced.
@@ -58,7 +67,9 @@ def prepare(
         >>> jm.prepare(model, data).names[-3:]
         ('event:drug[T.placebo]', 'event:age', 'event:value(log(bili))')
     """
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data)):
+    if isinstance(model, Model | Likelihood) and _has_traced_settings(model):
+        return _with_traced_settings(model, data, dtype)
+    if is_traced(data):
         return _with_traced_arrays(model, data, float_type(dtype))
     several = isinstance(data, Sequence) and len(data) > 0 and isinstance(data[0], Data)
     bound = [bind(model, each) for each in (cast(Sequence[Data], data) if several else [data])]
@@ -77,6 +88,39 @@ def prepare(
             ]
         )
     return in_precision(problem, float_type(dtype))
+
+
+def _has_traced_settings(model: Model | Likelihood) -> bool:
+    return is_traced([list(model.hold.values()), [x.strength for x in listed(model.penalty)]])
+
+
+def _with_traced_settings(model: Model | Likelihood, data: Any, dtype: DTypeLike) -> Problem:
+    """The starting values are those of a model without them."""
+    traced = {name: x for name, x in model.hold.items() if is_traced(x)}
+    hold = {name: x for name, x in model.hold.items() if name not in traced}
+    penalties = listed(model.penalty)
+    stand_ins = [replace(x, strength=1.0) if is_traced(x.strength) else x for x in penalties]
+    with nullcontext() if is_traced(data) else jax.ensure_compile_time_eval():
+        problem = prepare(replace(model, hold=hold, penalty=stand_ins), data, dtype=dtype)
+    if problem.initial.ndim > 1:
+        raise TypeError("For a list of data sets, pass traced values to maximize itself.")
+    return _restricted(problem, traced, penalties, None)
+
+
+def _restricted(
+    problem: Problem,
+    hold: Mapping[str, PyTree] | None,
+    penalty: Listed[Penalty],
+    priors: Mapping[str, Any] | None,
+) -> Problem:
+    problem = with_hold(problem, hold) if hold else problem
+    if penalty is not None:
+        for each in listed(penalty):
+            expect("penalty", each, Penalty, "jm.Ridge('*:age', 1.0)")
+        problem = replace(problem, penalties=combine(listed(penalty), problem.coordinates))
+    if priors:
+        problem = replace(problem, prior=LogPrior.for_maximum(problem.coordinates, priors))
+    return in_precision(problem, problem.dtype)
 
 
 def _with_origin(bound: Bound) -> Bound:
@@ -101,6 +145,10 @@ def maximize(
     problem: Problem,
     start: Mapping[str, Number] | None = None,
     *,
+    weights: Numbers | None = None,
+    hold: Mapping[str, PyTree] | None = None,
+    penalty: Listed[Penalty] = None,
+    priors: Mapping[str, Prior | Callable[[Array], Array]] | None = None,
     integrator: Integrator | None = None,
     optimizer: OptaxOptimiser | StochasticGradient | Literal["bfgs"] | None = None,
     se: str | None = None,
@@ -108,13 +156,21 @@ def maximize(
     time_level: int = 0,
     block_size: int | None = None,
 ) -> Estimate:
-    """The whole maximum-likelihood fit, as a pure function for `jit` and `vmap`.
+    """The whole maximum-likelihood fit, as a pure function for `jit`, `vmap` and `grad`.
 
-    It raises nothing on failure, so read the result's `status`.
+    It raises nothing on failure, so read the result's `status`. The estimates and the
+    log-likelihood have first derivatives in the data, the weights, the held values, and the
+    settings of penalties and priors. They are `nan` unless the fit converged.
 
     Args:
         problem: the result of `prepare`.
         start: starting values by name, for some or all parameters.
+        weights: a factor on each subject's log-likelihood, in the order of `Data.ids`. It may be 0.
+            Unless all are whole numbers, the default standard errors are the sandwich's.
+        hold: further parameters to hold, or other values for those that are held.
+        penalty: in place of the model's.
+        priors: by name or pattern, as for `sample`. The estimates are then the mode of the
+            posterior density of the parameters as they are named. The others have no prior.
         integrator: as for `fit`.
         optimizer: as for `fit`.
         se: as for `fit`.
@@ -136,16 +192,29 @@ def maximize(
         0.044
     """
     with precision(problem.dtype, problem, start):
+        undecided = se is None and weights is not None
         se = problem._usual_se if se is None else se
         settings = Settings(integrator, optimizer, se, max_steps, time_level, block_size=block_size)
-        return _maximize(with_current_code(problem), start, settings)
+        problem = _restricted(problem, hold, penalty, priors)
+        problem = problem if weights is None else with_weights(problem, weights)
+        start = None if start is None else problem.density.layout.spelt_out(start)
+        return _maximize(with_current_code(problem), start, settings, undecided)
 
 
-@partial(jax.jit, static_argnums=2)
-def _maximize(problem: Problem, start: Any, settings: Settings) -> Estimate:
+@partial(jax.jit, static_argnums=(2, 3))
+def _maximize(problem: Problem, start: Any, settings: Settings, undecided: bool) -> Estimate:
+    """If the kind of standard error is `undecided`, it follows from the weights."""
     problem = problem if start is None else with_start(problem, start)
-    maximum = settings.solve(problem, TRACED)
-    return estimate(problem, maximum, settings.se, by_shares(problem, maximum.params))
+    maximum = differentiable_maximum(problem, settings)
+    order = by_shares(frozen(problem), frozen(maximum.params))
+    found = estimate(problem, maximum, settings.se, order)
+    if not undecided:
+        return found
+    counts = jnp.all(problem._weights == jnp.round(problem._weights))
+    robust = estimate(problem, maximum, "sandwich", order)
+    errors = [(each.se, each.covariance) for each in (found, robust)]
+    se, covariance = jax.tree.map(partial(jnp.where, counts), *errors)
+    return found._replace(se=se, covariance=covariance)
 
 
 def marginal_log_likelihood(

@@ -21,6 +21,7 @@ from jmjax.forecast.quantity import Question
 from jmjax.model.joint import Joint
 from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.numerics.arrays import Array, Number, Times
+from jmjax.numerics.backend import is_traced
 from jmjax.numerics.precision import precision
 from jmjax.passes.problem import Problem, with_current_code
 
@@ -66,7 +67,7 @@ def state_probabilities(
         raise ValueError("state_probabilities needs a jm.Model with events.")
     points = usual_points(problem) if points is None else points
     check_positive(points=points, splits=splits)
-    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times)):
+    if not is_traced(times):
         check_times(times, None)
     with precision(problem.dtype, problem, params):
         vector = jnp.asarray(joint.layout.pack(params))
@@ -156,7 +157,7 @@ def marginal_states(
         raise ValueError("marginal_states needs a jm.Model with events.")
     check_positive(splits=splits)
     start = start if start is not None else 0.0 if problem.origin is None else problem.origin
-    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((times, start))):
+    if not is_traced((times, start)):
         check_times(times, float(start), "the start of follow-up (see start=)")
     with precision(problem.dtype, params):
         known = check_profile(joint, covariates or {})

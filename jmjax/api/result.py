@@ -14,11 +14,14 @@ from jmjax.api.classification import Classification, class_index
 from jmjax.binding.assemble_events import confusion_of
 from jmjax.binding.bind import Bound
 from jmjax.model.density import Prepared
+from jmjax.model.enumeration import Enumeration
 from jmjax.model.events.misclassified import Misclassified
 from jmjax.model.joint import Joint
 from jmjax.model.markers.families import Bernoulli
+from jmjax.model.options import choose
+from jmjax.model.parameters.layout import pick
 from jmjax.model.spec import Likelihood, Model
-from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector
+from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector, PyTree
 from jmjax.numerics.backend import HOST
 from jmjax.numerics.keys import check_key
 from jmjax.optimise.settings import Settings
@@ -131,27 +134,43 @@ class Result:
     def _classify(self, saved: Classification | None) -> list[str]:
         """Note how the cohort divides into latent classes, and give any doubts of that."""
         self._classes, records = saved, self._bound.records
-        if saved is None and self._bound.problem.density.classes and records:
+        if saved is None and self._bound.problem.density.has_labels and records:
             chances = self.class_probabilities().to_numpy()
             self._classes = Classification.of(chances, records.data._weights)
         return self._classes.doubts(self._bound.starts) if self._classes else []
 
     def _require_classes(self) -> None:
-        if self._bound.problem.density.classes is None:
+        if not self._bound.problem.density.has_labels:
             raise ValueError("This model has no latent classes. Give it classes=jm.Classes(...).")
 
     def class_probabilities(self, data: Data | None = None) -> pd.DataFrame:
         """Each subject's chance of each latent class, given their markers and events.
 
         It is for the fit's own subjects, or for those in `data`. `.idxmax(axis=1)` then gives
-        each one's likeliest class.
+        each one's likeliest class. For a `Likelihood`, a class is a combination of the values of
+        its `discrete` variables.
         """
-        self._require_classes()
+        if not isinstance(classes := self._bound.problem.density.classes, Enumeration):
+            self._require_classes()
         own = self if data is None else self._on(data)
         with working("Averaging"):
             objective = own._objective("each subject's class", integrator=None)
             chances = class_chances(objective, self._posterior_vectors())
-        return pd.DataFrame(chances, own._bound.index, class_index(chances.shape[1]))
+        columns = class_index(chances.shape[1])
+        if isinstance(classes, Enumeration):
+            values = pd.DataFrame(classes.combinations, columns=list(dict(classes.counts)))
+            columns = values.set_index(list(values)).index
+        return pd.DataFrame(chances, own._bound.index, columns)
+
+    def parameter(self, name: str) -> PyTree:
+        """One parameter's estimate in the form in which it was declared, such as a network.
+
+        Args:
+            name: its name, without the path or the index of an entry.
+        """
+        wholes = dict(self._layout.wholes)
+        choose("parameter", name, [*wholes, *self.params])
+        return pick(self._vector, wholes[name]) if name in wholes else self.params[name]
 
     def classification(self) -> pd.DataFrame:
         """For each latent class: its expected `share` of the cohort, the `subjects` for whom it is
@@ -226,7 +245,7 @@ class Result:
         if self._warnings:
             alarm = "CAUTION" if self.converged else "NOT CONVERGED"
             sections.insert(0, Section(alarm, lines=self._warnings, alarm=True))
-        sections += [*estimates.parameter_sections(self._layout, table, ratios)]
+        sections += [*estimates.parameter_sections(self._layout, table, ratios, self._unshown)]
         sections += [self._classes.section(self._bound.starts), *more] if self._classes else more
         sections.append(Section("Integration", lines=self._integration_lines()))
         return Summary.of(sections + estimates.note_sections(cohort.notes, self._notes()))
@@ -253,6 +272,13 @@ class Result:
             f"{errors['estimates']:.1g} standard errors in the estimates."
         ]
 
+    @property
+    def _unshown(self) -> list[int]:
+        problem = self._bound.problem
+        source = np.array(problem.coordinates.source)
+        idle = np.append(problem.penalties.in_networks(problem.coordinates), True)[source]
+        return [k for k in self._layout.in_modules if idle[k]]
+
     def _notes(self) -> list[str]:
         names, source = (
             np.array(self._layout.names),
@@ -264,8 +290,14 @@ class Result:
             for owner, knots in self.knots.items()
             if knots
         ]
-        if np.any(source < 0):
-            lines.append("Held, so with no standard error: " + ", ".join(names[source < 0]))
+        shown = ~np.isin(np.arange(len(names)), hidden := self._unshown)
+        if hidden:
+            lines.append(
+                f"Not shown: {len(hidden)} penalised or held weights of a network, which mean "
+                "nothing one by one. They are in the table."
+            )
+        if np.any(held := (source < 0) & shown):
+            lines.append("Held, so with no standard error: " + ", ".join(names[held]))
         for k in np.flatnonzero(np.bincount(source[source >= 0]) > 1):
             lines.append("Tied: " + " = ".join(names[source == k]))
         return lines

@@ -220,7 +220,10 @@ class Simulator:
         values = {
             n: coordinates.held[k] for k, n in enumerate(layout.names) if coordinates.source[k] < 0
         }
-        given = {} if params is None else {k: _number(k, x) for k, x in dict(params).items()}
+        given = {
+            k: _number(k, x)
+            for k, x in layout.spelt_out({} if params is None else dict(params)).items()
+        }
         values |= self._defaults | coordinates.with_ties(given) | given
         traced = {k: np.nan for k, x in values.items() if isinstance(x, jax.core.Tracer)}
         _check_truth(layout, np.asarray(layout.pack(values | traced)))

@@ -13,7 +13,7 @@ from jmjax.model.events.timegrid import FINEST_TIME
 from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.model.parameters.priors import Prior
 from jmjax.numerics.arrays import Array, FreeMatrix, FreeVector, Levels, Number, Scalar
-from jmjax.numerics.backend import HOST
+from jmjax.numerics.backend import HOST, is_traced
 from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.precision import on_host, precision
 from jmjax.numerics.record import Record, static
@@ -143,7 +143,7 @@ def whiten(
         >>> round(float(jax.jit(flat.log_likelihood)(flat.start)), 1)
         -1891.6
     """
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((problem, params))):
+    if is_traced((problem, params)):
         raise TypeError("whiten cannot be traced. Whiten a pilot cohort, then use .on(problem).")
     if not problem.groups or np.ndim(problem.initial) != 1:
         raise ValueError("whiten needs one problem with its subjects, as jm.prepare gives.")

@@ -12,6 +12,7 @@ from jmjax.binding.guesses import Guess
 from jmjax.binding.learn import Learnt
 from jmjax.model.density import Density
 from jmjax.model.effects import NormalEffects
+from jmjax.model.enumeration import Enumeration
 from jmjax.model.events.entry import Entry, Truncation
 from jmjax.model.events.event_spec import variance_name
 from jmjax.model.extra import ExtraTerm
@@ -28,6 +29,7 @@ from jmjax.model.options import listed
 from jmjax.model.parameters import penalties
 from jmjax.model.parameters.coordinates import Coordinates, check_range
 from jmjax.model.parameters.layout import Kind, Place, Real, Registry
+from jmjax.model.parameters.trees import with_functions_fixed
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.arrays import Array
 from jmjax.passes.problem import Problem
@@ -46,16 +48,20 @@ def unfitted(
     else:
         registry = Registry()
         block = registry.block(model.parameters, "other")
-        safe = np.array(learnt.safe)
-        part = OwnFunction(model.log_density, block, safe)
-        density = OwnDensity(registry.layout(), listed(model.effects), safe, part)
+        safe, layout = np.array(learnt.safe), registry.layout()
+        part = OwnFunction(model.log_density, block, safe, tuple(model.discrete or ()))
+        classes = Enumeration.of(layout, model.discrete) if model.discrete else None
+        density = OwnDensity(layout, listed(model.effects), safe, part, classes=classes)
+    density = with_functions_fixed(density) if registry.in_modules else density
     start: Array = np.array(registry.start)
     ties = list(listed(model.tie))
     if isinstance(model, Model) and model.classes is not None:
         density = with_classes(density, model.classes, learnt.terms["membership"])
         assert density.classes is not None
         start, ties = density.classes.all_alike(start), ties_within_classes(density.layout, ties)
-    coordinates = Coordinates.build(density.layout, ties, model.hold)
+    hold = density.layout.spelt_out(model.hold)
+    coordinates = Coordinates.build(density.layout, ties, hold)
+    coordinates = coordinates.holding(_idle_multipliers(model, registry, coordinates))
     kinds, roles = np.array(density.layout.kinds), np.array(density.layout.roles)
     late = [name.startswith(tuple(f"{x}:" for x in learnt.late)) for name in density.layout.names]
     shapes = np.flatnonzero((kinds == Kind.POSITIVE) & (roles == "baseline") & np.array(late, bool))
@@ -71,6 +77,24 @@ def unfitted(
     return Problem(
         density, (), coordinates, penalty, initial, guessed=start if learnt.guesses else None
     )
+
+
+def _idle_multipliers(
+    model: Model | Likelihood, registry: Registry, coordinates: Coordinates
+) -> dict[str, float]:
+    """A penalised network sets its own scale. A free coefficient on it would grow without end, as
+    the weights shrank, so that is held at 1."""
+    layout, source = coordinates.layout, np.array(coordinates.source)
+    penalised = {k for each in listed(model.penalty) for k in layout.match(each.parameters)}
+    weights = {k for k in penalised & set(layout.in_modules) if source[k] >= 0}
+    held = {}
+    for place, own in registry.multipliers.items() if weights else ():
+        copies = layout.match(registry.names[place])
+        alone = all(source[k] >= 0 and np.sum(source == source[k]) == 1 for k in copies)
+        scaled = weights & set(layout.match([registry.names[k] for k in own]))
+        if scaled and alone and not penalised & set(copies):
+            held[registry.names[place]] = 1.0
+    return held
 
 
 class Assembly:

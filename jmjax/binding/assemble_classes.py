@@ -11,7 +11,15 @@ from jmjax.model.classes import Classes
 from jmjax.model.density import Density
 from jmjax.model.mixture import Mixture
 from jmjax.model.options import Names
-from jmjax.model.parameters.layout import Layout, Place, Registry, in_class, split_class
+from jmjax.model.parameters.layout import (
+    Layout,
+    Place,
+    Registry,
+    in_class,
+    moved,
+    positions,
+    split_class,
+)
 from jmjax.model.regressors import Regressors
 
 Table = Int[np.ndarray, "classes parameters"]
@@ -40,6 +48,12 @@ def with_classes(density: Density, spec: Classes, terms: Regressors) -> Density:
         whole, own = _side_by_side(np.array(square), places, varies)
         placed = registry.matrix(whole.tolist())
         effects, rows = (placed, own) if square == within.effects else (effects, rows)
+    for name, place in within.wholes:
+        differs = varies[list(positions(((name, place),)))].any()
+        for g, own in enumerate(places.tolist()[: spec.count if differs else 1], 1):
+            whole = in_class(name, g) if differs else name
+            registry.wholes.append((whole, moved(place, own.__getitem__)))
+    registry.in_modules = np.unique(places[:, list(within.in_modules)]).tolist()
     layout = registry.layout(effects)
     labels = [""] * len(effects)
     for (g, k), row in np.ndenumerate(rows):

@@ -22,7 +22,7 @@ from jmjax.model.events.transitions import Events
 from jmjax.model.joint import Joint
 from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.marker_set import Markers
-from jmjax.model.parameters.layout import Kind, Place, Registry
+from jmjax.model.parameters.layout import Kind, Place, Registry, positions
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array
 
@@ -137,6 +137,8 @@ class EventAssembly:
         if found[1].by is not None:
             labels = [f"{label}:{term}" for label in labels for term in found[1].by.names]
         found[2][k] = [self.registry.scalar(f"{owner}:{label}", "link") for label in labels]
+        for place in found[2][k][:: 1 if found[1].by is None else len(found[1].by)]:
+            self.registry.multipliers[place] = positions(found[1].block)
 
 
 def _nested(array: Array) -> Place:

@@ -9,7 +9,7 @@ import numpy as np
 from jmjax.binding.contrasts import Sample
 from jmjax.model.markers.marker import Values
 from jmjax.model.markers.nonlinear import CurvedMarker
-from jmjax.model.parameters.layout import Kind
+from jmjax.model.parameters.layout import Kind, positions
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.tracing import as_it_is_now
@@ -107,7 +107,7 @@ def curved_marker(marker: CurvedMarker, params: Array, sample: Sample, y: Array)
     spread = float(np.sqrt(np.mean((y[rows] - fitted) ** 2) / 2)) or 1.0
     reach = np.sqrt(np.mean(slopes[:, marker.slots] ** 2, 0) * len(marker.effects))
     kinds = {name: kind for (name, _), kind in zip(marker.block, marker.kinds, strict=True)}
-    widest = max([1.0, *(np.max(np.abs(params[np.array(place)])) for _, place in marker.block)])
+    widest = np.max(np.abs(params[list(positions(marker.block))]), initial=1.0)
     limits = [
         widest if marker.individual else np.inf if kinds[name] is Kind.REAL else 1.0
         for name in marker.effects

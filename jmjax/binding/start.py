@@ -36,6 +36,7 @@ def starting_at(
 ) -> Problem:
     """The problem with the user's starting values, which are checked, and the rest to suit."""
     layout, coordinates = problem.density.layout, problem.coordinates
+    start = layout.spelt_out(dict(start))
     if isinstance(model, Model) and model.classes is not None:
         return _with_classes(model, problem, records, learnt, dict(start))
     with on_host():

@@ -54,6 +54,11 @@ class Density(Record):
             return self
         return replace(self, layout=self.classes.within, classes=None)
 
+    @property
+    def has_labels(self) -> bool:
+        """Whether it has latent classes that could change places."""
+        return self.classes is not None and self.classes.exchangeable
+
     def own_parts(self) -> tuple[Part, ...]:
         raise NotImplementedError
 
@@ -166,7 +171,8 @@ class Density(Record):
             return self
         example = self.code.example if self.code and example is None else example
         shapes = (
-            jax.ShapeDtypeStruct((n,), float) for n in (len(self.layout.names), self.dimension)
+            jax.ShapeDtypeStruct((n,), float)
+            for n in (len(self.one_class.layout.names), self.dimension)
         )
         structure = Static(self)
 

@@ -10,14 +10,15 @@ from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.parameters.layout import Block, read
 from jmjax.model.part import Part, Room
 from jmjax.model.subject import Subject
-from jmjax.numerics.arrays import Array, EffectVector, ParameterVector, PyTree, Scalar
+from jmjax.numerics.arrays import EffectVector, ParameterVector, PyTree, Scalar
 from jmjax.numerics.record import static
 
 
 class OwnFunction(Part):
-    function: Callable[[dict[str, Array], EffectVector, PyTree], Scalar] = static()
+    function: Callable[..., Scalar] = static()
     block: Block = static()
     safe: Scalar
+    discrete: tuple[str, ...] = static()  # the variables whose values end the vector
 
     def prepare(self, subjects: PyTree, rule: TimeRule) -> PyTree:
         if not isinstance(subjects, Subject):
@@ -25,7 +26,9 @@ class OwnFunction(Part):
         return timegrid.with_rule(subjects, subjects.stop[..., :0], rule, self.safe)
 
     def log_density(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Scalar:
-        value = jnp.asarray(self.function(read(self.block, params), b, prepared))
+        last = enumerate(self.discrete, -len(self.discrete))
+        values = {name: jnp.round(params[k]).astype(jnp.int32) for k, name in last}
+        value = jnp.asarray(self.function(read(self.block, params), b, prepared, **values))
         if value.shape:
             raise ValueError(
                 f"log_density must return one number for one subject, not shape {value.shape}. "

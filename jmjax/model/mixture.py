@@ -7,13 +7,14 @@ The parts know nothing of classes. They are given one class's vector, picked fro
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jmjax.model.parameters.layout import Layout, Place
 from jmjax.model.regressors import Regressors
-from jmjax.model.subject import Covariates
+from jmjax.model.subject import Covariates, Subject
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.record import Record, static
@@ -54,6 +55,7 @@ class Mixture(Record):
     odds: Place = static()  # [classes after the first, terms]: the membership's coefficients
     effect_labels: tuple[str, ...] = static()  # of the rows of all the classes' covariance
     terms: Regressors
+    exchangeable: ClassVar[bool] = True  # whether the classes' labels and starts must be settled
 
     @property
     def count(self) -> int:
@@ -81,7 +83,21 @@ class Mixture(Record):
         return int(self.table.max()) + 1 + self.odds_table.size
 
     def vectors(self, params: Array) -> Float[Array, "... classes parameters"]:
-        return params[..., self.table]
+        return self.extended(params)[..., self.table]
+
+    @property
+    def constants(self) -> Array:
+        """What the tables point to beyond the whole vector."""
+        return np.zeros(0)
+
+    def extended(self, params: Array) -> Array:
+        if not len(self.constants):
+            return params
+        more = np.broadcast_to(self.constants, (*params.shape[:-1], len(self.constants)))
+        return namespace(params).concatenate([params, more.astype(params.dtype)], -1)
+
+    def design_of(self, subjects: Subject) -> Float[Array, "subjects terms"]:
+        return self.design(subjects.covariates, subjects.start[:, 0])
 
     def all_alike(self, vector: Array) -> Array:
         """The whole vector in which every class has these values, and an equal share."""

@@ -1,10 +1,13 @@
 """A model as its user writes it, before it has met any data."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from jmjax.model.classes import Classes
@@ -19,7 +22,9 @@ from jmjax.model.markers.marker_spec import Marker, MarkerSpec, NonlinearMarker
 from jmjax.model.options import Listed, Names, choose, expect, listed, set_fields
 from jmjax.model.parameters.layout import Parameters
 from jmjax.model.parameters.penalties import Penalty
-from jmjax.numerics.arrays import Array, EffectVector, PyTree, Scalar
+from jmjax.numerics.arrays import PyTree, Scalar
+
+MOST_COMBINATIONS = 256  # of the values of discrete latent variables
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,14 +32,14 @@ class Restrictions:
     """The ways to have fewer parameters, which every kind of model shares."""
 
     tie: Listed[Names] = ()
-    hold: Mapping[str, float] = field(default_factory=dict)
+    hold: Mapping[str, PyTree] = field(default_factory=dict)
     penalty: Listed[Penalty] = None
 
     def __post_init__(self) -> None:
         expect("hold", self.hold, Mapping, "{'event:shape': 1.0}")
         for name, value in self.hold.items():
             expect("A name in hold", name, str | tuple, "'event:shape'")
-            if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
+            if not any(map(eqx.is_array_like, jax.tree.leaves(value))):
                 raise ValueError(f"Hold {name!r} at one number, not at {value!r}.")
         set_fields(self, tie=listed(self.tie), penalty=listed(self.penalty))
         for penalty in listed(self.penalty):
@@ -262,6 +267,9 @@ class Likelihood(Restrictions):
         columns: with `Data`, the covariates to make available as `subject[name]`.
         states: with `Data`, the labels that `subject.state` and `subject.status` index, as a list
             of causes or of (source, target) pairs. The default is one event.
+        discrete: each subject's discrete latent variables, with how many values each has, as in
+            `{"z": 2}`. `log_density` gets each by keyword, as an integer from 0, and must include
+            its chance. They are summed over exactly.
 
     Examples:
         >>> import jax
@@ -277,16 +285,30 @@ class Likelihood(Restrictions):
         sd             1.58  0.56
     """
 
-    log_density: Callable[[dict[str, Array], EffectVector, PyTree], Scalar]
+    log_density: Callable[..., Scalar]
     parameters: Parameters
     effects: int | Names
     _: KW_ONLY
     responses: Listed[str] = ()
     columns: Listed[str] = ()
     states: Sequence[Hashable] | None = None
+    discrete: Mapping[str, int] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        expect("discrete", self.discrete, Mapping | None, "{'z': 2}")
+        for name, count in (counts := dict(self.discrete or {})).items():
+            if not (isinstance(count, int | np.integer) and count > 1 and str(name).isidentifier()):
+                raise ValueError(
+                    "A discrete variable needs an argument's name and a number of values, 2 or "
+                    f"more, not {name!r} and {count!r}."
+                )
+        if math.prod(map(int, counts.values())) > MOST_COMBINATIONS:
+            raise ValueError(
+                f"The discrete variables have over {MOST_COMBINATIONS} combinations, and each is "
+                "an integral. Sum over those that do not involve the effects in log_density."
+            )
+        set_fields(self, discrete={name: int(x) for name, x in counts.items()} or None)
         expect("log_density", self.log_density, Callable, "log_density(params, effects, subject)")
         expect("parameters", self.parameters, Mapping, "{'sigma': jm.Positive(1.0)}")
         names = range(self.effects) if isinstance(self.effects, int) else listed(self.effects)

@@ -331,3 +331,7 @@ class Compiled:
         if backend is not HOST:
             return self.nested
         return self.briefly if briefly else self.outermost
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))

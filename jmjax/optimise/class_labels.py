@@ -33,20 +33,19 @@ def by_size(problem: Problem, params: ParameterVector, sizes: Array) -> Relabell
 def by_shares(problem: Problem, params: ParameterVector) -> Relabelling | None:
     """`by_size` at a maximum, where a class's size is the sum of the subjects' chances of it before
     their outcomes are seen. That takes no pass."""
-    if (classes := problem.density.classes) is None:
+    if (classes := problem.density.classes) is None or not classes.exchangeable:
         return None
     xp, sizes = namespace(params), 0 * params[: classes.count]
     for group in problem.groups:
-        design = classes.design(group.subjects.covariates, group.subjects.start[:, 0])
-        sizes += group.weight @ xp.exp(classes.log_shares(params, design))
+        shares = classes.log_shares(params, classes.design_of(group.subjects))
+        sizes += group.weight @ xp.exp(shares)
     return by_size(problem, params, sizes)
 
 
 def _preference(problem: Problem, params: ParameterVector) -> Number:
     """The log prior less the penalty."""
-    coordinates, parts = problem.coordinates, problem.prior.assigned.parts if problem.prior else ()
-    total = sum(prior.log_density(coordinates.layout, at, params) for prior, at in parts)
-    return total - problem.penalties.value(params, params[coordinates.leaders])
+    total = 0 if problem.prior is None else problem.prior.of_parameters(params)
+    return total - problem.penalties.value(params, params[problem.coordinates.leaders])
 
 
 def nearest_orders(problem: Problem, vectors: Array, target: Array, se: Array) -> Array:
@@ -80,8 +79,11 @@ def matching(problem: Problem, found: Maximum, target: ParameterVector) -> Relab
 
 def labelled_draws(problem: Problem, mode: Maximum, free: Array) -> Array:
     """Draws on the natural scale, each with its classes labelled as they are at the mode."""
-    natural, classes = problem.coordinates.natural(free), problem.density.classes
-    if classes is None:
+    return labelled(problem, mode, problem.coordinates.natural(free))
+
+
+def labelled(problem: Problem, mode: Maximum, natural: Array) -> Array:
+    if (classes := problem.density.classes) is None or not classes.exchangeable:
         return natural
     flat = natural.reshape(-1, natural.shape[-1]).copy()
     orders = nearest_orders(problem, flat, mode.params, _errors(mode))

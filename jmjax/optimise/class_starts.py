@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jmjax.model.parameters.penalties import Penalties
 from jmjax.numerics.arrays import Array, FreeVector, Index, Levels, ParameterVector
 from jmjax.numerics.backend import HOST
 from jmjax.numerics.linalg import inverse_root
@@ -104,7 +103,7 @@ def largest_first(
 ) -> tuple[Problem, Maximum]:
     """The maximum. If its classes are out of order, it is found again with them in order."""
     found = solve(problem)
-    if problem.density.classes is None or found.status == Status.NOT_FINITE:
+    if not problem.density.has_labels or found.status == Status.NOT_FINITE:
         return problem, found
     objective = replace(settings, time_level=int(found.time_level)).objective(problem, HOST)
     order = by_size(problem, found.params, class_sizes(objective, found.params))
@@ -114,7 +113,7 @@ def largest_first(
 
 def labelled_like(problem: Problem, found: Maximum, target: ParameterVector) -> Problem:
     """The problem, starting at a maximum with its classes labelled as they are in `target`."""
-    if problem.density.classes is None or found.status == Status.NOT_FINITE:
+    if not problem.density.has_labels or found.status == Status.NOT_FINITE:
         return problem
     return relabelled(problem, found.params, matching(problem, found, target))
 
@@ -153,8 +152,7 @@ def _climb(
     start = problem.coordinates.natural(free)
     if problem.prior is None and problem.density.is_regular:
         problem = replace(closed(replace(problem, guessed=units)), guessed=None)
-    rows, lasso = problem.penalties
-    penalties = Penalties(tether if rows is None else np.vstack([rows, tether]), lasso)
+    penalties = problem.penalties.with_more(tether)
     for own, near in ((replace(problem, penalties=penalties), TETHERED), (problem, ROUGHLY)):
         objective = objective.with_problem(replace(own, initial=problem.initial))
         goal = Goal(CLIMB, rough=True).within(first_goal=near, leg=CLIMB)

@@ -50,7 +50,12 @@ def in_the_root(objective: Objective, shape: Curvature, reference: FreeMatrix) -
 def probes_for(objective: Objective, goal: Goal, state: State, shape: Curvature) -> Probes:
     xp, free = objective.xp, state.ascent.point.free
     flat = shape.values < NO_INFORMATION
-    doubtful = xp.repeat((shape.values < LITTLE_INFORMATION) & ~flat, 2)
+    doubtful = (shape.values < LITTLE_INFORMATION) & ~flat
+    # A ridge bounds a network's weights, though they need not be identified or near to quadratic.
+    if (bounded := objective.problem.penalties.in_networks(objective.problem.coordinates)).any():
+        sound = shape.share_of(bounded, state.reference) > 0.5
+        flat, doubtful = flat & ~sound, doubtful & ~sound
+    doubtful = xp.repeat(doubtful, 2)
     steps = (PROBE * shape.axes / xp.sqrt(xp.abs(shape.values))).T
     points = xp.stack([free + steps, free - steps], 1).reshape(-1, len(free))
     if not _escapes(objective):

@@ -15,6 +15,7 @@ from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.maximum import find_maximum
 from jmjax.optimise.optax_steps import Optax
 from jmjax.optimise.stochastic import SLACK, StochasticGradient
+from jmjax.optimise.strengths import choosing_strengths
 from jmjax.optimise.two_stages import in_two_stages
 from jmjax.optimise.verdict import Maximum, Status
 from jmjax.optimise.weighting import at_unit_weight
@@ -145,7 +146,8 @@ class Settings:
             several = objective.has_several_modes(found.coordinates.rooted(found.free))
             return self._from_a_pilot(problem, progress) if several else found
 
-        return at_unit_weight(problem, self.se, solved)
+        choosing = partial(choosing_strengths, backend=backend, solve=solved)
+        return at_unit_weight(problem, self.se, choosing)
 
     def _from_a_pilot(self, problem: Problem, progress: Progress | None) -> Maximum:
         """A large cohort starts from the fit of a random part of itself."""

@@ -9,7 +9,6 @@ from jaxtyping import Bool
 from jmjax.errors import few
 from jmjax.model.density import Density
 from jmjax.model.joint import Joint
-from jmjax.model.parameters.penalties import Penalties
 from jmjax.model.two_stage import EventsAlone, MarkersAlone, with_known_effects
 from jmjax.numerics.arrays import Array, ParameterVector
 from jmjax.numerics.backend import namespace
@@ -62,12 +61,11 @@ def _stage(
     values: ParameterVector,
 ) -> Problem:
     """With only the chosen coordinates free, and the other parameters held at their `values`."""
-    old, (rows, lasso) = problem.coordinates, problem.penalties
+    old, penalties = problem.coordinates, problem.penalties.among(chosen)
     place = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)[np.array(old.source)]
     coordinates = replace(old, source=tuple(place.tolist()), held=values)
-    penalties = Penalties(
-        None if rows is None else rows * (place >= 0), None if lasso is None else lasso[chosen]
-    )
+    if penalties.rows is not None:
+        penalties = replace(penalties, rows=penalties.rows * (place >= 0))
     part = replace(problem, density=density, groups=groups, initial=problem.initial[chosen])
     return replace(part, coordinates=coordinates, penalties=penalties)
 
@@ -87,6 +85,10 @@ def _together(problem: Problem, early: Chosen, first: Maximum, second: Maximum) 
         return Error(*map(xp.add, getattr(first, name), getattr(second, name)))
 
     free, unknown = vector("free"), np.nan * first.log_likelihood
+    if problem.penalties.chosen:
+        own = xp.any(problem.penalties.in_coordinates(problem.coordinates) * early, 1)
+        strengths = xp.where(own, first.strengths, second.strengths)
+        first = first._replace(strengths=strengths, smoothing=matrix("smoothing"))
     return first._replace(
         coordinates=closed(problem).coordinates,
         log_likelihood=unknown,

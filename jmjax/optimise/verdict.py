@@ -85,6 +85,9 @@ class Maximum(NamedTuple):
     time_level: Index
     levels: Levels
     modes: Modes | Any  # None after loading
+    strengths: Array | None = None  # of the penalties' terms, if the fit chose any
+    # The variance that stands for the bias of those penalties. `inverse` has it, and a sandwich not.
+    smoothing: FreeMatrix | None = None
 
     @property
     def params(self) -> Array:
@@ -96,7 +99,10 @@ class Maximum(NamedTuple):
         return self.boundary.any() & (self.status == int(Status.CONVERGED))
 
     def covariance(self, se: str) -> Array:
-        return self.inverse @ self.outer @ self.inverse if se == "sandwich" else self.inverse
+        if se != "sandwich":
+            return self.inverse
+        robust = self.inverse @ self.outer @ self.inverse
+        return robust if self.smoothing is None else robust + self.smoothing
 
 
 def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
@@ -132,6 +138,10 @@ def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
         free = singular.onto_boundary(problem.coordinates, free, boundary)
         inverse = inverse * ~(boundary[:, None] | boundary)
 
+    shrunk = xp.sum(inverse * ridge_curvature)
+    if problem.coordinates.layout.in_modules and (own := problem.penalties).strengths is not None:
+        shrunk = xp.trace(own.shrinkage(problem.coordinates, inverse, own.strengths))
+
     def spoilt(error: Error, bound: Error) -> Any:
         return ~((error.log_likelihood <= bound[0]) & (error.estimates <= bound[1]))
 
@@ -157,7 +167,7 @@ def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
         inverse=inverse,
         outer=objective.scatter(state.rows.scores),
         gradient=gradient,
-        degrees=xp.sum(~zeroed) - xp.sum(inverse * ridge_curvature),
+        degrees=xp.sum(~zeroed) - shrunk,
         flat=unidentified(xp, shape, axes),
         zeroed=zeroed,
         boundary=boundary,

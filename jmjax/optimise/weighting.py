@@ -9,41 +9,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmjax.model.parameters.penalties import Penalties
-from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import Number
 from jmjax.numerics.backend import namespace
 from jmjax.optimise.verdict import Maximum
-from jmjax.passes.problem import Problem
+from jmjax.passes.problem import Problem, penalised
 
 
 def with_unit_weight(problem: Problem, se: str) -> tuple[Problem, Number]:
     """And the scale taken out. Under the observed information, weights that average more than 1
     are counts, and stay. Under the sandwich, a penalty is set against weights that average 1."""
-    if not _is_weighted(problem):
+    if not problem._is_weighted:
         return problem, 1.0
-    xp, (rows, lasso) = namespace(problem.groups), (problem.penalties.rows, problem.penalties.lasso)
-    mean = _mean_weight(problem)
+    xp, mean = namespace(problem.groups), _mean_weight(problem)
     scale = xp.asarray(mean if se == "sandwich" else xp.minimum(mean, 1), problem.dtype)[()]
     groups = tuple(replace(group, weight=group.weight / scale) for group in problem.groups)
-    if se == "sandwich":
-        return replace(problem, groups=groups), scale
-    penalties = Penalties(
-        rows=None if rows is None else rows / xp.sqrt(scale),
-        lasso=None if lasso is None else lasso / scale,
-    )
-    return replace(problem, groups=groups, penalties=penalties), scale
+    problem = replace(problem, groups=groups)
+    return problem if se == "sandwich" else penalised(problem, 1 / scale), scale
 
 
-def _is_weighted(problem: Problem) -> bool:
-    return any(group.carries(WEIGHT) for group in problem.groups)
+def penalty_factor(problem: Problem, se: str) -> Number:
+    """What the penalties are in effect multiplied by, against the weights as they are."""
+    return _mean_weight(problem) if problem._is_weighted and se == "sandwich" else 1.0
 
 
 def at_unit_weight(problem: Problem, se: str, solve: Callable[[Problem], Maximum]) -> Maximum:
-    if not _is_weighted(problem):
+    if not problem._is_weighted:
         return solve(problem)
     problem, scale = with_unit_weight(problem, se)
     xp, found = namespace(problem.groups), solve(problem)
+    if found.strengths is not None and se != "sandwich":
+        found = found._replace(strengths=found.strengths * scale)
     return found._replace(
         log_likelihood=found.log_likelihood * scale,
         penalty=found.penalty * scale,
@@ -67,9 +62,10 @@ def criterion_terms(maximum: Maximum, mean_weight: Number | None) -> tuple[Numbe
 
 
 def mean_sampling_weight(problem: Problem, se: str) -> Number | None:
-    designed = any(group.carries(name) for group in problem.groups for name in (WEIGHT, CLUSTER))
+    designed = problem._is_weighted or problem._is_clustered
     return _mean_weight(problem) if designed and se == "sandwich" else None
 
 
 def _mean_weight(problem: Problem) -> Number:
-    return problem._total_weight / sum((group.weight > 0).sum() for group in problem.groups)
+    count = sum((group.weight > 0).sum() for group in problem.groups)
+    return problem._total_weight / namespace(count).asarray(count, problem.dtype)

@@ -16,7 +16,6 @@ from jaxtyping import Float
 from jmjax.integrate.on_axes import CHUNK
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import TimeRule
-from jmjax.model.subject import CLUSTER, WEIGHT
 from jmjax.numerics.arrays import (
     Array,
     Flag,
@@ -128,7 +127,7 @@ class Objective:
                 Rows(sign * group.weight, group.index, group.cluster) for sign in signs
             ]
             if classes is not None:
-                designs += [classes.design(x.covariates, x.start[:, 0]) for x in rows]
+                designs += map(classes.design_of, rows)
         self.membership: PyTree = concatenate(designs) if designs else None  # each row's design
         self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
         self.rows = Rows(*map(xp.concatenate, zip(*rows_of_groups, strict=True)))
@@ -392,18 +391,18 @@ class Objective:
         return self.rows.outer(scores, self.problem.size)
 
     def scatter(self, scores: Float[Array, "rows coordinates"]) -> FreeMatrix:
-        groups = self.problem.groups
-        plain = not any(group.carries(name) for group in groups for name in (WEIGHT, CLUSTER))
+        plain = not (self.problem._is_weighted or self.problem._is_clustered)
         return (self.rows.outer if plain else self.rows.scatter)(scores, self.problem.size)
 
     def ridge(self, free: FreeVector) -> tuple[Array, Any, Any]:
         """The smooth penalty, or minus the log prior, with its gradient and rough curvature."""
-        problem, rows = self.problem, self.problem.penalties.rows
+        problem, penalties = self.problem, self.problem.penalties
         parts: Any = [self.xp.zeros((), self.dtype), 0.0, 0.0]
-        if rows is not None:
-            residual = rows @ problem.coordinates.natural(free)
-            columns = rows @ problem.coordinates.plan.drives.astype(self.dtype)
-            parts = [residual @ residual / 2, residual @ columns, columns.T @ columns]
+        if penalties.rows is not None:
+            residual = penalties.rows @ problem.coordinates.natural(free)
+            columns = penalties.in_coordinates(problem.coordinates)
+            pull = penalties.strengths * residual
+            parts = [pull @ residual / 2, pull @ columns, columns.T * penalties.strengths @ columns]
         if problem.prior is not None:
             own = (*self._prior(free), self._prior_curvature)
             parts = [a + b for a, b in zip(parts, own, strict=True)]

@@ -33,7 +33,9 @@ def over_classes(
     guesses = xp.stack(xp.split(modes, classes.count, 1))
 
     def one(k: Index) -> Array:
-        return run(jax.tree.map(lambda x: x[xp.asarray(table)[k]], given), guesses[k])
+        return run(
+            jax.tree.map(lambda x: classes.extended(x)[xp.asarray(table)[k]], given), guesses[k]
+        )
 
     results, shares = (
         backend.each(one, np.arange(classes.count)),
@@ -46,5 +48,6 @@ def over_classes(
     chances = as_chances(logs).T[..., None]
     by_odds = (chances - xp.exp(shares).T[..., None]) * design
     slopes = xp.concatenate([*(chances * xp.where(chances == 0, 0, scores)), *by_odds[1:]], 1)
-    chain = np.eye(len(params), dtype=slopes.dtype)[np.append(table, classes.odds_table)]
+    unit = np.eye(len(params) + len(classes.constants), len(params), dtype=slopes.dtype)
+    chain = unit[np.append(table, classes.odds_table)]
     return xp.concatenate([log_total(logs)[:, None], slopes @ chain, *found], 1)

@@ -13,13 +13,14 @@ import numpy as np
 from jmjax.model.density import Density
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.mixture import log_total
+from jmjax.model.options import choose
 from jmjax.model.parameters.coordinates import Coordinates, nan_if_impossible
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
 from jmjax.model.parameters.singular import eased
 from jmjax.model.subject import CLUSTER, WEIGHT, Subject
-from jmjax.numerics.arrays import Array, Number, PyTree
-from jmjax.numerics.backend import take
+from jmjax.numerics.arrays import Array, Number, Numbers, PyTree
+from jmjax.numerics.backend import concatenate, is_traced, namespace, take
 from jmjax.numerics.precision import precision
 from jmjax.numerics.record import Record, static
 
@@ -83,6 +84,7 @@ class Problem(Record):
     guessed: Array | None = None  # the parameters as the data alone suggest them, for their units
     sampled: bool = static(default=False)  # whether the weights are sampling weights, not counts
     origin: Array | None = None  # the time from which `marginal_states` runs; None for 0
+    reweighted: bool = static(default=False)  # whether there are weights besides the data's own
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -106,8 +108,47 @@ class Problem(Record):
 
     @property
     def _usual_se(self) -> str:
-        clustered = any(group.carries(CLUSTER) for group in self.groups)
-        return "sandwich" if clustered or self.sampled else "observed"
+        return "sandwich" if self._is_clustered or self.sampled else "observed"
+
+    @property
+    def _is_clustered(self) -> bool:
+        return any(group.carries(CLUSTER) for group in self.groups)
+
+    @property
+    def _is_weighted(self) -> bool:
+        return self.reweighted or any(group.carries(WEIGHT) for group in self.groups)
+
+    @property
+    def _weights(self) -> Array:
+        return self._by_subject([group.weight for group in self.groups])
+
+    def _by_subject(self, values: Sequence[Array]) -> Array:
+        """A value for each member of each group, in the cohort's order."""
+        index = concatenate([group.index for group in self.groups])
+        return concatenate(list(values))[namespace(index).argsort(index)]
+
+    def with_covariates(self, **values: Array) -> "Problem":
+        """The same problem with other values of some covariates, which may be traced.
+
+        With `offset(u)` in a formula, `u` can so carry the structure of a larger model.
+
+        Args:
+            **values: for each of some numeric columns that do not change with time, one number or
+                a value for each subject, in the order of `Data.ids`.
+        """
+        groups = []
+        for group in self.groups:
+            if not isinstance(subjects := group.subjects, Subject):
+                raise TypeError("This problem was made from arrays. Prepare it from the new ones.")
+            constant = dict(subjects.covariates.constant)
+            for name, value in values.items():
+                if name in subjects.covariates.steps:
+                    raise ValueError(f"{name!r} changes with time, so it cannot be replaced.")
+                choose("A covariate", name, [x for x in constant if x not in (WEIGHT, CLUSTER)])
+                constant[name] = _for_each(self, value, name)[group.index]
+            subjects = subjects._replace(covariates=subjects.covariates._replace(constant=constant))
+            groups.append(replace(group, subjects=subjects))
+        return replace(self, groups=tuple(groups))
 
     @property
     def start(self) -> dict[str, Array]:
@@ -152,10 +193,53 @@ class Problem(Record):
             if (classes := self.density.classes) is None:
                 value = at(vector)
             else:
-                design = classes.design(subject.covariates, jnp.asarray(subject.start[0]))
+                design = classes.design_of(rows[0][1])[0]
                 logs = jax.vmap(at)(classes.vectors(vector))
                 value = log_total(logs + classes.log_shares(vector, design))
             return value * nan_if_impossible(self.density.layout, vector)
+
+
+def _for_each(problem: Problem, values: Numbers, what: str) -> Array:
+    if np.shape(values) not in ((), (problem.size,)):
+        raise ValueError(
+            f"Give {what} for each of the {problem.size:,} subjects, not in the shape "
+            f"{np.shape(values)}."
+        )
+    xp = namespace(values, problem.groups[0].index)
+    return xp.broadcast_to(xp.asarray(values, problem.dtype), (problem.size,))
+
+
+def with_weights(problem: Problem, weights: Numbers) -> Problem:
+    """With each subject's weight times one of these. One that is negative spoils the likelihood."""
+    weights = _for_each(problem, weights, "weights")
+    if not is_traced(weights) and not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
+        raise ValueError("The weights must be finite and 0 or more, and not all 0.")
+    weights = weights * namespace(weights).where(weights >= 0, 1, np.nan).astype(problem.dtype)
+    groups = (
+        replace(group, weight=group.weight * weights[group.index]) for group in problem.groups
+    )
+    return replace(problem, groups=tuple(groups), reweighted=True)
+
+
+def with_hold(problem: Problem, hold: Mapping[str, PyTree]) -> Problem:
+    coordinates = problem.coordinates.holding(hold)
+    kept = np.array(problem.coordinates.source)[coordinates.leaders]
+    problem = replace(
+        problem, initial=problem.initial[kept], penalties=problem.penalties.among(kept)
+    )
+    return in_coordinates(problem, coordinates)
+
+
+def in_coordinates(problem: Problem, coordinates: Coordinates) -> Problem:
+    prior = problem.prior and replace(problem.prior, coordinates=coordinates)
+    return replace(problem, coordinates=coordinates, prior=prior)
+
+
+def penalised(problem: Problem, factor: Number) -> Problem:
+    """With its penalties and priors times a factor."""
+    if (prior := problem.prior) is not None:
+        prior = replace(prior, power=factor * (1 if prior.power is None else prior.power))
+    return replace(problem, penalties=problem.penalties.times(factor), prior=prior)
 
 
 def with_current_code(problem: Problem) -> Problem:
@@ -171,7 +255,7 @@ def in_precision(problem: Problem, dtype: np.dtype) -> Problem:
 def with_start(problem: Problem, start: Mapping[str, Any]) -> Problem:
     """The same problem with some starting values replaced."""
     coordinates, layout, usual = problem.coordinates, problem.density.layout, problem.start
-    values = layout.pack(usual | coordinates.with_ties(start))
+    values = layout.pack(usual | coordinates.with_ties(layout.spelt_out(start)))
     return replace(
         problem, initial=coordinates.free(eased(coordinates, values, layout.pack(usual)))
     )
@@ -185,22 +269,26 @@ def pooled(problem: Problem) -> Problem:
     """The problem with one latent class and no priors. A parameter is held if every class's is."""
     if (classes := problem.density.classes) is None:
         return problem
-    old, (rows, lasso) = problem.coordinates, problem.penalties
-    sources, each = np.array(old.source), np.arange(classes.table.shape[1])
+    old, penalties, more = problem.coordinates, problem.penalties, (0, len(classes.constants))
+    sources, each = np.pad(old.source, more, constant_values=-1), np.arange(classes.table.shape[1])
     places = classes.table[np.argmax(sources[classes.table] >= 0, 0), each]
     kept = list(dict.fromkeys(k for k in sources[places].tolist() if k >= 0))
     source = tuple(kept.index(k) if k >= 0 else -1 for k in sources[places].tolist())
-    straight = tuple(np.flatnonzero(old.plan.straight[places]).tolist())
-    coordinates = Coordinates(classes.within, source, old.held[places], straight=straight)
+    straight = tuple(np.flatnonzero(np.pad(old.plan.straight, more)[places]).tolist())
+    held = classes.extended(old.held)[places]
+    coordinates = Coordinates(classes.within, source, held, straight=straight)
     copies = np.any(np.arange(classes.size)[:, None, None] == classes.table, 1)
+    rows = None if penalties.rows is None else penalties.rows @ copies
+    covered = tuple(np.flatnonzero(copies[list(penalties.covered)].any(0)).tolist())
     return Problem(
         problem.density.one_class,
         problem.groups,
         coordinates,
-        Penalties(None if rows is None else rows @ copies, None if lasso is None else lasso[kept]),
-        coordinates.free(old.natural(problem.initial)[places]),
+        replace(penalties.among(np.array(kept, int)), rows=rows, covered=covered),
+        coordinates.free(classes.extended(old.natural(problem.initial))[places]),
         dtype=problem.dtype,
         guessed=None if problem.guessed is None else problem.guessed[places],
+        reweighted=problem.reweighted,
     )
 
 
@@ -216,7 +304,7 @@ def closed(problem: Problem) -> Problem:
     coordinates = problem.coordinates.closed(values if problem.guessed is None else problem.guessed)
     if coordinates is problem.coordinates:
         return problem
-    return replace(problem, coordinates=coordinates, initial=coordinates.free(values))
+    return replace(in_coordinates(problem, coordinates), initial=coordinates.free(values))
 
 
 def room_for(groups: Sequence[Any]) -> tuple[int, int]:

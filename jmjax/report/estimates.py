@@ -81,7 +81,7 @@ def hazard_ratios(layout: Layout, table: pd.DataFrame, centre: str) -> pd.DataFr
 
 
 def parameter_sections(
-    layout: Layout, table: pd.DataFrame, ratios: pd.Series | None
+    layout: Layout, table: pd.DataFrame, ratios: pd.Series | None, unshown: Sequence[int]
 ) -> list[Section]:
     """The table in blocks: markers, effects, events, and anything else."""
     table = table.rename_axis(None)
@@ -94,6 +94,8 @@ def parameter_sections(
             in_roles(layout, "other")
         ],
     }
+    left_out = table.index[list(unshown)]
+    blocks = {title: block.drop(left_out, errors="ignore") for title, block in blocks.items()}
     if ratios is not None and len(ratios):
         blocks["Events"] = blocks["Events"].assign(**{str(ratios.name): ratios})
     return [Section(title, block) for title, block in blocks.items() if len(block)]

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.model.parameters.log_prior import Assignment, LogPrior, assign
-from jmjax.model.subject import CLUSTER
 from jmjax.numerics.arrays import Array, Index, Key
 from jmjax.numerics.backend import HOST, Backend, Compiled, take
 from jmjax.numerics.linalg import inverse_root, symmetric_root
@@ -66,7 +65,15 @@ class Run(NamedTuple):
 def with_priors(objective: Objective, given: Any) -> Problem:
     """The problem with the user's priors, and defaults scaled by the scores at its start."""
     problem, classes = objective.problem, objective.problem.density.classes
-    one = pooled(problem)  # so that all the classes have the same priors
+    classes = classes if problem.density.has_labels else None
+    if problem.penalties.chosen:
+        raise ValueError(
+            "A posterior cannot choose a penalty's strength. Give the strength, or in place of the "
+            "penalty use the prior jm.RandomWalk(), which learns it."
+        )
+    one = (
+        problem if classes is None else pooled(problem)
+    )  # so that all the classes have the same priors
     own = objective if classes is None else objective.with_problem(one)
     point = visit(own, one.initial, own.first_levels(), own.first_modes())
     start, jacobian = one.coordinates.linearise(one.initial)
@@ -82,7 +89,7 @@ def with_priors(objective: Objective, given: Any) -> Problem:
 
 
 def refuse_sandwich(problem: Problem) -> None:
-    if any(group.carries(CLUSTER) for group in problem.groups):
+    if problem._is_clustered:
         raise ValueError(
             "A posterior takes its subjects to be independent, so it cannot allow for cluster=. "
             "Use jm.fit, whose sandwich standard errors do, or leave cluster= out of the data."

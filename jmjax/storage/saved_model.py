@@ -38,6 +38,7 @@ MAXIMUM = (
     "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat",
     "zeroed", "boundary", "status", "distance", "steps", "time_level", "levels",
 )  # fmt: skip
+CHOSEN = ("strengths", "smoothing")  # only if a penalty chose its strength
 
 
 def encode_bound(bound: Bound) -> dict[str, Any]:
@@ -153,6 +154,8 @@ def encode_maximum(maximum: Maximum) -> dict[str, Any]:
     saved = {name: np.asarray(getattr(maximum, name)) for name in MAXIMUM}
     errors = np.array([maximum.effects_error, maximum.time_error], float)
     history = maximum.history[: int(maximum.steps) + 1]
+    if maximum.strengths is not None:
+        saved |= {name: np.asarray(getattr(maximum, name)) for name in CHOSEN}
     return saved | {"history": history, "errors": errors, "unit": maximum.coordinates.unit}
 
 
@@ -165,13 +168,15 @@ def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:
     shapes["history"] = (int(saved["steps"]) + 1, size + 1)
     if saved["unit"] is not None:
         shapes["unit"] = (len(bound.problem.names),)
+    if chosen := CHOSEN * bool((penalties := bound.problem.penalties).chosen):
+        shapes |= dict(strengths=np.shape(penalties.strengths), smoothing=(size, size))
     check_shapes(saved, shapes)
     if len(levels) not in (bound.cohort.size, 2 * bound.cohort.size):
         raise Absurd(f"it claims {bound.cohort.size:,} subjects")
     if not -2 <= saved["time_level"] <= FINEST_TIME:
         raise Absurd("its rule over time is finer than any")
     effects, time = (Error(*row) for row in saved["errors"])
-    own = {name: saved[name] for name in MAXIMUM}
+    own = {name: saved[name] for name in MAXIMUM + chosen}
     coordinates = replace(bound.problem.coordinates, unit=saved["unit"])
     return Maximum(
         coordinates,

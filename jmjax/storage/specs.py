@@ -112,6 +112,7 @@ NAMES = {kind: name for name, (kind, _) in CLASSES.items()}
 # used, and the digests in older checkpoints still match.
 ADDED: dict[str, dict[str, Any]] = {
     "Model": {"classes": None},
+    "Likelihood": {"discrete": None},
     **{name: {"frailty": None} for name in ("Hazard", "Incidence")},
     **{name: {"censoring": None, "predictors": None} for name in ("Marker", "NonlinearMarker")},
     **{name: {"of": None} for name in ("Value", "Slope", "Area", "Effects")},

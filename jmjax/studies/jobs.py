@@ -74,7 +74,7 @@ class Recipe:
     impl: Any  # of the study's key
 
 
-def _each(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+def over_a_job(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.vmap(function)(*inputs)
     return jax.tree.map(lambda x: x[None], function(*take(inputs, 0)))
@@ -86,13 +86,15 @@ def _key(impl: Any, words: Array) -> Key:
 
 def draw_job(fixed: tuple[Any, Any], shared: PyTree, indices: Array) -> PyTree:
     (drawing, impl), (words, inputs) = fixed, shared
-    return _each(lambda index: drawing(replicate_key(_key(impl, words), index), *inputs), indices)
+    return over_a_job(
+        lambda index: drawing(replicate_key(_key(impl, words), index), *inputs), indices
+    )
 
 
 def fit_job(recipe: Recipe, shared: PyTree, own: PyTree) -> dict[str, Array]:
     """With the pilot's sizes and rule over time."""
     (pilot, words, look), (drawn, indices), settings = shared, own, recipe.settings
-    read = _each(partial(recipe.reading, at=look), drawn)
+    read = over_a_job(partial(recipe.reading, at=look), drawn)
 
     def problem_of(read: Read) -> Problem:
         cohort = with_cohort(pilot, read.subjects, recipe.capacity, read.counted)
@@ -110,11 +112,11 @@ def fit_job(recipe: Recipe, shared: PyTree, own: PyTree) -> dict[str, Array]:
         return replicate_fits.of_maximum(problem, settings, recipe.derivation.of(problem), maximum)
 
     if recipe.chains:
-        found = _each(sampled, read, indices)
+        found = over_a_job(sampled, read, indices)
     else:
-        pooled = recipe.flying > 1 and not settings.two_stages
+        pooled = recipe.flying > 1 and not (settings.two_stages or pilot.penalties.chosen)
         maxima = find_maxima(problem_of, read, settings, recipe.flying) if pooled else None
-        found = _each(fitted, read, maxima)
+        found = over_a_job(fitted, read, maxima)
     return found | read.facts | {"status": jnp.where(read.fault > 0, read.fault, found["status"])}
 
 
@@ -143,7 +145,7 @@ class Programs:
             if self.mesh.size == 1:
                 program = Compiled(partial(function, fixed)).outermost
             else:
-                result = WHOLE if function is fit_job else SPLIT
+                result = SPLIT if function is draw_job else WHOLE
                 program = mapped(partial(function, fixed), self.mesh, (WHOLE, SPLIT), result)
             self._made[key] = program.lower(shared, own).compile()
         return self._made[key]

@@ -100,7 +100,7 @@ class Program:
         target = np.array([known.get(name, np.nan) for name in problem.names])
         problem = labelled_like(problem, found, target)
         # Classes that the truth does not have may be anywhere, so each replicate searches for them.
-        self.searches = class_count(problem) not in (1, class_count(true))
+        self.searches = problem.density.has_labels and class_count(problem) != class_count(true)
         self.capacity = problem.groups[0].capacity and room_for(problem.groups)
         self.problem = in_precision(replace(problem, groups=()), source.dtype)
         self.settings = replace(settings, time_level=int(found.time_level))

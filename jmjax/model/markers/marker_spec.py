@@ -11,7 +11,8 @@ from jmjax.model.markers.families import Family, Gaussian
 from jmjax.model.markers.marker import has_tails
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.options import Listed, choose, expect, listed, set_fields
-from jmjax.model.parameters.layout import Parameters, Params
+from jmjax.model.parameters.layout import Parameters, Params, Real
+from jmjax.model.parameters.trees import is_numbers
 from jmjax.numerics.arrays import PyTree, Scalar
 
 FAMILIES: dict[str, Family] = {
@@ -115,7 +116,8 @@ class MarkerSpec:
 
 
 def _is_scalar(parameter: Any) -> bool:
-    return np.ndim(getattr(parameter, "start", parameter)) == 0
+    start = parameter.start if isinstance(parameter, Real) else parameter
+    return is_numbers(start) and np.ndim(start) == 0
 
 
 @dataclass(frozen=True)
@@ -180,7 +182,8 @@ class NonlinearMarker(MarkerSpec):
         name: as for `Marker`.
         censoring: as for `Marker`.
         predictors: as for `Marker`.
-        random: the names of the random effects. The default is one for each parameter.
+        random: the names of the random effects. The default is one for each parameter that is not
+            a pytree.
         individual: `individual(params, effects, covariates)`, from three dicts to whatever
             `trajectory` takes. The default is a dict that adds each effect to its parameter, on the
             log scale for a `Positive` and the logit scale for a `Probability`. The name of an
@@ -219,10 +222,11 @@ class NonlinearMarker(MarkerSpec):
                 f"{self.name!r} shares the individual parameters of {self.individual!r}, so give "
                 "parameters, random, columns and covariance to that marker."
             )
-        random = tuple(self.parameters) if self.random is None else listed(self.random)
+        arrays = [k for k, x in self.parameters.items() if isinstance(x, Real) or is_numbers(x)]
+        random = tuple(arrays) if self.random is None else listed(self.random)
         set_fields(self, random=random, columns=listed(self.columns), kinks=listed(self.kinks))
         if self.individual is None:
             for name in random:
-                choose("With no individual=, a random effect", name, self.parameters)
+                choose("With no individual=, a random effect", name, arrays)
             if self.columns:
                 raise ValueError("columns are read by individual=; give that function too.")

@@ -11,9 +11,10 @@ import numpy as np
 from jmjax.errors import few
 from jmjax.model.parameters.layout import RANGES, Kind, Layout, with_entries
 from jmjax.model.parameters.plan import Plan, plan_of
+from jmjax.model.parameters.trees import is_numbers
 from jmjax.model.parameters.triangle import Triangle
-from jmjax.numerics.arrays import Array, Flag, ParameterVector, Scalar
-from jmjax.numerics.backend import namespace
+from jmjax.numerics.arrays import Array, Flag, Number, ParameterVector, Scalar
+from jmjax.numerics.backend import is_traced, namespace
 from jmjax.numerics.linalg import is_semidefinite
 from jmjax.numerics.record import Record, static
 
@@ -38,6 +39,7 @@ class Coordinates(Record):
     # Weibull's shape on a scale such as age moves in step with its intercept, along a narrow ridge
     # that a log would bend.
     straight: tuple[int, ...] = static(default=())
+    tied_to: tuple[int, ...] = static(default=())  # the first of each one's tie, held or not
 
     @classmethod
     def build(
@@ -60,6 +62,8 @@ class Coordinates(Record):
             leader[np.isin(leader, leader[members])] = leader[members].min()
         held = np.full(len(leader), np.nan)
         for pattern, value in hold.items():
+            if not is_numbers(value) or np.ndim(value):
+                raise ValueError(f"Hold {pattern!r} at one number, not at {value!r}.")
             for k in layout.match(pattern):
                 if not np.isfinite(value) or np.isfinite(held[k]) and held[k] != value:
                     raise ValueError(f"Hold {layout.names[k]!r} and its ties at one finite value.")
@@ -67,7 +71,23 @@ class Coordinates(Record):
         check_range(layout, held)
         free = np.unique(leader[np.isnan(held)])
         source = np.where(np.isnan(held), np.searchsorted(free, leader), -1)
-        return cls(layout, tuple(source.tolist()), np.nan_to_num(held))
+        return cls(
+            layout, tuple(source.tolist()), np.nan_to_num(held), tied_to=tuple(leader.tolist())
+        )
+
+    def holding(self, hold: Mapping[str, Number]) -> "Coordinates":
+        """With more parameters held, or the same at other values, which may be traced."""
+        source, held, ties = np.array(self.source), self.held, np.array(self.tied_to)
+        for pattern, value in self.layout.spelt_out(hold).items():
+            if np.ndim(value):
+                raise ValueError(f"Hold {pattern!r} at one number, not at {value!r}.")
+            chosen = np.isin(ties, ties[self.layout.match(pattern)])
+            if not is_traced(value):
+                check_range(self.layout, np.where(chosen, np.nan_to_num(value, nan=np.inf), np.nan))
+            held = namespace(held, value).where(chosen, value, held).astype(self.held.dtype)
+            source[chosen] = -1
+        source = np.where(source < 0, -1, np.searchsorted(np.unique(source[source >= 0]), source))
+        return replace(self, source=tuple(source.tolist()), held=held)
 
     @property
     def size(self) -> int:

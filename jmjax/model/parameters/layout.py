@@ -2,7 +2,7 @@
 
 import enum
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar
@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from jmjax.errors import few, suggest
+from jmjax.model.parameters.trees import Tree, is_numbers, taken_apart
 from jmjax.model.parameters.triangle import filled_in
-from jmjax.numerics.arrays import Array, Number, Numbers
+from jmjax.numerics.arrays import Array, Number, Numbers, PyTree
 from jmjax.numerics.backend import namespace
 
 
@@ -25,6 +26,7 @@ class Kind(enum.IntEnum):
     CORRELATION = 5
 
 
+MOST_PARAMETERS = 5000
 RANGES = dict.fromkeys(Kind, (-np.inf, np.inf)) | {
     Kind.POSITIVE: (0, np.inf),
     Kind.VARIANCE: (0, np.inf),
@@ -35,9 +37,9 @@ RANGES = dict.fromkeys(Kind, (-np.inf, np.inf)) | {
 
 @dataclass(frozen=True)
 class Real:
-    """An unbounded parameter, or a vector of them, in a model of your own.
+    """An unbounded parameter, or an array of them, in a model of your own.
 
-    A plain number or list means the same.
+    A plain number, list or array means the same.
 
     Args:
         start: the starting value.
@@ -53,7 +55,7 @@ class Real:
 
 @dataclass(frozen=True)
 class Positive(Real):
-    """A positive parameter, or a vector of them. It is estimated on the log scale.
+    """A positive parameter, or an array of them. It is estimated on the log scale.
 
     Args:
         start: the starting value.
@@ -69,7 +71,7 @@ class Positive(Real):
 
 @dataclass(frozen=True)
 class Probability(Real):
-    """A parameter between 0 and 1, or a vector of them. It is estimated on the logit scale.
+    """A parameter between 0 and 1, or an array of them. It is estimated on the logit scale.
 
     Args:
         start: the starting value.
@@ -109,8 +111,9 @@ def split_class(name: str) -> tuple[str, int | None]:
     return (found[1], int(found[2])) if found else (name, None)
 
 
-Parameters = Mapping[str, Real | Numbers]  # numbers stand for a Real
-# Where a parameter sits in the vector: a position, or nested tuples of them. -1 stands for 0.
+Parameters = Mapping[str, Real | Numbers | PyTree]  # numbers stand for a Real
+# Where a parameter sits in the vector: a position, nested tuples of them, or a `Tree` of those.
+# -1 stands for 0.
 Place = Any
 Block = tuple[tuple[str, Place], ...]
 
@@ -123,18 +126,32 @@ def read(block: Block, vector: Array) -> dict[str, Array]:
 @lru_cache(256)
 def positions(block: Block) -> tuple[int, ...]:
     """Those of a block's parameters, in order, each once."""
-    return tuple(int(k) for _, place in block for k in np.unique(place))
+    return tuple(k for _, place in block for k in _within(place))
+
+
+def _within(place: Place) -> list[int]:
+    each = place.places if isinstance(place, Tree) else [place]
+    return [int(k) for own in each for k in np.unique(own)]
+
+
+def moved(place: Place, to: Callable[[int], int]) -> Place:
+    """The same parameter in another vector."""
+    if isinstance(place, Tree):
+        return place.mapped(lambda own: moved(own, to))
+    return jax.tree.map(to, place)
 
 
 def renumbered(block: Block) -> tuple[tuple[int, ...], Block]:
     """A block's positions, and the same block for a vector that has only those."""
     places = positions(block)
-    return places, jax.tree.map(lambda k: k if isinstance(k, str) else places.index(k), block)
+    return places, tuple((name, moved(place, places.index)) for name, place in block)
 
 
 def pick(vector: Array, place: Place) -> Array:
     if isinstance(place, int):
         return vector[place]
+    if isinstance(place, Tree):
+        return place.built(lambda own: pick(vector, own))
     index, has_zeros = _index(place) if isinstance(place, tuple) else _index.__wrapped__(place)
     return namespace(vector).where(index < 0, 0, vector[index]) if has_zeros else vector[index]
 
@@ -159,6 +176,8 @@ class Layout:
     # "membership" (of a latent class) or "other"
     roles: tuple[str, ...]
     effects: Place = ()  # the matrix that is the effects' covariance
+    wholes: Block = ()  # the arrays and pytrees that were declared, each under one name
+    in_modules: tuple[int, ...] = ()  # such as a network's weights
 
     @cached_property
     def root_places(self) -> Place:
@@ -196,10 +215,13 @@ class Layout:
 
     def match(self, patterns: str | Iterable[str]) -> list[int]:
         """The positions of some names, in which `*` stands for any text. A name with no class
-        stands for that parameter in every class."""
+        stands for that parameter in every class, and an array's or a pytree's for all of it."""
         found: list[int] = []
         stems = [split_class(name)[0] for name in self.names]
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            if own := [x for name, x in self.wholes if pattern in (name, split_class(name)[0])]:
+                found += [k for place in own for k in _within(place)]
+                continue
             if pattern in stems and pattern not in self._positions:
                 found += [k for k, stem in enumerate(stems) if stem == pattern]
                 continue
@@ -216,8 +238,27 @@ class Layout:
             found += hits
         return list(dict.fromkeys(found))
 
+    def spelt_out(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """With any array or pytree that is given whole under the names of its entries."""
+        found, wholes = {}, dict(self.wholes)
+        for name, value in params.items():
+            if name not in wholes or is_numbers(value) and not np.ndim(value):
+                found[name] = value
+                continue
+            own, given = [wholes[name]], [value]
+            if isinstance(own[0], Tree):
+                own, given = own[0].places, _taken_apart(value, lambda _, x, __: x).places
+            given = [x.start if isinstance(x, Real) else x for x in given]
+            if (shapes := list(map(np.shape, own))) != list(map(np.shape, given)):
+                raise ValueError(f"{name!r} must have the shapes it was declared with, {shapes}.")
+            for place, x in zip(own, given, strict=True):
+                x = namespace(x).asarray(x)
+                found |= {self.names[k]: x[at] for at, k in np.ndenumerate(place)}
+        return found
+
     def pack(self, params: Mapping[str, Any]) -> Array:
         """The vector for a mapping that names every parameter."""
+        params = self.spelt_out(params)
         for name in params:
             self.position(name)
         if missing := [name for name in self.names if name not in params]:
@@ -239,6 +280,10 @@ class Registry:
     start: list[float] = field(default_factory=list)
     matrices: list[Place] = field(default_factory=list)
     simplexes: list[tuple[int, ...]] = field(default_factory=list)
+    wholes: list[tuple[str, Place]] = field(default_factory=list)
+    in_modules: list[int] = field(default_factory=list)
+    # Each coefficient that multiplies what a link's own parameters give, with their positions.
+    multipliers: dict[int, tuple[int, ...]] = field(default_factory=dict)
     given: Mapping[str, float] = field(default_factory=dict)  # these replace the guessed starts
 
     def scalar(self, name: str, role: str, start: Number = 0.0, kind: Kind = Kind.REAL) -> int:
@@ -260,10 +305,28 @@ class Registry:
         return square
 
     def block(self, parameters: Parameters, role: str, prefix: str = "", suffix: str = "") -> Block:
-        return tuple(
-            (name, self._add(prefix + name, suffix, role, parameter))
-            for name, parameter in parameters.items()
-        )
+        found = []
+        for name, parameter in parameters.items():
+            found.append((name, place := self._add_any(prefix + name, suffix, role, parameter)))
+            if not isinstance(place, int):
+                self.wholes.append((prefix + name + suffix, place))
+        return tuple(found)
+
+    def _add_any(self, name: str, suffix: str, role: str, parameter: Any) -> Place:
+        if isinstance(parameter, Real) or is_numbers(parameter):
+            return self._add(name, suffix, role, parameter)
+
+        def leaf(path: str, value: Any, in_module: bool) -> Place:
+            place = self._add(name + path, suffix, role, value)
+            self.in_modules += _within(place) * in_module
+            return place
+
+        if not (tree := _taken_apart(parameter, leaf)).places:
+            raise ValueError(
+                f"{name!r} has nothing to estimate. A parameter is a number, an array, or a pytree "
+                f"of those, not {parameter!r}."
+            )
+        return tree
 
     def _add(self, name: str, suffix: str, role: str, parameter: Any) -> Place:
         parameter = parameter if isinstance(parameter, Real) else Real(parameter)
@@ -278,17 +341,28 @@ class Registry:
                     f"{name}[{i},{j}]{suffix}", role, start[i, j], entry
                 )
             return self.matrix(places.tolist())
-        if start.ndim == 0:
-            return self.scalar(name + suffix, role, float(start), kind)
-        if start.ndim > 1:
-            raise ValueError(f"{name!r} must be a number or a vector; reshape it in your function.")
-        return tuple(
-            self.scalar(f"{name}[{k}]{suffix}", role, x, kind) for k, x in enumerate(start)
-        )
+        if len(self.names) + start.size > MOST_PARAMETERS:
+            raise ValueError(
+                f"With {name!r} there would be over {MOST_PARAMETERS:,} parameters, whose "
+                "information is too large to invert. Use fewer, or write your own loop around "
+                "jm.densities."
+            )
+
+        def nested(at: tuple[int, ...]) -> Place:
+            if len(at) < start.ndim:
+                return tuple(nested((*at, k)) for k in range(start.shape[len(at)]))
+            entry = f"[{','.join(map(str, at))}]" if at else ""
+            return self.scalar(name + entry + suffix, role, float(start[at]), kind)
+
+        return nested(())
 
     def layout(self, effects: Place = ()) -> Layout:
         parts: Any = self.names, self.kinds, self.matrices, self.simplexes, self.roles, effects
-        return Layout(*map(tuple, parts))
+        return Layout(*map(tuple, (*parts, self.wholes, self.in_modules)))
+
+
+def _taken_apart(value: PyTree, place_of: Callable[[str, Any, bool], Any]) -> Tree:
+    return taken_apart(value, lambda x: isinstance(x, Real), place_of)
 
 
 def with_entries(vector: Array, places: Place, table: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jmjax.model.parameters.coordinates import Coordinates
@@ -21,10 +22,11 @@ from jmjax.model.parameters.priors import (
     RandomWalk,
 )
 from jmjax.numerics import tracing
-from jmjax.numerics.arrays import Array
+from jmjax.numerics.arrays import Array, Number, ParameterVector
 from jmjax.numerics.backend import all_digits
 from jmjax.numerics.record import Record, static
 
+SETTINGS = ("mean", "sd", "shape", "rate", "df", "scale", "concentration")
 Assigned = tuple[tuple[Prior, tuple[int, ...]], ...]
 
 
@@ -36,6 +38,13 @@ def assign(
     `unit` is each parameter's standard error from one subject's information at the values `start`,
     so the defaults follow the data's units.
     """
+    assigned, covered = _given(coordinates, given)
+    left = [int(k) for k in coordinates.leaders if coordinates.source[k] not in covered]
+    return (*assigned, *_defaults(coordinates.layout, left, start, unit))
+
+
+def _given(coordinates: Coordinates, given: Mapping[str, Any]) -> tuple[Assigned, set[int]]:
+    """The user's priors, and the coordinates that they cover."""
     layout, source = coordinates.layout, coordinates.source
     assigned: list[tuple[Prior, tuple[int, ...]]] = []
     covered: dict[int, str] = {}
@@ -58,8 +67,7 @@ def assign(
                     f"{pattern!r}."
                 )
         assigned.append((prior, tuple(positions)))
-    left = [int(k) for k in coordinates.leaders if source[k] not in covered]
-    return (*assigned, *_defaults(layout, left, start, unit))
+    return tuple(assigned), set(covered)
 
 
 def _defaults(layout: Layout, left: list[int], start: Array, unit: Array) -> Assigned:
@@ -98,17 +106,36 @@ def _defaults(layout: Layout, left: list[int], start: Array, unit: Array) -> Ass
 
 
 class LogPrior(Record):
-    """The priors together, as a density in the free coordinates."""
+    """The priors together, as a function of the free coordinates."""
 
     coordinates: Coordinates
     assigned: Any = static()
+    # A posterior's is a density in the coordinates. One that only moves a maximum is a density in
+    # the parameters. Its settings may be traced, so they are kept here and not in `assigned`.
+    settings: tuple[dict[str, Array], ...] | None = None
+    power: Number | None = None
+
+    @classmethod
+    def for_maximum(cls, coordinates: Coordinates, given: Mapping[str, Any]) -> "LogPrior":
+        """Of the priors that are given, and no defaults."""
+        parts, settings = [], []
+        for prior, positions in _given(coordinates, given)[0]:
+            own = {k: x for k, x in vars(prior).items() if k in SETTINGS and x is not None}
+            settings.append({k: jnp.asarray(x, coordinates.held.dtype) for k, x in own.items()})
+            parts.append((prior.with_settings(dict.fromkeys(own, 1)), positions))
+        return cls(coordinates, Assignment(tuple(parts)), tuple(settings))
+
+    def of_parameters(self, params: ParameterVector) -> Number:
+        parts, layout = self.assigned.parts, self.coordinates.layout
+        each = zip(parts, self.settings or [{}] * len(parts), strict=True)
+        return sum(
+            prior.with_settings(x).log_density(layout, at, params) for (prior, at), x in each
+        )
 
     def __call__(self, free: Array) -> Array:
-        params, layout = self.coordinates.natural(free), self.coordinates.layout
-        total = sum(
-            prior.log_density(layout, positions, params) for prior, positions in self.assigned.parts
-        )
-        return total + self.coordinates.log_jacobian(free)
+        total = self.of_parameters(self.coordinates.natural(free))
+        total += self.coordinates.log_jacobian(free) if self.settings is None else 0
+        return jnp.asarray(total if self.power is None else total * self.power)
 
 
 class Assignment:

@@ -1,8 +1,9 @@
 """Prior distributions."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jmjax.errors import few
 from jmjax.model.parameters.layout import Kind, Layout, Place, pick
 from jmjax.model.parameters.penalties import differences
 from jmjax.numerics.arrays import Array, Number, Numbers
+from jmjax.numerics.backend import is_traced
 from jmjax.numerics.linalg import cholesky
 
 SCALES = (Kind.POSITIVE, Kind.VARIANCE)
@@ -25,6 +27,8 @@ class Prior:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
+            if is_traced(value):
+                continue
             if name not in ("mean", "on", "function") and not np.all(np.isfinite(value)):
                 raise ValueError(f"{type(self).__name__} needs a finite {name}, not {value!r}.")
             if (
@@ -32,6 +36,12 @@ class Prior:
                 and np.min(value) <= 0
             ):
                 raise ValueError(f"{type(self).__name__} needs a positive {name}, not {value!r}.")
+
+    def with_settings(self, settings: Mapping[str, Any]) -> Self:
+        """The same with other numbers, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(settings)
+        return other
 
     def cover(self, layout: Layout, matched: list[int]) -> list[int]:
         """The parameters that it describes, given those that were named."""
@@ -76,7 +86,7 @@ class Normal(Prior):
     def log_density(self, layout: Layout, positions: Sequence[int], params: Array) -> Number:
         return (
             -jnp.sum(
-                ((pick(params, tuple(positions)) - np.array(self.mean)) / np.array(self.sd)) ** 2
+                ((pick(params, tuple(positions)) - jnp.array(self.mean)) / jnp.array(self.sd)) ** 2
             )
             / 2
         )
@@ -144,7 +154,7 @@ class HalfT(Prior):
     def log_density(self, layout: Layout, positions: Sequence[int], params: Array) -> Number:
         x, jacobian = _powered(layout, positions, params, "sd")
         return jacobian - (self.df + 1) / 2 * jnp.sum(
-            jnp.log1p((x / np.array(self.sd)) ** 2 / self.df)
+            jnp.log1p((x / jnp.array(self.sd)) ** 2 / self.df)
         )
 
 
@@ -180,7 +190,8 @@ class InverseWishart(Prior):
     scale: Numbers
 
     def cover(self, layout: Layout, matched: list[int]) -> list[int]:
-        square, scale = np.array(_square(layout, matched, self)), np.atleast_2d(self.scale)
+        square, traced = np.array(_square(layout, matched, self)), is_traced((self.df, self.scale))
+        scale = np.eye(len(square)) if traced else np.atleast_2d(self.scale)
         if square.min() < 0 or len(np.unique(square)) < len(np.tril_indices(len(square))[0]):
             raise ValueError(
                 "An inverse-Wishart needs a full covariance matrix. Put a Gamma on each precision."
@@ -188,7 +199,7 @@ class InverseWishart(Prior):
         if (
             scale.shape != square.shape
             or np.linalg.eigvalsh(scale)[0] <= 0
-            or self.df <= len(square) - 1
+            or (not traced and self.df <= len(square) - 1)
         ):
             size = len(square)
             raise ValueError(
@@ -199,7 +210,7 @@ class InverseWishart(Prior):
 
     def log_density(self, layout: Layout, positions: Sequence[int], params: Array) -> Number:
         lower, inverse = cholesky(pick(params, _square(layout, positions, self)))
-        trace = jnp.sum(inverse @ np.atleast_2d(self.scale) * inverse)
+        trace = jnp.sum(inverse @ jnp.atleast_2d(jnp.array(self.scale)) * inverse)
         return -(self.df + len(lower) + 1) * jnp.sum(jnp.log(jnp.diagonal(lower))) - trace / 2
 
 
@@ -268,7 +279,7 @@ class Dirichlet(Prior):
 
     def log_density(self, layout: Layout, positions: Sequence[int], params: Array) -> Number:
         shares = (pick(params, group) for group in self._groups(layout, positions))
-        powers = np.array(self.concentration) - 1
+        powers = jnp.array(self.concentration) - 1
         return sum(jnp.sum(powers * jnp.log(jnp.append(p, 1 - jnp.sum(p)))) for p in shares)
 
 

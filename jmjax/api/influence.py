@@ -1,0 +1,76 @@
+"""How much each subject moves each estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jmjax.api.fit import Fit, warn_unless_converged
+from jmjax.model.options import choose
+from jmjax.numerics.backend import HOST
+from jmjax.optimise.sensitivity import as_maximised, sensitivity
+from jmjax.optimise.settings import Settings
+from jmjax.passes.problem import Problem
+from jmjax.report import estimates
+from jmjax.report.progress import working
+
+
+def as_fitted(fit: Fit, purpose: str) -> tuple[Problem, Settings]:
+    """The problem and the settings behind a fit that has its data."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"For {purpose}, pass what jm.fit returns, not {type(fit).__name__}.")
+    bound = fit._bound.with_data(purpose)
+    bound.problem.density.check_unchanged()
+    warn_unless_converged(fit)
+    settings = replace(fit._settings, time_level=int(fit._maximum.time_level), optimizer=None)
+    return replace(bound.problem, dtype=np.dtype(float)), settings
+
+
+def clusters_of(fit: Fit) -> pd.Series | None:
+    """Each subject's cluster, if the data have them."""
+    if not fit._bound.problem._is_clustered or (records := fit._bound.records) is None:
+        return None
+    data = records.data
+    return data.events.groupby(data._columns.id)[data._columns.cluster].first()[fit._bound.index]
+
+
+def influence(fit: Fit, *, by: str = "subject", standardize: bool = False) -> pd.DataFrame:
+    """Each subject's influence on each estimate: about how much it would fall without them.
+
+    This is the slope of the estimate in the subject's weight, or "dfbeta". It takes one pass and no
+    refit. A row with a count gives the influence of one of its copies, and one with a sampling
+    weight that of the whole row. A strength that a penalty chose is taken as given.
+
+    Args:
+        fit: from `fit`, or from `load` with its data.
+        by: "subject", or "cluster" for the influence of each of the data's clusters.
+        standardize: whether to divide by the standard errors, which gives "dfbetas".
+
+    Returns:
+        A frame with a row for each subject or cluster, and a column for each parameter.
+
+    Examples:
+        >>> import jmjax as jm
+        >>> data, model, fit = jm.datasets.pbc_example()
+        >>> moves = jm.influence(fit, standardize=True)["event:age"]
+        >>> int(moves.abs().idxmax()), round(float(moves.abs().max()), 1)
+        (253, 0.7)
+    """
+    choose("by", by, ("subject", "cluster"))
+    problem, settings = as_fitted(fit, "the subjects' influence")
+    if settings.two_stages:
+        raise ValueError("A fit in two stages has no one likelihood to move. Use jm.bootstrap.")
+    if (clusters := clusters_of(fit)) is None and by == "cluster":
+        raise ValueError("The data have no clusters. Name their column in jm.Data(cluster=).")
+    with working("Measuring the influence"):
+        maximum = fit._maximum
+        own = sensitivity(as_maximised(problem, settings, maximum), settings, maximum, HOST)
+        weights, moves = problem._weights[:, None], own.scores @ own.inverse
+        if settings.se == "sandwich":  # a penalty is then set against the mean weight
+            moves -= (weights * moves).sum(0) / weights.sum()
+        moves = moves @ maximum.coordinates.linearise(maximum.free)[1].T
+        moves = moves * weights if problem.sampled or by == "cluster" else moves
+        moves = np.where(np.isnan(fit._se), np.nan, moves)
+        moves = moves / np.where(fit._se > 0, fit._se, 1) if standardize else moves
+    frame = pd.DataFrame(moves, fit._bound.index, estimates.parameter_index(problem.names))
+    return frame if by == "subject" else frame.groupby(clusters).sum(min_count=1)
