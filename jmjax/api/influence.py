@@ -39,7 +39,7 @@ def influence(fit: Fit, *, by: str = "subject", standardize: bool = False) -> pd
 
     This is the slope of the estimate in the subject's weight, or "dfbeta". It takes one pass and no
     refit. A row with a count gives the influence of one of its copies, and one with a sampling
-    weight that of the whole row. A strength that a penalty chose is taken as given.
+    weight that of the whole row. Any penalty stays as it is.
 
     Args:
         fit: from `fit`, or from `load` with its data.
@@ -54,7 +54,7 @@ def influence(fit: Fit, *, by: str = "subject", standardize: bool = False) -> pd
         >>> data, model, fit = jm.datasets.pbc_example()
         >>> moves = jm.influence(fit, standardize=True)["event:age"]
         >>> int(moves.abs().idxmax()), round(float(moves.abs().max()), 1)
-        (253, 0.7)
+        (253, 0.9)
     """
     choose("by", by, ("subject", "cluster"))
     problem, settings = as_fitted(fit, "the subjects' influence")
@@ -66,8 +66,6 @@ def influence(fit: Fit, *, by: str = "subject", standardize: bool = False) -> pd
         maximum = fit._maximum
         own = sensitivity(as_maximised(problem, settings, maximum), settings, maximum, HOST)
         weights, moves = problem._weights[:, None], own.scores @ own.inverse
-        if settings.se == "sandwich":  # a penalty is then set against the mean weight
-            moves -= (weights * moves).sum(0) / weights.sum()
         moves = moves @ maximum.coordinates.linearise(maximum.free)[1].T
         moves = moves * weights if problem.sampled or by == "cluster" else moves
         moves = np.where(np.isnan(fit._se), np.nan, moves)

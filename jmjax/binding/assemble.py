@@ -92,7 +92,7 @@ def _idle_multipliers(
         copies = layout.match(registry.names[place])
         alone = all(source[k] >= 0 and np.sum(source == source[k]) == 1 for k in copies)
         scaled = weights & set(layout.match([registry.names[k] for k in own]))
-        if scaled and alone and not penalised & set(copies):
+        if scaled and alone:
             held[registry.names[place]] = 1.0
     return held
 

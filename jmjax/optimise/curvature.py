@@ -76,6 +76,7 @@ class Differences(NamedTuple):
         long = 0.1 if near_normal else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
         smooth = near_normal or objective.takes_an_anchor
         noisy = (objective.dtype != np.float64) | (not smooth) & (error > NOISY)
+        noisy |= objective.problem._has_network  # whose activation may have a corner
         return cls.none(objective)._replace(
             directions=inverse_root(metric),
             lengths=xp.asarray([1e-4, long, -long], objective.dtype),

@@ -12,6 +12,7 @@ from jmjax.optimise.curvature import Curvature, Differences
 from jmjax.optimise.limits import LIMITS, Limits
 from jmjax.optimise.refine import Error, Refinement
 from jmjax.passes.objective import Evaluation
+from jmjax.passes.problem import Problem
 
 
 class Goal(NamedTuple):
@@ -28,8 +29,10 @@ class Goal(NamedTuple):
     def within(self, **limits: float) -> "Goal":
         return self._replace(limits=self.limits._replace(**limits))  # type: ignore[arg-type]
 
-    def in_precision(self, dtype: np.dtype) -> "Goal":
-        least = 0 if dtype == np.float64 else self.limits.single_slack
+    def suited(self, problem: Problem) -> "Goal":
+        """Rounding blurs the top in single precision, and so may the corners of a network."""
+        least = 0 if problem.dtype == np.float64 else self.limits.single_slack
+        least = max(least, self.limits.network_slack * problem._has_network)
         return self.within(slack=max(self.limits.slack, least))
 
 

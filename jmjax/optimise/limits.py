@@ -7,6 +7,7 @@ class Limits(NamedTuple):
     # When a fit has ended.
     slack: float = 0.01  # how far from the top it may be
     single_slack: float = 0.03  # the least that single precision can tell
+    network_slack: float = 0.2  # likewise with a penalised network
     bending: float = 3.0  # within this of a singular covariance, it must be ten times nearer
     tolerance: float = 0.005  # of the integration: in the log-likelihood, and in any estimate
     standard_errors: float = 0.015  # their relative error, where finer rules check them

@@ -20,7 +20,7 @@ from jmjax.passes.objective import COSTLY, Objective
 
 def find_maximum(objective: Objective, goal: Goal) -> Maximum:
     """Fit. It has converged if it ends within the goal's slack of a proper maximum."""
-    goal = goal.in_precision(objective.dtype)
+    goal = goal.suited(objective.problem)
     state = driver.init(objective, goal)
     while True:
         state = driver.drive(objective, goal, state)

@@ -39,7 +39,7 @@ def find_maxima(
         objective = objective_of(cohort)
         pairs = zip(objective.batches, prepared, strict=True)
         objective.batches = [batch._replace(prepared=own) for batch, own in pairs]
-        new = driver.step(objective, goal.in_precision(objective.dtype), state, informs)
+        new = driver.step(objective, goal.suited(objective.problem), state, informs)
         return jax.tree.map(lambda a, b: jnp.where(driver.done(state), a, b), state, new)
 
     def turn(states: State) -> State:
@@ -52,9 +52,7 @@ def find_maxima(
 
     def end(cohort: PyTree, state: State) -> Maximum:
         def judged(problem: Problem) -> Maximum:
-            return judge(
-                settings.to_climb(problem, TRACED), goal.in_precision(problem.dtype), state
-            )
+            return judge(settings.to_climb(problem, TRACED), goal.suited(problem), state)
 
         return at_unit_weight(problem_of(cohort), settings.se, judged)
 

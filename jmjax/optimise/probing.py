@@ -53,7 +53,7 @@ def probes_for(objective: Objective, goal: Goal, state: State, shape: Curvature)
     doubtful = (shape.values < LITTLE_INFORMATION) & ~flat
     # A ridge bounds a network's weights, though they need not be identified or near to quadratic.
     if (bounded := objective.problem.penalties.in_networks(objective.problem.coordinates)).any():
-        sound = shape.share_of(bounded, state.reference) > 0.5
+        sound = shape.share_of(bounded, state.reference) > 0.05
         flat, doubtful = flat & ~sound, doubtful & ~sound
     doubtful = xp.repeat(doubtful, 2)
     steps = (PROBE * shape.axes / xp.sqrt(xp.abs(shape.values))).T

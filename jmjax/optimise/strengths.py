@@ -20,6 +20,7 @@ from jmjax.optimise.verdict import Maximum, Status
 from jmjax.passes.problem import Problem, with_start
 
 MOST_ROUNDS, UPDATES = 40, 40
+MOST_FAILURES = 4  # the early rounds, whose fits may fail for want of a stronger penalty
 WIDEST = 20.0  # the factor by which a strength may change in one round
 NEGLIGIBLE = 0.002  # degrees of freedom, with which a strength is as good as infinite
 SETTLED = 0.02  # a change in the estimates, in standard errors, or in the degrees of freedom
@@ -60,6 +61,7 @@ def choosing_strengths(
         better = xp.where(last.number < 8, better, xp.sqrt(better * last.strengths))
         initial = with_start(problem, layout.unpack(found.params)).initial.astype(problem.dtype)
         going = (change > SETTLED) & xp.all(xp.isfinite(initial))
+        going &= (found.status == int(Status.CONVERGED)) | (last.number < MOST_FAILURES)
         return Round(last.number + 1, initial, better.astype(problem.dtype), found, going)
 
     start = xp.asarray(problem.initial), xp.asarray(problem.penalties.strengths, problem.dtype)

@@ -86,7 +86,7 @@ class Maximum(NamedTuple):
     levels: Levels
     modes: Modes | Any  # None after loading
     strengths: Array | None = None  # of the penalties' terms, if the fit chose any
-    # The variance that stands for the bias of those penalties. `inverse` has it, and a sandwich not.
+    # The variance that stands for those penalties' bias. `inverse` has it, and a sandwich not.
     smoothing: FreeMatrix | None = None
 
     @property

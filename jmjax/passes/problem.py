@@ -111,6 +111,10 @@ class Problem(Record):
         return "sandwich" if self._is_clustered or self.sampled else "observed"
 
     @property
+    def _has_network(self) -> bool:
+        return bool(self.penalties.in_networks(self.coordinates).any())
+
+    @property
     def _is_clustered(self) -> bool:
         return any(group.carries(CLUSTER) for group in self.groups)
 

@@ -53,7 +53,7 @@ class Bootstrap(NamedTuple):
         >>> import jmjax as jm
         >>> data, model, fit = jm.datasets.pbc_example()
         >>> jm.bootstrap(jax.random.key(0), fit, replicates=4).draws.shape
-        (4, 11)
+        (4, 13)
     """
 
     table: pd.DataFrame

@@ -167,6 +167,7 @@ def called(name, case):
         "calibration": dict(groups=2),
         "state_probabilities": dict(landmark=known["landmark"]),
         "cross_predict": dict(folds=2),
+        "bootstrap": dict(replicates=3),
         "transition_check": dict(times=known["times"]),
         "prevalence_check": dict(times=known["times"]),
         "predict_states": dict(landmark=known["landmark"]),
@@ -195,6 +196,8 @@ def numbers(name, result, case):
     frame = {
         "fit": lambda: result.table,
         "sample": lambda: result.table[["mean", "sd"]],
+        "bootstrap": lambda: result.table,
+        "influence": lambda: result.sort_index().reset_index(),
         "study": lambda: result.estimate,
         "simulate": lambda: result.events.stop - case.origin,
         "prepare": lambda: [len(result.names)],
@@ -226,6 +229,10 @@ def by_chance(name, make, first, second):
         return first["mean"] / first["sd"], second["mean"] / first["sd"], 0.7
     if make not in REGROUPED:
         return None
+    if name == "bootstrap":
+        return first["estimate"], second["estimate"], 0.003
+    if name == "influence" and make is doubled_within_a_cluster:  # each twin has half of it
+        return first.iloc[:, 1:], 2 * second.iloc[:, 1:], 0.003
     if name == "residuals":
         return *(x[["time", "observed", "marginal_standardised"]] for x in (first, second)), 0.002
     if name == "cross_predict":

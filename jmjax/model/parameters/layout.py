@@ -219,7 +219,8 @@ class Layout:
         found: list[int] = []
         stems = [split_class(name)[0] for name in self.names]
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
-            if own := [x for name, x in self.wholes if pattern in (name, split_class(name)[0])]:
+            own = [x for name, x in self.wholes if pattern in (name, split_class(name)[0])]
+            if own and pattern not in stems and pattern not in self._positions:
                 found += [k for place in own for k in _within(place)]
                 continue
             if pattern in stems and pattern not in self._positions:

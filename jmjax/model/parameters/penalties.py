@@ -94,7 +94,7 @@ class Smooth(Penalty):
 
 
 class Penalties(Record):
-    """A model's penalties together: strengths · (rows · parameters)² / 2 + lasso · |coordinates|."""
+    """All the penalties: strengths · (rows · parameters)² / 2 + lasso · |coordinates|."""
 
     rows: Float[Array, "terms parameters"] | None = None
     strengths: Float[Array, " terms"] | None = None
