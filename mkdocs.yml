@@ -64,6 +64,7 @@ nav:
   - Going further:
       - Your own likelihood: custom.md
       - The pure functions: pure.md
+      - Networks, gradients and larger models: composing.md
   - Reference:
       - The public names: api.md
       - Data: reference/data.md

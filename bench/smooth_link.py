@@ -1,6 +1,6 @@
 """The coverage of a changing link whose smoothness is chosen, and a bootstrap's time.
 
-Usage: python bench/smooth_link.py {curved,flat,bootstrap} [--replicates N] [--order K]
+Usage: python bench/smooth_link.py {fading,bump,flat,bootstrap} [--replicates N] [--order K]
 """
 
 import argparse
@@ -14,13 +14,19 @@ import pandas as pd
 import jmjax as jm
 
 TIMES = np.linspace(0.25, 5.75, 12)
+# The true link is 0.5 and a multiple of a curve: its formula, its values, and that multiple.
+CURVES = {
+    "fading": ("exp(-t / 2)", np.exp(-TIMES / 2), 0.8),
+    "bump": ("exp(-(t - 3)^2 / 2)", np.exp(-((TIMES - 3) ** 2) / 2), 0.8),
+    "flat": ("t", TIMES, 0.0),
+}
 
 
-def coverage(height: float, replicates: int, order: int) -> None:
-    """The true link is 0.5 + height exp(-(t - 3)² / 2)."""
-    marker, bump = jm.Marker("y ~ t"), "I(exp(-(t - 3)^2 / 2))"
+def coverage(case: str, replicates: int, order: int) -> None:
+    formula, shape, height = CURVES[case]
+    marker = jm.Marker("y ~ t")
     true = jm.Model(
-        marker, jm.Hazard("~ 1", jm.Exponential(), [jm.Value(), jm.Value(by=f"0 + {bump}")])
+        marker, jm.Hazard("~ 1", jm.Exponential(), [jm.Value(), jm.Value(by=f"0 + I({formula})")])
     )
     simulator = jm.Simulator(
         true, lambda _: jm.Design(jnp.arange(6.0), jnp.full(800, 6.0)), time="t"
@@ -29,7 +35,7 @@ def coverage(height: float, replicates: int, order: int) -> None:
     basis = "0 + bs(t, knots=c(1, 2, 3, 4, 5), Boundary.knots=c(0, 6), intercept=TRUE)"
     hazard = jm.Hazard("~ 1", jm.Exponential(), jm.Value(by=basis))
     model, rows = jm.Model(marker, hazard, penalty=jm.Smooth("event:value*", order=order)), []
-    wanted = 0.5 + height * np.exp(-((TIMES - 3) ** 2) / 2)
+    wanted = 0.5 + height * shape
     for k in range(replicates):
         fit = jm.fit(model, simulator.data(simulator(jax.random.key(k), truth)))
         curve = jm.link_curve(fit, TIMES)
@@ -50,7 +56,7 @@ def bootstrap(replicates: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=["curved", "flat", "bootstrap"])
+    parser.add_argument("case", choices=[*CURVES, "bootstrap"])
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--order", type=int, default=2)
     arguments = parser.parse_args()
@@ -58,4 +64,4 @@ if __name__ == "__main__":
     if arguments.case == "bootstrap":
         bootstrap(arguments.replicates or 1000)
     else:
-        coverage(0.8 * (arguments.case == "curved"), arguments.replicates or 100, arguments.order)
+        coverage(arguments.case, arguments.replicates or 100, arguments.order)

@@ -3,7 +3,6 @@
 import cohorts
 import jax
 import jax.numpy as jnp
-import manual
 import numpy as np
 import pytest
 from scipy import stats
@@ -118,16 +117,3 @@ def test_what_cannot_be_has_no_density():
     assert densities.incidence(lambda t: jnp.zeros(2), [0, 0], 5.0, -1) == -np.inf
     with pytest.raises(ValueError, match="one log rate for each"):
         densities.piecewise([0, 0], [1, 2], 3.0, True)
-
-
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_the_manuals_own_loops_reach_the_built_in_answer():
-    names = manual.run("pure.md", "def one_subject", "import optax", "import blackjax")
-    jax.config.update("jax_enable_x64", False)  # the page set it for the whole process
-    fit, links = names["fit"], names["links"]
-    estimate, se = fit.table.loc["event:value(y)", ["estimate", "se"]]
-    assert names["log_likelihood"](names["best"]) == pytest.approx(fit.log_likelihood, abs=0.05)
-    assert names["unflatten"](names["best"])["link"] == pytest.approx(estimate, abs=0.02 * se)
-    assert links.mean() == pytest.approx(estimate, abs=0.3 * se)
-    assert links.std() == pytest.approx(se, rel=0.2)

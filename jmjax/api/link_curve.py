@@ -49,7 +49,8 @@ def link_curve(
     grid, names, classes = check_times(times, None), joint.one_class.layout.names, joint.classes
     curves: dict[str, Array] = {}  # [times, one class's parameters]
     for feature in joint.events.hazards.proportional.features:
-        columns, endings = np.ones((1, len(grid))), [""]
+        columns: Array = np.ones((1, len(grid)))
+        endings = [""]
         if (by := feature.by) is not None:
             columns = by(grid, _coded(fit, by.columns, covariates or {}))
             endings = [f":{term}" for term in by.names]
@@ -58,9 +59,9 @@ def link_curve(
                 name = names[k].removesuffix(endings[j])
                 curves.setdefault(name, np.zeros((len(grid), len(names))))[:, k] += columns[j]
 
-    def at(params: Mapping[str, float], t: float) -> dict[str, float]:
+    def at(params: Mapping[str, float], t: float) -> dict[str, Array]:
         vector, j = np.array(list(params.values())), np.searchsorted(grid, t, sorter=order)
-        found = {}
+        found: dict[str, Array] = {}
         for name, weights in curves.items():
             if classes is None or not classes.varies[weights.any(0)].any():
                 own = vector if classes is None else classes.vectors(vector)[0]
@@ -78,7 +79,8 @@ def _coded(fit: Result, needed: set[str], given: Mapping[str, Hashable]) -> dict
     if missing := sorted(needed - set(given)):
         raise ValueError(f"A link changes with {few(missing)}. Give each a value in covariates=.")
     assert fit._bound.schema is not None
-    factors, values = fit._bound.schema.coding.factors, {}
+    factors = fit._bound.schema.coding.factors
+    values: dict[str, Array] = {}
     for name in needed:
         value = given[name]
         if labels := factors.get(name):

@@ -50,9 +50,9 @@ def with_classes(density: Density, spec: Classes, terms: Regressors) -> Density:
         effects, rows = (placed, own) if square == within.effects else (effects, rows)
     for name, place in within.wholes:
         differs = varies[list(positions(((name, place),)))].any()
-        for g, own in enumerate(places.tolist()[: spec.count if differs else 1], 1):
-            whole = in_class(name, g) if differs else name
-            registry.wholes.append((whole, moved(place, own.__getitem__)))
+        for g, vector in enumerate(places.tolist()[: spec.count if differs else 1], 1):
+            label = in_class(name, g) if differs else name
+            registry.wholes.append((label, moved(place, vector.__getitem__)))
     registry.in_modules = np.unique(places[:, list(within.in_modules)]).tolist()
     layout = registry.layout(effects)
     labels = [""] * len(effects)

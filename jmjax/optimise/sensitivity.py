@@ -42,7 +42,7 @@ def sensitivity(
     objective = settings.objective(problem, backend).anchored(free)
     rows, modes = objective.rows, objective.first_modes() if found.modes is None else found.modes
     # The fit did not refine the rules of those who had no weight.
-    levels = xp.where(abs(rows.weight) <= TINY, xp.max(found.levels), found.levels)
+    levels = xp.where(xp.abs(rows.weight) <= TINY, xp.max(found.levels), found.levels)
     finer = xp.minimum(levels + 1, objective.quadrature.finest).astype(np.int32)
     if objective.gives_information:
         at, information = objective.informed(free, finer, modes, xp.max(finer))

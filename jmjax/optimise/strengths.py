@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jmjax.numerics.arrays import Array, Flag, FreeVector, Index
-from jmjax.numerics.backend import HOST, Backend
+from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Index
+from jmjax.numerics.backend import HOST, Backend, namespace
 from jmjax.optimise.verdict import Maximum, Status
 from jmjax.passes.problem import Problem, with_start
 
@@ -24,6 +24,7 @@ MOST_FAILURES = 4  # the early rounds, whose fits may fail for want of a stronge
 WIDEST = 20.0  # the factor by which a strength may change in one round
 NEGLIGIBLE = 0.002  # degrees of freedom, with which a strength is as good as infinite
 SETTLED = 0.02  # a change in the estimates, in standard errors, or in the degrees of freedom
+FACTORS = 2.0 ** np.arange(-30, 12, 0.5)  # on a strength, over which it is averaged
 
 Strengths = Float[Array, " terms"]
 
@@ -78,7 +79,43 @@ def choosing_strengths(
     return found._replace(
         status=xp.where(unsettled, int(Status.STEP_LIMIT), found.status),
         smoothing=found.inverse @ (rows.T * weights @ rows) @ found.inverse,
+        choosing=_variance_of_choosing(problem, found),
     )
+
+
+def _projection(rows: Float[Array, "terms coordinates"]) -> Float[Array, "terms terms"]:
+    """Its diagonal has each term's share of the rank of the penalties together."""
+    xp = namespace(rows)
+    rows = rows / xp.sqrt(xp.sum(rows**2, 0) + 1e-30)
+    return rows @ xp.linalg.pinv(rows, 1e3 * np.finfo(rows.dtype).eps)
+
+
+def _variance_of_choosing(problem: Problem, found: Maximum) -> FreeMatrix:
+    """What the estimates' mean squared error gains if each strength in turn is averaged over.
+
+    That is on the quadratic model, which does not describe a network's weights. The prior is
+    uniform in the degrees of freedom.
+    """
+    xp, penalties, total = namespace(found), problem.penalties, 0 * found.inverse
+    assert penalties.rows is not None and found.strengths is not None
+    root = xp.sqrt(found.strengths)
+    rows = root[:, None] * penalties.in_coordinates(problem.coordinates)
+    spread = penalties.shrinkage(problem.coordinates, found.inverse, found.strengths)
+    values, projection = root * (penalties.rows @ found.params), _projection(rows)
+    factors = FACTORS[FACTORS > 100 * np.finfo(root.dtype).eps, None].astype(root.dtype)
+    for own in (slice(*x[1:]) for x in penalties.chosen if not problem._has_network):
+        shrunk, axes = xp.linalg.eigh(spread[own, own])
+        ranks = xp.linalg.eigvalsh(projection[own, own])
+        z, moves = values[own] @ axes, axes.T @ rows[own] @ found.inverse
+        after, before = (1 + xp.clip(x, 0, 1) * (factors - 1) for x in (shrunk, ranks))
+        pull = (factors - 1) / after
+        logs = xp.sum(xp.log(before / after) - pull * z**2, 1) / 2
+        degrees = factors[:, 0] * xp.sum(ranks / before - shrunk / after, 1)
+        weights = xp.exp(logs - xp.max(logs)) * xp.abs(xp.gradient(degrees))
+        weights = weights / (xp.sum(weights) + 1e-30)
+        inner = (pull * z).T * weights @ (pull * z) + xp.diag(xp.maximum(-weights @ pull, 0))
+        total += moves.T @ inner @ moves
+    return total
 
 
 def _improved(problem: Problem, backend: Backend, found: Maximum) -> tuple[Strengths, Array]:
@@ -95,9 +132,7 @@ def _improved(problem: Problem, backend: Backend, found: Maximum) -> tuple[Stren
         """With each chosen strength times a factor: degrees of freedom, values and covariance."""
         scale = 1 + (factors - 1) @ members
         solved = xp.linalg.solve(unit + spread * (scale - 1), xp.column_stack([values, spread]))
-        own = xp.sqrt(scale)[:, None] * rows
-        own = own / xp.sqrt(xp.sum(own**2, 0) + 1e-30)
-        ranks = xp.sum(own * xp.linalg.pinv(own, 1e3 * np.finfo(old.dtype).eps).T, 1)
+        ranks = xp.diagonal(_projection(xp.sqrt(scale)[:, None] * rows))
         return members @ (ranks - scale * xp.diagonal(solved[:, 1:])), solved[:, 0], solved[:, 1:]
 
     def update(_: Index, factors: Array) -> Array:

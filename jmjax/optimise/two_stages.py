@@ -88,7 +88,8 @@ def _together(problem: Problem, early: Chosen, first: Maximum, second: Maximum) 
     if problem.penalties.chosen:
         own = xp.any(problem.penalties.in_coordinates(problem.coordinates) * early, 1)
         strengths = xp.where(own, first.strengths, second.strengths)
-        first = first._replace(strengths=strengths, smoothing=matrix("smoothing"))
+        variances = matrix("smoothing"), matrix("choosing")
+        first = first._replace(strengths=strengths, smoothing=variances[0], choosing=variances[1])
     return first._replace(
         coordinates=closed(problem).coordinates,
         log_likelihood=unknown,

@@ -88,6 +88,7 @@ class Maximum(NamedTuple):
     strengths: Array | None = None  # of the penalties' terms, if the fit chose any
     # The variance that stands for those penalties' bias. `inverse` has it, and a sandwich not.
     smoothing: FreeMatrix | None = None
+    choosing: FreeMatrix | None = None  # the variance that comes from not knowing their strengths
 
     @property
     def params(self) -> Array:
@@ -99,10 +100,10 @@ class Maximum(NamedTuple):
         return self.boundary.any() & (self.status == int(Status.CONVERGED))
 
     def covariance(self, se: str) -> Array:
-        if se != "sandwich":
-            return self.inverse
-        robust = self.inverse @ self.outer @ self.inverse
-        return robust if self.smoothing is None else robust + self.smoothing
+        own = self.inverse @ self.outer @ self.inverse if se == "sandwich" else self.inverse
+        if self.smoothing is None or self.choosing is None:
+            return own
+        return own + self.choosing + self.smoothing * (se == "sandwich")
 
 
 def judge(objective: Objective, goal: Goal, state: State) -> Maximum:

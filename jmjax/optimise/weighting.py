@@ -37,8 +37,8 @@ def at_unit_weight(problem: Problem, se: str, solve: Callable[[Problem], Maximum
         return solve(problem)
     problem, scale = with_unit_weight(problem, se)
     xp, found = namespace(problem.groups), solve(problem)
-    if found.strengths is not None and se != "sandwich":
-        found = found._replace(strengths=found.strengths * scale)
+    if found.strengths is not None and found.choosing is not None and se != "sandwich":
+        found = found._replace(strengths=found.strengths * scale, choosing=found.choosing / scale)
     return found._replace(
         log_likelihood=found.log_likelihood * scale,
         penalty=found.penalty * scale,

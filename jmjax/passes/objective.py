@@ -119,7 +119,8 @@ class Objective:
         self.dtype = problem.dtype
         self.batches: list[Batch] = []
         self._row_bytes, self._prepares_in_kernel = 0, False
-        rows_of_groups, designs, classes = [], [], problem.density.classes
+        rows_of_groups, classes = [], problem.density.classes
+        designs: list[Array] = []
         for group in problem.groups:
             signs, rows = zip(*problem.density.rows(group.subjects), strict=True)
             self._add(group, concatenate(rows), len(signs) * len(group))
@@ -398,7 +399,7 @@ class Objective:
         """The smooth penalty, or minus the log prior, with its gradient and rough curvature."""
         problem, penalties = self.problem, self.problem.penalties
         parts: Any = [self.xp.zeros((), self.dtype), 0.0, 0.0]
-        if penalties.rows is not None:
+        if penalties.rows is not None and penalties.strengths is not None:
             residual = penalties.rows @ problem.coordinates.natural(free)
             columns = penalties.in_coordinates(problem.coordinates)
             pull = penalties.strengths * residual

@@ -38,7 +38,7 @@ MAXIMUM = (
     "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat",
     "zeroed", "boundary", "status", "distance", "steps", "time_level", "levels",
 )  # fmt: skip
-CHOSEN = ("strengths", "smoothing")  # only if a penalty chose its strength
+CHOSEN = ("strengths", "smoothing", "choosing")  # only if a penalty chose its strength
 
 
 def encode_bound(bound: Bound) -> dict[str, Any]:
@@ -169,7 +169,7 @@ def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:
     if saved["unit"] is not None:
         shapes["unit"] = (len(bound.problem.names),)
     if chosen := CHOSEN * bool((penalties := bound.problem.penalties).chosen):
-        shapes |= dict(strengths=np.shape(penalties.strengths), smoothing=(size, size))
+        shapes |= dict.fromkeys(CHOSEN, (size, size)) | {"strengths": penalties.members.shape[1:]}
     check_shapes(saved, shapes)
     if len(levels) not in (bound.cohort.size, 2 * bound.cohort.size):
         raise Absurd(f"it claims {bound.cohort.size:,} subjects")

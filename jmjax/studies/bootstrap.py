@@ -125,8 +125,8 @@ def bootstrap(
             shown.update(len(found) - first)
         vectors, status = map(np.array, zip(*found, strict=True))
         sound = np.flatnonzero(status == Status.CONVERGED)
-        vectors = labelled(problem, fit._maximum, vectors[sound]) if len(sound) else ()
-        draws = pd.DataFrame(map(quantities, vectors), sound, estimate.index, float)
+        kept = labelled(problem, fit._maximum, vectors[sound]) if len(sound) else ()
+        draws = pd.DataFrame(map(quantities, kept), sound, estimate.index, float)
     failures = Counter(Status(k).name for k in status if k)
     return _result(estimate, draws, replicates, level, dict(failures))
 

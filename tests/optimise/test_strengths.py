@@ -1,5 +1,7 @@
 """Penalties that choose their own strength."""
 
+from dataclasses import replace
+
 import cohorts
 import jax
 import numpy as np
@@ -46,6 +48,21 @@ def test_the_strengths_maximise_the_exact_marginal_likelihood(tmp_path):
     assert str(jm.load(tmp_path / "fit.jm", model=LINEAR).summary()) == str(fit.summary())
     with pytest.raises(ValueError, match="RandomWalk"):
         jm.sample(jax.random.key(0), LINEAR, dict(x=X, y=Y))
+
+
+def test_the_errors_average_over_the_strength():
+    fit = jm.fit(replace(LINEAR, penalty=jm.Ridge("a")), dict(x=X, y=Y))
+    estimate, unit, terms = fit.table["estimate"].to_numpy(), np.diag([1.0] * 5 + [0] * 4), []
+    for strength in np.geomspace(1e-4, 1e4, 400):
+        covariance = np.linalg.inv(X.T @ X + strength * unit)
+        beta = covariance @ X.T @ Y
+        log = (beta @ X.T @ Y + np.linalg.slogdet(covariance)[1] + 5 * np.log(strength)) / 2
+        terms.append(
+            (log, np.trace(covariance @ X.T @ X), np.diag(covariance) + (beta - estimate) ** 2)
+        )
+    logs, degrees, squares = map(np.array, zip(*terms, strict=True))
+    weights = np.exp(logs - logs.max()) * np.gradient(degrees)
+    np.testing.assert_allclose(fit.table["se"] ** 2, weights @ squares / weights.sum(), rtol=0.02)
 
 
 @pytest.mark.slow

@@ -359,7 +359,8 @@ class Registry:
 
     def layout(self, effects: Place = ()) -> Layout:
         parts: Any = self.names, self.kinds, self.matrices, self.simplexes, self.roles, effects
-        return Layout(*map(tuple, (*parts, self.wholes, self.in_modules)))
+        parts += self.wholes, self.in_modules
+        return Layout(*map(tuple, parts))
 
 
 def _taken_apart(value: PyTree, place_of: Callable[[str, Any, bool], Any]) -> Tree:

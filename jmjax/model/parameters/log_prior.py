@@ -118,7 +118,8 @@ class LogPrior(Record):
     @classmethod
     def for_maximum(cls, coordinates: Coordinates, given: Mapping[str, Any]) -> "LogPrior":
         """Of the priors that are given, and no defaults."""
-        parts, settings = [], []
+        parts = []
+        settings: list[dict[str, Array]] = []
         for prior, positions in _given(coordinates, given)[0]:
             own = {k: x for k, x in vars(prior).items() if k in SETTINGS and x is not None}
             settings.append({k: jnp.asarray(x, coordinates.held.dtype) for k, x in own.items()})

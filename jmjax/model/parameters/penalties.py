@@ -104,7 +104,9 @@ class Penalties(Record):
     covered: tuple[int, ...] = static(default=())  # the parameters that are under a ridge
 
     def value(self, params: Array, free: Array) -> Number:
-        ridge = 0 if self.rows is None else (params @ self.rows.T) ** 2 @ self.strengths / 2
+        ridge: Number = 0
+        if self.rows is not None and self.strengths is not None:
+            ridge = (params @ self.rows.T) ** 2 @ self.strengths / 2
         return ridge + (0 if self.lasso is None else namespace(free).abs(free) @ self.lasso)
 
     @property
@@ -174,14 +176,15 @@ def differences(layout: Layout, positions: Sequence[int], order: int) -> list[Ar
 def combine(penalties: Sequence[Penalty], coordinates: Coordinates) -> Penalties:
     """Their strengths may be traced."""
     layout, xp = coordinates.layout, namespace([each.strength for each in penalties])
-    rows, strengths, chosen, covered, lasso = [], [], [], [], None
+    rows: list[Array] = []
+    strengths, chosen, covered, lasso = [], [], [], None
     for penalty in penalties:
         positions, strength = layout.match(penalty.parameters), penalty.strength
         if bounded := [layout.names[k] for k in positions if layout.kinds[k] != Kind.REAL]:
             raise ValueError(f"Only coefficients can be penalised; leave out {bounded}.")
         if isinstance(penalty, Lasso):
             sources = [coordinates.source[k] for k in positions if coordinates.source[k] >= 0]
-            if sources and (is_traced(strength) or strength):
+            if sources and strength is not None and (is_traced(strength) or strength):
                 own = np.bincount(sources, minlength=coordinates.size) * 1.0 * strength
                 lasso = own if lasso is None else lasso + own
             continue
@@ -194,7 +197,8 @@ def combine(penalties: Sequence[Penalty], coordinates: Coordinates) -> Penalties
             if strength is None:
                 first, last = (layout.names[k] for k in np.flatnonzero(part.any(0))[[0, -1]])
                 name = f"{first} to {last}" if parts[1:] else ", ".join(listed(penalty.parameters))
-                chosen.append((name, sum(map(len, rows)), sum(map(len, rows)) + len(part)))
+                before = sum(len(each) for each in rows)
+                chosen.append((name, before, before + len(part)))
             rows.append(part)
             strengths.append(
                 xp.ones(len(part)) * (FIRST_STRENGTH if strength is None else strength)
