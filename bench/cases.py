@@ -56,6 +56,11 @@ def pbc_slope() -> Case:
     return _pbc(marker, jm.Hazard("~ drug + age", jm.BSpline([3, 6, 9]), BOTH))
 
 
+def pbc_serial() -> Case:
+    marker = jm.Marker("log(serBilir) ~ year", "~ year", serial="ou")
+    return _pbc(marker, jm.Hazard("~ I((age - 50) / 10)"))
+
+
 def pbc_competing() -> Case:
     causes = dict.fromkeys(["dead", "transplanted"], jm.Hazard("~ age"))
     marker = jm.Marker("log(serBilir) ~ year", "~ year")

@@ -18,10 +18,12 @@ from jmjax.api.jmfit.output import JMFit
 from jmjax.api.link_curve import link_curve
 from jmjax.api.marker_residuals import marker_check, residuals
 from jmjax.api.paths import Paths, predict_paths
+from jmjax.api.pooling import pool
 from jmjax.api.populations import population_states
 from jmjax.api.predict import predict_markers, predict_states
 from jmjax.api.predictive import predictive_check
 from jmjax.api.prevalence import prevalence_check
+from jmjax.api.proportionality import proportionality_check
 from jmjax.api.pure import log_integral, marginal_log_likelihood, maximize, prepare
 from jmjax.api.pure_forecasts import forecast_scores, marginal_states, state_probabilities
 from jmjax.api.sample import Posterior, sample
@@ -38,6 +40,7 @@ from jmjax.model.events.baselines import (
     Baseline,
     BSpline,
     Exponential,
+    Gompertz,
     Piecewise,
     Proportional,
     Weibull,
@@ -98,19 +101,20 @@ __all__ = [
     "Area", "BSpline", "Baseline", "Bernoulli", "Binomial", "Bootstrap", "Classes",
     "ConvergenceWarning", "Covariance", "Data", "DataError", "DataWarning", "Design", "Dirichlet",
     "Effects", "Estimate", "Exponential", "Family", "Fit", "Gamma", "GaussHermite", "Gaussian",
-    "HalfT", "Hazard", "ImportanceSampling", "Incidence", "Intensity", "InverseWishart", "JMFit",
-    "LKJ", "Laplace", "Lasso", "Likelihood", "Link", "Looks", "Marker", "Misclassification",
-    "Model", "NegativeBinomial", "NonlinearMarker", "Normal", "Paths", "Piecewise", "Poisson",
-    "Positive", "Posterior", "Predictor", "Probability", "Problem", "Proportional", "RandomWalk",
-    "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step", "StochasticGradient",
-    "StudentT", "Study", "Subject", "Term", "Trajectory", "TwoStage", "Value", "Visit", "Weibull",
-    "Whitened", "aalen_johansen", "bootstrap", "calibration", "compare", "compare_scores",
-    "cross_predict", "datasets", "densities", "derive", "fit", "forecast_scores", "influence",
-    "jmfit", "jmfit_table", "likelihood_ratio_test", "link_curve", "load", "log_integral",
-    "marginal_log_likelihood", "marginal_states", "marker_check", "martingale_residuals",
-    "maximize", "mean_trajectories", "overall_effect", "performance", "plot", "population_states",
-    "predict_markers", "predict_paths", "predict_states", "predictive_check", "prepare",
-    "prevalence_check", "residuals", "roc", "sample", "scenarios", "score", "search_c", "simulate",
-    "spells_from_long", "spells_from_visits", "spells_from_wide", "state_accuracy",
-    "state_probabilities", "study", "transition_check", "transition_table", "whiten",
+    "Gompertz", "HalfT", "Hazard", "ImportanceSampling", "Incidence", "Intensity", "InverseWishart",
+    "JMFit", "LKJ", "Laplace", "Lasso", "Likelihood", "Link", "Looks", "Marker",
+    "Misclassification", "Model", "NegativeBinomial", "NonlinearMarker", "Normal", "Paths",
+    "Piecewise", "Poisson", "Positive", "Posterior", "Predictor", "Probability", "Problem",
+    "Proportional", "RandomWalk", "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step",
+    "StochasticGradient", "StudentT", "Study", "Subject", "Term", "Trajectory", "TwoStage", "Value",
+    "Visit", "Weibull", "Whitened", "aalen_johansen", "bootstrap", "calibration", "compare",
+    "compare_scores", "cross_predict", "datasets", "densities", "derive", "fit", "forecast_scores",
+    "influence", "jmfit", "jmfit_table", "likelihood_ratio_test", "link_curve", "load",
+    "log_integral", "marginal_log_likelihood", "marginal_states", "marker_check",
+    "martingale_residuals", "maximize", "mean_trajectories", "overall_effect", "performance",
+    "plot", "pool", "population_states", "predict_markers", "predict_paths", "predict_states",
+    "predictive_check", "prepare", "prevalence_check", "proportionality_check", "residuals", "roc",
+    "sample", "scenarios", "score", "search_c", "simulate", "spells_from_long",
+    "spells_from_visits", "spells_from_wide", "state_accuracy", "state_probabilities", "study",
+    "transition_check", "transition_table", "whiten",
 ]  # fmt: skip

@@ -31,6 +31,11 @@ def limited():
     return cohorts.data(visits.assign(y=visits.y.clip(0.3), low=-1 * (visits.y < 0.3)), events)
 
 
+def drifting():
+    visits, events = cohorts.tables(SIZE)
+    return cohorts.data(visits.assign(y=visits.y + np.sin(visits.t + 2.4 * visits.id)), events)
+
+
 def grouped():
     visits, events = cohorts.tables(SIZE)
     return cohorts.data(visits.assign(y=visits.y + visits.t * (visits.id % 3 == 0)), events)
@@ -137,6 +142,11 @@ KINDS = {
     "A nonlinear marker": (
         jm.Model(jm.NonlinearMarker("y", curve, dict(level=0.0, gain=0.0), random="level"), HAZARD),
         plain,
+        {},
+    ),
+    "A marker with serial correlation": (
+        jm.Model(jm.Marker("y ~ t", serial="ou"), HAZARD, hold={"y:serial range": 1.0}),
+        drifting,
         {},
     ),
     "Markers alone": (jm.Model(jm.Marker("y ~ t + x"), None), plain, {}),

@@ -18,8 +18,18 @@ PUBLIC = {
     for name in owner.__all__
     if not inspect.ismodule(getattr(owner, name))
 }
-RESULTS = {"Fit", "Posterior", "JMFit", "Study", "Paths", "Problem", "Whitened", "Estimate"}
-DESCRIBED_BY_ATTRIBUTES = {"Status", "Subject", "Trajectory"}
+RESULTS = {
+    "Fit",
+    "Posterior",
+    "JMFit",
+    "Study",
+    "Paths",
+    "Problem",
+    "Whitened",
+    "Estimate",
+    "Bootstrap",
+}
+DESCRIBED_BY_ATTRIBUTES = {"Status", "Subject", "Trajectory", "Visit"}
 
 
 def read(path):

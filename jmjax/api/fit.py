@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from jmjax.api import decomposition, diagnosis
 from jmjax.api.classification import Classification
+from jmjax.api.ratios import Per, ratios_per
 from jmjax.api.result import Result
 from jmjax.binding.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
@@ -152,16 +153,19 @@ class Fit(Result):
         """
         return estimates.wald_table(self._layout, self._vector, self._se, level)
 
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The hazard ratio for one unit of each covariate and link.
+    def hazard_ratios(self, level: float = 0.95, *, per: Per = None) -> pd.DataFrame:
+        """The hazard ratio for a step in each covariate and link.
 
         Args:
             level: the coverage of the intervals.
+            per: the step, which is one unit by default. It is a number; or "sd" for one standard
+                deviation among those at risk, but 1 for a term that is 0 or 1; or a dict of those
+                by name or pattern.
 
         Returns:
-            A frame with the exponential of each one's coefficient, and the interval for that.
+            A frame with each ratio and its interval, and with `per`, the step.
         """
-        ratios = estimates.hazard_ratios(self._layout, self.intervals(level), "estimate")
+        ratios = ratios_per(self, self.intervals(level), "estimate", per)
         return ratios.assign(p=self.table["p"][ratios.index])
 
     def _parameter_draws(self, count: int, key: Key) -> Array:

@@ -229,9 +229,14 @@ def _marker_states(
     index = names.index(marker or names[0])
     choose("given", given or "latent", ("latent", "observed"))
     if given == "observed" and (
-        type(markers[index].family) is not Gaussian or markers[index].others
+        type(markers[index].family) is not Gaussian
+        or markers[index].others
+        or markers[index].serial
     ):
-        raise ValueError("given='observed' needs a Gaussian marker with one sigma for all.")
+        raise ValueError(
+            "given='observed' needs a Gaussian marker with one sigma for all, and no serial "
+            "process."
+        )
     if landmark is not None and given != "observed":
         raise ValueError("landmark goes with given='observed'.")
     inner = [f"[{a:g}, {b:g})" for a, b in itertools.pairwise(cuts)]

@@ -16,6 +16,7 @@ from jmjax.api import diagnosis
 from jmjax.api.arguments import check_chains, check_counts
 from jmjax.api.classification import Classification
 from jmjax.api.fit import refuse_start
+from jmjax.api.ratios import Per, ratios_per
 from jmjax.api.result import Result, evenly
 from jmjax.binding.bind import Bound, bind, warn_of_doubts
 from jmjax.errors import ConvergenceWarning, few
@@ -212,9 +213,9 @@ class Posterior(Result):
         index = estimates.parameter_index(self._layout.names)
         return pd.DataFrame(columns | dict(ess=ess, ess_tail=tail, rhat=rhat), index)
 
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """exp of each covariate's and link's coefficient: its median and its interval."""
-        return estimates.hazard_ratios(self._layout, self.intervals(level), "median")
+    def hazard_ratios(self, level: float = 0.95, *, per: Per = None) -> pd.DataFrame:
+        """As for a `Fit`: each ratio's median and its interval."""
+        return ratios_per(self, self.intervals(level), "median", per)
 
     def extend(
         self,

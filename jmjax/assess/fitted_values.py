@@ -12,6 +12,7 @@ from jmjax.forecast.population import normal_points
 from jmjax.integrate.chunks import among_all
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.joint import Joint
+from jmjax.model.markers import serial
 from jmjax.model.markers.marker import BoundMarker, Predicted, Visits
 from jmjax.model.markers.quantiles import shares_around
 from jmjax.model.parameters.layout import read
@@ -48,6 +49,8 @@ def _fitted(
     shared = read(marker.noise, params) | marker.recorded(visits).known
     means = np.asarray(marker.family.mean(shared | varying, predictors))
     variances = np.asarray(marker.family.variance(shared | varying, predictors)) + 0 * means
+    if marker.serial:
+        variances = variances + serial.covariance(shared, visits.times, visits.times)
     mean = np.average(means[1:], 0, weights)
     variance = np.average(variances[1:] + (means[1:] - mean) ** 2, 0, weights)
     at_own = Predicted(predictors[0], shared | take(varying, 0))
@@ -64,6 +67,14 @@ def _predictors(
     return jax.lax.map(lambda b: jax.vmap(one)(b, visits.times, visits.values), effects)
 
 
+@eqx.filter_jit
+def _serial_shares(
+    part: serial.SerialMarker, params: ParameterVector, effects: Array, series: serial.Series
+) -> Float[Array, "subjects visits"]:
+    """The chance of a lower measurement, given the effects and the earlier ones."""
+    return jax.scipy.special.ndtr(jax.vmap(partial(part.innovations, params))(effects, series))
+
+
 def _over_classes(
     joint: Joint, marker: BoundMarker, classes: list[InClass], group: Group
 ) -> Float[Array, "6 subjects visits"]:
@@ -73,8 +84,13 @@ def _over_classes(
     y, side = subjects.values[marker.name], _sides(subjects, marker)
     for each in classes:
         fitted, predicted = _fitted(joint, marker, each.params, subjects, each.effects[group.index])
-        plain = marker.is_plain_gaussian
-        shares = (0 * y, 0 * y) if plain else shares_around(marker.family, predicted, y, side)
+        shares = 0 * y, 0 * y
+        if isinstance(part := joint.markers.alone(marker), serial.SerialMarker):
+            series = part.prepare(subjects, TimeRule())
+            share = np.asarray(_serial_shares(part, each.params, each.effects[group.index], series))
+            shares = share, share
+        elif not marker.is_plain_gaussian:
+            shares = shares_around(marker.family, predicted, y, side)
         own.append(np.stack([*fitted[:2], *shares]) * each.posterior[group.index, None])
         marginal.append((*fitted[2:], each.prior[group.index, None]))
     mean = sum(share * level for level, _, share in marginal)

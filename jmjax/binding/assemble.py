@@ -23,8 +23,9 @@ from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.marker import BoundMarker
 from jmjax.model.markers.marker_set import Markers
 from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
-from jmjax.model.markers.nonlinear import CurvedMarker
+from jmjax.model.markers.nonlinear import CurvedMarker, Shift
 from jmjax.model.markers.ordinal import Ordinal
+from jmjax.model.markers.serial import first_guesses
 from jmjax.model.options import listed
 from jmjax.model.parameters import penalties
 from jmjax.model.parameters.coordinates import Coordinates, check_range
@@ -137,6 +138,8 @@ class Assembly:
         if isinstance(marker, CurvedMarker) and spec.name in self.learnt.guessers:
             guess = self.learnt.guessers[spec.name](marker, np.array(self.registry.start))
         own = {**family.parameters(guess.spread), **(guess.own or {})}
+        if serial := isinstance(spec, Marker) and spec.serial:
+            own |= first_guesses(serial, guess.spread, guess.memory)
         varying = {name: own.pop(name) for name in spec.predictors or ()}
         noise = self.registry.block(own, "marker", f"{spec.name}:")
         if marker.first == len(self.effects):
@@ -148,6 +151,7 @@ class Assembly:
         return replace(
             marker,
             noise=noise,
+            serial=bool(serial),
             censored=spec.censoring is not None,
             varying=tuple(zip(varying, (x.kind for x in starts), strict=True)),
             others=tuple(map(self.other, spec._others, starts)),
@@ -188,13 +192,22 @@ class Assembly:
                 )
             return replace(other, **common | dict(first=other.first, borrows=True))
         given = [p if isinstance(p, Real) else Real(p) for p in spec.parameters.values()]
+        block, shifts = self.registry.block(spec.parameters, "marker", f"{spec.name}:"), []
+        for name in spec.formulas or ():
+            terms = self.learnt.terms[f"shift {spec.name}:{name}"]
+            places = (
+                self.registry.scalar(f"{spec.name}:{name}:{x}", "marker") for x in terms.names
+            )
+            shifts.append(Shift(name, terms, tuple(places)))
+        read = sorted(set().union(*(each.terms.columns for each in shifts)) - set(spec.columns))
         return CurvedMarker(
             **common,
             effects=listed(spec.random),
             individual=spec.individual,
-            block=self.registry.block(spec.parameters, "marker", f"{spec.name}:"),
+            block=block,
             kinds=tuple(parameter.kind for parameter in given),
-            covariates=tuple(spec.columns),
+            covariates=(*spec.columns, *read),
+            shifts=tuple(shifts),
         )
 
     def square(self, owner: str, form: str, effects: tuple[str, ...], guess: Array) -> Array:

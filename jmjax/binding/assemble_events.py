@@ -135,7 +135,9 @@ class EventAssembly:
             features.append(found)
         labels = link.labels(marker.name, marker.effects)
         if found[1].by is not None:
-            labels = [f"{label}:{term}" for label in labels for term in found[1].by.names]
+            # No formula gives a term that is blank or in angle brackets: see `drifting.py`.
+            endings = [term if term[:1] in "<" else f":{term}" for term in found[1].by.names]
+            labels = [label + ending for label in labels for ending in endings]
         found[2][k] = [self.registry.scalar(f"{owner}:{label}", "link") for label in labels]
         for place in found[2][k][:: 1 if found[1].by is None else len(found[1].by)]:
             self.registry.multipliers[place] = positions(found[1].block)

@@ -87,7 +87,8 @@ class Bound:
         return {
             key: terms
             for key, terms in self.learnt.terms.items()
-            if key in wanted or key.startswith(("hazard", "strata"))
+            if key in wanted
+            or key.startswith(("hazard", "strata", *(f"shift {x}:" for x in model._owners)))
         }
 
     def schema_for(self, model: Model | Likelihood) -> Schema:

@@ -12,6 +12,8 @@ from jmjax.model.events.links import Slope
 from jmjax.model.events.misclassified import VERIFIED
 from jmjax.model.joint import Joint
 from jmjax.model.markers.linear import LinearMarker
+from jmjax.model.markers.marker_spec import Marker
+from jmjax.model.markers.nonlinear import CurvedMarker
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.regressors import Regressors
@@ -76,6 +78,10 @@ def check_follow_up(model: Model, records: Records) -> None:
                 f"where a {type(each.baseline).__name__} hazard is 0 or infinite",
                 "Give it another baseline or the forward clock, or separate the times.",
             )
+    for marker in (x for x in model._markers if isinstance(x, Marker) and x.serial == "brownian"):
+        visits = records.at_visits().where(~np.isnan(records.responses[marker.name]))
+        remedy = "A Brownian process starts at time 0: shift the times, or use serial='ou'."
+        visits.refuse(visits.time < 0, marker.name, "is measured at a negative time", remedy)
     from_zero = {
         k: f"A {type(each.baseline).__name__} baseline starts at 0: shift the times, or choose "
         "another baseline."
@@ -111,6 +117,15 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
         columns = _membership(classes.terms, records)
         independent(list(classes.terms.names), columns, keep, "events", "membership")
     for owner, marker in ((m, each) for m in joint.markers.members for each in (m, *m.others)):
+        if isinstance(marker, CurvedMarker) and marker.shifts:
+            sample = visits.where(~np.isnan(records.responses[owner.name]))
+            for shift in marker.shifts:
+                columns = np.vstack([0 * sample.time + 1, checked_columns(shift.terms, sample)])
+                keep = loose[[dict(marker.block)[shift.name], *shift.places]]
+                if not marker.borrows:
+                    independent(
+                        [shift.name, *shift.terms.names], columns, keep, "visits", owner.name
+                    )
         if isinstance(marker, LinearMarker):
             sample = visits.where(~np.isnan(records.responses[owner.name]))
             fixed, random = (checked_columns(t, sample) for t in (marker.fixed, marker.random))

@@ -22,6 +22,7 @@ class Guess(NamedTuple):
     covariance: Array
     spread: float  # of the errors
     own: Mapping[str, float] | None = None  # for the family's parameters, if not its own choice
+    memory: float = 1.0  # the time over which a serial process forgets
 
 
 def _solve(matrix: Array, right: Array) -> Array:
@@ -84,6 +85,17 @@ def mixed_model(fixed: Array, random: Array, y: Array, subject: Array) -> Guess:
     scores -= np.einsum("nqa,nq->an", cross[..., q:-1], mean)
     shift += _off_centre(scores / variance, weighted[:p, :p] / variance, columns[q:-1], firsts)
     return Guess(beta + shift, (covariance + covariance.T) / 2, np.sqrt(variance))
+
+
+def memory_of(residual: Array, time: Array, subject: Array, spread: float) -> float:
+    """From how alike neighbouring measurements are. If that says little, it is half of a typical
+    subject's span."""
+    if not (pairs := (np.diff(subject) == 0) & (np.diff(time) > 0)).any():
+        return 1.0
+    gaps, unlike = np.diff(time)[pairs], np.mean(np.diff(residual)[pairs] ** 2) / 2 / spread**2
+    if 0 < unlike < 0.5:
+        return float(np.median(gaps) / -np.log1p(-unlike))
+    return float(gaps.sum() / len(np.unique(subject)) / 2)
 
 
 def level_predictor(fixed: Array, random: Array) -> Guess:

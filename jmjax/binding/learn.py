@@ -8,7 +8,7 @@ import numpy as np
 
 from jmjax.binding.algebra import Formula
 from jmjax.binding.contrasts import Sample, bind_strata, bind_terms, checked_columns
-from jmjax.binding.guesses import Guess, curved_marker, level_predictor, mixed_model
+from jmjax.binding.guesses import Guess, curved_marker, level_predictor, memory_of, mixed_model
 from jmjax.binding.records import Records
 from jmjax.binding.responses import ordinal_key
 from jmjax.binding.schema import formulas
@@ -123,6 +123,11 @@ def designs(
                 formula = formula._replace(terms=((), *filter(None, formula.terms)))
                 return bind_terms(formula, measured.repeated(counts), coding, False)
             return bind_terms(formula, measured.repeated(counts), coding)
+        if kind == "shift":  # whose parameter is its intercept
+            name = max((x for x in model._owners if owner.startswith(f"{x}:")), key=len)
+            measured = visits.where(~np.isnan(records.responses[name])).repeated(counts)
+            formula = formula._replace(terms=((), *filter(None, formula.terms)))
+            return bind_terms(formula, measured, coding, False)
         if kind in ("report", "report-offset"):
             return bind_terms(formula, among(spells.status >= 0), coding)
         if kind == "membership":
@@ -176,7 +181,10 @@ def with_guesses(
             fixed, y = fixed[free], y - beta[~free] @ fixed[~free]
         levels = learnt.levels.get(spec.name)
         fixed = np.vstack([fixed, np.ones(len(y))]) if levels else fixed
-        guess = mixed_model(fixed, random, y, sample.table.subject[sample.rows])
+        guess = mixed_model(fixed, random, y, subject := sample.table.subject[sample.rows])
+        if spec.serial:
+            residual = y - guess.fixed @ fixed
+            guess = guess._replace(memory=memory_of(residual, sample.time, subject, guess.spread))
         if levels:
             beta[free] = guess.fixed[:-1]
             fitted = beta @ checked_columns(terms, sample)

@@ -14,7 +14,7 @@ from jmjax.model.events.graph import Graph
 from jmjax.model.events.intensity import columns_read
 from jmjax.model.expression import Tree
 from jmjax.model.markers.families import Family
-from jmjax.model.markers.marker_spec import Marker
+from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
 from jmjax.model.options import listed
 from jmjax.model.regressors import Regressors
 from jmjax.model.spec import Likelihood, Model
@@ -82,9 +82,9 @@ class Schema:
 def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
     """Every formula of a model, under the key that its design has in a saved file.
 
-    A key is a kind and an owner: "fixed", "random" or "marker-offset" and a marker; "hazard",
-    "strata" or "hazard-offset" and a transition; "by" and its text; "report", "report-offset" or
-    "membership".
+    A key is a kind and an owner: "fixed", "random" or "marker-offset" and a marker; "shift" and
+    a nonlinear marker's parameter; "hazard", "strata" or "hazard-offset" and a transition; "by" and
+    its text; "report", "report-offset" or "membership".
     """
     found: dict[str, Formula] = {}
 
@@ -107,6 +107,13 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
             name = marker.name
             add(f"fixed {name}", marker.formula.partition("~")[2], f"marker-offset {name}")
             add(f"random {name}", marker.random or "0")
+        for key, text in _shifts(marker).items():
+            add(key, text)
+            if any(map(expression.has_time, found[key].trees)):
+                raise ValueError(
+                    f"{text!r} cannot use {scope.time!r}: it is for a parameter of the trajectory. "
+                    "Put any change with time in the trajectory itself."
+                )
         for name, predictor in marker._others.items():
             add(f"fixed {name}", predictor.formula, f"marker-offset {name}")
             add(f"random {name}", predictor.random or "0")
@@ -129,6 +136,11 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
                 "its value at entry in a column of its own."
             )
     return found
+
+
+def _shifts(marker: Marker | NonlinearMarker) -> dict[str, str]:
+    own = {} if isinstance(marker, Marker) else marker.formulas or {}
+    return {f"shift {marker.name}:{name}": text for name, text in own.items()}
 
 
 def columns_of(trees: Iterable[Tree]) -> frozenset[str]:
@@ -180,7 +192,8 @@ def describe(
             needed = columns_of(of("fixed", "random", owner=marker.name))
         else:
             shared = marker.individual if isinstance(marker.individual, str) else ""
-            needed = trajectories.get(shared, frozenset(marker.columns))
+            read = columns_of(tree for key in _shifts(marker) for tree in trees[key])
+            needed = trajectories.get(shared, read.union(marker.columns))
         trajectories[marker.name] = needed
         needed |= columns_of(of("marker-offset", owner=marker.name))
         for name in marker._others:

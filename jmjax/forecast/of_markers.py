@@ -1,19 +1,22 @@
 """Quantities of the markers: their means, and the states into which their values divide people."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from jmjax.forecast.cases import Case
+from jmjax.forecast.cases import Case, Scatter
 from jmjax.forecast.grid import Splits
 from jmjax.forecast.of_states import StateChances
 from jmjax.forecast.quantity import AtPoints, LinearForm, Quantity, Reading
 from jmjax.integrate.chunks import among_all
 from jmjax.model.joint import Joint
 from jmjax.model.markers.marker import Predicted, Visits
+from jmjax.model.markers.serial import SerialMarker
 from jmjax.model.parameters.layout import read
 from jmjax.model.structure import ChunkVisits, side_by_side_in_memory
 from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector, Times
@@ -28,20 +31,38 @@ class MarkerMeans(Quantity):
     noisy: bool = static(default=False)  # whether a draw is of a measurement
 
     def _levels(
-        self, joint: Joint, params: ParameterVector, case: Case, b: EffectVector
-    ) -> list[Predicted]:
+        self, joint: Joint, params: ParameterVector, case: Case
+    ) -> Callable[[EffectVector, Key | None], list[Predicted]]:
+        """Given the effects. Any serial process is at its mean, or with a key, is drawn."""
         times = self.times + self.ahead * case.landmark
-        return joint.markers.predicted(params, b, times, case.covariates.at(times), False)
+        processes = {
+            part.marker.name: part.process(params, own, times)
+            for part, own in (() if isinstance(case.known, Scatter) else joint.each(case.known))
+            if isinstance(part, SerialMarker)
+        }
+
+        def at(b: EffectVector, key: Key | None) -> list[Predicted]:
+            found = joint.markers.predicted(params, b, times, case.covariates.at(times), False)
+            for k, marker in enumerate(joint.markers.members):
+                if marker.name in processes:
+                    mean, slopes, variance = processes[marker.name]
+                    level = found[k].predictor + mean + b @ slopes
+                    if key is not None:
+                        noise = jax.random.normal(jax.random.fold_in(key, 2**30 + k), mean.shape)
+                        level += jnp.sqrt(variance) * noise
+                    found[k] = found[k]._replace(predictor=level)
+            return found
+
+        return at
 
     def of_effects(self, joint: Joint, params: ParameterVector, case: Case) -> Reading:
-        return Reading(
-            lambda b: _as_columns(_expected(joint, self._levels(joint, params, case, b)))
-        )
+        levels = self._levels(joint, params, case)
+        return Reading(lambda b: _as_columns(_expected(joint, levels(b, None))))
 
     def drawn(
         self, joint: Joint, params: ParameterVector, case: Case, b: EffectVector, key: Key
     ) -> Array:
-        found = _expected(joint, levels := self._levels(joint, params, case, b))
+        found = _expected(joint, levels := self._levels(joint, params, case)(b, key))
         if self.noisy:
             pairs = zip(joint.markers.sample(key, params, levels), found, strict=True)
             found = [[drawn] if len(own) == 1 else own for drawn, own in pairs]

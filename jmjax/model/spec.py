@@ -113,8 +113,8 @@ class Model(Restrictions):
         plain = [m._is_plain_gaussian for m in self._markers if type(m.family) is Gaussian]
         if self.correlated_errors and (len(plain) < 2 or not all(plain)):
             raise ValueError(
-                "correlated_errors needs two or more Gaussian markers, none of them with censoring "
-                "or predictors."
+                "correlated_errors needs two or more Gaussian markers, none of them with "
+                "censoring, predictors or a serial process."
             )
         if isinstance(self.correlated_effects, str | list | tuple | set):
             set_fields(self, correlated_effects=self._groups(names))

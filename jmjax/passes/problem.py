@@ -18,6 +18,7 @@ from jmjax.model.parameters.coordinates import Coordinates, nan_if_impossible
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
 from jmjax.model.parameters.singular import eased
+from jmjax.model.regressors import Regressors
 from jmjax.model.subject import CLUSTER, WEIGHT, Subject
 from jmjax.numerics.arrays import Array, Number, Numbers, PyTree
 from jmjax.numerics.backend import concatenate, is_traced, namespace, take
@@ -140,7 +141,10 @@ class Problem(Record):
             **values: for each of some numeric columns that do not change with time, one number or
                 a value for each subject, in the order of `Data.ids`.
         """
-        groups = []
+        parts, groups = jax.tree.leaves(self.density, lambda x: isinstance(x, Regressors)), []
+        factors = {name for x in parts if isinstance(x, Regressors) for name, _ in x.levels}
+        if coded := sorted(factors & set(values)):
+            raise ValueError(f"{coded[0]!r} is a factor, so it cannot take other values.")
         for group in self.groups:
             if not isinstance(subjects := group.subjects, Subject):
                 raise TypeError("This problem was made from arrays. Prepare it from the new ones.")

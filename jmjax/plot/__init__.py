@@ -4,6 +4,7 @@ from jmjax.plot.of_checks import (
     marker_check,
     predictive_check,
     prevalence_check,
+    proportionality,
     residuals,
     transition_check,
 )
@@ -16,5 +17,6 @@ from jmjax.plot.of_studies import lollipop, nested_loop, zipper
 __all__ = [
     "baselines", "calibration", "classes", "estimates", "forest", "graph", "history",
     "lollipop", "marker_check", "nested_loop", "patient", "predictive_check", "prevalence_check",
-    "residuals", "roc", "scores", "states", "traces", "trajectories", "transition_check", "zipper",
+    "proportionality", "residuals", "roc", "scores", "states", "traces", "trajectories",
+    "transition_check", "zipper",
 ]  # fmt: skip

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api import check, marker_residuals
+from jmjax.api.fit import Fit
 from jmjax.api.prevalence import prevalence_check as prevalence_table
+from jmjax.api.proportionality import Drifts
 from jmjax.api.result import Result
 from jmjax.api.transition_check import transition_check as transition_table
 from jmjax.plot.shared import Axes, check_table, model_in, one_or_all, time_of
 from jmjax.report import charts
 from jmjax.report.charts import GREY, canvas, colour, finish
+from jmjax.report.progress import working
 from jmjax.tables.data import Data
 
 AXES_OF_CHECKS = {
@@ -210,4 +213,36 @@ def prevalence_check(
         charts.band(each, rows, "observed", GREY, "observed, with 95% band")
         each.plot(rows["time"], rows["expected"], color=colour(1), label="expected")
         finish(each, time_of(fit), "prevalence", f"State {state}", legend=not k)
+    return one_or_all(axes)
+
+
+def proportionality(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Draw each hazard's coefficients and links against time, with 95% bands.
+
+    A curve is a spline, one Newton step from the fit. The dotted line is the fit's constant.
+
+    Args:
+        fit: from `fit`, or from `load` with its data.
+        ax: matplotlib axes to draw on, one for each panel. The default is a new figure.
+
+    Returns:
+        The matplotlib axes, or an array of them if there are several panels.
+
+    Examples:
+        >>> import jmjax as jm
+        >>> data, model, fit = jm.datasets.pbc_example()
+        >>> axes = jm.plot.proportionality(fit)
+    """
+    with working("Checking proportionality"):
+        drifts = Drifts(fit, "spline")
+    axes, schema = canvas(ax, len(drifts.coefficients), size=(3.6, 2.7)), fit._bound.schema
+    for each, name in zip(axes, drifts.coefficients, strict=True):
+        charts.band(
+            each,
+            drifts.curve(name, np.linspace(drifts.span[0], drifts.span[1], 100)),
+            "estimate",
+            colour(0),
+        )
+        each.axhline(fit.params[name], color=GREY, ls=":")
+        finish(each, schema and schema.time, "coefficient", name)
     return one_or_all(axes)

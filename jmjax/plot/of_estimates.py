@@ -1,6 +1,6 @@
 """Plots of estimates, and of how they were reached."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from itertools import product
 
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.fit import Fit
+from jmjax.api.ratios import Per
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
 from jmjax.model.events.baselines import Baseline
 from jmjax.model.joint import Joint
-from jmjax.model.options import Names
+from jmjax.model.options import Names, choose
 from jmjax.model.parameters.layout import Block, read
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.keys import check_key
@@ -168,11 +169,19 @@ def _intervals(table: pd.DataFrame, keys: list[str], ax: Axes | None) -> Axes:
     return one_or_all(axes)
 
 
-def forest(fit: Fit | Posterior, *, ax: Axes | None = None) -> Axes:
-    """Draw the hazard ratios with their 95% intervals.
+def forest(
+    fit: Fit | Posterior,
+    *,
+    per: Per = None,
+    labels: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the hazard ratios with their 95% intervals, and write the numbers beside them.
 
     Args:
         fit: the result of `fit`, `sample` or `load`.
+        per: the steps, as for `Fit.hazard_ratios`.
+        labels: your own words for some coefficients, by name.
         ax: matplotlib axes to draw on, one for each panel. The default is a new figure.
 
     Returns:
@@ -183,10 +192,14 @@ def forest(fit: Fit | Posterior, *, ax: Axes | None = None) -> Axes:
         >>> data, model, fit = jm.datasets.pbc_example()
         >>> axes = jm.plot.forest(fit)
     """
-    ratios = fit.hazard_ratios()
+    ratios = fit.hazard_ratios(per=per)
     if not len(ratios):
         raise ValueError("This model has no covariate or link in its hazards.")
-    (axes,) = canvas(ax, size=(4.6, 0.9 + 0.22 * len(ratios)))
+    steps = ratios["per"] if "per" in ratios else pd.Series(1, ratios.index)
+    names = {name: name + f", per {x:.3g}" * (x != 1) for name, x in steps.items()}
+    for name in labels or ():
+        choose("A name in labels", name, list(names))
+    (axes,) = canvas(ax, size=(5.8, 0.9 + 0.22 * len(ratios)))
     rows = np.arange(len(ratios))[::-1]
     axes.hlines(rows, ratios["lower"], ratios["upper"], color=colour(0))
     axes.plot(ratios["hazard_ratio"], rows, "s", color=colour(0), ms=5)
@@ -194,9 +207,14 @@ def forest(fit: Fit | Posterior, *, ax: Axes | None = None) -> Axes:
     axes.set(
         xscale="log",
         yticks=rows,
-        yticklabels=map(plain, ratios.index),
+        yticklabels=map(plain, (names | dict(labels or {})).values()),
         ylim=(-0.6, len(rows) - 0.4),
     )
+    numbers = ratios[["hazard_ratio", "lower", "upper"]].itertuples(index=False)
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(rows, ["{:#.3g} ({:#.3g} to {:#.3g})".format(*each) for each in numbers])
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
     low, high = axes.get_xlim()
     if high < 100 * low:  # too narrow for the powers of 10 to make a scale
         from matplotlib.ticker import MaxNLocator

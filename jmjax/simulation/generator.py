@@ -162,7 +162,10 @@ class Generator(Record):
 
         markers = joint.markers.members
         predicted = joint.markers.predicted(params, b, blank.times, blank.at_visits())
-        drawn = joint.markers.sample(keys[2], params, predicted)
+        wandering = joint.markers.wandering(
+            jax.random.fold_in(keys[2], 2**31 - 2), predicted, blank.times
+        )
+        drawn = joint.markers.sample(keys[2], params, wandering)
         ends = dict(
             end=jnp.max(subject.stop), first=first_change(subject), censoring=stop, all=jnp.inf
         )

@@ -16,7 +16,7 @@ from jmjax.model import expression, spec
 from jmjax.model.classes import Classes
 from jmjax.model.events import baselines, links, polynomial
 from jmjax.model.events.event_spec import Hazard, Incidence, Misclassification
-from jmjax.model.markers import bounded, counts, families
+from jmjax.model.markers import bounded, counts, families, scaled_errors
 from jmjax.model.markers.marker_spec import FAMILIES, Marker, NonlinearMarker, Predictor
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.parameters import penalties, priors
@@ -64,6 +64,7 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "Misclassification": (Misclassification, ("verified", "formula", "impossible")),
     "Exponential": (baselines.Exponential, ()),
     "Weibull": (baselines.Weibull, ()),
+    "Gompertz": (baselines.Gompertz, ()),
     "Piecewise": (baselines.Piecewise, ("cuts", "pieces", "partition")),
     "BSpline": (baselines.BSpline, ("knots", "boundary")),
     "Proportional": (baselines.Proportional, ("to",)),
@@ -85,6 +86,8 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "Beta": (bounded.Beta, ()),
     "GammaFamily": (bounded.GammaFamily, ()),
     "TwoPart": (bounded.TwoPart, ()),
+    "ProportionalErrors": (scaled_errors.ProportionalErrors, ()),
+    "CombinedErrors": (scaled_errors.CombinedErrors, ()),
     "Predictor": (Predictor, ("formula", "random")),
     "Classes": (Classes, ("count", "vary", "membership", "starts")),
     "Real": (Real, ("start",)),
@@ -114,7 +117,8 @@ ADDED: dict[str, dict[str, Any]] = {
     "Model": {"classes": None},
     "Likelihood": {"discrete": None},
     **{name: {"frailty": None} for name in ("Hazard", "Incidence")},
-    **{name: {"censoring": None, "predictors": None} for name in ("Marker", "NonlinearMarker")},
+    "Marker": {"censoring": None, "predictors": None, "serial": None},
+    "NonlinearMarker": {"censoring": None, "predictors": None, "formulas": None},
     **{name: {"of": None} for name in ("Value", "Slope", "Area", "Effects")},
 }
 MOST_EFFECTS, MOST_DEGREE = 10_000, 100

@@ -18,7 +18,7 @@ from jmjax.report.files import check_writable
 from jmjax.sampling.mcmc import DRAWS_PER_BLOCK
 from jmjax.storage import archive, migrations
 from jmjax.storage.archive import FilePath
-from jmjax.studies.grid_of_methods import Cell, Column, Grid
+from jmjax.studies.grid_of_methods import Cell, Grid, Lane
 from jmjax.studies.program import Program
 
 SAVE_EVERY = 2.0  # seconds, or ten times as long as saving takes
@@ -49,20 +49,20 @@ class Checkpoint:
         if self.path is None:
             return
         left = list(self.saved)
-        for column in grid.columns:
-            for cell in column.cells:
+        for lane in grid.lanes:
+            for cell in lane.cells:
                 with archive.intact(self.path):
                     own = [x for x in left if x["labels"] in (None, cell.tally.labels)][:1]
                     left = [x for x in left if not any(x is each for each in own)]
-                    self.signatures.append(self._resumed(grid, column, cell, *own))
+                    self.signatures.append(self._resumed(grid, lane, cell, *own))
         self.count = sum(len(cell.tally) for cell in grid.cells)
         if left:
             self._refuse()
-        if self.leads and self.saved and any(x.done < replicates for x in grid.columns):
+        if self.leads and self.saved and any(x.done < replicates for x in grid.lanes):
             check_writable(self.path)
 
     def _resumed(
-        self, grid: Grid, column: Column, cell: Cell, saved: Mapping[str, Any] | None = None
+        self, grid: Grid, lane: Lane, cell: Cell, saved: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:
         """What tells this cell from another study's."""
         method, tally = cell.method, cell.tally
@@ -80,7 +80,7 @@ class Checkpoint:
         if same and saved["optimizer"] is not None:
             same = _close(np.asarray(saved["optimizer"]), moves, 1e-3, 0)
         elif same and len(moves):  # the file does not say, so see what it finds
-            same = _same_first_row(rows, grid.run(column, [cell], np.arange(1))[0][0].values)
+            same = _same_first_row(rows, grid.run(lane, [cell], np.arange(1))[0][0].values)
         if not same:
             self._refuse()
         if isinstance(method, Program) and rows:

@@ -44,7 +44,7 @@ class Cell:
 
 
 @dataclass
-class Column:
+class Lane:
     """One scenario's cells, which share its cohorts."""
 
     source: Source
@@ -84,7 +84,7 @@ class Grid:
     ) -> None:
         self.brief, self.mesh, self.programs = brief, mesh, Programs(mesh)
         self._derivations, self._crude = (Derivation(brief.derived), Derivation(None)), crude_start
-        self.columns: list[Column] = []
+        self.lanes: list[Lane] = []
         for scenario, source in zip(scenarios, sources, strict=True):
             if looks is not None and isinstance(source, FromArrays):
                 raise TypeError("Looks need a jm.Simulator, or a simulator that gives a jm.Data.")
@@ -96,12 +96,12 @@ class Grid:
                         made = self._method(source, name, method, look)
                     cells.append(Cell(made, Tally(labels, list(made.names))))
             batching = Batching.of(mesh, batch, _size(source), replicates, brief.chains is None)
-            self.columns.append(Column(source, cells, batching))
+            self.lanes.append(Lane(source, cells, batching))
         self._share_programs(replicates)
 
     @property
     def cells(self) -> list[Cell]:
-        return [cell for column in self.columns for cell in column.cells]
+        return [cell for lane in self.lanes for cell in lane.cells]
 
     def _method(
         self, source: Source, name: str, method: Any, look: Look | None
@@ -135,50 +135,50 @@ class Grid:
     def _share_programs(self, replicates: int) -> None:
         """Cells that differ only in their pilots' needs take the greatest, and so one program."""
         alike = defaultdict(list)
-        for column in self.columns:
-            for cell in column.cells:
+        for lane in self.lanes:
+            for cell in lane.cells:
                 if isinstance(own := cell.method, Program):
                     settings = replace(own.settings, time_level=0)
                     recipe = replace(
-                        own.recipe(column.batching.flying), settings=settings, capacity=None
+                        own.recipe(lane.batching.flying), settings=settings, capacity=None
                     )
-                    key = signature(recipe, own.inputs, column.source.cohort(PILOT, False))
-                    alike[key].append((column, cell, own))
+                    key = signature(recipe, own.inputs, lane.source.cohort(PILOT, False))
+                    alike[key].append((lane, cell, own))
         for members in alike.values():
             programs, total = [own for *_, own in members], replicates * len(members)
             rooms = [own.capacity for own in programs if own.capacity]
             level = max(own.settings.time_level for own in programs)
             small = not any(own.costly or own.chains for own in programs)
-            for column, cell, own in members:
-                many = total * _size(column.source) >= WORTH_A_KERNEL
+            for lane, cell, own in members:
+                many = total * _size(lane.source) >= WORTH_A_KERNEL
                 own.capacity = tuple(np.max(rooms, 0).tolist()) if rooms else None
                 own.settings = replace(own.settings, time_level=level, repeated=many)
-                batched = not column.batching.alone or column.batching.flying > 1
+                batched = not lane.batching.alone or lane.batching.flying > 1
                 cell.whole = (batched or small and total >= WORTH_A_PROGRAM) and not own.searches
 
     def compile(self, replicates: int) -> None:
         """The programs that are still needed, side by side."""
         wanted = {}
-        for column in self.columns:
-            whole = [x.method for x in column.cells if x.whole and len(x.tally) < replicates]
-            job = column.batching.jobs(np.arange(1))[0]
-            drawn = self.programs.drawn(column.source, job) if whole else None
+        for lane in self.lanes:
+            whole = [x.method for x in lane.cells if x.whole and len(x.tally) < replicates]
+            job = lane.batching.jobs(np.arange(1))[0]
+            drawn = self.programs.drawn(lane.source, job) if whole else None
             for own in whole:
                 assert isinstance(own, Program)
-                call = own.recipe(column.batching.flying), self.programs.placed(own.inputs), drawn
+                call = own.recipe(lane.batching.flying), self.programs.placed(own.inputs), drawn
                 wanted[signature(*call)] = call
         in_threads(lambda call: self.programs.compiled(fit_job, *call), list(wanted.values()))
 
-    def advance(self, column: Column, stop: int) -> None:
+    def advance(self, lane: Lane, stop: int) -> None:
         """Bring a scenario's cells up to that many replicates."""
-        cells = [cell for cell in column.cells if len(cell.tally) < stop]
+        cells = [cell for cell in lane.cells if len(cell.tally) < stop]
         with quietly():
-            found = self.run(column, cells, np.arange(first := column.done, stop))
+            found = self.run(lane, cells, np.arange(first := lane.done, stop))
         for cell, replicates in zip(cells, found, strict=True):
             cell.tally.add(replicates[len(cell.tally) - first :])
 
-    def run(self, column: Column, cells: list[Cell], indices: Array) -> list[list[Replicate]]:
-        found = self._on_devices(column, cells, indices)
+    def run(self, lane: Lane, cells: list[Cell], indices: Array) -> list[list[Replicate]]:
+        found = self._on_devices(lane, cells, indices)
 
         def finished(place: int, threaded: bool) -> dict[str, Replicate]:
             """The host also takes over those that one program's fixed sizes do not suit."""
@@ -192,7 +192,7 @@ class Grid:
             return made
 
         # The user's own Python may not be safe in threads.
-        plain, places = column.source.drawing is not None, range(len(indices))
+        plain, places = lane.source.drawing is not None, range(len(indices))
         mine = (
             places[jax.process_index() :: len(processes_of(self.mesh))] if self._shared else places
         )
@@ -207,25 +207,24 @@ class Grid:
         """Whether the host's work is dealt out among several processes."""
         return processes_of(self.mesh) == list(range(jax.process_count())) != [0]
 
-    def _on_devices(self, column: Column, cells: list[Cell], indices: Array) -> list[list[Any]]:
+    def _on_devices(self, lane: Lane, cells: list[Cell], indices: Array) -> list[list[Any]]:
         found: list[list[Any]] = [[None] * len(indices) for _ in cells]
         whole = {
             k: x.method for k, x in enumerate(cells) if x.whole and isinstance(x.method, Program)
         }
         calls = [
-            (x.recipe(column.batching.flying), self.programs.placed(x.inputs))
-            for x in whole.values()
+            (x.recipe(lane.batching.flying), self.programs.placed(x.inputs)) for x in whole.values()
         ]
 
         def run(job: Array) -> list[list[Replicate]]:
-            drawn, rows = self.programs.drawn(column.source, job), []
+            drawn, rows = self.programs.drawn(lane.source, job), []
             for own, (recipe, shared) in zip(whole.values(), calls, strict=True):
                 program = self.programs.compiled(fit_job, recipe, shared, drawn)
                 results = self.programs.fetched(program(shared, drawn))
                 rows.append([own.summarised(take(results, k)) for k in range(len(job))])
             return rows
 
-        jobs = column.batching.jobs(indices) if whole else []
+        jobs = lane.batching.jobs(indices) if whole else []
         results = in_threads(run, jobs) if self.mesh.size == 1 else list(map(run, jobs))
         for k, parts in zip(whole, zip(*results, strict=True), strict=True):
             found[k] = [row for part in parts for row in part][: len(indices)]

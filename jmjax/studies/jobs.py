@@ -23,7 +23,7 @@ from jmjax.passes.problem import Problem, with_cohort
 from jmjax.passes.sharding import SPLIT, WHOLE, gathered, mapped, scatter
 from jmjax.sampling.mcmc import Chains
 from jmjax.studies import replicate_fits
-from jmjax.studies.reading import Read, Reading
+from jmjax.studies.reading import CohortReader, Read
 from jmjax.studies.replicate_fits import Derivation
 from jmjax.studies.sources import PILOT, Source, replicate_key
 
@@ -65,7 +65,7 @@ class Batching(NamedTuple):
 class Recipe:
     """All about a method's program that is fixed when it is traced."""
 
-    reading: Reading
+    reading: CohortReader
     settings: Settings
     chains: Chains | None
     derivation: Derivation

@@ -34,7 +34,7 @@ from jmjax.studies import replicate_fits
 from jmjax.studies.brief import Brief, Scoring, score_name
 from jmjax.studies.jobs import Recipe
 from jmjax.studies.on_tables import true_quantities
-from jmjax.studies.reading import NeedsTables, Reading, bound_to_pilot
+from jmjax.studies.reading import CohortReader, NeedsTables, bound_to_pilot
 from jmjax.studies.replicate_fits import MIXED, Derivation
 from jmjax.studies.sources import PILOT, Source, replicate_key
 from jmjax.studies.tally import Failure, Replicate
@@ -44,7 +44,11 @@ _read = Compiled(lambda reading, drawn, at: reading(drawn, at), static_argnums=0
 
 
 def _scores(
-    reading: Reading, scoring: Scoring, problem: Problem, params: ParameterVector, drawn: PyTree
+    reading: CohortReader,
+    scoring: Scoring,
+    problem: Problem,
+    params: ParameterVector,
+    drawn: PyTree,
 ) -> dict[str, Array]:
     read, times = reading(drawn, None), jnp.array(scoring.times, problem.dtype)
     problem, points = with_cohort(problem, read.subjects), usual_points(problem)

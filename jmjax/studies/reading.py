@@ -36,7 +36,7 @@ class Read(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class CohortReader:
     """It takes a `Likelihood`'s own arrays as they are."""
 
     def __call__(self, drawn: PyTree, at: Array | None) -> Read:
@@ -44,7 +44,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class ModelReading(Reading):
+class ModelReading(CohortReader):
     markers: tuple[tuple[str, str], ...]  # each fitted one, and the simulated one that it is
     carried: tuple[tuple[str, str], ...]  # likewise, covariates that are a marker's last value
     states: tuple[int, ...]  # the place of each simulated state among the fitted ones, and then -1
@@ -93,12 +93,12 @@ class ModelReading(Reading):
 
 def bound_to_pilot(
     source: Source, model: Model | Likelihood, look: Look | None, crude_start: bool
-) -> tuple[Bound, Reading]:
+) -> tuple[Bound, CohortReader]:
     """The model bound to the pilot cohort, and how it reads the others."""
     if isinstance(source, FromTables):
         raise NeedsTables
     if not isinstance(source, FromModel):
-        return bind(model, source.data(PILOT)), Reading()
+        return bind(model, source.data(PILOT)), CohortReader()
     simulator, drawn = source.simulator, source.cohort(PILOT, False).subjects
     markers, carried = _markers_read(simulator, model)
     states, schema = _states_read(simulator, model), simulator._schema(model, drawn)

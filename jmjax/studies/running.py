@@ -157,12 +157,12 @@ def study(
 
 def _run_up_to(grid: Grid, replicates: int, store: Checkpoint, shown: Any) -> None:
     """The scenarios take turns, so that an unfinished study has some of each."""
-    while (column := min(grid.columns, key=lambda each: each.done)).done < replicates:
-        grid.advance(column, min(column.done + column.at_once, replicates))
+    while (lane := min(grid.lanes, key=lambda each: each.done)).done < replicates:
+        grid.advance(lane, min(lane.done + lane.at_once, replicates))
         store.write(grid)
         failed = sum(np.count_nonzero(each.tally.rows.get("outcome", 0)) for each in grid.cells)
         shown.set_postfix_str(f"{failed} failed", refresh=False)
-        shown.update(sum(min(each.done, replicates) for each in grid.columns) - shown.n)
+        shown.update(sum(min(each.done, replicates) for each in grid.lanes) - shown.n)
 
 
 def _warn_of_failures(result: Study) -> None:

@@ -22,7 +22,7 @@ import jmjax as jm
 # These take no `Data` and no fit of one, or only those of a model for which they alone are meant.
 READ_NO_DATA = {
     *("spells_from_long", "spells_from_visits", "spells_from_wide", "jmfit", "jmfit_table"),
-    *("load", "log_integral", "search_c", "scenarios", "performance"),
+    *("load", "log_integral", "search_c", "scenarios", "performance", "pool"),
 }
 VERBS = [x for x in jm.__all__ if inspect.isfunction(getattr(jm, x)) and x not in READ_NO_DATA]
 SLOW = {"sample", "study", "simulate", "maximize", "whiten", "predict_paths", "cross_predict"}

@@ -210,3 +210,16 @@ def test_a_subjects_interval_holds_their_own_risk(compiled, monkeypatch):
     assert (
         own.probability == usual.probability and own.lower < usual.lower < usual.upper < own.upper
     )
+
+
+def test_a_hazard_ratio_is_for_any_step_or_for_a_standard_deviation():
+    marker = jm.Marker("log(bili) ~ year", "~ year")
+    fit = jm.fit(jm.Model(marker, jm.Hazard("~ drug + age", link="slope")), DATA)
+    found, usual = fit.hazard_ratios(per={"*": "sd", "*:drug*": -1}), fit.hazard_ratios()
+    effect = "log(bili):year"
+    slopes = np.sqrt(fit.effects[effect].var(ddof=0) + np.mean(fit.effects_sd[effect] ** 2))
+    np.testing.assert_allclose(found["per"], [-1, PATIENTS.age.std(ddof=0), slopes], rtol=0.015)
+    np.testing.assert_allclose(found["hazard_ratio"], usual["hazard_ratio"] ** found["per"])
+    assert found["lower"].iloc[0] == pytest.approx(1 / usual["upper"].iloc[0])
+    with pytest.raises(ValueError, match="no coefficient"):
+        fit.hazard_ratios(per={"event:shape": 2})

@@ -7,10 +7,11 @@ import jmjax as jm
 
 pytestmark = pytest.mark.optimised
 CASES = ["pbc-weibull", "aids-piecewise", "pbc-slope", "pbc-competing", "illness-death", "affine"]
+SLOW = ["affine-nonlinear", "pbc-serial"]
 
 
 @pytest.mark.filterwarnings("ignore::jmjax.DataWarning")
-@pytest.mark.parametrize("name", [*CASES, pytest.param("affine-nonlinear", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [*CASES, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)])
 def test_meets_the_tolerances(shared, name):
     model, data = getattr(shared, name.replace("-", "_"))()
     fit = jm.fit(model, data())

@@ -37,13 +37,13 @@ class Baseline(eqx.Module):
     Examples:
         >>> import numpy as np
         >>> import jmjax as jm
-        >>> class Gompertz(jm.Baseline):
+        >>> class Rising(jm.Baseline):
         ...     def parameters(self, rate):
         ...         return {"level": np.log(rate), "growth": 0.0}
         ...     def log_hazard(self, params, t):
         ...         return params["level"] + params["growth"] * t
         >>> data, model, fit = jm.datasets.pbc_example()
-        >>> fit = jm.fit(jm.Model(None, jm.Hazard(baseline=Gompertz(), link=None)), data)
+        >>> fit = jm.fit(jm.Model(None, jm.Hazard(baseline=Rising(), link=None)), data)
         >>> round(fit.params["event:growth"], 2)
         0.03
     """
@@ -138,6 +138,24 @@ class Weibull(LinearBaseline):
     def coefficients(self, params: Params) -> Array:
         xp = namespace(dict(params))
         return xp.stack([params["Intercept"] + xp.log(params["shape"]), params["shape"] - 1])
+
+
+class Gompertz(LinearBaseline):
+    """The baseline hazard exp(`Intercept` + `growth` · t). It suits mortality on the scale of age.
+
+    Examples:
+        >>> import jmjax as jm
+        >>> data, model, fit = jm.datasets.pbc_example()
+        >>> fit = jm.fit(jm.Model(None, jm.Hazard(baseline=jm.Gompertz(), link=None)), data)
+        >>> round(fit.params["event:growth"], 2)
+        0.03
+    """
+
+    def parameters(self, rate: float) -> Parameters:
+        return {"Intercept": Real(np.log(rate)), "growth": Real(0.0)}
+
+    def basis(self, t: Times) -> Float[Array, "columns ..."]:
+        return namespace(t).stack([namespace(t).ones_like(t), t])
 
 
 class Piecewise(LinearBaseline):

@@ -46,6 +46,7 @@ class Family(eqx.Module):
     """
 
     is_discrete: ClassVar[bool] = False
+    idle_predictor: ClassVar[float] = 0.0  # stands in at a visit with no measurement
 
     def parameters(self, spread: float) -> Parameters:
         """The family's own parameters. `spread` is a first guess at the error's SD."""

@@ -69,7 +69,7 @@ def log_tail_of(family: Family, params: Params, y: Array, predictor: Array, side
 def visit_terms(family: Family, predicted: Predicted, recorded: Recorded, seen: Array) -> Array:
     """Each measurement's log density, or if it is censored, the log of its tail."""
     params, (y, side, known) = predicted.params, recorded
-    params, predictor = params | known, jnp.where(seen, predicted.predictor, 0)
+    params, predictor = params | known, jnp.where(seen, predicted.predictor, family.idle_predictor)
     terms = family.log_density(params, y, predictor)
     if side is not None:
         tails = log_tail_of(family, params, y, predictor, jnp.where(side == 0, 1, side))
@@ -98,6 +98,7 @@ class BoundMarker(Part):
     first: int = static()  # where its effects begin among the model's
     effects: tuple[str, ...] = static()
     censored: bool = static(default=False, kw_only=True)
+    serial: bool = static(default=False, kw_only=True)  # whether `noise` has a process's parameters
     # The family's parameters that have a formula: each one's name and kind, and then its predictor,
     # which is a linear marker with no measurements of its own.
     varying: tuple[tuple[str, Kind], ...] = static(default=(), kw_only=True)
@@ -141,7 +142,7 @@ class BoundMarker(Part):
 
     @property
     def is_plain_gaussian(self) -> bool:
-        return type(self.family) is Gaussian and not (self.censored or self.others)
+        return type(self.family) is Gaussian and not (self.censored or self.others or self.serial)
 
     @property
     def slots(self) -> slice:

@@ -1,6 +1,7 @@
 """A model's markers together: the parts that they make, their trajectories and their draws."""
 
 from collections.abc import Collection
+from typing import cast
 
 import jax
 
@@ -9,6 +10,7 @@ from jmjax.model.markers.correlated import CorrelatedErrors
 from jmjax.model.markers.gaussian import GaussianMarkers
 from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.marker import BoundMarker, Predicted, Values
+from jmjax.model.markers.serial import SerialMarker, drawn_process
 from jmjax.model.markers.trajectory import Context, Trajectories
 from jmjax.model.parameters.layout import Place
 from jmjax.model.part import Part
@@ -40,8 +42,12 @@ class Markers(Record):
         shared: Part = GaussianMarkers(linear, self.correlation, self.dimension)
         if self.correlation and len(linear) < len(self._gaussian):
             together, shared = self._gaussian, CorrelatedErrors(self._gaussian, self.correlation)
-        apart = tuple(marker for marker in self.members if marker not in together)
+        apart = tuple(self.alone(marker) for marker in self.members if marker not in together)
         return (shared, *apart) if together else apart
+
+    def alone(self, marker: BoundMarker) -> Part:
+        is_serial = isinstance(marker, LinearMarker) and marker.serial
+        return SerialMarker(cast(LinearMarker, marker), self.dimension) if is_serial else marker
 
     def context(
         self, covariates: Covariates, span: Array, rule: tuple[Array, Array], read: Collection[int]
@@ -64,6 +70,16 @@ class Markers(Record):
         self, params: ParameterVector, b: EffectVector, t: Times, values: Values, known: bool = True
     ) -> list[Predicted]:
         return [marker.predicted(params, b, t, values, known) for marker in self.members]
+
+    def wandering(self, key: Key, predicted: list[Predicted], times: Times) -> list[Predicted]:
+        """With a draw of each marker's serial process, if it has one."""
+        found = list(predicted)
+        for k, (level, own) in enumerate(predicted):
+            if self.members[k].serial:
+                found[k] = Predicted(
+                    level + drawn_process(jax.random.fold_in(key, k), own, times), own
+                )
+        return found
 
     def sample(self, key: Key, params: ParameterVector, predicted: list[Predicted]) -> list[Times]:
         """Each marker's measurements around its predictor; they share their visits."""

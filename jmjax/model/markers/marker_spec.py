@@ -6,10 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from jmjax.model.markers import bounded, counts, families
+from jmjax.model.markers import bounded, counts, families, scaled_errors
 from jmjax.model.markers.families import Family, Gaussian
 from jmjax.model.markers.marker import has_tails
 from jmjax.model.markers.ordinal import Ordinal
+from jmjax.model.markers.serial import KINDS
 from jmjax.model.options import Listed, choose, expect, listed, set_fields
 from jmjax.model.parameters.layout import Parameters, Params, Real
 from jmjax.model.parameters.trees import is_numbers
@@ -17,6 +18,8 @@ from jmjax.numerics.arrays import PyTree, Scalar
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),
+    "proportional": scaled_errors.ProportionalErrors(),
+    "combined": scaled_errors.CombinedErrors(),
     "student-t": families.StudentT(),
     "bernoulli": families.Bernoulli(),
     "poisson": families.Poisson(),
@@ -129,13 +132,15 @@ class Marker(MarkerSpec):
         random: the random effects, as in "~ year". None gives none.
         covariance: the form of the covariance of this marker's effects: "full", "diagonal" or
             "scalar".
-        family: "gaussian", "student-t", "bernoulli", "poisson", "negative-binomial",
-            "zero-inflated-poisson", "zero-inflated-negative-binomial", "ordinal", "beta", "gamma",
-            "two-part", a `Binomial` or a `Family` of your own.
+        family: "gaussian", "proportional", "combined", "student-t", "bernoulli", "poisson",
+            "negative-binomial", "zero-inflated-poisson", "zero-inflated-negative-binomial",
+            "ordinal", "beta", "gamma", "two-part", a `Binomial` or a `Family` of your own.
         name: the marker's name in parameters and links. The default is its response.
         censoring: a column that is -1 where the true measurement is at most the one recorded, 1
             where it is at least that, and otherwise 0 or empty.
         predictors: a `Predictor` for any of the family's other parameters, by name.
+        serial: "ou" or "brownian", for measurements that also carry a process that wanders in time.
+            Forecasts of the marker use it, and links do not see it.
 
     Examples:
         >>> import jmjax as jm
@@ -151,6 +156,8 @@ class Marker(MarkerSpec):
 
     formula: str
     random: str | None = "~ 1"
+    _: KW_ONLY
+    serial: str | None = None
 
     def __post_init__(self) -> None:
         expect("A marker's formula", self.formula, str, "'y ~ time'")
@@ -163,6 +170,16 @@ class Marker(MarkerSpec):
         if not self.response or "~" not in self.formula:
             raise ValueError(f"{self.formula!r} needs a response on its left, as in 'y ~ time'.")
         self._finish(self.response)
+        if self.serial is not None:
+            choose("serial", self.serial, KINDS)
+            if not super()._is_plain_gaussian:
+                raise ValueError(
+                    "serial= is for a Gaussian marker with no censoring or predictors."
+                )
+
+    @property
+    def _is_plain_gaussian(self) -> bool:
+        return super()._is_plain_gaussian and self.serial is None
 
     @property
     def response(self) -> str:
@@ -190,6 +207,8 @@ class NonlinearMarker(MarkerSpec):
             earlier nonlinear marker shares that marker's individual parameters.
         columns: the covariates that `individual` reads.
         kinks: times at which the trajectory is not smooth.
+        formulas: covariates on some parameters, as in `{"decay": "~ arm"}`. They add to it on the
+            scale of its random effect, and the parameter is its value where the terms are 0.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -211,11 +230,19 @@ class NonlinearMarker(MarkerSpec):
     individual: Callable[[Params, Params, Params], PyTree] | str | None = None
     columns: Sequence[str] = ()
     kinks: Sequence[float] = ()
+    formulas: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         expect("response", self.response, str, "'y'")
         expect("trajectory", self.trajectory, Callable, "lambda t, p: p['a'] + p['b'] * t")
         self._finish(self.response)
+        expect("formulas", self.formulas, Mapping | None, "{'decay': '~ arm'}")
+        set_fields(self, formulas=dict(self.formulas) if self.formulas else None)
+        for name, text in (self.formulas or {}).items():
+            choose(
+                "A name in formulas", name, [k for k, x in self.parameters.items() if _is_scalar(x)]
+            )
+            expect(f"The formula of {name!r}", text, str, "'~ arm'")
         own = self.parameters or self.random or self.columns or self.covariance != "full"
         if isinstance(self.individual, str) and own:
             raise ValueError(

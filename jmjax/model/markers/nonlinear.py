@@ -9,14 +9,30 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jmjax.model.markers.marker import BoundMarker, Values, Visits
-from jmjax.model.parameters.layout import Block, Kind, read
+from jmjax.model.parameters.layout import Block, Kind, pick, read
+from jmjax.model.regressors import Regressors
 from jmjax.model.subject import Covariates
 from jmjax.numerics.arrays import Array, EffectVector, Number, ParameterVector, Times
 from jmjax.numerics.linalg import cholesky, product
-from jmjax.numerics.record import static
+from jmjax.numerics.record import Record, static
 
 # Added, in proportion, to the normal equations of `drift`, in case two effects act alike.
 RIDGE = 1e-9
+
+
+class Shift(Record):
+    """Covariates on one parameter."""
+
+    name: str = static()
+    terms: Regressors
+    places: tuple[int, ...] = static()
+
+
+def _shifted(x: Array, kind: Kind, shift: Array) -> Array:
+    """On the scale on which a parameter of that kind is unbounded."""
+    if kind is Kind.PROBABILITY:
+        return jax.nn.sigmoid(jnp.log(x / (1 - x)) + shift)
+    return x * jnp.exp(shift) if kind is Kind.POSITIVE else x + shift
 
 
 class CurvedMarker(BoundMarker):
@@ -29,6 +45,7 @@ class CurvedMarker(BoundMarker):
     covariates: tuple[str, ...] = static()
     corners: Float[Array, " kinks"]
     borrows: bool = static(default=False)  # whether the individual parameters are another marker's
+    shifts: tuple[Shift, ...] = ()
 
     @property
     def columns(self) -> set[str]:
@@ -45,18 +62,15 @@ class CurvedMarker(BoundMarker):
         self, params: ParameterVector, b: EffectVector, values: Values
     ) -> Any:
         population = read(self.block, params)
+        kinds = dict(zip(population, self.kinds, strict=True))
+        for each in self.shifts:
+            own = {name: values[name][None] for name in each.terms.columns}
+            shift = pick(params, each.places) @ each.terms(jnp.zeros(1, params.dtype), own)[:, 0]
+            population[each.name] = _shifted(population[each.name], kinds[each.name], shift)
         effects = dict(zip(self.effects, b[self.slots], strict=True))
         if self.individual is not None:
             return self.individual(population, effects, values)
-        shift: dict[Kind, Callable[[Array, Array], Array]] = {
-            Kind.REAL: lambda x, e: x + e,
-            Kind.POSITIVE: lambda x, e: x * jnp.exp(e),
-            Kind.PROBABILITY: lambda x, e: jax.nn.sigmoid(jnp.log(x / (1 - x)) + e),
-        }
-        return {
-            name: shift[kind](x, effects[name]) if name in effects else x
-            for (name, x), kind in zip(population.items(), self.kinds, strict=True)
-        }
+        return population | {k: _shifted(population[k], kinds[k], x) for k, x in effects.items()}
 
     def level(
         self,
