@@ -83,8 +83,8 @@ from jmjax.simulation.design import Design
 from jmjax.studies.bootstrap import Bootstrap, bootstrap
 from jmjax.studies.measures import performance
 from jmjax.studies.results import Study
-from jmjax.studies.running import study
 from jmjax.studies.scenario_grid import scenarios
+from jmjax.studies.study import study
 from jmjax.studies.trials import Looks
 from jmjax.tables.data import Data
 from jmjax.tables.reshape import spells_from_long, spells_from_wide

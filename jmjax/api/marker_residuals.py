@@ -49,8 +49,8 @@ def residuals(
         >>> data, model, fit = jm.datasets.pbc_example()
         >>> jm.residuals(fit)[["id", "time", "observed", "fitted", "quantile"]].head(2).round(2)
            id  time  observed  fitted  quantile
-        0   1  0.00      2.67    3.04     -1.06
-        1   1  0.53      3.06    3.35     -0.84
+        0   1  0.00      2.67    2.22      1.30
+        1   1  0.53      3.06    2.40      1.89
     """
     choose("effects", effects, ("mean", "draw"))
     key = check_key(key, default=True)

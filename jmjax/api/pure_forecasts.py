@@ -105,7 +105,7 @@ def forecast_scores(
         >>> problem = jm.prepare(model, data)
         >>> risks = jm.state_probabilities(fit.params, problem, [8], landmark=4)
         >>> print(jm.forecast_scores(risks, problem, [8], 4)["auc"].round(2))
-        [[0.82 0.82]]
+        [[0.85 0.85]]
     """
     with precision(problem.dtype, problem, probabilities):
         times = jnp.atleast_1d(jnp.asarray(times, problem.dtype))

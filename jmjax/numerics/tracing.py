@@ -18,12 +18,15 @@ from jmjax.numerics.arrays import PyTree
 
 
 def digest(function: Callable[..., PyTree], *inputs: PyTree) -> str:
-    """Of the operations and constants that the function traces to, at inputs of these shapes.
+    """Of the operations and constants that the function traces to, at inputs of these shapes, and
+    of the names under which it gives its results.
 
     A function that cannot be traced gets a digest like no other, so nothing is ever reused for it.
     """
     try:
-        parts = _contents(jax.make_jaxpr(lambda *x: function(*x))(*inputs), {})
+        traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*inputs)
+        names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shapes)]
+        parts = _contents([traced, names], {})
         return hashlib.sha256(b"|".join(parts)).hexdigest()
     except Exception:  # the error is raised again, in its proper place, when the function is used
         return uuid.uuid4().hex

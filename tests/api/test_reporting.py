@@ -190,7 +190,7 @@ def test_posteriors_are_compared_and_give_the_same_effect_as_a_fit(fit):
 @pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_subjects_interval_holds_their_own_risk(compiled, monkeypatch):
     fit = jm.fit(replace(mixtures.model(), classes=None), measured.data(*measured.tables()))
-    monkeypatch.setattr("jmjax.forecast.direct.is_direct", lambda _: not compiled)
+    monkeypatch.setattr("jmjax.forecast.direct.has_direct_histories", lambda _: not compiled)
     patient = next(PATIENTS[PATIENTS.years > 3].itertuples())._replace(years=1.0, died=False)
     own, usual = (
         jm.predict_states(fit, DATA.subset([patient.id]), [6], 1, interval=kind, draws=2000).iloc[1]

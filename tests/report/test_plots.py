@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import cohorts
 import jax
 import matplotlib
@@ -166,12 +164,8 @@ def test_the_graph_shows_each_count():
 
 
 def test_a_narrow_forest_has_a_scale(fit):
-    ratios = fit.hazard_ratios()
     for power in (0.05, 1, 2, 10):
-        stand_in = SimpleNamespace(
-            hazard_ratios=lambda power=power: ratios[["hazard_ratio", "lower", "upper"]] ** power
-        )
-        axes = jm.plot.forest(stand_in)
+        axes = jm.plot.forest(fit, per=power)
         low, high = axes.get_xlim()
         assert sum(low <= tick <= high for tick in axes.get_xticks()) >= 3
 

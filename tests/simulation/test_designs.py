@@ -93,3 +93,11 @@ def test_slips_in_the_truth_and_in_later_designs(x64):
             simulator.data(jax.tree.map(lambda x, k=k: x[k], drawn))
         said.append(str(error.value))
     assert all(words in " ".join(said) for words in ("its range", "stop must", "never saw"))
+
+
+def test_designs_that_differ_only_in_a_name_share_no_compilation():
+    model = jm.Model(None, jm.Hazard("~ a + b", jm.Exponential(), None))
+    truth = {"event:Intercept": 0, "event:a": 0, "event:b": 0}
+    for name in "cd":
+        design = jm.Design(np.zeros(1), np.ones(6), {"a": X, "b": 1 - X, name: X})
+        assert name in jm.simulate(KEY, model, lambda _, x=design: x, truth, time="t").events

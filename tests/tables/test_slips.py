@@ -76,7 +76,9 @@ UNSUPPORTED = {
     "cannot have an offset": lambda: jm.prepare(
         jm.Model(jm.Marker("y ~ t", "offset(t)"), None), DATA
     ),
-    "at one number": lambda: cohorts.model(hold={"event:x": [0, 1]}),
+    "at one number": lambda: jm.prepare(
+        cohorts.model(hold={"event:x": [0, 1]}), cohorts.data(*cohorts.tables(20))
+    ),
 }
 
 
