@@ -1,4 +1,5 @@
 import gc
+from pathlib import Path
 
 import jax
 import pytest
@@ -6,6 +7,8 @@ import pytest
 import jmjax as jm
 
 SLOWEST = ("test_incidence", "test_study", "test_likelihood", "test_every_model", "test_predict")
+# Compiled code takes memory maps. Linux allows a process 65,530, and XLA crashes beyond them.
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 35_000
 
 
 def pytest_collection_finish():
@@ -23,9 +26,11 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_setup(item):
     """Most tests are nearly all compilation, so only those that ask get optimised code."""
     quickly = item.get_closest_marker("optimised") is None
-    if quickly != jax.config.read("jax_disable_most_optimizations"):
+    crowded = MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS
+    if crowded or quickly != jax.config.read("jax_disable_most_optimizations"):
         jax.config.update("jax_disable_most_optimizations", quickly)
         jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -38,7 +38,7 @@ def auc_and_brier(
     index, *columns = concatenate(
         [(x.index, x.weight, *_outcomes(x.subjects, landmark)) for x in problem.groups]
     )
-    copies, at_risk, end, status = take(columns, jnp.argsort(index))
+    copies, at_risk, end, status = take(list(map(jnp.asarray, columns)), jnp.argsort(index))
     copies = copies * at_risk
     # An event goes before a tied censoring.
     order = jnp.lexsort((status < 0, end))

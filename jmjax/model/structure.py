@@ -254,5 +254,6 @@ def subjects_last(prepared: PyTree) -> PyTree:
 
 
 def side_by_side_in_memory(prepared: PyTree) -> PyTree:
-    """The same NumPy arrays, so stored that `subjects_last` need not copy them."""
-    return jax.tree.map(lambda x: np.moveaxis(x, -1, 0), subjects_last(prepared))
+    """The same arrays in NumPy, so stored that `subjects_last` need not copy them."""
+    moved = subjects_last(jax.tree.map(np.asarray, prepared))
+    return jax.tree.map(lambda x: np.moveaxis(x, -1, 0), moved)

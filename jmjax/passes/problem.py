@@ -150,8 +150,10 @@ class Problem(Record):
                 raise TypeError("This problem was made from arrays. Prepare it from the new ones.")
             constant = dict(subjects.covariates.constant)
             for name, value in values.items():
-                if name in subjects.covariates.steps:
-                    raise ValueError(f"{name!r} changes with time, so it cannot be replaced.")
+                if name in subjects.covariates.steps or name in subjects.visits:
+                    raise ValueError(
+                        f"{name!r} is at the visits or changes, so it cannot be replaced."
+                    )
                 choose("A covariate", name, [x for x in constant if x not in (WEIGHT, CLUSTER)])
                 constant[name] = _for_each(self, value, name)[group.index]
             subjects = subjects._replace(covariates=subjects.covariates._replace(constant=constant))

@@ -5,6 +5,7 @@ inverse information times the change in that gradient. The search itself is neve
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -60,17 +61,28 @@ def _top_jvp(primals: PyTree, tangents: PyTree, *, settings: Settings) -> PyTree
     moving = jax.tree.map(lambda _, t: t is not None, problem, change)
     inputs, rest = eqx.partition(problem, moving)
 
+    def now(inputs: Problem) -> Problem:
+        return as_maximised(eqx.combine(inputs, rest), settings, found)
+
     def at_top(inputs: Problem) -> tuple[FreeVector, Scalar]:
-        """The gradient of what is maximised, and the log-likelihood, up to constants."""
-        now = as_maximised(eqx.combine(inputs, rest), settings, found)
-        slope = jax.grad(lambda free: _preference(now, free))(found.free)
-        slope, value = slope + now._weights @ own.scores, now._weights @ own.values
-        if not reaches_data:
-            return slope, value
-        more, more_slope = jax.value_and_grad(_log_likelihood)(found.free, now, settings)
-        return slope + more_slope, value + more
+        """The gradient of what is maximised, and the log-likelihood, with the scores held still."""
+        slope, weights = (
+            jax.grad(partial(_preference, now(inputs)))(found.free),
+            now(inputs)._weights,
+        )
+        return slope + weights @ own.scores, weights @ own.values
+
+    def by_inputs(free: FreeVector) -> Problem:
+        return jax.grad(lambda inputs: _log_likelihood(free, now(inputs), settings))(inputs)
 
     _, (pull, gain) = jax.jvp(at_top, (inputs,), (change,))
+    if reaches_data:
+        # A rule that adapts has no reverse mode over its reverse mode. So the mixed derivatives are
+        # found forwards, a coordinate at a time, and only their product with the change is traced.
+        unit = jnp.eye(len(found.free), dtype=found.free.dtype)
+        first, mixed = jax.lax.map(lambda x: jax.jvp(by_inputs, (found.free,), (x,)), unit)
+        for a, b, t in zip(*map(jax.tree.leaves, (first, mixed, change)), strict=True):
+            gain, pull = gain + jnp.sum(a[0] * t), pull + jnp.tensordot(b, t, t.ndim)
     sound = (found.status == int(Status.CONVERGED)) & (found.strengths is None)
     factor = jnp.where(sound, guard, jnp.nan)
     step = own.inverse @ pull

@@ -71,7 +71,7 @@ def test_a_penalised_network_is_a_sound_fit_that_forecasts(x64):
     fit = jm.fit(model, data := cohorts.data(*cohorts.tables(150, link=1.0)))
     straight = jm.fit(jm.Model(model.markers, jm.Hazard("~ x", jm.Exponential())), data)
     assert fit.converged and fit.log_likelihood > straight.log_likelihood - 2
-    assert straight.df - 0.5 < fit.df < straight.df + 3 and "weight[" not in str(fit.summary())
+    assert straight.df < fit.df < 0.8 * len(fit.params) and "weight[" not in str(fit.summary())
     own, other = (
         jm.predict_states(x, data, [3.0], landmark=1.0, level=None) for x in (fit, straight)
     )

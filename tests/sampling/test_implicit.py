@@ -88,7 +88,7 @@ def test_a_joint_model_has_the_slopes_of_its_refits_and_the_errors_of_its_weight
         found = jm.maximize(problem, weights=weights + 0.2 * steps[0] * tilt, se="sandwich")
         return jnp.stack([found.params[name] for name in problem.names]), found.se
 
-    slopes, se = jax.jit(jax.jacfwd(pure, has_aux=True))(np.zeros(4))
+    slopes, se = jax.jit(jax.jacrev(pure, has_aux=True))(np.zeros(4))
     table = refit(np.zeros(4)).table
     np.testing.assert_allclose([se[name] for name in table.index], table["se"], rtol=0.01)
     for k, step in enumerate(0.05 * np.eye(4)):

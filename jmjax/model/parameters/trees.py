@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jmjax.numerics.arrays import PyTree
+from jmjax.numerics.backend import is_traced
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,15 @@ def is_numbers(value: Any) -> bool:
 
 
 def with_functions_fixed(tree: PyTree) -> PyTree:
-    """Functions such as a network's activation become part of the structure, as `jit` needs."""
-    return jax.tree.map(lambda x: jax.tree_util.Partial(x) if callable(x) else x, tree)
+    """Functions such as a network's activation become part of the structure, as `jit` needs. Its
+    weights become NumPy's doubles, like every other constant of a model."""
+
+    def fixed(leaf: Any) -> Any:
+        if eqx.is_inexact_array(leaf) and not is_traced(leaf):
+            return np.asarray(leaf, float)
+        return jax.tree_util.Partial(leaf) if callable(leaf) else leaf
+
+    return jax.tree.map(fixed, tree)
 
 
 def taken_apart(
