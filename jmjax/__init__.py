@@ -39,6 +39,7 @@ from jmjax.model.classes import Classes
 from jmjax.model.events.baselines import (
     Baseline,
     BSpline,
+    Cox,
     Exponential,
     Gompertz,
     Piecewise,
@@ -99,10 +100,10 @@ def __dir__() -> list[str]:
 
 __all__ = [
     "Area", "BSpline", "Baseline", "Bernoulli", "Binomial", "Bootstrap", "Classes",
-    "ConvergenceWarning", "Covariance", "Data", "DataError", "DataWarning", "Design", "Dirichlet",
-    "Effects", "Estimate", "Exponential", "Family", "Fit", "Gamma", "GaussHermite", "Gaussian",
-    "Gompertz", "HalfT", "Hazard", "ImportanceSampling", "Incidence", "Intensity", "InverseWishart",
-    "JMFit", "LKJ", "Laplace", "Lasso", "Likelihood", "Link", "Looks", "Marker",
+    "ConvergenceWarning", "Covariance", "Cox", "Data", "DataError", "DataWarning", "Design",
+    "Dirichlet", "Effects", "Estimate", "Exponential", "Family", "Fit", "Gamma", "GaussHermite",
+    "Gaussian", "Gompertz", "HalfT", "Hazard", "ImportanceSampling", "Incidence", "Intensity",
+    "InverseWishart", "JMFit", "LKJ", "Laplace", "Lasso", "Likelihood", "Link", "Looks", "Marker",
     "Misclassification", "Model", "NegativeBinomial", "NonlinearMarker", "Normal", "Paths",
     "Piecewise", "Poisson", "Positive", "Posterior", "Predictor", "Probability", "Problem",
     "Proportional", "RandomWalk", "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step",

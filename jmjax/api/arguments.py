@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmjax.model.density import Density
 from jmjax.model.spec import Model
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array
@@ -28,6 +29,15 @@ def check_times(times: Any, earliest: float | None, what: str = "the landmark") 
             f"horizon h, pass {earliest:g} + h."
         )
     return times
+
+
+def refuse_beyond_events(density: Density, times: Array) -> None:
+    if (jumps := density.jumps) is not None and np.any(ties.before(jumps.last, np.asarray(times))):
+        raise ValueError(
+            f"A Cox baseline says nothing beyond the last event, at time {float(jumps.last):.6g}, "
+            f"and this asks for {float(np.max(times)):.6g}. To extrapolate, fit a parametric "
+            "baseline."
+        )
 
 
 def check_counts(**counts: Any) -> None:

@@ -13,7 +13,7 @@ from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
 from jmjax.api.units_of import units_of
 from jmjax.api.variance_tests import adds_one_effect, at_boundary, new_frailties, with_one_variance
-from jmjax.binding.cohort import moves_of
+from jmjax.binding.cohort import fingerprint, moves_of
 from jmjax.forecast.units import Units
 from jmjax.model.markers.bounded import TwoPart
 from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
@@ -47,6 +47,7 @@ def _require_same_data(*fits: Result) -> None:
             message += " To ask whether a marker matters, keep it in both and leave out its link."
         raise ValueError(message)
     _require_same_measures(fits)
+    _require_same_jumps(fits)
 
 
 def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
@@ -82,6 +83,12 @@ def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
     if len({isinstance(each, Fit) for each in results}) > 1:
         raise ValueError("A fit's criteria are not a posterior's. Compare each kind on its own.")
     _require_same_data(*results)
+    centres = {x._bound.learnt.centre for x in results if isinstance(x, Posterior)}
+    if len(centres) > 1:
+        raise ValueError(
+            "With centres, a posterior's criteria leave out a centre at a time, and otherwise a "
+            "subject. Compare posteriors that have the same centres, or compare fits."
+        )
     designs = {
         (each._mean_sampling_weight is None, each._bound.cohort.clusters)
         for each in results
@@ -100,7 +107,8 @@ def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
         table[f"delta_{name}"] = table[name] - table[name].iloc[best]
         if name != "dic":
             gaps = (
-                _paired_se(results[best], each.get(name), terms[best].get(name)) for each in terms
+                _paired_se(results[best], results, each.get(name), terms[best].get(name))
+                for each in terms
             )
             table[f"delta_{name}_se"] = list(gaps)
     if any(each._classes for each in results):
@@ -122,18 +130,39 @@ def _criteria(fit: Result) -> tuple[dict[str, float], dict[str, pd.Series]]:
     dic, loo = fit.dic(), fit.loo()
     row = dict(parameters=dic["parameters"], dic=dic["dic"], waic=fit.waic()["waic"])
     row |= dict(looic=loo["looic"], pareto_k=loo["pointwise"]["pareto_k"].max())
-    waic = pd.Series(information.waic_terms(fit._pointwise), fit._bound.index)
+    waic = pd.Series(information.waic_terms(fit._pointwise), loo["pointwise"].index)
     return row, {"waic": waic, "looic": -2 * loo["pointwise"]["elpd"]}
 
 
-def _paired_se(best: Result, own: pd.Series | None, theirs: pd.Series | None) -> float:
+def _paired_se(
+    best: Result, every: Sequence[Result], own: pd.Series | None, theirs: pd.Series | None
+) -> float:
     """It is `nan` for a fit that was saved without its data."""
     if own is None or theirs is None:
         return np.nan
     records = best._bound.records
-    units = units_of(records.data, best) if records else Units(best._weights)
+    units = units_of(records.data, best, *every) if records else Units(best._weights)
+    if isinstance(best, Posterior) and best._bound.problem.density.shared:
+        units = Units(np.ones(len(theirs)))
     gaps = (own.reindex(theirs.index) - theirs).to_numpy()
     return float(units.se_of_mean(gaps) * units.weights.sum())
+
+
+def _require_same_jumps(fits: Sequence[Result]) -> None:
+    """A Cox baseline gives an event time a probability, and is not counted among the parameters."""
+    found = set()
+    for fit in fits:
+        jumps, model = fit._bound.problem.density.jumps, fit.model
+        if jumps is None or not isinstance(model, Model):
+            found.add("")
+            continue
+        each = np.split(jumps.clocks, np.flatnonzero(np.diff(jumps.lines)) + 1)
+        found.add(fingerprint(*each))
+    if len(found) > 1:
+        raise ValueError(
+            "A Cox baseline's likelihood cannot be compared with a parametric baseline's, or with "
+            "another's that has other strata or another clock. Compare forecasts with jm.score."
+        )
 
 
 def _require_same_measures(fits: Sequence[Result]) -> None:

@@ -12,6 +12,7 @@ from jmjax.api.outcomes import Landmarks, each_landmark
 from jmjax.api.predict import predict_states
 from jmjax.api.result import Result
 from jmjax.api.sample import sample
+from jmjax.api.units_of import centres_of
 from jmjax.errors import DataError
 from jmjax.model.options import choose
 from jmjax.model.spec import Model
@@ -45,7 +46,7 @@ def cross_predict(
         times: the times to forecast.
         landmark: the time at which the forecasts are made, or a list of such times.
         folds: how many groups to hold out in turn. Subjects are dealt into them evenly by their
-            last status, or in whole clusters.
+            last status, or in whole clusters or centres.
         method: "fit" or "sample".
         ahead: whether `times` are horizons from each landmark, and not on the data's scale.
         **options: passed to that function.
@@ -73,10 +74,11 @@ def cross_predict(
     last = code_spells(data, graph).status[np.roll(data._first, -1)]
     shuffle = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(len(last))
     fold = np.argsort(np.lexsort((shuffle, last))) % folds
-    if data._columns.cluster is not None:
-        if len(leaders := np.unique(data._clusters, return_index=True)[1]) < folds:
+    clusters = centres_of(data, model) if data._columns.cluster is None else data._clusters
+    if clusters is not None:
+        _, leaders, cluster = np.unique(clusters, return_index=True, return_inverse=True)
+        if len(leaders) < folds:
             raise ValueError(f"There are only {len(leaders)} clusters, so choose fewer folds.")
-        cluster = np.unique(data._clusters, return_inverse=True)[1]
         fold = (np.argsort(np.argsort(shuffle[leaders])) % folds)[cluster]
     asked = [(None, times)] if landmark is None else list(each_landmark(times, landmark, ahead))
     at_risk = np.array([pd.Index(data.ids).isin(until(data, x, graph).ids) for x, _ in asked])

@@ -33,6 +33,8 @@ def split_parameters(bound: Bound) -> tuple[Model, Joint, int, int]:
         raise ValueError(undefined + "unless the model has both markers and events.")
     if model.classes:
         raise ValueError(undefined + "with latent classes, which the two parts share.")
+    if joint.shared or any(each.random for each in model.proportional.values()):
+        raise ValueError(undefined + "with centres, or with a hazard's random coefficients.")
     if model.penalty:
         raise ValueError(undefined + "under a penalty, where the parameters cannot be counted.")
     if model.entry == "truncated":
@@ -64,7 +66,7 @@ def marker_log_likelihood(
             group, subjects=blank._replace(after=None if subjects.after is None else subjects.stop)
         )
 
-    objective = settings.objective(
+    objective = settings.of_subjects(
         replace(problem, groups=tuple(map(eventless, problem.groups))), HOST
     )
     levels, modes = objective.first_levels(), objective.first_modes()

@@ -26,17 +26,25 @@ NUDGE = 1e-3  # standard errors, over which a slope is measured
 OfParameters = Callable[[ParameterVector], Array]
 
 
-def delta_se(fit: Fit, function: OfParameters, central: bool = True) -> Array:
-    """By differences along the estimate's own axes, which keep every tie and range."""
+def delta_se(fit: Fit, function: OfParameters, central: bool = True, jumps: bool = False) -> Array:
+    """By differences along the estimate's own axes, which keep every tie and range. A forecast
+    also reads the `jumps` of any Cox baselines."""
     maximum = fit._maximum
     root = symmetric_root(maximum.covariance(fit._settings.se)).T
-    centre = function(maximum.params)
-    squares = np.zeros(np.shape(centre))
-    for step in NUDGE * root[np.any(root != 0, 1)]:
-        up = function(maximum.coordinates.natural(maximum.free + step))
-        down = function(maximum.coordinates.natural(maximum.free - step)) if central else centre
-        squares += ((up - down) / (1 + central) / NUDGE) ** 2
-    return np.sqrt(squares)
+    steps, errors = NUDGE * root[np.any(root != 0, 1)], fit._jump_errors if jumps else None
+    centre, total = function(maximum.params), 0.0
+
+    def moved(sign: int) -> Array:
+        vectors = maximum.coordinates.natural(maximum.free + sign * steps)
+        if errors is None:
+            return vectors
+        alone = errors.attached(maximum.params[None], sign * NUDGE * errors.axes())
+        return np.vstack([errors.attached(vectors), alone])
+
+    for up, down in zip(moved(1), moved(-1), strict=True):
+        change = function(up) - (function(down) if central else centre)
+        total += (change / (1 + central) / NUDGE) ** 2
+    return np.sqrt(total + np.zeros(np.shape(centre)))
 
 
 def from_draws(values: Array, level: float) -> dict[str, Array]:
@@ -92,7 +100,7 @@ def derive(
     grid = [None] if times is None else check_times(times, None).tolist()
 
     def named(vector: ParameterVector) -> dict[tuple[str, float | None], float]:
-        params = dict(zip(fit.params, vector.tolist(), strict=True))
+        params = dict(zip(fit.params, vector[: len(fit.params)].tolist(), strict=True))
         each = {
             t: flat_quantities(function(params) if t is None else function(params, t)) for t in grid
         }

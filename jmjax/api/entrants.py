@@ -184,7 +184,10 @@ class Entrants:
         if (objective := self._survival) is None:
             return np.ones(len(self.which))
         rows = objective.rows
-        before, free = rows.weight < 0, objective.problem.coordinates.free(params)
+        before, free = (
+            rows.weight < 0,
+            objective.problem.coordinates.free(params[: len(self.fit.params)]),
+        )
         levels = np.where(before, min(LEVEL, objective.quadrature.finest), -1).astype(np.int32)
         values = np.where(before, objective(free, levels, objective.first_modes()).values, 0)
         return np.exp(rows.by_subject(values, len(self.which)) / self.units.weights)

@@ -17,6 +17,7 @@ from jmjax.api.classification import Classification
 from jmjax.api.ratios import Per, ratios_per
 from jmjax.api.result import Result
 from jmjax.binding.bind import Bound, bind, warn_of_doubts
+from jmjax.binding.grouping import centre_column
 from jmjax.errors import ConvergenceWarning, few
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.options import listed
@@ -36,6 +37,7 @@ from jmjax.passes.sharding import mesh_of
 from jmjax.report import estimates
 from jmjax.report.progress import bar
 from jmjax.report.summary import Summary
+from jmjax.sampling.jump_draws import JumpErrors
 from jmjax.sampling.normal_draws import normal_draws
 from jmjax.tables.data import Data
 
@@ -139,6 +141,8 @@ class Fit(Result):
     def _mean_sampling_weight(self) -> float | None:
         """None unless the sandwich allows for weights or clusters."""
         cohort = self._bound.cohort
+        if self._bound.problem.density.shared:  # weights are then counts
+            return 1.0 if self._settings.se == "sandwich" and cohort.clusters else None
         designed = self._settings.se == "sandwich" and (cohort.weight or cohort.clusters)
         return (cohort.weight or cohort.size) / cohort.size if designed else None
 
@@ -171,7 +175,12 @@ class Fit(Result):
     def _parameter_draws(self, count: int, key: Key) -> Array:
         maximum, rng = self._maximum, np.random.default_rng(np.asarray(jax.random.key_data(key)))
         covariance = maximum.covariance(self._settings.se)
-        return normal_draws(maximum.coordinates, maximum.free, covariance, count, rng)
+        vectors = normal_draws(maximum.coordinates, maximum.free, covariance, count, rng)
+        return vectors if self._jump_errors is None else self._jump_errors.drawn(vectors, rng)
+
+    @property
+    def _jump_errors(self) -> JumpErrors | None:
+        return JumpErrors.of(self._bound.problem.density.jumps, self._maximum, self._settings.se)
 
     def _saved(self, data: bool) -> tuple[str, dict[str, Any]]:
         kind, content = super()._saved(data)
@@ -281,6 +290,8 @@ class Fit(Result):
         source = "sandwich" if self._settings.se == "sandwich" else "observed information"
         if self._settings.se == "sandwich" and self._bound.cohort.clusters:
             source += ", by cluster"
+        elif self._settings.se == "sandwich" and self._bound.problem.density.shared:
+            source += ", by centre"
         state = "Converged" if self.converged else "Not converged"
         lines = [
             f"Log-likelihood: {self.log_likelihood:.3f}   Parameters: {self.df:.4g}   "
@@ -398,9 +409,13 @@ def fit(
         two_stages=isinstance(model, TwoStage),
     )
     model = model.model if isinstance(model, TwoStage) else model
-    bound = bind(model, data._as_sampled() if se == "sandwich" and isinstance(data, Data) else data)
+    if se == "sandwich" and isinstance(data, Data):
+        data = (
+            data if isinstance(model, Model) and centre_column(model, data) else data._as_sampled()
+        )
+    bound = bind(model, data)
     settings = replace(settings, se=se or bound.problem._usual_se)
-    warn_of_doubts(bound)
+    warn_of_doubts(bound, settings.se)
     problem = replace(bound.starting_at(start).problem, dtype=float_type(dtype))
     return warn_of_faults(fit_bound(replace(bound, problem=problem), settings, progress))
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jmjax.api.fit import Fit, warn_unless_converged
 from jmjax.model.options import choose
+from jmjax.model.subject import CENTRE
 from jmjax.numerics.backend import HOST
 from jmjax.optimise.sensitivity import as_maximised, sensitivity
 from jmjax.optimise.settings import Settings
@@ -27,14 +28,29 @@ def as_fitted(fit: Fit, purpose: str) -> tuple[Problem, Settings]:
 
 
 def clusters_of(fit: Fit) -> pd.Series | None:
-    """Each subject's cluster, if the data have them."""
-    if not fit._bound.problem._is_clustered or (records := fit._bound.records) is None:
+    """Each subject's cluster if the data have them, or else their centre if the model has."""
+    if (records := fit._bound.records) is None:
         return None
+    if not fit._bound.problem._is_clustered:
+        if (name := records.schema.scope.centre) is None:
+            return None
+        labels = pd.Index(records.schema.coding.centres)[records.constant[CENTRE].astype(int)]
+        return pd.Series(labels, fit._bound.index, name=name)
     data = records.data
     return data.events.groupby(data._columns.id)[data._columns.cluster].first()[fit._bound.index]
 
 
-def influence(fit: Fit, *, by: str = "subject", standardize: bool = False) -> pd.DataFrame:
+def unit_of(fit: Fit, by: str | None, usual: str) -> str:
+    """ "subject" or "cluster". A centre is a cluster, and its subjects cannot be taken apart."""
+    if not fit._bound.problem.density.shared:
+        choose("by", by := usual if by is None else by, ("subject", "cluster"))
+        return by
+    if by not in (None, "cluster"):
+        raise ValueError("A centre's subjects are not independent, so leave out by=.")
+    return "cluster"
+
+
+def influence(fit: Fit, *, by: str | None = None, standardize: bool = False) -> pd.DataFrame:
     """Each subject's influence on each estimate: about how much it would fall without them.
 
     This is the slope of the estimate in the subject's weight, or "dfbeta". It takes one pass and no
@@ -43,7 +59,8 @@ def influence(fit: Fit, *, by: str = "subject", standardize: bool = False) -> pd
 
     Args:
         fit: from `fit`, or from `load` with its data.
-        by: "subject", or "cluster" for the influence of each of the data's clusters.
+        by: "subject", which is the default, or "cluster" for the influence of each of the data's
+            clusters. With centres, it is always by those.
         standardize: whether to divide by the standard errors, which gives "dfbetas".
 
     Returns:
@@ -56,8 +73,8 @@ def influence(fit: Fit, *, by: str = "subject", standardize: bool = False) -> pd
         >>> int(moves.abs().idxmax()), round(float(moves.abs().max()), 1)
         (253, 0.9)
     """
-    choose("by", by, ("subject", "cluster"))
     problem, settings = as_fitted(fit, "the subjects' influence")
+    by = unit_of(fit, by, "subject")
     if settings.two_stages:
         raise ValueError("A fit in two stages has no one likelihood to move. Use jm.bootstrap.")
     if (clusters := clusters_of(fit)) is None and by == "cluster":

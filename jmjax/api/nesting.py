@@ -103,7 +103,7 @@ def _other_covariates(small: Fit, large: Fit) -> Iterator[str]:
 def _can_reproduce(small: Fit, large: Fit) -> bool:
     """At points near the smaller's estimate, since at that a coefficient may happen to be 0."""
     own, other = small._maximum, large._maximum
-    objective = large._objective("a likelihood-ratio test")
+    objective = large._objective("a likelihood-ratio test", whole=True)
     objective = objective.with_problem(replace(objective.problem, coordinates=other.coordinates))
     root = symmetric_root(own.inverse * small._weights.mean())
     steps = np.random.default_rng(0).choice([-PROBE_STEP, PROBE_STEP], (PROBES, len(root))) @ root.T

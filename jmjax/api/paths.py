@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.arguments import check_positive, check_times, refuse_beyond_events
 from jmjax.api.forecaster import Forecast
 from jmjax.api.result import Result
 from jmjax.errors import suggest
@@ -140,7 +140,9 @@ def predict_paths(
     check_positive(draws=draws)
     with working("Simulating"):
         forecast = Forecast(fit, data, landmark, check_key(key), "predict")
-        check_times([horizon], float(forecast.landmarks.max()))
+        refuse_beyond_events(
+            forecast.joint, check_times([horizon], float(forecast.landmarks.max()))
+        )
         times = np.maximum(float(horizon), forecast.landmarks.max(keepdims=True))
         graph = forecast.joint.events.graph
         cap = transition_cap(graph.depth, max_transitions)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.arguments import check_positive, check_times, refuse_beyond_events
 from jmjax.api.entrants import entrance_in, first_state, start_of
 from jmjax.api.forecaster import (
     bound_model,
@@ -114,7 +114,7 @@ def population_states(
         1   50  placebo   5.0       event         0.32
     """
     joint = bound_model(fit, "describe a population")
-    asked = check_times(times, None)
+    refuse_beyond_events(joint, asked := check_times(times, None))
     check_positive(draws=draws)
     check_level(0.95 if level is None else level)
     check_tolerance(tolerance)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jmjax.api.arguments import check_positive, check_times
+from jmjax.api.arguments import check_positive, check_times, refuse_beyond_events
 from jmjax.api.forecaster import Forecast, check_tolerance, report_error
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
@@ -77,6 +77,7 @@ def predict_states(
         forecast = Forecast(fit, data, landmark, key, "predict")
         times, average = forecast.known(times), forecast.average
         check_times([times.max()], float(forecast.landmarks.min()))
+        refuse_beyond_events(forecast.joint, times)
         padded = np.resize(times, -(-len(times) // 4) * 4)  # so that like requests share a kernel
         point, error, chances, levels = refined_states(average, padded, fit._vector, tolerance)
         report_error(error, tolerance)

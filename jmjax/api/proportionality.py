@@ -79,7 +79,7 @@ class Drifts:
         self.problem = wide = with_drifts(fit._bound, maximum, self.shapes)
         level = max(settings.time_level + 1, 3 * wide.density.has_varying_windows)
         objective = replace(settings, time_level=min(level, FINEST_TIME)).objective(wide, HOST)
-        levels = np.minimum(maximum.levels + 1, objective.quadrature.finest).astype(np.int32)
+        levels = objective.finer(maximum.levels)
         robust = settings.se == "sandwich"
         self.local = Local.at(objective, wide.initial, levels, robust)
         self.others = np.array([LEVEL in wide.names[k] for k in wide.coordinates.leaders])

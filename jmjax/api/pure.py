@@ -26,7 +26,7 @@ from jmjax.numerics.precision import float_type, precision
 from jmjax.optimise.class_labels import by_shares
 from jmjax.optimise.estimate import Estimate, estimate
 from jmjax.optimise.optax_steps import OptaxOptimiser
-from jmjax.optimise.settings import Settings
+from jmjax.optimise.settings import Settings, refuse_dependence
 from jmjax.optimise.stochastic import StochasticGradient
 from jmjax.passes.problem import (
     Problem,
@@ -74,6 +74,7 @@ def prepare(
     several = isinstance(data, Sequence) and len(data) > 0 and isinstance(data[0], Data)
     bound = [bind(model, each) for each in (cast(Sequence[Data], data) if several else [data])]
     for each in bound:
+        refuse_dependence(each.problem)
         warn_of_doubts(each)
     bound = [_with_origin(each.with_class_starts(Settings())) for each in bound]
     problem = bound[0].problem

@@ -11,7 +11,7 @@ from jmjax.binding.bind import Bound, groups
 from jmjax.binding.records import Records
 from jmjax.binding.windows import without_windows
 from jmjax.model.joint import Joint
-from jmjax.model.subject import Subject
+from jmjax.model.subject import CENTRE, Subject
 from jmjax.numerics.arrays import Array, Key, ParameterVector
 from jmjax.numerics.backend import Compiled, take
 from jmjax.simulation.design import complete_design
@@ -26,7 +26,11 @@ def design_of(bound: Bound, rows: Array | slice = slice(None)) -> tuple[LikeCoho
     records = cast(Records, bound.records)
     (group,) = groups(bound.problem.density, records, padding.counts(records).max(1))
     graph, subjects = records.schema.graph, take(group.subjects, rows)
-    design = LikeCohort.of(subjects, routes_of(records.data, graph), records.schema.covariates)
+    kept, constant = records.schema.covariates, subjects.covariates.constant
+    if (centre := records.schema.scope.centre) is not None:
+        constant.setdefault(centre, constant[CENTRE])
+        kept = [*kept, centre, CENTRE]
+    design = LikeCohort.of(subjects, routes_of(records.data, graph), kept)
     return design, None if graph.depth is not None else 20 + 3 * subjects.stop.shape[1]
 
 
@@ -59,6 +63,7 @@ class Replicas:
             transition_cap(schema.graph.depth, cap),
             design.visits,
             None if self.observed.after is None else self.routes,
+            centre=schema.scope.centre and CENTRE,
         )
         self._fixed = jax.device_put((generator, design))
 

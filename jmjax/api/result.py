@@ -13,6 +13,7 @@ import pandas as pd
 from jmjax.api.classification import Classification, class_index
 from jmjax.binding.assemble_events import confusion_of
 from jmjax.binding.bind import Bound
+from jmjax.integrate.centre_rules import POINTS
 from jmjax.model.density import Prepared
 from jmjax.model.enumeration import Enumeration
 from jmjax.model.events.misclassified import Misclassified
@@ -26,7 +27,9 @@ from jmjax.numerics.backend import HOST
 from jmjax.numerics.keys import check_key
 from jmjax.optimise.settings import Settings
 from jmjax.optimise.verdict import Maximum
+from jmjax.passes.centred import given_centres
 from jmjax.passes.effect_posteriors import average, class_chances, effect_moments
+from jmjax.passes.nuisance import knowing
 from jmjax.passes.objective import Objective
 from jmjax.report import estimates
 from jmjax.report.progress import working
@@ -51,7 +54,8 @@ class Result:
     _classes: Classification | None
 
     def __init__(self, bound: Bound, settings: Settings, maximum: Maximum) -> None:
-        self._bound, self._settings, self._maximum = bound, settings, maximum
+        self._bound = replace(bound, problem=knowing(bound.problem, maximum.nuisance))
+        self._settings, self._maximum = settings, maximum
         self._layout = bound.problem.density.layout
         self.model: Model | Likelihood = bound.model
         errors = np.array([maximum.effects_error, maximum.time_error], float)
@@ -60,7 +64,8 @@ class Result:
         )
 
     def _parameter_draws(self, count: int, key: Key) -> Array:
-        """[count, parameters], which carry the parameters' uncertainty."""
+        """[count, parameters], which carry the parameters' uncertainty. Under Cox baselines each
+        has a tail, for that of the jumps."""
         raise NotImplementedError
 
     def _posterior_vectors(self) -> Array:
@@ -77,27 +82,30 @@ class Result:
         """The same parameters with other subjects."""
         return self._with(self._bound.on(data))
 
-    def _objective(self, purpose: str, **changes: Any) -> Objective:
+    def _objective(self, purpose: str, whole: bool = False, **changes: Any) -> Objective:
+        """For passes over single subjects, or for the `whole` likelihood."""
         self._bound.problem.density.check_unchanged()
         level = int(self._maximum.time_level)
         settings = replace(self._settings, time_level=level, few_passes=True, **changes)
         problem = replace(self._bound.with_data(purpose).problem, prior=None, dtype=np.dtype(float))
-        return settings.objective(problem, HOST)
+        return (settings.objective if whole else settings.of_subjects)(problem, HOST)
 
     def _log_likelihoods(self, free: Array) -> Array:
-        """[draws, subjects], with each subject's effects integrated out, and not weighted."""
+        """[draws, subjects], with each subject's effects integrated out, and not weighted.
+        Under centres, only each centre's sum means anything."""
         mode = self._maximum
         with working("Averaging"):
-            objective = self._objective("the subjects' log-likelihoods")
+            objective = self._objective("the subjects' log-likelihoods", whole=True)
             objective = objective.with_problem(
                 replace(objective.problem, coordinates=mode.coordinates)
             )
             modes = objective(mode.free, mode.levels, objective.first_modes()).modes
-            values = HOST.map(
+            values = objective.map(
                 lambda x: objective.rows.by_subject(
                     objective(x, mode.levels, modes).values, objective.problem.size
                 ),
                 free,
+                mode.levels,
             )
         return values / self._weights
 
@@ -117,9 +125,35 @@ class Result:
         with working("Averaging"):
             objective = self._objective("each subject's effects", integrator=None)
             moments = effect_moments(objective, self._posterior_vectors())
-        return [
-            pd.DataFrame(x, self._bound.index, list(objective.problem.effects)) for x in moments
-        ]
+        names = list(objective.problem.effects)
+        shared = [names[k] for k in objective.problem.density.shared]
+        return [pd.DataFrame(x, self._bound.index, names).drop(columns=shared) for x in moments]
+
+    @cached_property
+    def _centre_effects(self) -> list[pd.DataFrame]:
+        density, schema = self._bound.problem.density, self._bound.schema
+        if not isinstance(density, Joint) or density.known is None or schema is None:
+            raise ValueError(
+                "This model has no centres. Give it effects for them, as in "
+                "jm.Hazard(frailty='centre') or jm.Marker(random={'id': '~ 1', 'centre': '~ 1'})."
+            )
+        block, messages = np.ix_(density.shared, density.shared), density.known.messages
+        roots = ((x, density.effects.factor(x, None).root) for x in self._posterior_vectors())
+        means, spreads = np.stack([messages.of_centres(x, root[block]) for x, root in roots], 1)
+        index = pd.Index(schema.coding.centres, name=schema.scope.centre)
+        moments = means.mean(0), np.sqrt(np.mean(spreads**2, 0) + means.var(0))
+        names = [density.effect_names[k] for k in density.shared]
+        return [pd.DataFrame(x, index, names) for x in moments]
+
+    @property
+    def centre_effects(self) -> pd.DataFrame:
+        """Each centre's effects: their posterior means."""
+        return self._centre_effects[0]
+
+    @property
+    def centre_effects_sd(self) -> pd.DataFrame:
+        """The posterior standard deviations of `centre_effects`."""
+        return self._centre_effects[1]
 
     @property
     def effects(self) -> pd.DataFrame:
@@ -252,6 +286,12 @@ class Result:
 
     def _integration_lines(self) -> list[str]:
         problem, levels = self._bound.problem, self._maximum.levels
+        outer = ""
+        if shared := problem.density.shared:
+            problem, count = given_centres(problem), len(self.centre_effects)
+            points = sorted({POINTS[len(shared)][k] for k in levels[-count:]})
+            span = " to ".join(map(str, dict.fromkeys((points[0], points[-1]))))
+            levels, outer = levels[:-count], f" For each centre, {span} points on each effect."
         labels = self._settings.quadrature(problem).labels
         low, high = labels[levels.min()], labels[levels.max()]
         rule = (
@@ -268,7 +308,7 @@ class Result:
             rule += f", in {axes} of the effects' {effects} dimensions; the others are exact"
         errors = self.integration_error.sum(skipna=False)
         return [
-            f"Rule: {rule}. Measured error: {errors['log_likelihood']:.1g} in the log-likelihood, "
+            f"Rule: {rule}.{outer} Measured error: {errors['log_likelihood']:.1g} in the log-likelihood, "
             f"{errors['estimates']:.1g} standard errors in the estimates."
         ]
 
@@ -312,6 +352,12 @@ class Result:
                 logical = (False, True) * (response.tree[1] in schema.coding.logical)
                 if labels := schema.coding.factors.get(response.tree[1], logical):
                     lines.append(f"In {name}, {labels[1]!r} counts as 1 and {labels[0]!r} as 0.")
+        if (jumps := self._bound.problem.density.jumps) is not None:
+            lines.append(
+                f"Cox baseline: {len(jumps.sizes):,} jumps up to time {float(jumps.last):.4g}, with "
+                "Breslow's ties. The log-likelihood has them and the standard errors allow for "
+                "them, but AIC and BIC do not count them."
+            )
         if model.entry == "truncated":
             lines.append(
                 "Delayed entry: the likelihood is 'truncated', so it conditions on survival from "

@@ -23,8 +23,9 @@ from jmjax.errors import ConvergenceWarning, few
 from jmjax.integrate.integrators import Integrator
 from jmjax.model.parameters.priors import Function
 from jmjax.model.spec import Likelihood, Model
+from jmjax.model.subject import CENTRE
 from jmjax.numerics.arrays import Array, Key, PyTree
-from jmjax.numerics.backend import HOST, take
+from jmjax.numerics.backend import HOST, segment_sum, take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.mixing import diagnose
 from jmjax.numerics.precision import on_host
@@ -247,7 +248,22 @@ class Posterior(Result):
     def _pointwise(self) -> Array:
         free = self._kept.free.reshape(len(self._natural), -1)
         most = int(np.clip(5e7 // self._bound.cohort.size, 200, 2000))
-        return self._log_likelihoods(free[evenly(len(free), min(most, len(free)))])
+        return self._by_unit(free[evenly(len(free), min(most, len(free)))])
+
+    @property
+    def _units(self) -> pd.Series:
+        """The independent ones, with their counts: the subjects, or else the centres."""
+        if self._bound.problem.density.shared:
+            return pd.Series(1.0, self.centre_effects.index)
+        return pd.Series(self._weights, self._bound.index)
+
+    def _by_unit(self, free: Array) -> Array:
+        """[draws, units]: their log-likelihoods."""
+        values, problem = self._log_likelihoods(free), self._bound.problem
+        if not problem.density.shared:
+            return values
+        centre = problem._column(CENTRE).astype(int)
+        return segment_sum((values * self._weights).T, centre, len(self._units)).T
 
     def dic(self) -> dict[str, float]:
         """The marginal deviance information criterion `dic`, and its effective `parameters`."""
@@ -262,21 +278,24 @@ class Posterior(Result):
 
     def waic(self) -> dict[str, float]:
         """The marginal `waic` on the deviance scale, its `se` and its effective `parameters`."""
-        return information.waic(self._pointwise, self._weights)
+        return information.waic(self._pointwise, self._units.to_numpy())
 
     def loo(self) -> dict[str, Any]:
         """Leave-one-subject-out cross-validation, by Pareto-smoothed importance sampling.
 
         It gives `elpd` with its `se`, `looic` (-2 elpd), the effective `parameters`, and
-        `pointwise`, a frame of each subject's `elpd` and `pareto_k`.
+        `pointwise`, a frame of each subject's `elpd` and `pareto_k`. With centres, it is those that
+        are left out, as for `waic`.
         """
         count, effective = len(self._pointwise), np.nanmean(self._diagnostics[1])
         # A thinned run loses effective draws only once those that are left are independent.
         efficiency = effective / count if count == len(self._natural) else min(effective / count, 1)
         with on_host():
-            found, elpd, shape = information.loo(self._pointwise, self._weights, float(efficiency))
+            found, elpd, shape = information.loo(
+                self._pointwise, self._units.to_numpy(), float(efficiency)
+            )
         limit = information.pareto_limit(count)
-        pointwise = pd.DataFrame({"elpd": elpd, "pareto_k": shape}, self._bound.index)
+        pointwise = pd.DataFrame({"elpd": elpd, "pareto_k": shape}, self._units.index)
         if len(bad := pointwise.index[pointwise["pareto_k"] > limit]):
             message = (
                 f"Pareto k is above {limit:.2g} for subjects {few(bad)}, so their terms are "
@@ -301,10 +320,11 @@ class Posterior(Result):
             "sample_stats": stats,
         }
         if log_likelihood:
-            values = self._log_likelihoods(kept.free.reshape(len(self._natural), -1))
+            values = self._by_unit(kept.free.reshape(len(self._natural), -1))
             groups["log_likelihood"] = {"subjects": values.reshape(*kept.divergent.shape, -1)}
-        labels = {"dims": {"subjects": ["id"]}, "coords": {"id": self._bound.index.to_numpy()}}
-        labels = labels if log_likelihood else {}
+        labels: dict[str, Any] = {}
+        if log_likelihood:
+            labels = {"dims": {"subjects": ["id"]}, "coords": {"id": self._units.index.to_numpy()}}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **labels)
         return arviz.from_dict(groups, **labels)
@@ -377,7 +397,7 @@ def sample(
     key = check_key(key)
     lengths = check_chains(draws, chains, warmup, target_accept)
     bound = bind(model, data)
-    mcmc.refuse_sandwich(bound.problem)
+    mcmc.refuse_unsampled(bound.problem)
     warn_of_doubts(bound)
     check_checkpoint(checkpoint, bound)
     settings = Settings(integrator)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jmjax.api.arguments import generative
+from jmjax.api.arguments import generative, refuse_beyond_events
 from jmjax.api.result import Result
 from jmjax.binding.bind import Bound, bind
 from jmjax.binding.coding import Coding
@@ -28,17 +28,19 @@ from jmjax.model.options import choose, listed
 from jmjax.model.parameters.coordinates import check_range, possible_matrices
 from jmjax.model.parameters.layout import Kind, Layout
 from jmjax.model.spec import Likelihood, Model
-from jmjax.model.subject import Subject
+from jmjax.model.subject import CENTRE, Subject
 from jmjax.numerics import tracing
 from jmjax.numerics.arrays import Array, Key, Number, Option, ParameterVector
 from jmjax.numerics.backend import HOST, Compiled, take
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import float_type, on_host, precision
+from jmjax.optimise.settings import refuse_dependence
 from jmjax.passes.problem import Problem, in_precision, with_cohort, with_start
 from jmjax.simulation.departures import UsersFunction, Visit
 from jmjax.simulation.design import Allowed, Design, Enrolled, complete_design, refuse_faults
 from jmjax.simulation.examinations import routes_in
 from jmjax.simulation.generator import VISITS, Generator, Simulated
+from jmjax.simulation.like_cohort import LikeCohort
 from jmjax.simulation.transition_times import transition_cap
 from jmjax.tables.data import Data
 
@@ -165,6 +167,12 @@ class Simulator:
         assert bound.schema is not None
         lasts = tuple(bound.schema.lasts.items())
         self._generator = Generator(joint, lasts, allowed_values(bound), cap, visits, self._routes)
+        if centre := bound.learnt.centre:
+            require_centres(centre, enrolled.subjects)
+            numbers = CENTRE if CENTRE in enrolled.subjects.covariates.constant else centre
+            self._generator = replace(self._generator, centre=numbers)
+        if not isinstance(design, LikeCohort):  # whose follow-up is the fit's own
+            refuse_beyond_events(joint, enrolled.subjects.stop)
         self._columns = list(take(enrolled.subjects, 0).at_visits())
         if attendance is not None and not self._responses:
             raise ValueError("attendance decides which visits measure a marker, and there is none.")
@@ -177,7 +185,9 @@ class Simulator:
             return self._fit.schema_for(model)
         constant, steps = subjects.covariates
         headers = [*constant, *steps, *subjects.visits, *self._responses.values()]
-        return describe(model, scope_of(model, self._time, headers))
+        names = model._groupings if isinstance(model, Model) else []
+        centre = next((name for name in names if name in constant), None)
+        return describe(model, scope_of(model, self._time, headers, centre))
 
     def _drawing_now(self) -> "Drawing":
         model, key = self._model, check_key(None, default=True)
@@ -242,6 +252,7 @@ class Simulator:
         crude values that know nothing of the data. A cohort in which any subject failed or was
         capped has the log-likelihood `nan`.
         """
+        refuse_dependence(self.problem)
         if jnp.ndim(simulated.capped) != 1:
             raise ValueError("These are several cohorts. Use jax.vmap(simulator.prepare).")
         with precision(self._dtype, simulated, start):
@@ -355,6 +366,15 @@ def require_columns(schema: Schema, subjects: Subject, carried: Collection[str] 
                 f"To simulate, {name} must name a covariate given at the visits, or a response as "
                 f"it is written: {few(f'last({r.text})' for r in schema.responses.values())}."
             )
+
+
+def require_centres(name: str, subjects: Subject) -> None:
+    labels = subjects.covariates.constant.get(name)
+    if labels is None or np.any(labels % 1 != 0) or np.abs(labels).max() >= 2**31:
+        raise ValueError(
+            f"The model has effects for {name!r}, so the design needs that among its covariates, "
+            "as a whole number for each subject. Every cohort's centres are new ones."
+        )
 
 
 def allowed_values(bound: Bound) -> Allowed:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jmjax.api.arguments import check_times
+from jmjax.api.arguments import check_times, refuse_beyond_events
 from jmjax.api.derive import delta_se, from_draws
 from jmjax.api.entrants import Entrants
 from jmjax.api.fit import Fit
@@ -69,7 +69,9 @@ class Standardised:
 
     def checked(self, times: Any) -> Array:
         """Times at which everyone's follow-up has started."""
-        return check_times(times, float(self.origins.max()), "the start of follow-up")
+        times = check_times(times, float(self.origins.max()), "the start of follow-up")
+        refuse_beyond_events(self.joint, times + self.entrants.ahead * self.entrants.entry.min())
+        return times
 
     def _values(self, by: str, given: Sequence[Hashable] | None, seen: Array | None) -> list[Any]:
         if given is not None:
@@ -120,7 +122,7 @@ class Standardised:
             return means.at(vector, entrants.shares(entrants.stand_for(vector)) if moved else None)
 
         if isinstance(fit, Fit):
-            se = np.hypot(delta_se(fit, at, central=False), sampling)
+            se = np.hypot(delta_se(fit, at, central=False, jumps=True), sampling)
             lower, upper = limits(means.point, se, level, "identity")
             found = dict(estimate=means.point, se=se, lower=lower, upper=upper)
         else:

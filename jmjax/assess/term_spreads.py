@@ -36,7 +36,9 @@ def term_spreads(
     their time at risk shared out. A term that is always 0 or 1 gets 1."""
     problem = objective.problem
     assert isinstance(joint := problem.density.one_class, Joint)
-    joint = replace(joint, events=joint.events.as_they_happen())
+    events, hazards = joint.events.as_they_happen(), joint.events.hazards
+    hazards = replace(hazards, proportional=hazards.proportional.without_jumps())
+    joint = replace(joint, events=replace(events, hazards=hazards))
     count = len(joint.events.graph.edges)
     draws = int(np.clip(DRAWS // problem.size, 1, 30)) if problem.effects else 1
     sums, binary = np.zeros((3, count, len(joint.layout.names))), np.True_

@@ -9,7 +9,6 @@ from jmjax.binding.records import Records
 from jmjax.errors import DataError
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array
-from jmjax.tables.headers import folded
 from jmjax.tables.reshape import SINCE
 
 # Exact measurements lie on the near side of a detection limit, or of most limits if these vary.
@@ -17,24 +16,13 @@ FEW_ON_NEAR_SIDE, ENOUGH_MEASURED = 0.2, 10
 FLAGS = "Give -1 where the true value is at most the one recorded, 1 where it is at least that"
 
 
-def refuse_ambiguous_names(model: Model, records: Records) -> None:
+def refuse_ambiguous_names(records: Records) -> None:
     data, time = records.data, records.schema.time
     if records.schema.timed and data._columns.time in data._events:
         raise DataError(
             f"In a hazard's formula, {time!r} could be the current time or the events table's "
             "column of that name. Rename that column: the formula can then use either."
         )
-    for table in (data._events, data._visits):
-        for name in model.frailties:
-            for header in (x for x in table.frame.columns if folded(x) == folded(name)):
-                pairs = np.unique(np.column_stack([table.codes(header), table.subject]), axis=0)
-                if len(np.unique(pairs[:, 0])) < len(pairs):
-                    raise DataError(
-                        f"frailty={name!r} names a column of the {table.name} table, but a frailty "
-                        "belongs to one subject, and cannot be shared within that column's groups. "
-                        f"For standard errors that allow for them, pass cluster={header!r} to "
-                        "jm.Data. For each subject's own frailty, give it another name."
-                    )
 
 
 def refuse_ambiguous_values(model: Model, records: Records) -> None:

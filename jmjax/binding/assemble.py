@@ -1,6 +1,6 @@
 """Building the joint model and naming its parameters, from what was learnt of the data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +10,14 @@ from jmjax.binding.assemble_classes import ties_within_classes, with_classes
 from jmjax.binding.assemble_events import EventAssembly
 from jmjax.binding.guesses import Guess
 from jmjax.binding.learn import Learnt
+from jmjax.errors import few
+from jmjax.model.centres import MOST_SHARED, shared_name
 from jmjax.model.density import Density
 from jmjax.model.effects import NormalEffects
 from jmjax.model.enumeration import Enumeration
 from jmjax.model.events.entry import Entry, Truncation
 from jmjax.model.events.event_spec import variance_name
+from jmjax.model.events.proportional import RandomTerms
 from jmjax.model.extra import ExtraTerm
 from jmjax.model.joint import Joint
 from jmjax.model.likelihood import OwnDensity, OwnFunction
@@ -36,6 +39,7 @@ from jmjax.numerics.arrays import Array
 from jmjax.passes.problem import Problem
 
 FIRST_FRAILTY = 0.5  # a frailty's starting variance
+CENTRE_SHARE = 0.25  # of the variance between subjects, at which that between centres starts
 
 
 def unfitted(
@@ -53,6 +57,11 @@ def unfitted(
         part = OwnFunction(model.log_density, block, safe, tuple(model.discrete or ()))
         classes = Enumeration.of(layout, model.discrete) if model.discrete else None
         density = OwnDensity(layout, listed(model.effects), safe, part, classes=classes)
+    if not registry.names and density.jumps is not None:
+        raise ValueError(
+            "A Cox baseline alone has no parameter to fit. Give it a covariate, or for the curve "
+            "itself use jm.aalen_johansen."
+        )
     density = with_functions_fixed(density) if registry.in_modules else density
     start: Array = np.array(registry.start)
     ties = list(listed(model.tie))
@@ -105,19 +114,23 @@ class Assembly:
         self.registry = Registry(given=given)
         self.markers: list[BoundMarker] = []
         self.effects: list[tuple[str | None, str]] = []  # each one's marker, if any, and name
-        self.squares: list[Array] = []  # each marker's block of the effects' covariance
+        self.squares: list[Array] = []  # the blocks on the diagonal of the effects' covariance
+        self.shared: list[int] = []  # the effects that are a centre's
 
     def build(self) -> Joint:
         model = self.model
         for marker in model._markers:
             self.markers.append(self.marker(marker))
+        random = [each for k in model.proportional for each in self.random_terms(k)]
         for name in model.frailties:
-            variance = variance_name(name), "effects", FIRST_FRAILTY, Kind.VARIANCE
+            self.shared += [len(self.effects)] * (name == self.learnt.centre)
+            start = FIRST_FRAILTY / (1 + (name == self.learnt.centre))
+            variance = variance_name(name), "effects", start, Kind.VARIANCE
             self.effects.append((None, name))
             self.squares.append(np.array([[self.registry.scalar(*variance)]]))
         effects, safe = NormalEffects(self.covariance()), np.array(self.learnt.safe)
         markers = Markers(tuple(self.markers), self.correlation(), len(self.effects))
-        events = EventAssembly(model, self.learnt, self.registry, markers).build()
+        events = EventAssembly(model, self.learnt, self.registry, markers, random).build()
         extra = tuple(
             ExtraTerm(term, self.registry.block(term.parameters(), "other"), markers, safe)
             for term in listed(model.extra)
@@ -125,7 +138,44 @@ class Assembly:
         names = tuple(f"{marker}:{name}" if marker else name for marker, name in self.effects)
         entry = Truncation() if model.entry == "truncated" else Entry()
         layout = self.registry.layout(effects.covariance)
-        return Joint(layout, names, safe, effects, markers, events, extra, entry).reduced()
+        self.check_centres(names)
+        parts = effects, markers, events, extra, entry
+        return Joint(layout, names, safe, *parts, shared=tuple(self.shared)).reduced()
+
+    def check_centres(self, names: tuple[str, ...]) -> None:
+        if len(self.shared) > MOST_SHARED:
+            raise ValueError(
+                f"A centre can have at most {MOST_SHARED} effects, as each multiplies the work by 5 "
+                f"or more. These are {few(names[k] for k in self.shared)}."
+            )
+        if self.shared and self.model.classes:
+            raise ValueError(
+                f"Effects for {self.learnt.centre!r} do not go with latent classes. For standard "
+                "errors that allow for the centres, pass that column as cluster= to jm.Data."
+            )
+
+    def random_terms(self, k: int) -> Iterator[RandomTerms]:
+        """Those of a hazard whose coefficients vary between subjects, and between centres."""
+        owner = self.model.graph.owners[k]
+        for key in (f"hazard-random {owner}", f"hazard-shared {owner}"):
+            if terms := self.learnt.terms.get(key):
+                yield RandomTerms(terms, k, len(self.effects))
+                self.add_level(owner, "full", key, FIRST_FRAILTY / 2)
+
+    def add_level(self, owner: str, form: str, key: str, variance: float) -> None:
+        """Effects for the terms under a key, which between them start with that variance."""
+        names, first = self.level_names(key), len(self.effects)
+        squares = np.nan_to_num(self.learnt.squares.get(key, np.ones(len(names))))
+        guess = np.diag(variance / len(names) / np.where(squares > 0, squares, 1))
+        self.shared += range(first, first + len(names)) if "shared" in key.split()[0] else ()
+        self.effects += [(owner, name) for name in names]
+        self.squares.append(
+            self.square(owner, "diagonal" if form == "scalar" else form, names, guess)
+        )
+
+    def level_names(self, key: str) -> tuple[str, ...]:
+        names, centre = self.learnt.terms[key].names, str(self.learnt.centre)
+        return tuple(shared_name(x, centre) for x in names) if "shared" in key.split()[0] else names
 
     def marker(self, spec: Marker | NonlinearMarker) -> BoundMarker:
         levels = self.learnt.levels.get(spec.name)
@@ -147,6 +197,14 @@ class Assembly:
             self.squares.append(
                 self.square(spec.name, spec.covariance, marker.effects, guess.covariance)
             )
+        if isinstance(marker, LinearMarker) and (
+            shared := self.learnt.terms.get(key := f"shared {spec.name}")
+        ):
+            # The first effect is nearly always the intercept.
+            variance = guess.spread**2 + np.diagonal(guess.covariance)[:1].sum()
+            self.add_level(spec.name, spec.covariance, key, CENTRE_SHARE * variance)
+            random = marker.random.beside(shared, self.level_names(key))
+            marker = replace(marker, random=random, effects=random.names)
         starts = [x if isinstance(x, Real) else Real(x) for x in varying.values()]
         return replace(
             marker,
@@ -226,13 +284,11 @@ class Assembly:
 
     def covariance(self) -> Place:
         places = np.full((len(self.effects),) * 2, -1)
-        groups, first = (
-            [
-                self.model._group_of(self.model._owners[m]) if m else object()
-                for m, _ in self.effects
-            ],
-            0,
-        )
+        owners, first = self.model._owners, 0
+        groups = [
+            (self.model._group_of(owners[name]), k in self.shared) if name in owners else object()
+            for k, (name, _) in enumerate(self.effects)
+        ]
         for square in self.squares:
             own = slice(first, first + len(square))
             places[own, own] = square

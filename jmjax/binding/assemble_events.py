@@ -1,14 +1,16 @@
 """Building a model's events and naming their parameters."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jmjax.binding.learn import Learnt, leaders
+from jmjax.binding.cox import first_lines
+from jmjax.binding.learn import Learnt
 from jmjax.model import expression
 from jmjax.model.density import Density
-from jmjax.model.events.baselines import BSpline, Exponential, Piecewise
+from jmjax.model.events.baselines import BSpline, Cox, Exponential, Piecewise
 from jmjax.model.events.event_spec import Hazard, Incidence, loading_name
 from jmjax.model.events.hazard_group import HazardGroup
 from jmjax.model.events.hazards import Hazards
@@ -16,19 +18,34 @@ from jmjax.model.events.incidences import Incidences
 from jmjax.model.events.intensity import Intensity, OwnHazard, OwnSurvival, is_survival
 from jmjax.model.events.links import Link
 from jmjax.model.events.misclassified import Confusion, Misclassified
-from jmjax.model.events.proportional import Feature, Frailty, ProportionalHazards, Transition
+from jmjax.model.events.proportional import (
+    Feature,
+    Frailty,
+    ProportionalHazards,
+    RandomTerms,
+    Transition,
+)
 from jmjax.model.events.timegrid import CAREFUL_POINTS
 from jmjax.model.events.transitions import Events
 from jmjax.model.joint import Joint
 from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.marker_set import Markers
+from jmjax.model.options import listed
 from jmjax.model.parameters.layout import Kind, Place, Registry, positions
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Array
 
 
 class EventAssembly:
-    def __init__(self, model: Model, learnt: Learnt, registry: Registry, markers: Markers) -> None:
+    def __init__(
+        self,
+        model: Model,
+        learnt: Learnt,
+        registry: Registry,
+        markers: Markers,
+        random: Sequence[RandomTerms],
+    ) -> None:
+        self.random = tuple(random)
         self.model, self.learnt, self.registry, self.markers = model, learnt, registry, markers
 
     def build(self) -> Events:
@@ -66,11 +83,13 @@ class EventAssembly:
                 for index, marker in enumerate(self.markers.linkable):
                     if marker.name in self.model._linked(link):
                         self.feature(features, k, link, index)
-            if spec.frailty is not None:
-                name, frail = loading_name(owner, spec.frailty), loadings[spec.frailty]
+            for frailty in listed(spec.frailty):
+                name, frail = loading_name(owner, frailty), loadings[frailty]
                 frail[k] = self.registry.scalar(name, "link") if frail else None
+        for k, line in first_lines(self.model, self.learnt.terms).items():
+            baselines[k] |= dict(line=line) | self.centring(graph.owners[k])
         transitions = {
-            k: Transition(**p, **baselines[leaders(self.model)[k]]) for k, p in parts.items()
+            k: Transition(**p, **baselines[self.model._leaders[k]]) for k, p in parts.items()
         }
         tabled = []
         for _, feature, used in features:
@@ -82,7 +101,14 @@ class EventAssembly:
             for effect, used in enumerate(loadings.values(), self.markers.dimension - len(loadings))
         )
         group = ProportionalHazards(
-            self.markers, 1, transitions, tuple(tabled), len(specs), frailties
+            self.markers,
+            1,
+            transitions,
+            tuple(tabled),
+            len(specs),
+            frailties,
+            self.random,
+            self.learnt.jumps,
         )
         group = replace(group, points=_points(group))
         return Hazards(graph, group, tuple(others), np.array(self.learnt.safe))
@@ -97,6 +123,12 @@ class EventAssembly:
             for suffix in suffixes
         )
         return dict(baseline=baseline, blocks=blocks, strata=strata, reset=spec.clock == "reset")
+
+    def centring(self, owner: str) -> dict[str, Any]:
+        own = {k: x for k, x in self.learnt.typical.items() if k.startswith(f"{owner}:")}
+        own = {k: x for k, x in own.items() if k in self.registry.names}
+        places = tuple(map(self.registry.names.index, own))
+        return dict(centred=places, typical=np.array(list(own.values()), float))
 
     def confusion(self) -> Confusion | None:
         if (spec := self.model.misclassification) is None:
@@ -152,10 +184,12 @@ def _points(hazards: ProportionalHazards) -> int:
     baselines = [each.baseline for each in hazards.transitions.values()]
     moving = any(expression.has_time(tree) for terms in hazards.formulas for tree in terms.factors)
     moving |= not all(feature.link.fixed_in_time for feature in hazards.features)
-    if not moving and all(type(each) in (Exponential, Piecewise) for each in baselines):
+    if not moving and all(type(each) in (Exponential, Piecewise, Cox) for each in baselines):
         return 1
     if any(each.singular for each in baselines):
         return 15
+    if hazards.jumps is not None:  # whose rule interpolates, and so has half the order
+        return 9
     pieces = min(len(b.breaks()) + (-1 if isinstance(b, BSpline) else 1) for b in baselines)
     return 7 if pieces > 2 or not all(each.linear for each in hazards.features) else 11
 

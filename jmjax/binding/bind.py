@@ -81,7 +81,7 @@ class Bound:
         """The designs of a model that has some of this one's markers and links."""
         names: dict[str, tuple[str, ...]] = {"": ("report", "report-offset")}
         names[""] += ("membership",) * (model.classes is not None)
-        names |= dict.fromkeys(model._owners, ("fixed", "random", "marker-offset"))
+        names |= dict.fromkeys(model._owners, ("fixed", "random", "shared", "marker-offset"))
         wanted = {f"{kind} {name}".strip() for name, kinds in names.items() for kind in kinds}
         wanted |= {f"by {link.by}" for link in model.links}
         return {
@@ -186,7 +186,7 @@ def bind(
         if isinstance(model, Model):
             checks.check_follow_up(model, records)
             if part_of is None:
-                refuse_ambiguous_names(model, records)
+                refuse_ambiguous_names(records)
             if part_of is None and outcomes:
                 refuse_ambiguous_values(model, records)
             if outcomes:
@@ -217,13 +217,13 @@ def _with_groups(problem: Problem, made: tuple[Group, ...]) -> Problem:
     return replace(problem, density=density, groups=made)
 
 
-def warn_of_doubts(bound: Bound) -> None:
+def warn_of_doubts(bound: Bound, se: str = "observed") -> None:
     if bound.records and bound.cohort.clusters == 1:
         raise DataError(
             f"Everyone is in one cluster of {bound.records.data._columns.cluster!r}, so there is "
             "no spread between clusters to give standard errors. Leave out cluster=."
         )
-    for message in checks.doubts(bound.records) if bound.records else ():
+    for message in checks.doubts(bound.records, se) if bound.records else ():
         warnings.warn(message, DataWarning, stacklevel=3)
 
 

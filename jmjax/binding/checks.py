@@ -18,6 +18,7 @@ from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.regressors import Regressors
 from jmjax.model.spec import Model
+from jmjax.model.subject import CENTRE
 from jmjax.numerics.arrays import Array
 from jmjax.tables.several import TABLE
 
@@ -137,9 +138,9 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
                 names, keep = ["the cuts", *names], np.append(True, keep)
                 fixed = np.vstack([np.ones(fixed.shape[1]), fixed])
             independent(names, fixed, keep, "visits", marker.name)
-            independent(
-                list(marker.effects), random, np.ones(len(random), bool), "visits", marker.name
-            )
+            shared = np.isin(np.arange(joint.dimension)[marker.slots], joint.shared)
+            for level in (shared, ~shared):
+                independent(list(marker.effects), random, level, "visits", marker.name)
 
     samples = (
         [records.at_spells(fraction) for fraction in (1.0, 1e-6)] if hazards.transitions else []
@@ -149,6 +150,8 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
         designs = []
         for sample in (each.where(at_risk) for each in samples):
             designs.append(checked_columns(transition.terms, sample))
+            for each in (x for x in hazards.random if x.transition == k):
+                checked_columns(each.terms, sample)
             if transition.offset is not None:
                 checked_columns(transition.offset, sample)
             if transition.strata is not None:
@@ -207,7 +210,7 @@ def check_future_levels(joint: Joint, records: Records) -> None:
         refuse_unknown_levels(transition.terms, sample.where(last))
         if transition.strata is not None:
             refuse_unknown_levels(transition.strata, sample.where(last & (now == source)))
-    formulas = [feature.by for feature in hazards.features]
+    formulas = [feature.by for feature in hazards.features] + [x.terms for x in hazards.random]
     for marker in joint.markers.linkable:
         formulas += [getattr(marker, part, None) for part in ("fixed", "random")]
     for terms in filter(None, formulas):
@@ -248,6 +251,12 @@ def remarks(records: Records) -> tuple[str, ...]:
         )
     if data._columns.cluster is not None:
         found.append(f"Clusters in {data._columns.cluster!r}: {data._clusters.max() + 1:,}")
+    if schema.scope.centre is not None:
+        sizes = np.unique(records.constant[CENTRE], return_counts=True)[1]
+        found.append(
+            f"Centres in {schema.scope.centre!r}: {len(sizes):,}, with {sizes.min():,} to "
+            f"{sizes.max():,} subjects each."
+        )
     return tuple(found)
 
 
@@ -285,7 +294,7 @@ def tally(records: Records) -> dict[str, int]:
     return {what: int(count) for what, count in found.items() if count}
 
 
-def doubts(records: Records) -> list[str]:
+def doubts(records: Records, se: str) -> list[str]:
     """What is allowed, but is more often a slip than meant."""
     names, schema, found = records.data._columns, records.schema, []
     if schema.graph.edges and (late := late_visits(records)):
@@ -300,6 +309,11 @@ def doubts(records: Records) -> list[str]:
         found.append(
             f"{names.cluster!r} has only {count} clusters. With fewer than {FEW_CLUSTERS}, the "
             "sandwich's standard errors are too small; consider it as a covariate or as strata."
+        )
+    if se == "sandwich" and 0 < (count := len(schema.coding.centres)) < FEW_CLUSTERS:
+        found.append(
+            f"{schema.scope.centre!r} has only {count} centres. With fewer than {FEW_CLUSTERS}, the "
+            "sandwich's standard errors are too small; leave out se=."
         )
     for role, column in {"stop": names.stop, "status": names.status, "after": names.after}.items():
         if schema.graph.edges and column in schema.covariates and column != schema.time:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from jmjax.errors import DataError, few, suggest
 from jmjax.model import expression
 from jmjax.model.expression import Tree
+from jmjax.numerics.arrays import Array
 from jmjax.tables.labels import label_text
 
 SHORT_LIST = 10  # values after %in%
@@ -19,9 +20,14 @@ class Coding:
     levels: dict[str, tuple[Hashable, ...] | None] = field(default_factory=dict)  # None: numbers
     logical: set[str] = field(default_factory=set)
     orders: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)  # with unused levels
+    centres: tuple[Hashable, ...] = ()  # their labels
+    members: Array | None = (
+        None  # under centres, a digest of each subject's id and centre, in order
+    )
 
     def copy(self) -> "Coding":
-        return Coding(dict(self.levels), set(self.logical), dict(self.orders))
+        own = dict(self.levels), set(self.logical), dict(self.orders)
+        return Coding(*own, self.centres, self.members)
 
     @property
     def factors(self) -> dict[str, tuple[Hashable, ...]]:

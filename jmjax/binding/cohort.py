@@ -8,7 +8,7 @@ import numpy as np
 
 from jmjax.binding import checks
 from jmjax.binding.records import Records
-from jmjax.model.subject import CLUSTER, WEIGHT
+from jmjax.model.subject import CENTRE, CLUSTER, MEMBER, WEIGHT
 from jmjax.numerics.arrays import Array
 from jmjax.tables.spells import routes_of
 
@@ -92,7 +92,10 @@ def entrance_of(records: Records) -> Entrance:
         slope, level = np.polyfit(entry, x, 1)
         left = x - level - slope * entry
         rounded = min(distinct, 2 * len(np.unique(x))) >= MANY_ENTRIES
-        if name not in (WEIGHT, CLUSTER) and left.std() < (ROUNDED if rounded else 1e-6) * x.std():
+        if (
+            name not in (WEIGHT, CLUSTER, CENTRE, MEMBER)
+            and left.std() < (ROUNDED if rounded else 1e-6) * x.std()
+        ):
             if np.abs(x - entry).max() <= 1.5 * np.ptp(left):
                 level, slope, left = 0, 1, x - entry
             columns.append((name, float(level), float(slope), float(np.abs(left / slope).max())))
@@ -104,7 +107,7 @@ def _covariates(records: Records) -> list[Array]:
     """Each weighted by its subject's follow-up, so that one moved between subjects shows."""
     weight = 1 + np.bincount(records.spells.subject, records.spells.stop, records.size) ** 2
     return [
-        *(x * weight for name, x in records.constant.items() if name != CLUSTER),
+        *(x * weight for name, x in records.constant.items() if name not in (CLUSTER, MEMBER)),
         *(x * weight[records.subject] for x in (records.time, *records.by_visit.values())),
         *(step.value * weight[step.subject] for step in records.steps.values()),
     ]

@@ -11,6 +11,7 @@ from jmjax.binding.assemble import unfitted
 from jmjax.binding.bind import Bound, groups
 from jmjax.binding.windows import as_observed
 from jmjax.model.classes import Classes
+from jmjax.model.events.baselines import Cox
 from jmjax.model.events.event_spec import Hazard
 from jmjax.model.events.graph import EVENT
 from jmjax.model.expression import Tree
@@ -52,7 +53,8 @@ def with_drifts(bound: Bound, maximum: Maximum, shapes: Sequence[Tree]) -> Probl
     events = {}
     for (key, hazard), owner in zip(model.hazards.items(), model.graph.owners, strict=True):
         if isinstance(hazard, Hazard):
-            terms[f"hazard {owner}"], links = _drifting(terms[f"hazard {owner}"], shapes, True), []
+            level, links = not isinstance(hazard.baseline, Cox), []  # which has every drift already
+            terms[f"hazard {owner}"] = _drifting(terms[f"hazard {owner}"], shapes, level)
             for link in hazard.links:
                 by = ALONE if link.by is None else terms[f"by {link.by}"]
                 links.append(link := copy.copy(link))

@@ -11,7 +11,7 @@ from jmjax.binding.coding import Coding
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.misclassified import VERIFIED
 from jmjax.model.events.routes import Routes
-from jmjax.model.subject import CLUSTER, WEIGHT, Subject
+from jmjax.model.subject import CENTRE, CLUSTER, WEIGHT, Subject
 from jmjax.numerics.arrays import Array
 from jmjax.tables.data import Data, ExactData
 from jmjax.tables.reshape import CENSORED, MADE
@@ -114,7 +114,7 @@ def to_data(
     earlier = bool(np.any(subjects.since[:, 0] < subjects.start[:, 0]))
     events |= {"since": np.asarray(subjects.since)[who, spell]} if earlier else {}
     for name, x in subjects.covariates.constant.items():
-        if name != VERIFIED and not name.startswith("last("):
+        if name not in (VERIFIED, CENTRE) and not name.startswith("last("):
             events[dict(own.values()).get(name, name)] = column(name, x[who])
     for name, step in steps.items():
         events[name] = column(name, step.values[who, np.sum(step.changes[who] < high[:, None], 1)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from jmjax.binding.algebra import Formula
 from jmjax.binding.contrasts import Sample, bind_strata, bind_terms, checked_columns
+from jmjax.binding.cox import jumps_of, typical_terms
 from jmjax.binding.guesses import Guess, curved_marker, level_predictor, memory_of, mixed_model
 from jmjax.binding.records import Records
 from jmjax.binding.responses import ordinal_key
@@ -15,6 +16,7 @@ from jmjax.binding.schema import formulas
 from jmjax.binding.windows import dated_events, may_be_in
 from jmjax.errors import DataError
 from jmjax.model.events.baselines import Baseline, FollowUp, Proportional, Weibull
+from jmjax.model.events.jumps import Jumps
 from jmjax.model.markers.marker_spec import Marker
 from jmjax.model.markers.nonlinear import CurvedMarker
 from jmjax.model.markers.ordinal import Ordinal
@@ -30,7 +32,7 @@ LATE = 12  # standard deviations of the log event times, between their mean and 
 
 @dataclass
 class Learnt:
-    """Saved fits hold the first six fields, under these keys."""
+    """Saved fits hold the fields before `guesses`."""
 
     safe: float  # a typical time at risk, at which every term has been checked
     terms: dict[str, Regressors] = field(default_factory=dict)  # keyed as in `formulas`
@@ -38,7 +40,12 @@ class Learnt:
     centres: dict[str, Array] = field(default_factory=dict)  # a first fit of each linear marker
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each ordinal marker
     late: tuple[str, ...] = ()  # the Weibulls whose events are all far from time 0, as with ages
+    centre: str | None = None  # the column of the grouping above the subject
+    jumps: Jumps | None = None
+    typical: dict[str, float] = field(default_factory=dict)  # see `typical_terms`
     guesses: dict[str, Guess] = field(default_factory=dict)
+    # The mean squares of the terms whose coefficients are a centre's effects or a hazard's.
+    squares: dict[str, Array] = field(default_factory=dict)
     # For a nonlinear marker, from the marker and the starting values so far to its guess.
     guessers: dict[str, Callable[[CurvedMarker, Array], Guess]] = field(default_factory=dict)
     rates: dict[str, float] = field(default_factory=dict)
@@ -52,17 +59,9 @@ def safe_time(records: Records) -> float:
     return float(np.partition(times, len(times) // 2)[len(times) // 2])
 
 
-def leaders(model: Model) -> list[int]:
-    """For each transition, the one whose baseline it uses."""
-    keys = list(model.hazards)
-    baselines = {k: hazard.baseline for k, hazard in model.proportional.items()}
-    shared = {k: keys.index(x.to) for k, x in baselines.items() if isinstance(x, Proportional)}
-    return [shared.get(k, k) for k in range(len(keys))]
-
-
 def learn(model: Model, records: Records, terms: dict[str, Regressors], outcomes: bool) -> Learnt:
     """Without `outcomes`, the data give nothing but the `terms`."""
-    learnt = Learnt(safe_time(records), terms)
+    learnt = Learnt(safe_time(records), terms, centre=records.schema.scope.centre)
     for k, spec in model.proportional.items():
         owner = model.graph.owners[k]
         if not isinstance(spec.baseline, Proportional):
@@ -76,7 +75,13 @@ def learn(model: Model, records: Records, terms: dict[str, Regressors], outcomes
         if isinstance(response.family, Ordinal):
             levels = records.schema.coding.factors[ordinal_key(response.text)]
             learnt.levels[name] = tuple(map(str, levels))
-    learnt = with_guesses(model, records, learnt, {}) if outcomes else learnt
+    if outcomes:
+        learnt.jumps = jumps_of(model, records, terms)
+        learnt.typical = typical_terms(model, records, terms)
+        for key in (x for x in terms if x.startswith(("shared", "hazard-random", "hazard-shared"))):
+            sample = records.at_visits() if key.startswith("shared") else records.at_spells()
+            learnt.squares[key] = np.nanmean(terms[key](sample.time, sample.values) ** 2, 1)
+        learnt = with_guesses(model, records, learnt, {})
     for name in (name for name in model._owners if f"fixed {name}" in terms):
         blank = np.zeros(len(terms[f"fixed {name}"]))
         learnt.centres[name] = learnt.guesses[name].fixed if outcomes else blank
@@ -116,7 +121,7 @@ def designs(
 
     def design(key: str, formula: Formula) -> Regressors:
         kind, _, owner = key.partition(" ")
-        if kind in ("fixed", "random", "marker-offset"):
+        if kind in ("fixed", "random", "shared", "marker-offset"):
             measured = visits.where(~np.isnan(records.responses[model._owners[owner]]))
             family = getattr(records.schema.responses.get(owner), "family", None)
             if kind == "fixed" and isinstance(family, Ordinal):  # whose cuts are its intercepts
@@ -130,6 +135,8 @@ def designs(
             return bind_terms(formula, measured, coding, False)
         if kind in ("report", "report-offset"):
             return bind_terms(formula, among(spells.status >= 0), coding)
+        if kind in ("hazard-random", "hazard-shared"):
+            return bind_terms(formula, among(at_risk), coding)
         if kind == "membership":
             return bind_terms(formula, among(records.data._first), coding)
         intercept = False
@@ -198,7 +205,7 @@ def with_guesses(
 
 
 def _sharing(model: Model, leader: int) -> list[int]:
-    return [k for k, each in enumerate(leaders(model)) if each == leader]
+    return [k for k, each in enumerate(model._leaders) if each == leader]
 
 
 def _at_risk(model: Model, records: Records, leader: int) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmjax.binding.contrasts import Sample, refuse_infinite
+from jmjax.binding.grouping import centre_column, read_centres
 from jmjax.binding.responses import as_levels, check_support, labelled_levels, read_censoring
 from jmjax.binding.schema import Response, Schema, describe, scope_of
 from jmjax.errors import DataError, few, suggest
@@ -101,7 +102,8 @@ def read_records(schema: Schema, data: Data) -> Records:
 def first_records(model: Model | Likelihood, data: Data) -> Records:
     """The records of a model that meets data for the first time."""
     headers = [*data._visits.frame.columns, *data._events.frame.columns]
-    return read_records(describe(model, scope_of(model, data._columns.time, headers)), data)
+    centre = centre_column(model, data) if isinstance(model, Model) else None
+    return read_records(describe(model, scope_of(model, data._columns.time, headers, centre)), data)
 
 
 class _Reader:
@@ -162,6 +164,8 @@ class _Reader:
             self.records.constant[WEIGHT] = data._weights
         if data._columns.cluster is not None:
             self.records.constant[CLUSTER] = data._clusters.astype(float)
+        if schema.scope.centre is not None:
+            self.records.constant |= read_centres(data, schema.scope.centre, schema.coding)
         return self.records
 
     def graph(self) -> Graph:

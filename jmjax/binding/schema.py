@@ -58,6 +58,7 @@ class Schema:
     def columns(self) -> set[str]:
         """Every name under which the model may look for a column."""
         names = {*self.covariates, *listed(self.verified), *(name[5:-1] for name in self.lasts)}
+        names |= {*listed(self.scope.centre)}
         for response in self.responses.values():
             names |= {
                 response.text,
@@ -82,9 +83,9 @@ class Schema:
 def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
     """Every formula of a model, under the key that its design has in a saved file.
 
-    A key is a kind and an owner: "fixed", "random" or "marker-offset" and a marker; "shift" and
-    a nonlinear marker's parameter; "hazard", "strata" or "hazard-offset" and a transition; "by" and
-    its text; "report", "report-offset" or "membership".
+    A key is a kind and an owner: "fixed", "random", "shared" (by a centre) or "marker-offset" and a
+    marker; "shift" and a nonlinear marker's parameter; "hazard", "hazard-random", "hazard-shared",
+    "strata" or "hazard-offset" and a transition; "by" and its text; "report", "report-offset" or "membership".
     """
     found: dict[str, Formula] = {}
 
@@ -102,11 +103,20 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
             )
             found[offset_key] = Formula(((factor,),), (factor,))
 
+    def add_levels(random: Mapping[str, str], own: str, shared: str) -> None:
+        for level, text in random.items():
+            add(shared if level == scope.centre else own, text)
+
     for marker in model._markers:
         if isinstance(marker, Marker):
             name = marker.name
             add(f"fixed {name}", marker.formula.partition("~")[2], f"marker-offset {name}")
-            add(f"random {name}", marker.random or "0")
+            add(
+                f"random {name}",
+                marker.random if isinstance(marker.random, str) and marker.random else "0",
+            )
+            if isinstance(marker.random, Mapping):
+                add_levels(marker.random, f"random {name}", f"shared {name}")
         for key, text in _shifts(marker).items():
             add(key, text)
             if any(map(expression.has_time, found[key].trees)):
@@ -120,6 +130,7 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
     for k, hazard in model.proportional.items():
         owner = model.graph.owners[k]
         add(f"hazard {owner}", hazard.formula, f"hazard-offset {owner}")
+        add_levels(hazard.random or {}, f"hazard-random {owner}", f"hazard-shared {owner}")
         if hazard.strata and not isinstance(hazard.baseline, Proportional):
             add(f"strata {owner}", " + ".join(f"factor(`{x}`)" for x in listed(hazard.strata)))
         for by in (link.by for link in hazard.links if link.by is not None):
@@ -155,13 +166,15 @@ def _declared_factors(tree: Tree) -> Iterator[str]:
                 yield name
 
 
-def scope_of(model: Model | Likelihood, time: str, headers: Collection[Hashable]) -> Scope:
+def scope_of(
+    model: Model | Likelihood, time: str, headers: Collection[Hashable], centre: str | None = None
+) -> Scope:
     """What the model's names mean beside tables with these headers."""
-    absent = describe(model, Scope(time)).columns - set(headers)
+    absent = describe(model, Scope(time, centre=centre)).columns - set(headers)
     constants = frozenset(absent & set(CONSTANTS))
     rivals = [header for header in headers if header != time and folded(header) == folded(time)]
     synonyms = {name for name in absent - constants if folded(name) == folded(time) and not rivals}
-    return Scope(time, frozenset(synonyms), constants)
+    return Scope(time, frozenset(synonyms), constants, centre)
 
 
 def describe(
@@ -189,7 +202,7 @@ def describe(
     trajectories: dict[str, frozenset[str]] = {}
     for marker in model._markers:
         if isinstance(marker, Marker):
-            needed = columns_of(of("fixed", "random", owner=marker.name))
+            needed = columns_of(of("fixed", "random", "shared", owner=marker.name))
         else:
             shared = marker.individual if isinstance(marker.individual, str) else ""
             read = columns_of(tree for key in _shifts(marker) for tree in trees[key])
@@ -206,7 +219,7 @@ def describe(
         responses[marker.name] = Response(
             marker.response, tree, marker._family, needed, marker.censoring
         )
-    in_hazards = of("hazard", "hazard-offset", "strata", "by")
+    in_hazards = of("hazard", "hazard-offset", "hazard-random", "hazard-shared", "strata", "by")
     at_any_time = set(columns_of(in_hazards + of("membership")))
     for link in model.links:
         at_any_time.update(link.columns)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jmjax.binding.assemble import Assembly, unfitted
 from jmjax.binding.assemble_events import confusion_of
-from jmjax.binding.learn import Learnt, leaders, with_guesses
+from jmjax.binding.learn import Learnt, with_guesses
 from jmjax.binding.linearised import log_hazards
 from jmjax.binding.records import Records
 from jmjax.model.joint import Joint
@@ -134,9 +134,11 @@ def _with_events(
     offsets = any(each.offset for each in joint.events.hazards.proportional.transitions.values())
     free = problem.initial
     if offsets or moved[np.isin(roles, ("baseline", "covariate", "link"))].any():
-        rates = {k: learnt.rates[model.graph.owners[leaders(model)[k]]] for k in model.proportional}
+        transitions, owners = joint.events.hazards.proportional.transitions, model.graph.owners
+        parametric = (k for k, each in transitions.items() if each.line is None)
+        rates = {k: learnt.rates[owners[model._leaders[k]]] for k in parametric}
         kinds = [movable & (roles[coordinates.leaders] == x) for x in ("baseline", "covariate")]
-        free = _levelled(problem, rates, *kinds) if np.any(kinds) else free
+        free = _levelled(problem, rates, *kinds) if rates and np.any(kinds) else free
     if (confusion := confusion_of(joint)) and confusion.terms is not None:
         free = _with_usual_reports(problem, free, records, crude, movable)
     return replace(problem, initial=free)
@@ -159,7 +161,7 @@ def _levelled(
             top, who, weight = nodes.value[here].max(), nodes.subject[here], nodes.weight[here]
             expected = pool(np.bincount(who, weight * np.exp(nodes.value[here] - top)))
             shift[here] = np.log(rate * pool(np.bincount(who, weight)) / expected) - top
-    free, root = problem.initial.copy(), np.sqrt(nodes.weight)
+    free, root = problem.initial.copy(), np.sqrt(np.abs(nodes.weight))
     if not np.all(np.isfinite(shift + nodes.slopes.sum(1))):
         return free
     for chosen in (baselines, baselines | covariates):

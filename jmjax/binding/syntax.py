@@ -83,6 +83,7 @@ class Scope(NamedTuple):
     time: str
     synonyms: frozenset[str] = frozenset()  # other spellings of the time
     constants: frozenset[str] = frozenset()  # those of CONSTANTS that no column overrides
+    centre: str | None = None  # the column of the grouping above the subject
 
 
 def parse_expression(text: str, scope: Scope, basis: bool = False) -> Tree:

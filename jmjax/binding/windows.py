@@ -62,6 +62,11 @@ def with_windows(density: Density, routes: Routes) -> Joint:
             "These data have unwatched spells, which a Likelihood or an extra Term would take for "
             "exact times. Write the transition as an Intensity in a jm.Model."
         )
+    if density.jumps is not None:
+        raise DataError(
+            "These data have unwatched spells, and a Cox baseline needs the time of every "
+            "transition. Use jm.BSpline() or jm.Piecewise()."
+        )
     if type(density.events) not in (Events, Unwatched):
         raise DataError(
             "These data have unwatched spells, and neither Incidence nor Misclassification allows "

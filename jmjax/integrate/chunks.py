@@ -9,6 +9,7 @@ is where the quadrature is most exact. Nothing inverts L, so it may be singular.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -142,11 +143,12 @@ def forms_of(
     gaussian = [each for each in forms if isinstance(each, ChunkQuadratic)]
     visits = [each for each in forms if isinstance(each, ChunkVisits)]
     events = [each for each in forms if isinstance(each, ChunkEvents)]
-    if any(each is None for each in forms) or len(normal) != 1 or len(gaussian) > 1:
+    if any(each is None for each in forms) or len(normal) != 1:
         return None
     if len(events) > 1 or visits and (not quadrature.inner or any(e.of_totals for e in events)):
         return None
-    return Forms(normal[0], next(iter(gaussian), None), visits, next(iter(events), None))
+    total = reduce(ChunkQuadratic.plus, gaussian) if gaussian else None
+    return Forms(normal[0], total, visits, next(iter(events), None))
 
 
 def among_all(visits: ChunkVisits, size: int) -> Float[Array, "effects visits subjects"]:

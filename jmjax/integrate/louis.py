@@ -137,6 +137,7 @@ def _of_gaussian_parts(
         (markers.curvature, markers.linear, found.given.covariance)
     )
     slope = first * linear[..., None] - _small(curvature, _small(root, frame))  # the markers', in b
+    assert markers.bends is not None
     own = markers.bends(slope, found.of_markers.slopes)
 
     def force(matrix: Array, frame: Array, slope: Array, in_effects: Array) -> list[Moves]:

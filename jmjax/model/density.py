@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
+from jmjax.model.events.jumps import Jumps
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.mixture import Mixture
 from jmjax.model.parameters.layout import Layout
@@ -46,6 +47,7 @@ class Density(Record):
     reduction: Reduction | None = static(default=None, kw_only=True)  # None for all the effects
     code: OwnCode | None = static(default=None, kw_only=True)
     classes: Mixture | None = field(default=None, kw_only=True)
+    shared: tuple[int, ...] = static(default=(), kw_only=True)  # the effects that are a centre's
 
     @property
     def one_class(self) -> Self:
@@ -125,6 +127,16 @@ class Density(Record):
     def gives_information(self) -> bool:
         """Whether a pass can give the exact Hessian in one class's parameters."""
         return self.axes > 0 and all(part.gives_information for part in self.parts)
+
+    @property
+    def jumps(self) -> Jumps | None:
+        """Those of any Cox baselines."""
+        return None
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the likelihood is a product over the subjects."""
+        return self.jumps is None and not self.shared
 
     @property
     def has_frailty(self) -> bool:

@@ -76,6 +76,7 @@ TESTS = {
 BASES = ("levels", "position", "powers", "poly", "bs", "ns")
 WITH_SETTINGS = (*BASES, "in")  # ("in", argument, values) is R's %in%
 LEAVES = ("number", "column", "time", "state")
+SLOTS = {"state": (1,), "poly": (2,), "bs": (2,), "ns": (2, 3)}  # entries that index the state
 
 
 def arguments(tree: Tree) -> Sequence[Tree]:
@@ -99,8 +100,13 @@ def columns(tree: Tree) -> set[str]:
 
 def slots(tree: Tree) -> list[int]:
     """Where in the state the tree keeps what it learnt from the data."""
-    places = {"state": (1,), "poly": (2,), "bs": (2,), "ns": (2, 3)}
-    return [node[k] for node in walk(tree) for k in places.get(node[0], ())]
+    return [node[k] for node in walk(tree) for k in SLOTS.get(node[0], ())]
+
+
+def with_slots_after(tree: Tree, count: int) -> Tree:
+    """For a state that has that many more entries before its own."""
+    tree, own = with_arguments(tree, lambda x: with_slots_after(x, count)), SLOTS.get(tree[0], ())
+    return tuple(x + count if k in own else x for k, x in enumerate(tree))
 
 
 def has_time(tree: Tree) -> bool:

@@ -1,6 +1,6 @@
 """Checking the options that a user gives to the classes that describe a model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from jmjax.errors import suggest
@@ -34,3 +34,13 @@ def expect(what: str, value: Any, kind: Any, example: str) -> None:
 def set_fields(spec: Any, **values: Any) -> None:
     for name, value in values.items():
         object.__setattr__(spec, name, value)
+
+
+def by_level(random: Mapping[str, str]) -> dict[str, str]:
+    """Formulas of random effects, keyed by the subject's column and by a grouping's."""
+    if not 0 < len(random) <= 2 or not all(isinstance(x, str) for x in (*random, *random.values())):
+        raise ValueError(
+            "random gives a formula for the subject's column and for one grouping above it, as in "
+            f"{{'id': '~ time', 'centre': '~ 1'}}, not {random!r}."
+        )
+    return dict(random)

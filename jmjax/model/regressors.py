@@ -1,6 +1,6 @@
 """A formula's right-hand side as a traceable function of time and covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -43,6 +43,17 @@ class Regressors(Record):
                 for to, source in zip(*slots, strict=True):
                     state[to] = other.state[source]
         return replace(self, state=tuple(state))
+
+    def beside(self, other: "Regressors", names: Iterable[str]) -> "Regressors":
+        """These columns, and then the other's under those names."""
+        factors = (expression.with_slots_after(x, len(self.state)) for x in other.factors)
+        products = (tuple((k + len(self.factors), j) for k, j in own) for own in other.products)
+        return Regressors(
+            (*self.names, *names),
+            (*self.factors, *factors),
+            (*self.products, *products),
+            (*self.state, *other.state),
+        )
 
     def __call__(self, t: Times, values: Mapping[str, Array], slope: bool = False) -> Array:
         """The columns, or their slopes in time, as [columns, *t.shape]."""

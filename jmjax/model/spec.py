@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jmjax.model.classes import Classes
-from jmjax.model.events.baselines import Proportional
+from jmjax.model.events.baselines import Cox, Proportional
 from jmjax.model.events.event_spec import Hazard, Incidence, Misclassification
 from jmjax.model.events.graph import EVENT, Graph
 from jmjax.model.events.intensity import Intensity
@@ -127,6 +127,7 @@ class Model(Restrictions):
         for key, hazard in self.hazards.items():
             self._check_hazard(key, hazard, names)
         self._check_causes()
+        self._check_cox()
 
     def _groups(self, names: list[str]) -> tuple[tuple[str, ...], ...]:
         given: Any = self.correlated_effects
@@ -172,6 +173,39 @@ class Model(Restrictions):
             raise ValueError("Misclassification needs two or more competing causes.")
         if wrong is not None:
             wrong.possible(list(self.hazards))
+
+    def _check_cox(self) -> None:
+        rivals = {
+            "jm.Incidence": self.incidence,
+            "misclassification=": self.misclassification,
+            "latent classes": self.classes,
+        }
+        if self._has_cox and (named := [name for name, used in rivals.items() if used]):
+            raise ValueError(
+                f"A Cox baseline does not go with {named[0]}. Use jm.BSpline() or jm.Piecewise()."
+            )
+
+    @property
+    def _has_cox(self) -> bool:
+        return any(isinstance(each.baseline, Cox) for each in self.proportional.values())
+
+    @property
+    def _leaders(self) -> list[int]:
+        """For each transition, the one whose baseline it uses."""
+        keys, baselines = list(self.hazards), {k: x.baseline for k, x in self.proportional.items()}
+        shared = {k: keys.index(x.to) for k, x in baselines.items() if isinstance(x, Proportional)}
+        return [shared.get(k, k) for k in range(len(keys))]
+
+    @property
+    def _levels(self) -> list[str]:
+        """The columns by which random effects are keyed."""
+        given = (each.random for each in (*self._markers, *self.proportional.values()))
+        return list(dict.fromkeys(key for x in given if isinstance(x, Mapping) for key in x))
+
+    @property
+    def _groupings(self) -> list[str]:
+        """The names that may be the column of a centre. Only the data can tell."""
+        return list(dict.fromkeys([*self._levels, *self.frailties]))
 
     @property
     def incidence(self) -> bool:
@@ -240,7 +274,8 @@ class Model(Restrictions):
 
     @property
     def frailties(self) -> list[str]:
-        return list(dict.fromkeys(x.frailty for x in self.proportional.values() if x.frailty))
+        names = (name for x in self.proportional.values() for name in listed(x.frailty))
+        return list(dict.fromkeys(names))
 
     @property
     def links(self) -> list[Link]:

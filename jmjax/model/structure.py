@@ -45,7 +45,7 @@ class Sums(NamedTuple):
     @classmethod
     def of_hazards(cls, loadings: Array, log_hazard: Array, weight: Array, used: Array) -> "Sums":
         """A node counts by its share of the cumulative hazard, and an event a little."""
-        rate = namespace(log_hazard, used).where(used, weight * capped_exp(log_hazard), 0)
+        rate = namespace(log_hazard, used).where(used, abs(weight) * capped_exp(log_hazard), 0)
         return cls(loadings, rate / (1 + rate) + LEAST_IMPORTANCE * used.astype(rate.dtype))
 
 
@@ -206,7 +206,12 @@ class ChunkQuadratic(NamedTuple):
     # From the effects' posterior mean, and the diagonal of the curvature times their covariance.
     score: Callable[[Array, Array], ChunkScore]
     # From the slope in the effects, [subjects, effects, terms], and the slopes of that score.
-    bends: Callable[[Array, Array], QuadraticBends]
+    bends: Callable[[Array, Array], QuadraticBends] | None = None
+
+    def plus(self, other: "ChunkQuadratic") -> "ChunkQuadratic":
+        """Their sum, with the score of the other, which must be one that has none."""
+        constant, linear, curvature = (a + b for a, b in zip(self[:3], other[:3], strict=True))
+        return ChunkQuadratic(constant, linear, curvature, other.score)
 
 
 class ChunkEvents(NamedTuple):

@@ -10,6 +10,9 @@ from jmjax.numerics.backend import namespace
 
 # Among the constant covariates, if the data have them. A cluster is numbered below their size.
 WEIGHT, CLUSTER = "(weight)", "(cluster)"
+# Likewise, if the model has centres: the subject's, among those of the fit and then any others;
+# their own place among the fit's subjects, or -1; and how often a resample has their centre.
+CENTRE, MEMBER, POWER = "(centre)", "(member)", "(power)"
 
 
 class Step(NamedTuple):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 import jax.numpy as jnp
 
 from jmjax.model.density import Density
+from jmjax.model.events.jumps import Jumps
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.events.transitions import Events
 from jmjax.model.joint import Joint
@@ -25,7 +26,7 @@ class TwoStage:
     first stage's uncertainty. Pass it to `fit` or to `study`, in place of the model.
 
     Args:
-        model: a `Model` with markers and events. It may have no frailty, latent classes,
+        model: a `Model` with markers and events. It may have no frailty, centres, latent classes,
             truncation or extra terms, which the two stages would have to share.
 
     Examples:
@@ -41,10 +42,10 @@ class TwoStage:
         model = self.model
         if not isinstance(model, Model) or not (model.markers and model.hazards):
             raise TypeError("TwoStage needs a jm.Model with both markers and events.")
-        if model.frailties or model.classes or model.extra or model.entry == "truncated":
+        if model._groupings or model.classes or model.extra or model.entry == "truncated":
             raise ValueError(
-                "A frailty, latent classes, entry='truncated' and extra terms all tie the markers "
-                "to the events, so a model with one of them has no two stages."
+                "A frailty, centres, latent classes, entry='truncated' and extra terms all tie the "
+                "markers to the events, so a model with one of them has no two stages."
             )
 
 
@@ -55,6 +56,10 @@ class MarkersAlone(Joint):
 
     def own_parts(self) -> tuple[Part, ...]:
         return (self.effects, *self.markers.parts())
+
+    @property
+    def jumps(self) -> None:
+        return None
 
 
 def _effect_column(k: int) -> str:
@@ -99,3 +104,7 @@ class EventsAlone(Density):
 
     def own_parts(self) -> tuple[Part, ...]:
         return (self.part,)
+
+    @property
+    def jumps(self) -> Jumps | None:
+        return self.part.events.hazards.proportional.jumps

@@ -33,7 +33,9 @@ class Goal(NamedTuple):
         """Rounding blurs the top in single precision, and so may the corners of a network."""
         least = 0 if problem.dtype == np.float64 else self.limits.single_slack
         least = max(least, self.limits.network_slack * problem._has_network)
-        return self.within(slack=max(self.limits.slack, least))
+        # Under Cox baselines, the information costs several passes for each coordinate.
+        newton = self.newton and problem.density.jumps is None
+        return self.within(slack=max(self.limits.slack, least))._replace(newton=newton)
 
 
 class Purpose(enum.IntEnum):

@@ -25,14 +25,14 @@ def find_maximum(objective: Objective, goal: Goal) -> Maximum:
     while True:
         state = driver.drive(objective, goal, state)
         if not can_refine_time(objective):
-            return judge(objective, goal, state)
+            return _with_nuisance(objective, judge(objective, goal, state))
         finest = 1
         if not state.needs_finer_time:
             found = judge(objective, goal, state)
             # A fit that is running off to infinity has an integral that no rule would settle.
             finest = FINEST_TIME if found.status in (Status.CONVERGED, Status.TIME_ERROR) else 1
             if objective.rule.level >= finest or not time_is_coarse(objective, goal, state):
-                return found
+                return _with_nuisance(objective, found)
         elif climbed_time_error(goal, state) and not state.checks:
             objective = objective.with_rule(_next_rule(objective.rule, FINEST_TIME))
             state = driver.init(objective, goal)
@@ -44,6 +44,15 @@ def find_maximum(objective: Objective, goal: Goal) -> Maximum:
             objective = objective.with_rule(_next_rule(objective.rule, finest))
             state = state._replace(last=np.False_, checks=np.int32(1), verdicts=np.int32(0))
         state = driver.resumed(objective, goal, state)
+
+
+def _with_nuisance(objective: Objective, found: Maximum) -> Maximum:
+    if objective.problem.density.is_separable or found.status == Status.NOT_FINITE:
+        return found
+    nuisance = objective.nuisance(found.free, found.levels, found.modes)
+    assert nuisance is not None
+    outer = found.outer if nuisance.outer is None else nuisance.outer
+    return found._replace(outer=outer, nuisance=nuisance._replace(outer=None))
 
 
 def economise(objective: Objective, found: Maximum, tolerance: float) -> Maximum:

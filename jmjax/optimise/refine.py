@@ -80,7 +80,7 @@ def discounted(objective: Objective, levels: Levels, error: Error, tolerance: fl
     counts for less, so that a fit settles for more error, short of a material one."""
     xp = objective.xp
     affordable = AFFORDABLE[objective.problem.density.is_regular]
-    strain = xp.maximum(xp.mean(objective.quadrature.cost(levels)) / affordable, 1)
+    strain = xp.maximum(xp.mean(objective.cost(levels)) / affordable, 1)
     most = Error(*(xp.maximum(0.8 * bound / tolerance, 1) for bound in MATERIAL))
     return Error(*(x / xp.minimum(strain, m) for x, m in zip(error, most, strict=True))).size(xp)
 
@@ -118,12 +118,13 @@ def raised(
     suffice = (old.enough < 0) & (relative < allowed) & (distance <= LIMITS.far)
 
     cheap = xp.sum(quadrature.cost(np.arange(1, quadrature.finest + 1)) <= 500)
-    finest = xp.where(running_off & density.near_normal, cheap, quadrature.finest)
+    finest = xp.where(running_off & density.near_normal, cheap, objective.finest)
+    finest = xp.minimum(finest, objective.finest)
     # Ragged posteriors' errors are of either sign, and so add up as their squares do.
     power = 1 if density.is_regular else 2
     # Spare the rows with the least error for their cost, up to what the tolerance can absorb.
     open_share = xp.where(levels < finest, share, 0) ** power
-    worth = open_share / quadrature.cost(levels + 1)
+    worth = open_share / objective.cost(levels + 1)
     order = xp.argsort(worth)
     absorbed = xp.maximum(tolerance / xp.maximum(size, tolerance) / 2, 0.1)
     spare = xp.cumsum(open_share[order]) <= xp.sum((absorbed * share) ** power)

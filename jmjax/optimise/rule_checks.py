@@ -100,9 +100,9 @@ def _checked(objective: Objective, goal: Goal, distance: Scalar, state: State) -
     ascent, (levels, _, _, _, risen, error) = state.ascent, state.refinement
     free, gain, allowed = ascent.point.free, ascent.point.value - safe.value, _allowed(state)
     fell = gain < -allowed - 2 * xp.nan_to_num(safe.error, nan=limits.gross)
-    exhausted = xp.max(levels) >= objective.quadrature.finest
+    exhausted = xp.any((levels >= objective.finest) & (np.asarray(objective.finest) > 0))
     lost = exhausted & (safe.error < allowed) & (allowed < error.log_likelihood)
-    astray = (fell | lost) & _is_long(goal, state) & (objective.quadrature.finest > 0) & ~state.last
+    astray = (fell | lost) & _is_long(goal, state) & objective.is_refinable & ~state.last
 
     def go_on(state: State) -> State:
         paused = (ascent.steps >= ascent.pause) & (gain > limits.creeping)

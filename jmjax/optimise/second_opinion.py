@@ -72,7 +72,7 @@ def with_opinion(objective: Objective, goal: Goal, answer: Answer, state: State)
     spread = xp.sqrt(xp.sum(white**2, 1))
     gaps = (bends - _signs(objective)) @ white.T / xp.where(spread > 0, spread, 1)
     error = xp.max(xp.sqrt(xp.mean(gaps**2, 0))) / 2
-    levels, finest = state.refinement.for_information, objective.quadrature.finest
+    levels, finest = state.refinement.for_information, objective.finest
     may_rise = (old.rises < MOST_RISES) & xp.any(levels < finest)
     rises = complete & may_rise & ~(error <= goal.limits.standard_errors)
     enough = xp.where(rises, xp.minimum(levels + 1, finest), state.refinement.enough)

@@ -43,7 +43,7 @@ def sensitivity(
     rows, modes = objective.rows, objective.first_modes() if found.modes is None else found.modes
     # The fit did not refine the rules of those who had no weight.
     levels = xp.where(xp.abs(rows.weight) <= TINY, xp.max(found.levels), found.levels)
-    finer = xp.minimum(levels + 1, objective.quadrature.finest).astype(np.int32)
+    finer = objective.finer(levels)
     if objective.gives_information:
         at, information = objective.informed(free, finer, modes, xp.max(finer))
         turned = objective.in_coordinates(free, information) @ inverse

@@ -19,13 +19,28 @@ from jmjax.optimise.strengths import choosing_strengths
 from jmjax.optimise.two_stages import in_two_stages
 from jmjax.optimise.verdict import Maximum, Status
 from jmjax.optimise.weighting import at_unit_weight
+from jmjax.passes.centred import Centred, given_centres
+from jmjax.passes.nuisance import knowing
 from jmjax.passes.objective import Objective
 from jmjax.passes.problem import Problem, closed, unreduced, with_start
+from jmjax.passes.profile import Profiled
 from jmjax.passes.sharding import Sharded
 from jmjax.passes.traced import Traced
 from jmjax.passes.uncompiled import Uncompiled, needs_no_compiling
 
 PILOT = 4000  # subjects, whose own fit is the start for a far larger cohort
+
+
+def _dependence(problem: Problem) -> str:
+    return "effects for centres" if problem.density.shared else "a Cox baseline"
+
+
+def refuse_dependence(problem: Problem) -> None:
+    if not problem.density.is_separable:
+        raise ValueError(
+            "The pure functions take each subject's likelihood alone, and with "
+            f"{_dependence(problem)} there is none. Use jm.fit, or jm.study."
+        )
 
 
 @dataclass(frozen=True)
@@ -82,6 +97,31 @@ class Settings:
         return replace(rules, searches=False) if self.one_mode and rules.searches else rules
 
     def objective(self, problem: Problem, backend: Backend) -> Objective:
+        """The likelihood, with any centres' effects integrated out and any jumps at their best."""
+        if problem.density.is_separable:
+            return self.of_subjects(problem, backend)
+        self._refuse_layers(problem, backend)
+        if problem.density.shared:
+            found: Objective = Centred(problem, self.of_subjects(given_centres(problem), backend))
+        else:
+            found = self.of_subjects(problem, backend)
+        return found if problem.density.jumps is None else Profiled(problem, found)
+
+    def _refuse_layers(self, problem: Problem, backend: Backend) -> None:
+        if backend is TRACED:
+            refuse_dependence(problem)
+        unusable = {
+            "devices=": self.mesh is not None,
+            "that optimizer": self.optimizer not in (None, "bfgs"),
+            "float32": problem.dtype != float and problem.density.jumps is not None,
+        }
+        if named := [name for name, used in unusable.items() if used]:
+            raise ValueError(
+                f"A model with {_dependence(problem)} cannot be fitted with {named[0]}. Leave it out."
+            )
+
+    def of_subjects(self, problem: Problem, backend: Backend) -> Objective:
+        """Each subject's own integral, given all that is known of what they share with others."""
         problem, quadrature = self.suited(problem), self.quadrature(problem)
         if problem.density.has_boundary and (
             quadrature.exact or isinstance(self.optimizer, StochasticGradient)
@@ -133,7 +173,7 @@ class Settings:
         if self.two_stages:
             each = replace(self, two_stages=False)
             solve = partial(each.solve, backend=backend, progress=progress)
-            return in_two_stages(problem, solve, partial(each.objective, backend=backend))
+            return in_two_stages(problem, solve, partial(each.of_subjects, backend=backend))
 
         def solved(problem: Problem) -> Maximum:
             if backend is TRACED:
@@ -142,7 +182,8 @@ class Settings:
                 return self._from_a_pilot(problem, progress)
             # First take each subject's posterior to have one mode, and check that after.
             found = replace(self, one_mode=True)._from_a_pilot(problem, progress)
-            objective = replace(self, time_level=int(found.time_level)).objective(problem, HOST)
+            known = knowing(problem, found.nuisance)
+            objective = replace(self, time_level=int(found.time_level)).of_subjects(known, HOST)
             several = objective.has_several_modes(found.coordinates.rooted(found.free))
             return self._from_a_pilot(problem, progress) if several else found
 
@@ -152,7 +193,8 @@ class Settings:
     def _from_a_pilot(self, problem: Problem, progress: Progress | None) -> Maximum:
         """A large cohort starts from the fit of a random part of itself."""
         settings = self
-        if self.optimizer is None and self.max_steps is None and problem.size >= 16 * PILOT:
+        large = problem.size >= 16 * PILOT and not problem.density.shared
+        if self.optimizer is None and self.max_steps is None and large:
             pilot = self._from_a_pilot(problem._thinned(PILOT), None)
             if pilot.status == Status.CONVERGED:
                 settings = replace(self, time_level=int(pilot.time_level))

@@ -90,6 +90,11 @@ def _together(problem: Problem, early: Chosen, first: Maximum, second: Maximum) 
         strengths = xp.where(own, first.strengths, second.strengths)
         variances = matrix("smoothing"), matrix("choosing")
         first = first._replace(strengths=strengths, smoothing=variances[0], choosing=variances[1])
+    if (nuisance := second.nuisance) and nuisance.jumps:
+        slopes = nuisance.jumps.slopes @ np.eye(len(early))[~early]
+        first = first._replace(
+            nuisance=nuisance._replace(jumps=nuisance.jumps._replace(slopes=slopes))
+        )
     return first._replace(
         coordinates=closed(problem).coordinates,
         log_likelihood=unknown,

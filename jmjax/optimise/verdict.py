@@ -12,6 +12,7 @@ from jmjax.optimise.driver import near_enough
 from jmjax.optimise.fit_state import Goal, State
 from jmjax.optimise.probing import flat_axes
 from jmjax.optimise.refine import MATERIAL, Error
+from jmjax.passes.nuisance import Nuisance
 from jmjax.passes.objective import Objective
 
 
@@ -89,6 +90,7 @@ class Maximum(NamedTuple):
     # The variance that stands for those penalties' bias. `inverse` has it, and a sandwich not.
     smoothing: FreeMatrix | None = None
     choosing: FreeMatrix | None = None  # the variance that comes from not knowing their strengths
+    nuisance: Nuisance | None = None
 
     @property
     def params(self) -> Array:
@@ -157,7 +159,7 @@ def judge(objective: Objective, goal: Goal, state: State) -> Maximum:
         Status.STEP_LIMIT: trusted & ~near & (state.ascent.steps >= goal.max_steps),
         Status.STALLED: trusted & ~near,
         # A rule that the user fixed is reported on, not overruled.
-        Status.EFFECTS_ERROR: trusted & inexact & (objective.quadrature.finest > 0),
+        Status.EFFECTS_ERROR: trusted & inexact & objective.is_refinable,
         Status.TIME_ERROR: spoilt(over_time, strict if refinable else MATERIAL),
     }
     return Maximum(

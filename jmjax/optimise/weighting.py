@@ -18,7 +18,7 @@ from jmjax.passes.problem import Problem, penalised
 def with_unit_weight(problem: Problem, se: str) -> tuple[Problem, Number]:
     """And the scale taken out. Under the observed information, weights that average more than 1
     are counts, and stay. Under the sandwich, a penalty is set against weights that average 1."""
-    if not problem._is_weighted:
+    if not problem._is_weighted or problem.density.shared:  # under centres, weights are counts
         return problem, 1.0
     xp, mean = namespace(problem.groups), _mean_weight(problem)
     scale = xp.asarray(mean if se == "sandwich" else xp.minimum(mean, 1), problem.dtype)[()]
@@ -29,7 +29,11 @@ def with_unit_weight(problem: Problem, se: str) -> tuple[Problem, Number]:
 
 def penalty_factor(problem: Problem, se: str) -> Number:
     """What the penalties are in effect multiplied by, against the weights as they are."""
-    return _mean_weight(problem) if problem._is_weighted and se == "sandwich" else 1.0
+    return (
+        _mean_weight(problem)
+        if problem._is_weighted and se == "sandwich" and not problem.density.shared
+        else 1.0
+    )
 
 
 def at_unit_weight(problem: Problem, se: str, solve: Callable[[Problem], Maximum]) -> Maximum:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jmjax.integrate.chunks import ChunkIntegral, integrate_chunk
 from jmjax.integrate.conditioning import integrand_of
+from jmjax.integrate.integrand import Integrand
 from jmjax.integrate.louis import chunk_information
 from jmjax.integrate.mode import find_peak
 from jmjax.integrate.on_axes import CHUNK
@@ -17,6 +18,7 @@ from jmjax.integrate.quadrature import Quadrature
 from jmjax.integrate.several_modes import find_hills
 from jmjax.model.density import Density
 from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.events.transitions import history_in, with_node_weights
 from jmjax.numerics.arrays import Array, Flag, Index, Levels, ParameterVector, PyTree
 from jmjax.numerics.backend import Compiled, backend_of, device_memory, namespace, on_processor
 from jmjax.numerics.record import Record, static
@@ -85,18 +87,50 @@ def score_rows(
     level: Index,
 ) -> Array:
     """For each row of a chunk: its log integral, its gradient in a rooted vector and its mode."""
+    return _scored(density, quadrature, params, prepared_rows, guesses, level, False)
+
+
+def expected_rows(
+    density: Density,
+    quadrature: Quadrature,
+    params: ParameterVector | Anchored,
+    prepared_rows: PyTree,
+    guesses: Array,
+    level: Index,
+) -> Array:
+    """`score_rows`, and then the events that each row expects at each of its nodes over time."""
+    return _scored(density, quadrature, params, prepared_rows, guesses, level, True)
+
+
+def _scored(
+    density: Density,
+    quadrature: Quadrature,
+    params: ParameterVector | Anchored,
+    prepared_rows: PyTree,
+    guesses: Array,
+    level: Index,
+    expects: bool,
+) -> Array:
     density = density.rooted()
     params, anchor = params if isinstance(params, Anchored) else (params, None)
     if not quadrature.orders and (
         found := integrate_chunk(density, quadrature, params, prepared_rows, guesses.T, level)
     ):
-        return side_by_side(found)
-    guesses, rest = jnp.split(guesses, [density.axes], 1)
+        return side_by_side(found, expects)
+    (guesses, rest), size = jnp.split(guesses, [density.axes], 1), len(params)
+    if expects:  # each node's weight loses a share of itself, which is 0, for the slope in that
+        more = 0, history_in(prepared_rows).nodes.weight.shape[1]
+        params, anchor = jax.tree.map(lambda x: jnp.pad(x, more), (params, anchor))
 
     def row(prepared: PyTree, guess: Array) -> Array:
-        at = partial(integrand_of, density, prepared=prepared)
+        def at(vector: Array) -> Integrand:
+            if not expects:
+                return integrand_of(density, vector, prepared)
+            weight = history_in(prepared).nodes.weight * (1 - vector[size:])
+            return integrand_of(density, vector[:size], with_node_weights(prepared, weight))
+
         (value, mode), gradient = quadrature.scored(at, params, anchor, guess, level)
-        return jnp.concatenate([value[None], gradient, mode])
+        return jnp.concatenate([value[None], gradient[:size], mode, gradient[size:]])
 
     return jnp.concatenate([jax.vmap(row)(prepared_rows, guesses), rest], 1)
 
@@ -165,9 +199,11 @@ def count_modes(
     return jnp.asarray(jax.vmap(row)(prepared_rows, guesses), params.dtype)[:, None]
 
 
-def side_by_side(found: ChunkIntegral) -> Array:
-    """As `score_rows` gives them."""
+def side_by_side(found: ChunkIntegral, expects: bool = False) -> Array:
+    """As `score_rows` gives them, or `expected_rows`."""
     parts = [found.log_value[None], found.score, found.modes]
+    if expects and (events := found.forms.events):
+        parts.append(events.nodes.event - found.slope[0, -len(events.offset) :])
     return namespace(*parts).concatenate(parts).T
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jmjax.integrate.on_axes import CHUNK
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.given_centre import GivenCentre
 from jmjax.numerics.arrays import (
     Array,
     Flag,
@@ -59,6 +60,7 @@ from jmjax.passes.kernel import (
     score_rows,
     sweep_kernel,
 )
+from jmjax.passes.nuisance import Nuisance
 from jmjax.passes.over_classes import over_classes
 from jmjax.passes.problem import Group, Problem, class_count
 from jmjax.passes.rows import Rows
@@ -133,6 +135,12 @@ class Objective:
         self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
         self.rows = Rows(*map(xp.concatenate, zip(*rows_of_groups, strict=True)))
 
+    @property
+    def _layered(self) -> bool:
+        """Whether a layer may change what is prepared, which must then be at hand."""
+        density = self.problem.density
+        return density.jumps is not None or isinstance(density, GivenCentre)
+
     @cached_property
     def structure(self) -> Static:
         return Static((self.problem.density.one_class, self.quadrature))
@@ -149,7 +157,7 @@ class Objective:
         sample = self._prepare(group, rows, 0, count if count <= SMALL else 1)
         chunk, size = self._sizes(sample, count)
         room = KEPT_BYTES if on_processor() else device_memory() // 4
-        afresh = self._row_bytes * count > room and self.may_prepare_in_kernel
+        afresh = self._row_bytes * count > room and self.may_prepare_in_kernel and not self._layered
         first = self._next_row
         self._prepares_in_kernel |= afresh
 
@@ -198,7 +206,12 @@ class Objective:
 
     def with_rule(self, rule: TimeRule) -> "Objective":
         # A rule that only checks another has a pass or two, and is not worth much memory.
-        keep = not rule.check or len(self.batches) <= KEPT_BATCHES or not on_processor()
+        keep = (
+            self._layered
+            or not rule.check
+            or len(self.batches) <= KEPT_BATCHES
+            or not on_processor()
+        )
         return type(self)(self.problem, self.quadrature, rule, self.chunk, keep)
 
     def with_checks(self) -> "Objective":
@@ -255,6 +268,12 @@ class Objective:
         other._anchor = self.problem.coordinates.linearise_rooted(free)[0]
         return other
 
+    def with_anchor(self, params: ParameterVector) -> Anchored:
+        if (anchor := self._anchor) is None:
+            return Anchored(params, params)
+        anchor = self.xp.pad(anchor, (0, len(params) - len(anchor))).astype(params.dtype)
+        return Anchored(params, self.xp.where(self.xp.any(self.xp.isnan(anchor)), params, anchor))
+
     @property
     def gives_information(self) -> bool:
         """Whether a pass can give the exact Hessian. If not, it takes differences of the score."""
@@ -266,9 +285,30 @@ class Objective:
         own_kernel = self.rule.check and self._prepares_in_kernel
         return self.problem.density.gives_information and not (self.quadrature.orders or own_kernel)
 
+    @property
+    def finest(self) -> Any:
+        """The finest level to use, for all rows or for each."""
+        return self.quadrature.finest
+
+    @property
+    def is_refinable(self) -> bool:
+        return bool(np.max(self.finest) > 0)
+
+    def finer(self, levels: Levels) -> Levels:
+        """With each subject's rule a level finer, for their own score."""
+        return self.xp.minimum(levels + 1, self.finest).astype(np.int32)
+
+    def cost(self, levels: Levels) -> Array:
+        """Each row's nodes over the effects."""
+        return self.quadrature.cost(levels)
+
+    def nuisance(self, free: FreeVector, levels: Levels, modes: Modes) -> Nuisance | None:
+        """What has been found at a maximum besides the parameters."""
+        return None
+
     def work(self, levels: Levels) -> float:
         """Roughly, a pass's nodes over effects times its nodes over time."""
-        nodes = (self.quadrature.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
+        nodes = (self.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
         return float(np.sum(nodes)) * class_count(self.problem) * self._row_bytes / 120
 
     def map(self, function: Callable[[Array], PyTree], points: Array, levels: Levels) -> PyTree:
@@ -365,10 +405,7 @@ class Objective:
             )
             return self.sweep(informed_rows, asked, levels, guesses, finish)
 
-        given: ParameterVector | Anchored = params
-        if self.takes_an_anchor:
-            anchor = params if self._anchor is None else self._anchor
-            given = Anchored(params, xp.where(xp.any(xp.isnan(anchor)), params, anchor))
+        given = self.with_anchor(params) if self.takes_an_anchor else params
         if classes is None:
             return scored(given, modes, finish)
         found = over_classes(

@@ -19,7 +19,7 @@ from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
 from jmjax.model.parameters.singular import eased
 from jmjax.model.regressors import Regressors
-from jmjax.model.subject import CLUSTER, WEIGHT, Subject
+from jmjax.model.subject import CLUSTER, POWER, WEIGHT, Subject
 from jmjax.numerics.arrays import Array, Number, Numbers, PyTree
 from jmjax.numerics.backend import concatenate, is_traced, namespace, take
 from jmjax.numerics.precision import precision
@@ -132,6 +132,13 @@ class Problem(Record):
         index = concatenate([group.index for group in self.groups])
         return concatenate(list(values))[namespace(index).argsort(index)]
 
+    def _column(self, name: str, default: float = np.nan) -> Array:
+        """A constant covariate, in the cohort's order."""
+        known = [
+            x.subjects.covariates.constant.get(name, default + 0 * x.index) for x in self.groups
+        ]
+        return self._by_subject(known)
+
     def with_covariates(self, **values: Array) -> "Problem":
         """The same problem with other values of some covariates, which may be traced.
 
@@ -220,15 +227,26 @@ def _for_each(problem: Problem, values: Numbers, what: str) -> Array:
 
 
 def with_weights(problem: Problem, weights: Numbers) -> Problem:
-    """With each subject's weight times one of these. One that is negative spoils the likelihood."""
+    """With each subject's weight times one of these. One that is negative spoils the likelihood.
+
+    Under centres, they must be the same within each, and count whole centres.
+    """
     weights = _for_each(problem, weights, "weights")
     if not is_traced(weights) and not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
         raise ValueError("The weights must be finite and 0 or more, and not all 0.")
     weights = weights * namespace(weights).where(weights >= 0, 1, np.nan).astype(problem.dtype)
+    if problem.density.shared:
+        return replace(problem, groups=tuple(_with_powers(x, weights) for x in problem.groups))
     groups = (
         replace(group, weight=group.weight * weights[group.index]) for group in problem.groups
     )
     return replace(problem, groups=tuple(groups), reweighted=True)
+
+
+def _with_powers(group: Group, weights: Array) -> Group:
+    covariates = group.subjects.covariates
+    covariates = covariates._replace(constant={**covariates.constant, POWER: weights[group.index]})
+    return replace(group, subjects=group.subjects._replace(covariates=covariates))
 
 
 def with_hold(problem: Problem, hold: Mapping[str, PyTree]) -> Problem:

@@ -22,6 +22,7 @@ from jmjax.passes.kernel import (
     Informed,
     Task,
     asks_information,
+    expected_rows,
     informed_rows,
     score_rows,
     side_by_side,
@@ -33,6 +34,7 @@ from jmjax.passes.threads import fill, joined
 MOST_SUBJECTS, MOST_EFFECTS = 4096, 6  # with more, compiled passes soon make up the time
 MOST_INFORMED = 2**14  # subjects, if an exact Hessian saves most passes and is long to compile
 SLICE_BYTES = 2**21  # of what is prepared for the rows whose information is found at once
+MANY_BATCHES = 16  # for a pass's results to be worth writing in place
 WORTH_THREADS = 1e6  # nodes in a pass; with fewer, threads only take turns at the interpreter
 
 
@@ -86,10 +88,10 @@ class Uncompiled(Objective):
             return self._with_information(params, levels, modes, finish)
         if isinstance(params, Informed):
             params, modes = params.params, modes[:, :-1]
-        elif task is not score_rows or isinstance(params, Anchored):
+        elif task not in (score_rows, expected_rows) or isinstance(params, Anchored):
             return super().sweep(task, params, levels, modes, finish)
         return self.integrals(
-            lambda x, _: side_by_side(x), params, levels, modes, finish
+            lambda x, _: side_by_side(x, task is expected_rows), params, levels, modes, finish
         ), np.zeros(0)
 
     def _with_information(
@@ -138,4 +140,6 @@ class Uncompiled(Objective):
             rows = result(found, batch).astype(float, copy=False)
             return finish(batch, rows if wanted.all() else rows[np.cumsum(wanted) - 1]), np.zeros(0)
 
-        return (one(self.batches[0]) if len(self.batches) == 1 else fill(one, self.batches))[0]
+        if len(self.batches) < MANY_BATCHES:
+            return joined(in_threads(one, self.batches))[0]
+        return fill(one, self.batches)[0]

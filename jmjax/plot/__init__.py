@@ -1,5 +1,6 @@
 """Plots. Each is one call that returns matplotlib axes, and draws on `ax` if you pass some."""
 
+from jmjax.plot.of_centres import centres
 from jmjax.plot.of_checks import (
     marker_check,
     predictive_check,
@@ -15,7 +16,7 @@ from jmjax.plot.of_forecasts import calibration, patient, roc, scores, states
 from jmjax.plot.of_studies import lollipop, nested_loop, zipper
 
 __all__ = [
-    "baselines", "calibration", "classes", "estimates", "forest", "graph", "history",
+    "baselines", "calibration", "centres", "classes", "estimates", "forest", "graph", "history",
     "lollipop", "marker_check", "nested_loop", "patient", "predictive_check", "prevalence_check",
     "proportionality", "residuals", "roc", "scores", "states", "traces", "trajectories",
     "transition_check", "zipper",

@@ -88,7 +88,12 @@ def with_priors(objective: Objective, given: Any) -> Problem:
     return replace(problem, prior=LogPrior(problem.coordinates, Assignment(assigned)))
 
 
-def refuse_sandwich(problem: Problem) -> None:
+def refuse_unsampled(problem: Problem) -> None:
+    if problem.density.jumps is not None:
+        raise ValueError(
+            "A Cox baseline's jumps have no prior, so it cannot be sampled. Use jm.BSpline() or "
+            "jm.Piecewise(), with the prior jm.RandomWalk()."
+        )
     if problem._is_clustered:
         raise ValueError(
             "A posterior takes its subjects to be independent, so it cannot allow for cluster=. "

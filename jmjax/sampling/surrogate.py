@@ -16,7 +16,9 @@ from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import HOST
 from jmjax.optimise.ascent import summarise
 from jmjax.optimise.verdict import Maximum
+from jmjax.passes.centred import Centred
 from jmjax.passes.objective import COSTLY, Evaluation, Objective
+from jmjax.sampling.centred_target import CentredTarget
 from jmjax.sampling.target import Target, with_slope
 
 WORTH_PROPOSING = 3.0  # with a surrogate that has this many times fewer
@@ -39,6 +41,8 @@ class _Probes(NamedTuple):
 
 def target_at(objective: Objective, mode: Maximum, root: Array) -> Target:
     """The posterior under the mode's rules, with a surrogate if one would save much."""
+    if isinstance(objective, Centred):
+        return CentredTarget.at(objective, mode, root)
     at_mode = objective(mode.free, mode.levels, objective.first_modes())
     target = Target.around(objective, mode.levels, at_mode.modes, mode.free, root)
     # If the model is not regular, the coarsest rule may be far out.

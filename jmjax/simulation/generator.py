@@ -79,11 +79,12 @@ class Generator(Record):
     routes: Routes | None = static(default=None)  # if the states are seen only at examinations
     effects: UsersFunction | None = static(default=None)  # in place of the normal distribution
     attendance: UsersFunction | None = static(default=None)
+    centre: str | None = static(default=None)  # the covariate that numbers the centres
 
     def __call__(self, key: Key, params: ParameterVector, enrolled: Enrolled) -> Simulated:
-        size = len(enrolled.survived)
+        size, layout = len(enrolled.survived), self.joint.layout
         faults = {
-            Fault.TRUTH: jnp.full(size, ~admissible(self.joint.layout, params)),
+            Fault.TRUTH: jnp.full(size, ~admissible(layout, params[: len(layout.names)])),
             Fault.LEVEL: unknown_levels(enrolled.subjects, self.allowed),
         }
         enrolled = enrolled._replace(fault=first_fault(faults, enrolled.fault))
@@ -92,13 +93,28 @@ class Generator(Record):
         index = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
 
         def one(k: Array) -> Simulated:
-            return self._subject(params, jax.random.fold_in(key, k), take(each, k))
+            own = take(each, k)
+            return self._subject(params, jax.random.fold_in(key, k), own, self._of_centre(key, own))
 
         drawn = jax.lax.map(jax.vmap(one), index)
         return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:size], drawn)
 
+    def _of_centre(self, key: Key, enrolled: Enrolled) -> Array | None:
+        """Standard normals that are the same for all the subjects of a centre."""
+        if self.centre is None:
+            return None
+        label = enrolled.subjects.covariates.constant[self.centre].astype(jnp.int32)
+        key = jax.random.fold_in(jax.random.fold_in(key, 2**31 - 1), label)  # beyond the subjects'
+        return jax.random.normal(key, (self.joint.dimension,))
+
     def _effects(
-        self, key: Key, vectors: Array, shares: Array, rates: Rates, entry: Array
+        self,
+        key: Key,
+        vectors: Array,
+        shares: Array,
+        rates: Rates,
+        entry: Array,
+        shared: Array | None,
     ) -> tuple[Array, Array, Array]:
         """The effects and the latent class. Under truncation, both are drawn again until the
         subject survives to entry."""
@@ -116,6 +132,9 @@ class Generator(Record):
             if self.effects is not None:
                 root = joint.effects.from_standard(params, np.eye(size, dtype=params.dtype))
                 b = own_effects(self.effects, first, root.T @ root)
+            if shared is not None:  # the two levels are independent, so their roots are apart
+                theirs = joint.effects.from_standard(params, shared)
+                b = jnp.where(np.isin(np.arange(size), joint.shared), theirs, b)
             if origin is None:
                 return carry[0] + 1, b, k, jnp.asarray(True)
             zero, goal = 0 * entry, jax.random.exponential(second)
@@ -136,7 +155,9 @@ class Generator(Record):
         start = 0, jnp.zeros(size, vectors.dtype), jnp.int32(0), jnp.asarray(False)
         return jax.lax.while_loop(lambda c: ~c[3] & (c[0] < MOST_TRIES), draw, start)[1:]
 
-    def _subject(self, params: ParameterVector, key: Key, enrolled: Enrolled) -> Simulated:
+    def _subject(
+        self, params: ParameterVector, key: Key, enrolled: Enrolled, shared: Array | None
+    ) -> Simulated:
         joint, blank = self.joint, enrolled.subjects
         keys = jax.random.split(key, 4)
         start, stop, state, since = (
@@ -150,7 +171,7 @@ class Generator(Record):
                 classes.vectors(params),
                 jnp.exp(classes.log_shares(params, design)[0]),
             )
-        b, member, entered = self._effects(keys[0], vectors, shares, rates, start)
+        b, member, entered = self._effects(keys[0], vectors, shares, rates, start, shared)
         params = params if classes is None else vectors[member]
         path = draw_path(
             keys[1], joint.events, rates, params, b, state, since, enrolled.survived, stop, self.cap

@@ -1,5 +1,6 @@
 """Paths on a state graph, by inverting each spell's survival: Algorithm 1 of Laplante et al."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,8 +14,10 @@ from jmjax.numerics.arrays import Array, EffectVector, Key, Number, ParameterVec
 from jmjax.numerics.rules import legendre
 
 HAZARD_TOLERANCE = 1e-5  # in an interval's share of the cumulative hazard
+JUMPS_TOLERANCE = 3e-4  # the same under Cox baselines, whose rule here is of second order
 MOST_INTERVALS = 5000
 TRUSTED_STEPS = 10  # of Newton's; after them, every other step halves the bracket
+HALVINGS = 40
 DEFAULT_CAP = 20  # transitions, on a graph with a cycle
 
 
@@ -66,6 +69,7 @@ def march(
     unit = np.append(x, x**3).astype(stop.dtype), np.append(w, 3 * w * x**2).astype(stop.dtype)
     rounding = 64 * jnp.finfo(stop.dtype).eps
     edges = rates.edges(ways, since, now, stop)
+    tolerance = HAZARD_TOLERANCE if events.hazards.proportional.jumps is None else JUMPS_TOLERANCE
 
     def interval(carry: tuple[int, Reached]) -> tuple[int, Reached]:
         count, at = carry
@@ -73,7 +77,7 @@ def march(
         terms = rates.summands(params, ways, since, jnp.stack([at.left, right]), unit)(b)[:, 0]
         parts, check = jnp.sum(terms[:, :points], 1), jnp.sum(terms[:, points:], 1)
         width, lost = right - at.left, events.lost(at.base + parts)
-        rough = jnp.sum(jnp.abs(parts - check)) > HAZARD_TOLERANCE * (1 + jnp.sum(at.base))
+        rough = jnp.sum(jnp.abs(parts - check)) > tolerance * (1 + jnp.sum(at.base))
         rough &= width > rounding * jnp.abs(right)
         stays = Reached(at.left, width / jnp.where(rough, 4, 1), at.base, lost, ~rough)
         moves = Reached(right, 3 * at.width, at.base + parts, lost, jnp.asarray(False))
@@ -89,6 +93,27 @@ def march(
         (0, start),
     )
     return at._replace(after=jnp.where(unfinished(at), jnp.nan, at.after))
+
+
+def _by_halves(
+    integrals: Callable[[Array], Array], width: Array, share: Array, like: Array
+) -> tuple[Array, Array]:
+    """For hazards with jumps: how far into an interval a `share` of their integral is reached, and
+    the log of each one's part there. `integrals` are between some distances into it."""
+
+    def halve(k: Array, carry: PyTree) -> PyTree:
+        low, high, share, _ = carry
+        parts = integrals(jnp.stack([low, middle := (low + high) / 2, high]))
+        first = parts[:, 0].sum() / parts.sum()
+        early = (middle, share / first, parts[:, 0])
+        late = (high, (share - first) / (1 - first), parts[:, 1])
+        chosen = (share < first) | (first == 1)
+        new = jnp.where(chosen, low, middle), *map(partial(jnp.where, chosen), early, late)
+        # Rounding ends the search early, when neither half has any width left.
+        return jax.tree.map(partial(jnp.where, parts.sum() > 0), new, carry)
+
+    _, length, _, parts = jax.lax.fori_loop(0, HALVINGS, halve, (0 * width, width, share, 0 * like))
+    return length, jnp.log(parts)
 
 
 def _next(
@@ -144,11 +169,16 @@ def _next(
         return count + 1, found | broken, jnp.where(broken, jnp.nan, new), low, high, log_rates
 
     guess = width * jnp.clip(needed / (after - already), 1e-3, 1)
-    *_, length, _, _, log_rates = jax.lax.while_loop(
-        lambda s: happens & sound & (s[0] < TRUSTED_STEPS + 100) & ~s[1],
-        newton,
-        (0, jnp.asarray(False), guess, 0 * width + _narrowest(width), width, 0 * base),
-    )
+    if events.hazards.proportional.jumps is None:
+        *_, length, _, _, log_rates = jax.lax.while_loop(
+            lambda s: happens & sound & (s[0] < TRUSTED_STEPS + 100) & ~s[1],
+            newton,
+            (0, jnp.asarray(False), guess, 0 * width + _narrowest(width), width, 0 * base),
+        )
+    else:
+        integrals = partial(rates.integrals, params, ways, since, points=_points(rates))
+        share = needed / (after - already)
+        length, log_rates = _by_halves(lambda x: integrals(left + x)(b), width, share, base)
     sound &= ~(happens & jnp.isnan(length))
     way = ways[jax.random.categorical(second, log_rates)]
     target = jnp.asarray([edge[1] for edge in events.graph.edges], jnp.int32)[way]

@@ -15,12 +15,15 @@ from jmjax.binding.learn import Learnt
 from jmjax.binding.padding import stand_in
 from jmjax.binding.schema import describe
 from jmjax.binding.syntax import Scope
+from jmjax.model.centres import CentreMessages
 from jmjax.model.events.baselines import Baseline, FollowUp
+from jmjax.model.events.jumps import Jumps
 from jmjax.model.events.timegrid import FINEST_TIME
 from jmjax.model.spec import Likelihood, Model
 from jmjax.numerics.static import shapes_of
 from jmjax.optimise.refine import Error
 from jmjax.optimise.verdict import Maximum
+from jmjax.passes.nuisance import FoundJumps, Nuisance
 from jmjax.storage.archive import Absurd
 from jmjax.storage.specs import (
     MOST_DEGREE,
@@ -38,6 +41,7 @@ MAXIMUM = (
     "free", "log_likelihood", "penalty", "inverse", "outer", "gradient", "degrees", "flat",
     "zeroed", "boundary", "status", "distance", "steps", "time_level", "levels",
 )  # fmt: skip
+JUMPS = ("times", "keys", "sizes", "slack", "last")
 CHOSEN = ("strengths", "smoothing", "choosing")  # only if a penalty chose its strength
 
 
@@ -63,7 +67,20 @@ def encode_bound(bound: Bound) -> dict[str, Any]:
         "reduced": bound.problem.density.reduction is not None,
         "dtype": bound.problem.dtype.name,
         "cohort": asdict(bound.cohort),
-    }
+    } | _encode_shared(bound)
+
+
+def _encode_shared(bound: Bound) -> dict[str, Any]:
+    """What only a model with centres or with Cox baselines has."""
+    learnt, saved = bound.learnt, {}
+    if learnt.centre is not None and bound.schema:
+        coding = bound.schema.coding
+        saved["grouping"] = dict(name=learnt.centre, labels=coding.centres, members=coding.members)
+    if (jumps := learnt.jumps) is not None:
+        saved["jumps"] = {name: getattr(jumps, name) for name in JUMPS} | {
+            "typical": learnt.typical
+        }
+    return saved
 
 
 def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bound:
@@ -86,6 +103,14 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
     cohort = replace(cohort, entry=cohort.entry and Entrance(*cohort.entry))
     learnt = Learnt(float(saved["safe"]), centres=saved["centres"], late=tuple(saved["late"]))
     learnt.levels = {name: tuple(labels) for name, labels in saved["ordinal"].items()}
+    grouping = saved.get("grouping", dict(name=None, labels=(), members=None))
+    learnt.centre = grouping["name"]
+    if jumps := saved.get("jumps"):
+        check_shapes(jumps, {"sizes": np.shape(jumps["keys"]), "slack": (), "last": ()})
+        learnt.jumps, learnt.typical = (
+            Jumps(*(np.asarray(jumps[x]) for x in JUMPS)),
+            jumps["typical"],
+        )
     seen: dict[str, Any] = {}  # transitions that share a formula share its kinks
     for key, terms in saved["terms"].items():
         learnt.terms[key] = seen.setdefault(repr(encode(terms)), decode_terms(terms))
@@ -105,8 +130,9 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
         orders = {name: tuple(order) for name, order in saved["orders"].items()}
         scope = Scope(saved["time"], frozenset(saved["synonyms"]), frozenset(saved["constants"]))
         # The designs say what each formula meant when it was saved, whatever its text means now.
-        schema = describe(model, scope, learnt.terms)
-        schema = replace(schema, coding=Coding(levels, set(saved["logical"]), orders))
+        schema = describe(model, scope._replace(centre=learnt.centre), learnt.terms)
+        centres = tuple(grouping["labels"]), grouping["members"]
+        schema = replace(schema, coding=Coding(levels, set(saved["logical"]), orders, *centres))
     _check_sizes(learnt, len(saved["names"]), len(saved["initial"]))
     problem = unfitted(model, learnt)
     if not saved["reduced"]:  # the saved levels are those of rules over all the effects
@@ -156,6 +182,9 @@ def encode_maximum(maximum: Maximum) -> dict[str, Any]:
     history = maximum.history[: int(maximum.steps) + 1]
     if maximum.strengths is not None:
         saved |= {name: np.asarray(getattr(maximum, name)) for name in CHOSEN}
+    if maximum.nuisance is not None:
+        parts = maximum.nuisance._asdict().items()
+        saved["nuisance"] = {name: part._asdict() for name, part in parts if part is not None}
     return saved | {"history": history, "errors": errors, "unit": maximum.coordinates.unit}
 
 
@@ -171,7 +200,8 @@ def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:
     if chosen := CHOSEN * bool((penalties := bound.problem.penalties).chosen):
         shapes |= dict.fromkeys(CHOSEN, (size, size)) | {"strengths": penalties.members.shape[1:]}
     check_shapes(saved, shapes)
-    if len(levels) not in (bound.cohort.size, 2 * bound.cohort.size):
+    centres = len(bound.schema.coding.centres) if bound.schema else 0
+    if len(levels) - centres not in (bound.cohort.size, 2 * bound.cohort.size):
         raise Absurd(f"it claims {bound.cohort.size:,} subjects")
     if not -2 <= saved["time_level"] <= FINEST_TIME:
         raise Absurd("its rule over time is finer than any")
@@ -185,7 +215,23 @@ def decode_maximum(saved: dict[str, Any], bound: Bound) -> Maximum:
         effects_error=effects,
         time_error=time,
         modes=None,
+        nuisance=_decode_nuisance(saved.get("nuisance", {}), bound, centres),
     )
+
+
+def _decode_nuisance(saved: dict[str, Any], bound: Bound, centres: int) -> Nuisance | None:
+    density, found = bound.problem.density, Nuisance()
+    if density.jumps is not None:
+        count, own = len(density.jumps.sizes), saved["jumps"]
+        check_shapes(own, dict(sizes=(count,), slopes=(count, bound.problem.coordinates.size)))
+        check_shapes(own, dict(own=(count,), shared=(count, np.shape(own["shared"])[-1])))
+        found = found._replace(jumps=FoundJumps(**own))
+    if shared := len(density.shared):
+        count, size = centres + bound.cohort.size, len(density.layout.names)
+        shapes = (count, shared, shared), (count, shared), (centres, shared, size + 1), (size,)
+        check_shapes(saved["centres"], dict(zip(CentreMessages._fields, shapes, strict=True)))
+        found = found._replace(centres=CentreMessages(**saved["centres"]))
+    return None if density.is_separable else found
 
 
 def check_shapes(saved: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:

@@ -64,6 +64,7 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "Misclassification": (Misclassification, ("verified", "formula", "impossible")),
     "Exponential": (baselines.Exponential, ()),
     "Weibull": (baselines.Weibull, ()),
+    "Cox": (baselines.Cox, ()),
     "Gompertz": (baselines.Gompertz, ()),
     "Piecewise": (baselines.Piecewise, ("cuts", "pieces", "partition")),
     "BSpline": (baselines.BSpline, ("knots", "boundary")),
@@ -116,7 +117,7 @@ NAMES = {kind: name for name, (kind, _) in CLASSES.items()}
 ADDED: dict[str, dict[str, Any]] = {
     "Model": {"classes": None},
     "Likelihood": {"discrete": None},
-    **{name: {"frailty": None} for name in ("Hazard", "Incidence")},
+    **{name: {"frailty": None, "random": None} for name in ("Hazard", "Incidence")},
     "Marker": {"censoring": None, "predictors": None, "serial": None},
     "NonlinearMarker": {"censoring": None, "predictors": None, "formulas": None},
     **{name: {"of": None} for name in ("Value", "Slope", "Area", "Effects")},

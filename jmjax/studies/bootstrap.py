@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jmjax.api.arguments import check_positive
 from jmjax.api.derive import flat_quantities
 from jmjax.api.fit import Fit
-from jmjax.api.influence import as_fitted, clusters_of
+from jmjax.api.influence import as_fitted, clusters_of, unit_of
 from jmjax.errors import ConvergenceWarning
 from jmjax.model.options import choose
 from jmjax.numerics.arrays import Array, Key, Numbers, ParameterVector
@@ -83,7 +83,8 @@ def bootstrap(
         fit: from `fit`, or from `load` with its data.
         function: `function(params)`, as for `derive`. The default gives the parameters.
         replicates: how many resamples.
-        by: "subject" or "cluster". The default is the second if the data have clusters.
+        by: "subject" or "cluster". The default is the second if the data have clusters. With
+            centres, it is always those that are resampled.
         level: the coverage of the intervals.
         batch_size: as for `study`.
         devices: as for `study`.
@@ -134,7 +135,7 @@ def bootstrap(
 def _resampling(key: Key, fit: Fit, problem: Problem, by: str | None) -> Callable[[int], Array]:
     """From a resample's number to the factor on each subject's weight."""
     clusters, words = clusters_of(fit), np.asarray(jax.random.key_data(key)).tolist()
-    by = ("subject" if clusters is None else "cluster") if by is None else by
+    by = unit_of(fit, by, "subject" if clusters is None else "cluster")
     choose("by", by, ("subject",) if clusters is None else ("subject", "cluster"))
     unit = np.arange(problem.size) if by == "subject" else pd.factorize(clusters)[0]
     counted = by == "subject" and fit._mean_sampling_weight is None
@@ -159,6 +160,7 @@ class _Refit:
         self.whole = not batching.alone or batching.flying > 1
         if self.settings.repeated and not self.whole:
             self.whole = settings.objective(problem, HOST).work(fit._maximum.levels) < COSTLY
+        self.whole &= problem.density.is_separable
         self.shared = self.programs.placed(problem) if self.whole else None
 
     def __call__(self, weights: Weights) -> list[tuple[ParameterVector, int]]:

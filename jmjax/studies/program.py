@@ -79,13 +79,13 @@ class Program:
         self.chains = None if staged else brief.chains
         bound, self.reading = bound_to_pilot(source, self.model, look, crude_start)
         problem = replace(bound.problem, dtype=source.dtype)
-        if brief.scoring and not has_pure_scores(problem):
+        if not problem.density.is_separable or brief.scoring and not has_pure_scores(problem):
             raise NeedsTables
         se = brief.given("fit").get("se", problem._usual_se)
         settings = replace(brief.settings, se=se, two_stages=staged)
         objective = settings.objective(problem, HOST)
         if self.chains:
-            mcmc.refuse_sandwich(problem)
+            mcmc.refuse_unsampled(problem)
             problem = mcmc.with_priors(objective, brief.options.get("priors"))
         self.alike = problem.initial  # in every latent class
         problem = replace(bound, problem=problem).with_class_starts(settings).problem

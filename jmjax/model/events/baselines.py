@@ -280,6 +280,36 @@ class BSpline(LinearBaseline):
         return bspline(inside, self.breaks())
 
 
+class Cox(LinearBaseline):
+    """A baseline of no fixed shape, whose cumulative hazard jumps at each distinct event time.
+
+    Ties are Breslow's. The log-likelihood is the full one, with the jumps at their best. Standard
+    errors and forecasts allow for the jumps, which are not among the parameters.
+
+    Examples:
+        >>> import jmjax as jm
+        >>> data, model, fit = jm.datasets.pbc_example()
+        >>> fit = jm.fit(jm.Model(model.markers, jm.Hazard("~ age", baseline=jm.Cox())), data)
+        >>> fit.table[["estimate", "se"]].tail(2).round(3)
+    """
+
+    def bind(self, follow_up: FollowUp | None) -> "Cox":
+        if follow_up is None:
+            raise ValueError(
+                "A Cox baseline comes from data. Simulate from a fit, or from another baseline."
+            )
+        return self
+
+    def parameters(self, rate: float) -> Parameters:
+        return {}
+
+    def basis(self, t: Times) -> Float[Array, "columns ..."]:
+        return t[None][:0]
+
+    def coefficients(self, params: Params) -> Array:
+        return np.zeros(0)
+
+
 class Proportional(eqx.Module):
     """Another transition's baseline times exp(`Intercept`).
 

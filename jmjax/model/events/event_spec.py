@@ -1,12 +1,12 @@
 """A transition as its user writes it, before it has met any data."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 from jmjax.model.events.baselines import Baseline, Proportional, Weibull
 from jmjax.model.events.links import NAMED, Link
-from jmjax.model.options import choose, expect, listed, set_fields
+from jmjax.model.options import Listed, by_level, choose, expect, listed, set_fields
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,11 @@ class Hazard:
             a list of these, or None.
         clock: "forward" runs the baseline on the data's time, "reset" on the time in the state.
         strata: a column, or a list of them. Each combination of levels gets its own baseline.
-        frailty: the name of a normal effect to add to the log hazard, independent of the markers'
-            effects. The first hazard to name it has the coefficient 1, and others estimate theirs.
+        frailty: the name of a normal effect to add to the log hazard, or a list of names. Each is
+            independent of all else. One that is named after a column is shared within that column's
+            groups. The first hazard to name it has the coefficient 1, and others estimate theirs.
+        random: coefficients that vary between centres, as in `{"centre": "~ 0 + arm"}`. Put the
+            term in `formula` too, for their mean.
 
     Examples:
         >>> import jmjax as jm
@@ -41,7 +44,8 @@ class Hazard:
     _: KW_ONLY
     clock: str = "forward"
     strata: str | Sequence[str] | None = None
-    frailty: str | None = None
+    frailty: Listed[str] = None
+    random: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         expect("A hazard's formula", self.formula, str, "'~ drug + age'")
@@ -49,13 +53,15 @@ class Hazard:
         for column in (columns := listed(self.strata)):
             expect("strata", column, str, "'centre' or ['centre', 'sex']")
         set_fields(self, strata=columns if len(columns) > 1 else next(iter(columns), None))
-        if self.frailty is not None and not (
-            isinstance(self.frailty, str) and self.frailty.strip()
-        ):
+        if not all(isinstance(name, str) and name.strip() for name in listed(self.frailty)):
             raise TypeError(
                 f"frailty takes a name for the effect, as in frailty='u', not {self.frailty!r}. "
                 "Hazards that give the same name share it."
             )
+        names = tuple(dict.fromkeys(listed(self.frailty)))
+        set_fields(self, frailty=names if len(names) > 1 else next(iter(names), None))
+        expect("random", self.random, Mapping | None, "{'centre': '~ 0 + arm'}")
+        set_fields(self, random=by_level(self.random) if self.random else None)
         choose("clock", self.clock, ("forward", "reset"))
         for link in listed(self.link):
             if isinstance(link, str):
@@ -83,6 +89,7 @@ class Incidence(Hazard):
         clock: must stay "forward".
         strata: as for `Hazard`.
         frailty: as for `Hazard`.
+        random: as for `Hazard`.
 
     Examples:
         >>> import jmjax as jm

@@ -33,6 +33,7 @@ class NodeRule(NamedTuple):
     unit: tuple[Array, Array]  # nodes and weights for [0, 1]
     level: int  # of the `TimeRule`
     safe: Scalar
+    check: bool | None = None  # as in a likelihood's `TimeRule`; None for any other `unit`
 
     def nodes(self, at_risk: Intervals, marks: Nodes) -> Nodes:
         spread = timegrid.with_unit_rule(at_risk, self.clocks, self.unit, self.level, self.safe)

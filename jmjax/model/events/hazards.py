@@ -97,7 +97,7 @@ class Hazards(Record):
             unit = timegrid.unit_rule(group.points, rule, marks.time)
             own = marks._replace(transition=self.among(group, marks.transition))
             row, made = group.prepare(
-                intervals, own, context, NodeRule(clocks, unit, rule.level, self.safe)
+                intervals, own, context, NodeRule(clocks, unit, rule.level, self.safe, rule.check)
             )
             rows.append(row)
             prepared.append(made)

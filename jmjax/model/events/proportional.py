@@ -5,6 +5,7 @@ transition's coefficients in a table, so the compiled program does not grow with
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -15,6 +16,7 @@ from jaxtyping import Float, Int
 from jmjax.model.events import rank
 from jmjax.model.events.baselines import Baseline, LinearBaseline, is_linear
 from jmjax.model.events.hazard_group import Clock, HazardGroup, NodeRule
+from jmjax.model.events.jumps import JumpPlaces, Jumps
 from jmjax.model.events.links import Link
 from jmjax.model.events.timegrid import Intervals, Nodes
 from jmjax.model.markers.linear import LinearMarker
@@ -64,6 +66,14 @@ class Frailty(NamedTuple):
     loadings: tuple[tuple[int, int | None], ...]
 
 
+class RandomTerms(Record):
+    """Terms of one transition whose coefficients are effects."""
+
+    terms: Regressors
+    transition: int = static()
+    first: int = static()  # where those effects begin among the model's
+
+
 class Transition(Record):
     terms: Regressors
     places: tuple[int, ...] = static()  # of the terms' coefficients
@@ -72,11 +82,17 @@ class Transition(Record):
     blocks: tuple[Block, ...] = static()  # the baseline's, for each stratum
     strata: Regressors | None  # an indicator for each stratum
     reset: bool = static()
+    line: int | None = static(default=None)  # the first of a Cox baseline's, among the `Jumps`
+    # That baseline is the hazard where the terms of the coefficients at these places are `typical`.
+    centred: tuple[int, ...] = static(default=())
+    typical: Array | None = None
 
     def columns(self, nodes: Nodes, values: Any) -> Array:
         xp = namespace(nodes, self)
         parts = [terms(nodes.time, values) for terms in (self.terms, self.offset) if terms]
-        if is_linear(self.baseline):
+        if self.typical is not None:
+            parts.append(xp.tensordot(-self.typical, xp.ones_like(nodes.time), 0))
+        elif is_linear(self.baseline):
             basis = self.baseline.basis(nodes.clock)
             parts += [basis * stratum for stratum in self.indicators(nodes.time, values)]
         return xp.concatenate([xp.zeros((0, *nodes.time.shape), nodes.time.dtype), *parts])
@@ -97,6 +113,8 @@ class HazardDesign(NamedTuple):
     # Only a baseline or a link that is not linear needs these at each pass.
     nodes: Nodes | None
     context: Context | None
+    random: Float[Array, "*subjects terms nodes"] | None = None  # of any `RandomTerms`
+    jumps: JumpPlaces | None = None
 
 
 class LinearLogHazard(Factor):
@@ -162,12 +180,23 @@ class ProportionalHazards(HazardGroup):
     features: tuple[Feature, ...]
     count: int = static()  # of all the graph's transitions
     frailties: tuple[Frailty, ...] = static(default=())
+    random: tuple[RandomTerms, ...] = ()
+    jumps: Jumps | None = None
+
+    @property
+    def _random_effects(self) -> list[int]:
+        return [each.first + k for each in self.random for k in range(len(each.terms))]
+
+    @property
+    def hazard_effects(self) -> set[int]:
+        """Those that belong to no marker."""
+        return {*self._random_effects, *(each.effect for each in self.frailties)}
 
     @property
     def formulas(self) -> list[Regressors]:
         """Every design in the hazards. One that transitions share comes once."""
         every = [x for t in self.transitions.values() for x in (t.terms, t.offset, t.strata)]
-        every += [feature.by for feature in self.features]
+        every += [feature.by for feature in self.features] + [each.terms for each in self.random]
         return list({id(terms): terms for terms in every if terms is not None}.values())
 
     @cached_property
@@ -184,6 +213,12 @@ class ProportionalHazards(HazardGroup):
     def has_own_code(self) -> bool:
         parts = [*(t.baseline for t in self.transitions.values()), *(f.link for f in self.features)]
         return any(is_users(each) or callable(getattr(each, "transform", None)) for each in parts)
+
+    def without_jumps(self) -> "ProportionalHazards":
+        """With a constant in place of each Cox baseline, and its terms as they are."""
+        each = self.transitions.items()
+        transitions = {k: replace(x, line=None, centred=(), typical=None) for k, x in each}
+        return replace(self, transitions=transitions, jumps=None)
 
     def clocks(self) -> dict[int, Clock]:
         return {
@@ -202,7 +237,7 @@ class ProportionalHazards(HazardGroup):
         pairs = [(f, m) for f, m in self._linear_features if m.effects and m.first not in own]
         links = [rank.Linked(f.link, m, f.by, f.used[:-1]) for f, m in pairs]
         frail = [{k for k, _ in each.loadings} for each in self.frailties if each.effect not in own]
-        return rank.of_links(links, frail, self.count)
+        return rank.of_links(links, frail, self.count) + len(set(self._random_effects) - own)
 
     def kinks(self, context: Context, span: Array) -> list[Array]:
         covariates = context.covariates
@@ -216,7 +251,12 @@ class ProportionalHazards(HazardGroup):
     def prepare(
         self, at_risk: Intervals, marks: Nodes, context: Context, rule: NodeRule
     ) -> tuple[Nodes, HazardDesign]:
-        nodes = rule.nodes(at_risk, marks)
+        if self.jumps is None:
+            nodes, places = rule.nodes(at_risk, marks), None
+        else:
+            ends = (at_risk.transition, at_risk.stop), (marks.transition, marks.time)
+            first, second = (self._lines(*each, context) for each in ends)
+            nodes, places = self.jumps.nodes(at_risk, marks, (first, second), rule)
         xp, values = namespace(nodes, context, self), context.covariates.at(nodes.time)
         blocks = {k: each.columns(nodes, values) for k, each in self.transitions.items()}
         columns = xp.zeros((max(map(len, blocks.values())), *nodes.time.shape), nodes.time.dtype)
@@ -231,11 +271,27 @@ class ProportionalHazards(HazardGroup):
             stacked = xp.where(xp.asarray(feature.used)[nodes.transition], xp.stack(parts), 0)
             features.append(xp.moveaxis(stacked, (0, 1), (-3, -2)))
         design = HazardDesign(
-            nodes.transition, xp.moveaxis(columns, 0, -2), tuple(features), None, None
+            nodes.transition, xp.moveaxis(columns, 0, -2), tuple(features), None, None, None, places
         )
+        if self.random:
+            own = [
+                x.terms(nodes.time, values) * (nodes.transition == x.transition)
+                for x in self.random
+            ]
+            design = design._replace(random=xp.moveaxis(xp.concatenate(own), 0, -2))
         if not self._all_linear:
             design = design._replace(nodes=nodes, context=context.by_subject(nodes.time))
         return nodes, design
+
+    def _lines(self, transition: Array, t: Times, context: Context) -> Array:
+        """Among the `Jumps`, as for their `nodes`."""
+        xp, values = namespace(transition, t, context), context.covariates.at(t)
+        found = 0 * t - 1
+        for k, each in ((k, x) for k, x in self.transitions.items() if x.line is not None):
+            inside = each.indicators(t, values)
+            line = each.line + sum(stratum * x for stratum, x in enumerate(inside))
+            found = xp.where(transition == k, line, found)
+        return found
 
     def _extended(self, params: ParameterVector) -> Array:
         """The parameters, then a 1 for the offsets, then any coefficients that the baselines derive
@@ -258,7 +314,7 @@ class ProportionalHazards(HazardGroup):
         of that size."""
         table, first = np.full((self.count, width), -1), size + 1
         for k, each in self.transitions.items():
-            row = [*each.places, *[size] * (each.offset is not None)]
+            row = [*each.places, *[size] * (each.offset is not None), *each.centred]
             for block in each.blocks if is_linear(each.baseline) else ():
                 if count := cast(LinearBaseline, each.baseline).derived_count:
                     row, first = [*row, *range(first, first + count)], first + count
@@ -300,6 +356,11 @@ class ProportionalHazards(HazardGroup):
             own = by_marker.get(feature.marker, 0) + weigh(alphas, columns[:, count:])
             loadings[marker.slots] = by_marker[feature.marker] = own
             links.append((alphas, values))
+        if design.random is not None:
+            for effect, column in zip(self._random_effects, design.random, strict=True):
+                loadings[effect] = column
+        if self.jumps is not None and design.jumps is not None and self.jumps.is_in(params):
+            offset += self.jumps.change(params, design.jumps, len(offset))
         for effect, used in self.frailties:
             each = ((transition == k) * (1 if at is None else params[at]) for k, at in used)
             loadings[effect] = sum(each, blank)
@@ -311,7 +372,7 @@ class ProportionalHazards(HazardGroup):
             offset += self._own_baselines(params, design.nodes, design.context)
             if not all(feature.linear for feature in self.features):
                 rest = _NonlinearLinks(self, params, design.nodes, design.context)
-        linked = self._linear_features or self.frailties
+        linked = self._linear_features or self.hazard_effects
         return LinearLogHazard(offset, loadings if linked else None, rest)
 
     @property

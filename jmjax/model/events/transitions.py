@@ -42,6 +42,21 @@ class History(NamedTuple):
     hazards: tuple[PyTree, ...]  # what each group of hazards has prepared
 
 
+def _is_history(tree: PyTree) -> bool:
+    return isinstance(tree, History)
+
+
+def history_in(prepared: PyTree) -> History:
+    return next(filter(_is_history, jax.tree.leaves(prepared, _is_history)))
+
+
+def with_node_weights(prepared: PyTree, weight: Array) -> PyTree:
+    def changed(x: PyTree) -> PyTree:
+        return x._replace(nodes=x.nodes._replace(weight=weight)) if _is_history(x) else x
+
+    return jax.tree.map(changed, prepared, is_leaf=_is_history)
+
+
 class EventFactor(Factor):
     log_hazard: Factor  # from the effects to η at each node
     nodes: Nodes

@@ -11,7 +11,7 @@ from jmjax.model.markers.families import Family, Gaussian
 from jmjax.model.markers.marker import has_tails
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.markers.serial import KINDS
-from jmjax.model.options import Listed, choose, expect, listed, set_fields
+from jmjax.model.options import Listed, by_level, choose, expect, listed, set_fields
 from jmjax.model.parameters.layout import Parameters, Params, Real
 from jmjax.model.parameters.trees import is_numbers
 from jmjax.numerics.arrays import PyTree, Scalar
@@ -129,7 +129,8 @@ class Marker(MarkerSpec):
 
     Args:
         formula: the response and the fixed effects, as in "log(bili) ~ year * drug".
-        random: the random effects, as in "~ year". None gives none.
+        random: the random effects, as in "~ year". None gives none. For those of a centre too, key
+            the formulas by column, as in `{"id": "~ year", "centre": "~ 1"}`.
         covariance: the form of the covariance of this marker's effects: "full", "diagonal" or
             "scalar".
         family: "gaussian", "proportional", "combined", "student-t", "bernoulli", "poisson",
@@ -155,18 +156,15 @@ class Marker(MarkerSpec):
     """
 
     formula: str
-    random: str | None = "~ 1"
+    random: str | Mapping[str, str] | None = "~ 1"
     _: KW_ONLY
     serial: str | None = None
 
     def __post_init__(self) -> None:
         expect("A marker's formula", self.formula, str, "'y ~ time'")
-        if isinstance(self.random, Mapping | list | tuple):
-            raise TypeError(
-                f"random must be one formula, like '~ time', not {self.random!r}. Effects belong "
-                "to the subject: nested and crossed effects are not supported."
-            )
-        expect("random", self.random, str | None, "'~ time'")
+        expect("random", self.random, str | Mapping | None, "'~ time' or {'centre': '~ 1'}")
+        if isinstance(self.random, Mapping):
+            set_fields(self, random=by_level(self.random))
         if not self.response or "~" not in self.formula:
             raise ValueError(f"{self.formula!r} needs a response on its left, as in 'y ~ time'.")
         self._finish(self.response)
