@@ -47,6 +47,7 @@ nav:
       - Multi-state models: multistate.md
       - States seen only at visits: unwatched.md
       - Frailty and recurrent events: frailty.md
+      - Centres: centres.md
       - Cumulative incidence: incidence.md
       - Latent classes: classes.md
       - JMFit: jmfit.md

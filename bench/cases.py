@@ -61,6 +61,18 @@ def pbc_serial() -> Case:
     return _pbc(marker, jm.Hazard("~ I((age - 50) / 10)"))
 
 
+def pbc_cox() -> Case:
+    marker = jm.Marker("log(serBilir) ~ year", "~ year")
+    return _pbc(marker, jm.Hazard("~ I((age - 50) / 10)", jm.Cox()))
+
+
+def centres() -> Case:
+    marker = jm.Marker("y ~ year", {"id": "~ year", "centre": "~ 1"})
+    frames, names = tables("centres"), dict(id="id", time="year", stop="years", status="died")
+    model = jm.Model(marker, jm.Hazard("~ arm", frailty="centre"))
+    return Case(model, lambda: jm.Data(*frames, **names))
+
+
 def pbc_competing() -> Case:
     causes = dict.fromkeys(["dead", "transplanted"], jm.Hazard("~ age"))
     marker = jm.Marker("log(serBilir) ~ year", "~ year")

@@ -46,6 +46,12 @@ def clustered():
     return cohorts.data(visits, events.assign(centre=events.id % 50), cluster="centre")
 
 
+def in_centres():
+    visits, events = cohorts.tables(SIZE)
+    visits = visits.assign(y=visits.y + np.sin(visits.id % 25))
+    return cohorts.data(visits, events.assign(centre=events.id % 25))
+
+
 FRAIL = jm.Model(
     None,
     dict.fromkeys([(0, 0), (0, 1)], jm.Hazard("~ x", jm.Exponential(), None, frailty="u")),
@@ -98,6 +104,11 @@ def constant_hazard(p, effects, subject):
 # For each kind: its model, its data, and what its design has besides the usual.
 KINDS = {
     "One event": (jm.Model(MARKER, HAZARD), plain, {}),
+    "A Cox baseline": (
+        jm.Model(MARKER, jm.Hazard("~ x", jm.Cox())),
+        plain,
+        dict(stop=np.full(SIZE, 4.0)),
+    ),
     "Competing causes": (jm.Model(MARKER, CAUSES), lambda: plain(causes=2), {}),
     "Left truncation": (
         jm.Model(MARKER, HAZARD, entry="truncated"),
@@ -151,6 +162,11 @@ KINDS = {
     ),
     "Markers alone": (jm.Model(jm.Marker("y ~ t + x"), None), plain, {}),
     "Events alone": (jm.Model(None, ALONE), plain, {}),
+    "Effects for centres": (
+        jm.Model(jm.Marker("y ~ t", {"id": "~ 1", "centre": "~ 1"}), HAZARD),
+        in_centres,
+        {},
+    ),
     "Subjects in clusters": (
         jm.Model(MARKER, HAZARD),
         clustered,

@@ -308,8 +308,8 @@ class Result:
             rule += f", in {axes} of the effects' {effects} dimensions; the others are exact"
         errors = self.integration_error.sum(skipna=False)
         return [
-            f"Rule: {rule}.{outer} Measured error: {errors['log_likelihood']:.1g} in the log-likelihood, "
-            f"{errors['estimates']:.1g} standard errors in the estimates."
+            f"Rule: {rule}.{outer} Measured error: {errors['log_likelihood']:.1g} in the "
+            f"log-likelihood, {errors['estimates']:.1g} standard errors in the estimates."
         ]
 
     @property
@@ -354,9 +354,9 @@ class Result:
                     lines.append(f"In {name}, {labels[1]!r} counts as 1 and {labels[0]!r} as 0.")
         if (jumps := self._bound.problem.density.jumps) is not None:
             lines.append(
-                f"Cox baseline: {len(jumps.sizes):,} jumps up to time {float(jumps.last):.4g}, with "
-                "Breslow's ties. The log-likelihood has them and the standard errors allow for "
-                "them, but AIC and BIC do not count them."
+                f"Cox baseline: {len(jumps.sizes):,} jumps up to time {float(jumps.last):.4g}, "
+                "with Breslow's ties. The log-likelihood has them and the standard errors allow "
+                "for them, but AIC and BIC do not count them."
             )
         if model.entry == "truncated":
             lines.append(

@@ -15,7 +15,6 @@ from jmjax.api.forecaster import report_error, without_reports
 from jmjax.api.populations import check_profile
 from jmjax.api.result import Result
 from jmjax.binding.schema import Schema
-from jmjax.errors import suggest
 from jmjax.forecast.of_markers import WeightedMarkers
 from jmjax.forecast.of_states import StateChances
 from jmjax.forecast.population import Population, Profiles
@@ -25,7 +24,6 @@ from jmjax.model.options import choose
 from jmjax.numerics.arrays import Array, Key, ParameterVector
 from jmjax.report.estimates import limits
 from jmjax.tables.data import Data
-from jmjax.tables.labels import label_text
 
 MOST_GROUPS = 8  # distinct values of a numeric covariate, for each to be a group by default
 
@@ -59,7 +57,7 @@ class Standardised:
 
         def profiles(group: Hashable) -> Profiles:
             chosen = fixed | ({} if by is None else {by: group})
-            coded = {name: self._coded(name, x) for name, x in chosen.items()}
+            coded = {name: schema.coding.number(name, x) for name, x in chosen.items()}
             check_profile(self.joint, coded)
             return entrants.profiles(coded)
 
@@ -85,16 +83,6 @@ class Standardised:
         if seen is None or not 1 < len(found := np.unique(seen)) <= MOST_GROUPS:
             raise ValueError(f"Say which values of {by!r} to compare, as in values=[0, 1].")
         return [int(x) if x % 1 == 0 else x for x in found.tolist()]
-
-    def _coded(self, name: str, value: Hashable) -> float:
-        if levels := self._schema.coding.levels.get(name):
-            if label_text(value) not in (known := [label_text(each) for each in levels]):
-                raise ValueError(f"{name!r} has no level {value!r}. {suggest(value, levels)}")
-            return float(known.index(label_text(value)))
-        number = np.array(value)
-        if number.ndim or number.dtype.kind not in "biuf" or not np.isfinite(number):
-            raise ValueError(f"{name!r} must be set to one number, not {value!r}.")
-        return float(number)
 
     @property
     def labels(self) -> list[tuple[Hashable, Hashable]]:

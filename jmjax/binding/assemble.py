@@ -145,8 +145,8 @@ class Assembly:
     def check_centres(self, names: tuple[str, ...]) -> None:
         if len(self.shared) > MOST_SHARED:
             raise ValueError(
-                f"A centre can have at most {MOST_SHARED} effects, as each multiplies the work by 5 "
-                f"or more. These are {few(names[k] for k in self.shared)}."
+                f"A centre can have at most {MOST_SHARED} effects, as each multiplies the work "
+                f"by 5 or more. These are {few(names[k] for k in self.shared)}."
             )
         if self.shared and self.model.classes:
             raise ValueError(

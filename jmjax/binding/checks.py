@@ -312,8 +312,8 @@ def doubts(records: Records, se: str) -> list[str]:
         )
     if se == "sandwich" and 0 < (count := len(schema.coding.centres)) < FEW_CLUSTERS:
         found.append(
-            f"{schema.scope.centre!r} has only {count} centres. With fewer than {FEW_CLUSTERS}, the "
-            "sandwich's standard errors are too small; leave out se=."
+            f"{schema.scope.centre!r} has only {count} centres. With fewer than {FEW_CLUSTERS}, "
+            "the sandwich's standard errors are too small; leave out se=."
         )
     for role, column in {"stop": names.stop, "status": names.status, "after": names.after}.items():
         if schema.graph.edges and column in schema.covariates and column != schema.time:

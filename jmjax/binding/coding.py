@@ -3,6 +3,8 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from jmjax.errors import DataError, few, suggest
 from jmjax.model import expression
 from jmjax.model.expression import Tree
@@ -32,6 +34,17 @@ class Coding:
     @property
     def factors(self) -> dict[str, tuple[Hashable, ...]]:
         return {name: known for name, known in self.levels.items() if known is not None}
+
+    def number(self, name: str, value: Hashable) -> float:
+        """A covariate's value as the arrays have it."""
+        if levels := self.levels.get(name):
+            if label_text(value) not in (known := [label_text(each) for each in levels]):
+                raise ValueError(f"{name!r} has no level {value!r}. {suggest(value, levels)}")
+            return float(known.index(label_text(value)))
+        number = np.array(value)
+        if number.ndim or number.dtype.kind not in "biuf" or not np.isfinite(number):
+            raise ValueError(f"{name!r} must be set to one number, not {value!r}.")
+        return float(number)
 
     def is_logical(self, tree: Tree) -> bool:
         """Whether R would have the expression as TRUE or FALSE, and so code it as a factor."""

@@ -47,6 +47,7 @@ class Cohort:
     # These are None if an older release did not keep them.
     entry: Entrance | None = None
     moves: str | None = None  # a fingerprint of which transition each event was
+    typical: tuple[tuple[str, float], ...] | None = None  # a value of each covariate
 
 
 def cohort_of(records: Records) -> Cohort:
@@ -73,7 +74,21 @@ def cohort_of(records: Records) -> Cohort:
         records.data._has_sampling_weights,
         entrance_of(records),
         moves_of(records),
+        typical_values(records),
     )
+
+
+def typical_values(records: Records) -> tuple[tuple[str, float], ...]:
+    """Of the covariates at entry: a number's median, and a factor's commonest level."""
+    entry, found = records.spells.start[records.data._first], []
+    known = records.values(np.arange(records.size), np.nextafter(entry, np.inf))
+    for name in (x for x in records.schema.covariates if x in known):
+        values, which = np.unique(known[name], return_inverse=True)
+        counts = np.bincount(which, records.data._weights)
+        median = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
+        is_factor = name in records.schema.coding.factors or name in records.schema.factors
+        found.append((name, float(values[np.argmax(counts) if is_factor else median])))
+    return tuple(found)
 
 
 def moves_of(records: Records) -> str:

@@ -36,8 +36,9 @@ def centre_column(model: Model, data: Data) -> str | None:
             )
     if len(found) > 1:
         raise DataError(
-            f"The model has effects for the groups of {few(found)}. It can have one grouping above "
-            "the subject, and none that are crossed or nested. Make the others covariates or strata."
+            f"The model has effects for the groups of {few(found)}. It can have one grouping "
+            "above the subject, and none that are crossed or nested. Make the others covariates or "
+            "strata."
         )
     return next(iter(found), None)
 
@@ -82,8 +83,9 @@ def _check_design(data: Data, name: str, centre: Array) -> None:
         raise DataError(f"Everyone is in one centre of {name!r}, so leave its effects out.")
     if data._has_sampling_weights:
         raise DataError(
-            f"With effects for {name!r}, a weight counts identical subjects of one centre, and these "
-            f"are not whole numbers. For sampling weights, pass cluster={name!r} to jm.Data instead."
+            f"With effects for {name!r}, a weight counts identical subjects of one centre, and "
+            f"these are not whole numbers. For sampling weights, pass cluster={name!r} to jm.Data "
+            "instead."
         )
     if data._columns.cluster is not None:
         spans = pd.Series(data._clusters).groupby(centre).transform("nunique").to_numpy() > 1

@@ -85,7 +85,8 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
 
     A key is a kind and an owner: "fixed", "random", "shared" (by a centre) or "marker-offset" and a
     marker; "shift" and a nonlinear marker's parameter; "hazard", "hazard-random", "hazard-shared",
-    "strata" or "hazard-offset" and a transition; "by" and its text; "report", "report-offset" or "membership".
+    "strata" or "hazard-offset" and a transition; "by" and its text;
+    "report", "report-offset" or "membership".
     """
     found: dict[str, Formula] = {}
 

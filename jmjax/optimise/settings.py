@@ -117,7 +117,7 @@ class Settings:
         }
         if named := [name for name, used in unusable.items() if used]:
             raise ValueError(
-                f"A model with {_dependence(problem)} cannot be fitted with {named[0]}. Leave it out."
+                f"A model with {_dependence(problem)} cannot be fitted with {named[0]}."
             )
 
     def of_subjects(self, problem: Problem, backend: Backend) -> Objective:

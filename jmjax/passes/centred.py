@@ -264,7 +264,7 @@ class Centred(Layer):
         return old, passes
 
     def _of_subjects(self, placed: Placed, scores: Array, size: int) -> Array:
-        """Their scores, with the centres' effects at the middle of their rules and moving with it."""
+        """Their scores, with each centre's effects moving with the middle of its rule."""
         guide, mean, scale, slope = take((placed.guide, *placed[2:]), self.centre)
         own, slope = Placed(guide, placed.root, mean, scale, slope), scores[:, size:]
         direct = at_places(slope[:, :, None] * own.mean[:, None], self.places, size)
@@ -338,7 +338,7 @@ class Centred(Layer):
     def nuisance(self, free: FreeVector, levels: Levels, modes: Modes) -> Nuisance:
         coordinates, layout = self.problem.coordinates, self.problem.density.layout
         params, (guide, _, guesses) = coordinates.rooted(free).astype(float), self.guide_in(modes)
-        outer = np.minimum(self._apart(levels)[1] + 1, MESSAGE_LEVEL)
+        outer = np.clip(self._apart(levels)[1], 1, MESSAGE_LEVEL)
         placed = guide.placed(params, root := pick(params, self.places))
         at, passes = self._over_nodes(params, placed, outer, guesses, True)
         chances, u, cut = (

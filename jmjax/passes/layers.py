@@ -19,7 +19,6 @@ from jmjax.passes.kernel import Anchored, Batch, expected_rows, score_rows
 from jmjax.passes.objective import Evaluation, Objective
 from jmjax.passes.problem import Problem
 
-SLICE = 1200  # rows in a batch, which is enough to keep a thread busy and few enough to share
 Change = Callable[[Batch], PyTree]  # gives what is to be prepared for a batch
 # For each batch under Cox baselines: the events that each row expects at each node over time.
 Expected = list[Float[Array, "rows nodes"]]
@@ -48,7 +47,7 @@ def repeated(
     other.batches = []
     for batch in objective.batches:
         low, high = np.searchsorted(rows, [batch.rows.start, batch.rows.stop])
-        count = -(-(high - low) // min(batch.size, SLICE))
+        count = -(-(high - low) // batch.size)
         for places in np.array_split(np.arange(low, high), count) if count else ():
             own = rows[places] - batch.rows.start
             prepared = jax.tree.map(lambda x, k=own: np.asarray(x).T.take(k, -1).T, batch.prepared)

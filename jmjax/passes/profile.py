@@ -1,4 +1,4 @@
-"""The profile likelihood of a model with Cox baselines: at each point, their jumps are at their best.
+"""The profile likelihood under Cox baselines: at each point, their jumps are at their best.
 
 By Breslow's equation, a jump is its events over the sum of the mean relative hazards of those at
 risk. The effects' posteriors depend on the jumps, so that is a fixed point, which Broyden's method

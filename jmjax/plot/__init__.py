@@ -1,5 +1,6 @@
 """Plots. Each is one call that returns matplotlib axes, and draws on `ax` if you pass some."""
 
+from jmjax.plot.of_baselines import baselines
 from jmjax.plot.of_centres import centres
 from jmjax.plot.of_checks import (
     marker_check,
@@ -11,7 +12,7 @@ from jmjax.plot.of_checks import (
 )
 from jmjax.plot.of_classes import classes
 from jmjax.plot.of_data import graph, trajectories
-from jmjax.plot.of_estimates import baselines, estimates, forest, history, traces
+from jmjax.plot.of_estimates import estimates, forest, history, traces
 from jmjax.plot.of_forecasts import calibration, patient, roc, scores, states
 from jmjax.plot.of_studies import lollipop, nested_loop, zipper
 

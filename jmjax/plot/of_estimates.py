@@ -1,11 +1,7 @@
 """Plots of estimates, and of how they were reached."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
-from itertools import product
+from collections.abc import Hashable, Mapping
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -13,13 +9,7 @@ from jmjax.api.fit import Fit
 from jmjax.api.ratios import Per
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior
-from jmjax.model.events.baselines import Baseline
-from jmjax.model.joint import Joint
 from jmjax.model.options import Names, choose
-from jmjax.model.parameters.layout import Block, read
-from jmjax.numerics.arrays import Array
-from jmjax.numerics.keys import check_key
-from jmjax.numerics.precision import on_host
 from jmjax.plot.shared import (
     Axes,
     check_table,
@@ -30,62 +20,6 @@ from jmjax.plot.shared import (
 )
 from jmjax.report import charts
 from jmjax.report.charts import GREY, canvas, colour, finish, plain
-
-
-def baselines(fit: Result, times: Sequence[float] | None = None, *, ax: Axes | None = None) -> Axes:
-    """Each baseline hazard, where all covariates and links are 0, with a 95% band.
-
-    Args:
-        fit: the result of `fit`, `sample` or `load`.
-        times: the times at which to draw. The default covers the follow-up.
-        ax: matplotlib axes to draw on, one for each panel. The default is a new figure.
-
-    Returns:
-        The matplotlib axes, or an array of them if there are several panels.
-
-    Examples:
-        >>> import jmjax as jm
-        >>> data, model, fit = jm.datasets.pbc_example()
-        >>> axes = jm.plot.baselines(fit)
-    """
-    joint, cohort, schema = fit._bound.problem.density, fit._bound.cohort, fit._bound.schema
-    if (
-        not isinstance(joint, Joint)
-        or not joint.events.hazards.proportional.transitions
-        or schema is None
-    ):
-        raise ValueError("This model has no baseline hazards.")
-    joint.check_unchanged()
-    transitions = joint.events.hazards.proportional.transitions
-    axes, owners = canvas(ax, len(transitions)), [joint.events.graph.owners[k] for k in transitions]
-    vectors = np.vstack([fit._vector, fit._parameter_draws(400, check_key(None, default=True))])
-    by_class = joint.classes.vectors(vectors).swapaxes(0, 1) if joint.classes else [vectors]
-    for each, owner, transition in zip(axes, owners, transitions.values(), strict=True):
-        low, high = cohort.follow_up[transition.reset]
-        t = np.linspace(low, high, 201)[1:] if times is None else np.asarray(times, float)
-        level = dict(zip(transition.terms.names, transition.places, strict=True)).get("Intercept")
-        curves: dict[bytes, tuple[list[str], Array]] = {}
-        for (g, own), (k, block) in product(enumerate(by_class, 1), enumerate(transition.blocks)):
-            with on_host():
-                at = partial(_log_baseline, transition.baseline, block, t)
-                logs = np.array(jax.vmap(at)(own)) + (0 if level is None else own[:, level, None])
-            names = [transition.strata.names[k]] if transition.strata else []
-            if logs.tobytes() in curves:  # the classes share this baseline
-                curves[logs.tobytes()] = names, logs
-            else:
-                curves[logs.tobytes()] = names + [f"class {g}"] * (len(by_class) > 1), logs
-        for k, (names, logs) in enumerate(curves.values()):
-            lower, upper = np.quantile(np.exp(logs[1:]), [0.025, 0.975], 0)
-            rows = pd.DataFrame({"time": t, "y": np.exp(logs[0]), "lower": lower, "upper": upper})
-            charts.band(each, rows, "y", colour(k), ", ".join(names) or None)
-        each.set_yscale("log")
-        clock = "time in the state" if transition.reset else schema.time
-        finish(each, clock, "baseline hazard", owner, legend=len(curves) > 1)
-    return one_or_all(axes)
-
-
-def _log_baseline(baseline: Baseline, block: Block, t: Array, vector: Array) -> Array:
-    return baseline.log_hazard(read(block, vector), jnp.asarray(t))
 
 
 def estimates(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = None) -> Axes:
@@ -141,7 +75,7 @@ def estimates(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = 
         finish(each, table.attrs.get("time", "time"), y, what)
         if len(curves) > 1 or "group" in rows:
             by = table.attrs.get("by")
-            each.legend(title=by and plain(by), title_fontsize="small", **charts.LEGEND)
+            charts.legend_below(each, by and plain(by))
     return one_or_all(axes)
 
 

@@ -11,7 +11,7 @@ from jmjax.numerics.arrays import Array
 # Okabe and Ito's palette, which stays distinct to readers with any kind of colour vision.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#F0E442")
 GREY = "#777777"
-LEGEND = dict(edgecolor="none", framealpha=0.5, fontsize="small")
+LEGEND_DROP, LEGEND_WIDTH = 30, 52  # points below the axes, and characters in a row
 
 
 def colour(k: int) -> str:
@@ -54,13 +54,26 @@ def canvas(
     return axes.ravel()[:count]
 
 
-def finish(ax: Any, x: Any, y: Any, title: Any = None, legend: bool = False, **place: Any) -> Any:
+def finish(ax: Any, x: Any, y: Any, title: Any = None, legend: bool = False) -> Any:
     ax.set(xlabel=plain(x), ylabel=plain(y))
     if title is not None:
         ax.set_title(plain(title), fontsize="medium")
     if legend:
-        ax.legend(**LEGEND, **place)
+        legend_below(ax)
     return ax
+
+
+def legend_below(ax: Any, title: str | None = None) -> None:
+    """Under the axis's label, where it covers no data."""
+    from matplotlib.transforms import offset_copy
+
+    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
+    under = offset_copy(ax.transAxes, ax.figure, y=-LEGEND_DROP, units="points")
+    place = dict(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under)
+    sizes = dict(fontsize="small", title_fontsize="small", columnspacing=1)
+    ax.legend(
+        ncols=max(LEGEND_WIDTH // (longest + 7), 1), title=title, frameon=False, **place, **sizes
+    )
 
 
 def band(

@@ -10,7 +10,7 @@ from jmjax.numerics.arrays import Array
 from jmjax.optimise.verdict import Maximum
 from jmjax.passes.nuisance import FoundJumps
 
-MOST_AXES = 48  # for the jumps' own errors, in the delta method
+MOST_AXES = 128  # for the jumps' own errors, in the delta method
 
 Vectors = Float[Array, "vectors parameters"]
 

@@ -14,7 +14,13 @@ from model_kinds import KINDS, SIZE
 import jmjax as jm
 
 KEY = jax.random.key(0)
-REASONS = {1: "unwatched", 3: "no events", 4: "cluster", 5: "extra|a bare log density"}
+REASONS = {
+    1: "unwatched",
+    3: "no events",
+    4: "cluster",
+    5: "extra|a bare log density",
+    7: "no prior",
+}
 
 
 def table():
@@ -39,6 +45,7 @@ def design_of(kind):
     def design(key):
         usual = dict(times=0.6 * jnp.arange(8), stop=jnp.full(SIZE, 4.5))
         covariates = {"x": jax.random.normal(key, (SIZE,))}
+        covariates |= {"centre": jnp.arange(SIZE) % 25} if "centres" in kind else {}
         return jm.Design(covariates=covariates, **usual | KINDS[kind][2])
 
     return design

@@ -7,6 +7,7 @@ import jmjax as jm
 
 pytestmark = pytest.mark.optimised
 CASES = ["pbc-weibull", "aids-piecewise", "pbc-slope", "pbc-competing", "illness-death", "affine"]
+CASES += ["pbc-cox", "centres"]
 SLOW = ["affine-nonlinear", "pbc-serial"]
 
 
@@ -26,6 +27,11 @@ def test_many_markers_meet_the_tolerances(shared, name):
     fit = jm.fit(model, data())
     assert fit.converged and fit.singular == (name == "pbc-singular")
     assert max(shared.discrepancy(fit, name)) < 0.02 and np.isfinite(fit.table["se"]).all()
+
+
+def test_a_marker_in_centres_has_the_likelihood_that_lme4_gives(shared):
+    model, data = shared.centres()
+    assert abs(jm.fit(jm.Model(model.markers, None), data()).log_likelihood + 2676.4433) < 0.002
 
 
 def test_the_shipped_data_give_the_reference_fit(pbc_fit):

@@ -21,10 +21,14 @@ def fit():
 
 
 def drawn(axes):
-    """The axes as a list, once they are seen to be labelled and to render."""
+    """The axes as a list, once they are seen to be labelled, to render, and to have no legend on them."""
     axes = list(np.ravel(axes))
     assert all(ax.get_xlabel() and ax.get_ylabel() for ax in axes)
     axes[0].figure.canvas.draw()
+    for legend in filter(None, (ax.get_legend() for ax in axes)):
+        assert not any(
+            legend.get_window_extent().overlaps(ax.bbox.shrunk(0.99, 0.99)) for ax in axes
+        )
     matplotlib.pyplot.close("all")
     return axes
 
@@ -73,13 +77,38 @@ def test_trajectories_are_in_the_panel_of_their_outcome(fit):
 
 def test_baselines(fit):
     t = np.array([0.5, 1, 2])
-    (ax,) = drawn(jm.plot.baselines(fit, t))
+    p, stop = fit.params, np.sort(DATA.events.stop)[50]
     levels, shapes = (
         fit.table["estimate"].filter(like=f"event:{x}") for x in ("Intercept", "shape")
     )
     assert len(levels) == 2
-    for level, shape in zip(levels, shapes, strict=True):
-        assert has_line(ax, t, np.exp(level) * shape * t ** (shape - 1))
+    for chosen, x, effect in [
+        ({}, np.sort(DATA.events.x)[49], 0),
+        (dict(covariates={"x": 2}), 2, 0),
+        (dict(subject=3), DATA.events.x[2], fit.effects.loc[3].item()),
+    ]:
+        (ax,) = drawn(jm.plot.baselines(fit, t, **chosen))
+        marker = p["$y^{$:Intercept"] + p["$y^{$:t"] * stop + effect
+        terms = p["event:x"] * x + p["event:value($y^{$)"] * marker
+        for level, shape in zip(levels, shapes, strict=True):
+            assert has_line(ax, t, np.exp(level + terms) * shape * t ** (shape - 1))
+
+
+def test_a_cox_baseline_is_drawn_as_a_cumulative_hazard():
+    cox = jm.fit(jm.Model(None, jm.Hazard("~ x", jm.Cox(), None)), DATA)
+    (ax,) = drawn(jm.plot.baselines(cox, [1, 2], covariates={"x": 1}))
+    alive = jm.population_states(cox, {"x": 1}, [1, 2], level=None).probability[::2]
+    assert has_line(ax, [1, 2], -np.log(alive))
+
+
+def test_centres_are_drawn_in_order():
+    data = cohorts.data(
+        DATA.visits,
+        DATA.events.assign(site=DATA.visits.groupby("id").y.mean().rank().to_numpy() // 10),
+    )
+    mixed = jm.fit(jm.Model(jm.Marker("y ~ t", {"site": "~ 1"}), None), data)
+    (ax,) = drawn(jm.plot.centres(mixed))
+    assert has_line(ax, np.sort(mixed.centre_effects.iloc[:, 0]), np.arange(11))
 
 
 def test_a_forest(fit):

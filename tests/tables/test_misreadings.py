@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import unicodedata
+import warnings
 
 import cohorts
 import numpy as np
@@ -53,12 +54,14 @@ def test_flags_in_new_data_are_checked_too():
 
 @pytest.mark.parametrize("table", ["visits", "events"])
 @pytest.mark.parametrize("header", ["centre", "Centre "])
-def test_a_frailty_cannot_be_named_after_a_grouping(table, header):
+def test_a_frailty_that_is_named_after_a_grouping_is_shared(table, header):
     tables = dict(visits=VISITS, events=EVENTS)
     tables[table] = tables[table].assign(**{header: tables[table].id % 7})
     model = jm.Model(None, jm.Hazard("~ x", link=None, frailty="centre"))
-    with pytest.raises(jm.DataError, match="frailty='centre' names a column"):
-        jm.fit(model, cohorts.data(**tables))
+    with warnings.catch_warnings(
+        action="ignore", category=jm.ConvergenceWarning
+    ):  # a variance of 0
+        assert len(jm.fit(model, cohorts.data(**tables)).centre_effects) == 7
 
 
 def test_a_frailty_may_be_named_after_the_subject():

@@ -59,7 +59,7 @@ def test_baselines_that_do_not_nest_are_refused(recwarn):
 UNSUPPORTED = {
     "nested, crossed": lambda: jm.prepare(jm.Model(jm.Marker("y ~ t", "~ 1 | x/id"), None), DATA),
     "nested, crossed and": lambda: jm.prepare(jm.Model(jm.Marker("y ~ t + (1|x:id)"), None), DATA),
-    "nested and crossed": lambda: jm.Marker("y ~ t", {"centre": "~ 1", "id": "~ t"}),
+    "one grouping above": lambda: jm.Marker("y ~ t", dict.fromkeys(["land", "site", "id"], "~ 1")),
     "Nested or crossed": lambda: cohorts.data(V, E, id=["group", "id"]),
     "the earlier time as after=": lambda: cohorts.data(V, E, stop=["start", "stop"]),
     "For interval censoring, write": lambda: jm.spells_from_wide(
