@@ -111,7 +111,9 @@ def fastjm() -> None:
 def coverage(replicates: int) -> None:
     methods = {"centres": CENTRED, "ignored": jm.Model(MARKER, jm.Hazard("~ arm"))}
     study = jm.study(jax.random.key(0), in_centres(30, 10), TRUTH, replicates, model=methods)
-    print(study.table[["truth", "bias", "sd", "mean_se", "coverage"]].round(3).to_string())
+    print(
+        study.table[["truth", "bias", "empirical_sd", "mean_se", "coverage"]].round(3).to_string()
+    )
     print(study.failures)
 
 

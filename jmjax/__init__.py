@@ -51,6 +51,7 @@ from jmjax.model.events.intensity import Intensity
 from jmjax.model.events.links import Area, Effects, Link, Slope, Value
 from jmjax.model.extra import Term
 from jmjax.model.markers.counts import Binomial
+from jmjax.model.markers.curve_spec import NonlinearMarker, OdeMarker
 from jmjax.model.markers.families import (
     Bernoulli,
     Family,
@@ -59,7 +60,7 @@ from jmjax.model.markers.families import (
     Poisson,
     StudentT,
 )
-from jmjax.model.markers.marker_spec import Marker, NonlinearMarker, Predictor
+from jmjax.model.markers.marker_spec import Marker, Predictor
 from jmjax.model.markers.trajectory import Trajectory
 from jmjax.model.parameters.layout import Covariance, Positive, Probability, Real
 from jmjax.model.parameters.penalties import Lasso, Ridge, Smooth
@@ -104,8 +105,8 @@ __all__ = [
     "Dirichlet", "Effects", "Estimate", "Exponential", "Family", "Fit", "Gamma", "GaussHermite",
     "Gaussian", "Gompertz", "HalfT", "Hazard", "ImportanceSampling", "Incidence", "Intensity",
     "InverseWishart", "JMFit", "LKJ", "Laplace", "Lasso", "Likelihood", "Link", "Looks", "Marker",
-    "Misclassification", "Model", "NegativeBinomial", "NonlinearMarker", "Normal", "Paths",
-    "Piecewise", "Poisson", "Positive", "Posterior", "Predictor", "Probability", "Problem",
+    "Misclassification", "Model", "NegativeBinomial", "NonlinearMarker", "Normal", "OdeMarker",
+    "Paths", "Piecewise", "Poisson", "Positive", "Posterior", "Predictor", "Probability", "Problem",
     "Proportional", "RandomWalk", "Real", "Ridge", "Simulator", "Slope", "Smooth", "Status", "Step",
     "StochasticGradient", "StudentT", "Study", "Subject", "Term", "Trajectory", "TwoStage", "Value",
     "Visit", "Weibull", "Whitened", "aalen_johansen", "bootstrap", "calibration", "compare",

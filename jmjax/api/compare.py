@@ -16,7 +16,7 @@ from jmjax.api.variance_tests import adds_one_effect, at_boundary, new_frailties
 from jmjax.binding.cohort import fingerprint, moves_of
 from jmjax.forecast.units import Units
 from jmjax.model.markers.bounded import TwoPart
-from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
+from jmjax.model.markers.curve_spec import AnyMarker
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Key
 from jmjax.numerics.keys import check_key
@@ -170,7 +170,7 @@ def _require_same_measures(fits: Sequence[Result]) -> None:
     markers = [each.model._markers for each in fits if isinstance(each.model, Model)]
     by_response = len({frozenset(x.response for x in each) for each in markers}) == 1
 
-    def measure(marker: Marker | NonlinearMarker) -> tuple[str, bool, bool]:
+    def measure(marker: AnyMarker) -> tuple[str, bool, bool]:
         family = marker._family
         return marker.response * by_response, family.is_discrete, isinstance(family, TwoPart)
 

@@ -15,6 +15,7 @@ from jmjax.api.result import Result
 from jmjax.binding.bind import groups
 from jmjax.binding.checks import check_future_levels
 from jmjax.binding.records import Records
+from jmjax.binding.regimens import with_regimen
 from jmjax.binding.thresholds import thresholds
 from jmjax.binding.windows import as_observed
 from jmjax.errors import ConvergenceWarning, DataWarning, few
@@ -26,6 +27,7 @@ from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.keys import check_key
 from jmjax.tables.data import Data
+from jmjax.tables.frames import Frame
 from jmjax.tables.labels import label_text
 from jmjax.tables.landmark import later_visits, until, with_baseline
 
@@ -102,6 +104,7 @@ class Forecast:
         key: Any,
         purpose: str,
         events: bool = True,
+        doses: Frame | None = None,
     ) -> None:
         bound_model(fit, purpose, events)
         self.fit, self.key = without_reports(fit), check_key(key, default=True)
@@ -122,6 +125,8 @@ class Forecast:
             cut.ids,
             cut._end if landmark is None else np.full(len(cut.ids), data._known(landmark)),
         )
+        if doses is not None:
+            self.records = with_regimen(self.records, doses, self.landmarks, data.ids)
         # A subject's random numbers depend on the key and the id, not on who else is predicted.
         words = np.array(
             [zlib.crc32(label_text(each).encode()) for each in self.ids.tolist()], np.uint32

@@ -20,6 +20,7 @@ from jmjax.numerics.keys import check_key
 from jmjax.report.progress import working
 from jmjax.simulation.transition_times import transition_cap
 from jmjax.tables.data import Data
+from jmjax.tables.frames import Frame
 from jmjax.tables.labels import label_text
 
 
@@ -111,6 +112,7 @@ def predict_paths(
     draws: int = 1000,
     uncertainty: bool = True,
     max_transitions: int | None = None,
+    doses: Frame | None = None,
 ) -> Paths:
     """Simulate each subject's future, for questions that a table of probabilities cannot answer.
 
@@ -125,6 +127,7 @@ def predict_paths(
         draws: how many paths to make for each subject.
         uncertainty: whether each path also has its own draw of the parameters.
         max_transitions: the cap on a path, as for `Simulator`.
+        doses: as for `predict_states`.
 
     Returns:
         The `Paths`.
@@ -139,7 +142,7 @@ def predict_paths(
     """
     check_positive(draws=draws)
     with working("Simulating"):
-        forecast = Forecast(fit, data, landmark, check_key(key), "predict")
+        forecast = Forecast(fit, data, landmark, check_key(key), "predict", doses=doses)
         refuse_beyond_events(
             forecast.joint, check_times([horizon], float(forecast.landmarks.max()))
         )

@@ -22,6 +22,7 @@ from jmjax.numerics.arrays import Key, Times
 from jmjax.report.estimates import check_level
 from jmjax.report.progress import working
 from jmjax.tables.data import Data
+from jmjax.tables.frames import Frame
 
 
 def predict_states(
@@ -35,6 +36,7 @@ def predict_states(
     key: Key | None = None,
     interval: str = "parameters",
     tolerance: float = TOLERANCE,
+    doses: Frame | None = None,
 ) -> pd.DataFrame:
     """Each subject's chance of being in each state at later times.
 
@@ -55,6 +57,9 @@ def predict_states(
             parameters' uncertainty. "subject" is for this subject's own risk, and also carries that
             in their effects, as the intervals of JM and JMbayes2 do.
         tolerance: the integrals are refined until no probability changes by more than this.
+        doses: for an `OdeMarker`, a table of those to come from the landmark on. It has the data's
+            columns of the time and the doses, and of the id unless it is for everyone. By default
+            there are none, whatever the data hold after the landmark.
 
     Returns:
         A frame with `id`, `time`, `state`, `probability`, `lower` and `upper`. Its
@@ -74,7 +79,7 @@ def predict_states(
     check_level(0.95 if level is None else level)
     check_tolerance(tolerance)
     with working("Forecasting"):
-        forecast = Forecast(fit, data, landmark, key, "predict")
+        forecast = Forecast(fit, data, landmark, key, "predict", doses=doses)
         times, average = forecast.known(times), forecast.average
         check_times([times.max()], float(forecast.landmarks.min()))
         refuse_beyond_events(forecast.joint, times)
@@ -110,6 +115,7 @@ def predict_markers(
     draws: int = 1000,
     key: Key | None = None,
     tolerance: float = TOLERANCE,
+    doses: Frame | None = None,
 ) -> pd.DataFrame:
     """Each subject's markers at any times, given their history up to the landmark.
 
@@ -127,6 +133,7 @@ def predict_markers(
         draws: how many draws are behind the intervals.
         key: for those draws. The default is fixed.
         tolerance: as for `predict_states`, but as a share of each marker's largest mean.
+        doses: as for `predict_states`.
 
     Returns:
         A frame with `id`, `time`, `marker`, `mean`, `lower` and `upper`. An ordinal marker has a
@@ -146,7 +153,7 @@ def predict_markers(
     check_level(0.95 if level is None else level)
     check_tolerance(tolerance)
     with working("Forecasting"):
-        forecast = Forecast(fit, data, landmark, key, "predict its markers", events=False)
+        forecast = Forecast(fit, data, landmark, key, "predict its markers", False, doses)
         times = forecast.known(times)
         for marker in forecast.joint.markers.members:
             moments.require_methods(

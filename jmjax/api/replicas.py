@@ -11,7 +11,7 @@ from jmjax.binding.bind import Bound, groups
 from jmjax.binding.records import Records
 from jmjax.binding.windows import without_windows
 from jmjax.model.joint import Joint
-from jmjax.model.subject import CENTRE, Subject
+from jmjax.model.subject import CENTRE, Subject, dose_name
 from jmjax.numerics.arrays import Array, Key, ParameterVector
 from jmjax.numerics.backend import Compiled, take
 from jmjax.simulation.design import complete_design
@@ -26,7 +26,10 @@ def design_of(bound: Bound, rows: Array | slice = slice(None)) -> tuple[LikeCoho
     records = cast(Records, bound.records)
     (group,) = groups(bound.problem.density, records, padding.counts(records).max(1))
     graph, subjects = records.schema.graph, take(group.subjects, rows)
-    kept, constant = records.schema.covariates, subjects.covariates.constant
+    kept, constant = (
+        [*records.schema.covariates, *map(dose_name, records.schema.doses)],
+        subjects.covariates.constant,
+    )
     if (centre := records.schema.scope.centre) is not None:
         constant.setdefault(centre, constant[CENTRE])
         kept = [*kept, centre, CENTRE]

@@ -56,9 +56,10 @@ class Drawing:
     markers: tuple[str, ...]
     carried: tuple[str, ...]
     censored: tuple[str, ...]
+    dosed: tuple[str, ...]
 
     def enrol(self, key: Key) -> Enrolled:
-        names = list(self.markers), self.carried, self.graph, self.censored
+        names = list(self.markers), self.carried, self.graph, self.censored, self.dosed
         return complete_design(self.design(key), *names)
 
     def __call__(self, key: Key, params: ParameterVector, generator: Generator) -> Simulated:
@@ -191,7 +192,7 @@ class Simulator:
 
     def _drawing_now(self) -> "Drawing":
         model, key = self._model, check_key(None, default=True)
-        names = self._responses, listed(model.carry_forward), self._flags
+        names = self._responses, listed(model.carry_forward), self._flags, model._doses
         return Drawing(UsersFunction.of(self._design, key), model.graph, *map(tuple, names))
 
     def _generator_now(self) -> Generator:
@@ -282,7 +283,9 @@ class Simulator:
         wrong = self._model.misclassification
         verified = wrong.verified if wrong else None
         names = self._time, self._responses, self._coding, verified
-        return to_data(subjects, self._model.graph, *names, self._routes, self._flags)
+        return to_data(
+            subjects, self._model.graph, *names, self._routes, self._flags, self._model._doses
+        )
 
 
 def _with_ordinal_levels(coding: Coding, model: Model) -> Coding:

@@ -1,7 +1,7 @@
 """Building the joint model and naming its parameters, from what was learnt of the data."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,14 @@ from jmjax.model.events.proportional import RandomTerms
 from jmjax.model.extra import ExtraTerm
 from jmjax.model.joint import Joint
 from jmjax.model.likelihood import OwnDensity, OwnFunction
+from jmjax.model.markers.curve_spec import AnyMarker, Curved, OdeMarker
 from jmjax.model.markers.families import Gaussian
 from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.marker import BoundMarker
 from jmjax.model.markers.marker_set import Markers
-from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
+from jmjax.model.markers.marker_spec import Marker
 from jmjax.model.markers.nonlinear import CurvedMarker, Shift
+from jmjax.model.markers.ode import SolvedMarker
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.markers.serial import first_guesses
 from jmjax.model.options import listed
@@ -107,6 +109,10 @@ def _idle_multipliers(
     return held
 
 
+def _first_entry(state: Array, own: Any) -> Array:
+    return state[0]
+
+
 class Assembly:
     def __init__(self, model: Model, learnt: Learnt, given: Mapping[str, float]) -> None:
         """`given` are starting values, which the markers' other ones must suit."""
@@ -177,7 +183,7 @@ class Assembly:
         names, centre = self.learnt.terms[key].names, str(self.learnt.centre)
         return tuple(shared_name(x, centre) for x in names) if "shared" in key.split()[0] else names
 
-    def marker(self, spec: Marker | NonlinearMarker) -> BoundMarker:
+    def marker(self, spec: AnyMarker) -> BoundMarker:
         levels = self.learnt.levels.get(spec.name)
         family = Ordinal(levels) if levels else spec._family
         common = dict(name=spec.name, family=family, noise=(), first=len(self.effects))
@@ -239,16 +245,31 @@ class Assembly:
         own: Any = dict(effects=random.names, fixed=fixed, random=random, places=places)
         return LinearMarker(**common, **own, centre=centre, offset=self.learnt.terms.get(offset))
 
-    def curved(self, spec: NonlinearMarker, common: Any) -> BoundMarker:
-        common |= dict(curve=spec.trajectory, corners=np.array(spec.kinks, float))
+    def curved(self, spec: Curved, common: Any) -> BoundMarker:
+        kind, other = (
+            CurvedMarker,
+            next((m for m in self.markers if m.name == spec.individual), None),
+        )
+        common |= dict(corners=np.array(spec.kinks, float))
+        if isinstance(spec, OdeMarker):
+            kind, system = SolvedMarker, spec if spec.field else other
+            common |= dict(curve=spec.observe or _first_entry)
+            if isinstance(system, OdeMarker | SolvedMarker):
+                doses = tuple(dict(system.doses or {}).items())
+                common |= dict(field=system.field, initial=system.initial, doses=doses)
+            if isinstance(system, SolvedMarker):
+                common["corners"] = np.union1d(system.corners, spec.kinks)
+        else:
+            common |= dict(curve=spec.trajectory)
         if isinstance(spec.individual, str):
-            other = next((m for m in self.markers if m.name == spec.individual), None)
-            if not isinstance(other, CurvedMarker):
+            if not isinstance(other, CurvedMarker if "field" in common else kind):
                 raise ValueError(
                     f"{spec.name!r} shares the individual parameters of {spec.individual!r}, which "
-                    "must be a nonlinear marker earlier in the list."
+                    "must be a nonlinear marker earlier in the list, and an OdeMarker if it is to "
+                    "share its equation."
                 )
-            return replace(other, **common | dict(first=other.first, borrows=True))
+            theirs = {each.name: getattr(other, each.name) for each in fields(CurvedMarker)}
+            return kind(**theirs | common | dict(first=other.first, borrows=True))
         given = [p if isinstance(p, Real) else Real(p) for p in spec.parameters.values()]
         block, shifts = self.registry.block(spec.parameters, "marker", f"{spec.name}:"), []
         for name in spec.formulas or ():
@@ -258,7 +279,7 @@ class Assembly:
             )
             shifts.append(Shift(name, terms, tuple(places)))
         read = sorted(set().union(*(each.terms.columns for each in shifts)) - set(spec.columns))
-        return CurvedMarker(
+        return kind(
             **common,
             effects=listed(spec.random),
             individual=spec.individual,

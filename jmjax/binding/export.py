@@ -1,6 +1,6 @@
 """From a cohort's arrays back to the tables that `Data` takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from jmjax.binding.coding import Coding
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.misclassified import VERIFIED
 from jmjax.model.events.routes import Routes
-from jmjax.model.subject import CENTRE, CLUSTER, WEIGHT, Subject
+from jmjax.model.subject import CENTRE, CLUSTER, WEIGHT, Subject, dose_name
 from jmjax.numerics.arrays import Array
 from jmjax.tables.data import Data, ExactData
 from jmjax.tables.reshape import CENSORED, MADE
@@ -54,6 +54,16 @@ def _visits(
     return frame[keep].sort_values(["id", time], kind="stable", ignore_index=True)
 
 
+def _with_doses(visits: pd.DataFrame, subjects: Subject, time: str, column: str) -> pd.DataFrame:
+    """Each dose has a row of its own, until the subject's follow-up and their visits have ended."""
+    changes, totals = subjects.covariates.steps[dose_name(column)]
+    last = visits.groupby("id")[time].max().reindex(np.arange(len(changes)) + 1).to_numpy()
+    who, which = np.nonzero(changes <= np.fmax(subjects.stop.max(1), last)[:, None])
+    rows = {"id": who + 1, time: changes[who, which], column: np.diff(totals)[who, which]}
+    both = pd.concat([visits, pd.DataFrame(rows)])
+    return both.sort_values(["id", time], kind="stable", ignore_index=True)
+
+
 def to_data(
     subjects: Subject,
     graph: Graph,
@@ -63,6 +73,7 @@ def to_data(
     verified: str | None,
     routes: Routes | None = None,
     flags: Mapping[str, str] | None = None,
+    dosed: Sequence[str] = (),
 ) -> Data:
     """Subjects are numbered from 1. A marker's column is named by its response, as written."""
     names = [time, *subjects.covariates.constant, *subjects.covariates.steps, *subjects.visits]
@@ -81,8 +92,12 @@ def to_data(
     visits = _visits(subjects, time, responses, flags or {})
     visits = visits.assign(**{name: column(name, x.to_numpy()) for name, x in visits.items()})
 
+    for name in dosed:
+        visits = _with_doses(visits, subjects, time, name)
+
     # Each spell is split where a covariate changes.
-    steps = {k: step for k, step in subjects.covariates.steps.items() if k not in subjects.visits}
+    at_visits = {*subjects.visits, *map(dose_name, dosed)}
+    steps = {k: step for k, step in subjects.covariates.steps.items() if k not in at_visits}
     start, stop = subjects.start[..., None], subjects.stop[..., None]
     changes = np.concatenate([subjects.start[:, :0], *(step.changes for step in steps.values())], 1)
     edges = np.concatenate([start, np.sort(np.clip(changes[:, None], start, stop)), stop], -1)

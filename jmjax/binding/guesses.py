@@ -1,12 +1,15 @@
 """Starting values for the markers. They follow the data's units."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jmjax.binding.contrasts import Sample
+from jmjax.binding.padding import covariates_of
+from jmjax.binding.records import Records
 from jmjax.model.markers.marker import Values
 from jmjax.model.markers.nonlinear import CurvedMarker
 from jmjax.model.parameters.layout import Kind, positions
@@ -105,13 +108,27 @@ def level_predictor(fixed: Array, random: Array) -> Guess:
     return Guess(_solve(fixed @ fixed.T, fixed.sum(1)), covariance, 1.0)
 
 
-def curved_marker(marker: CurvedMarker, params: Array, sample: Sample, y: Array) -> Guess:
+def curved_marker(
+    marker: CurvedMarker, params: Array, records: Records, sample: Sample, y: Array
+) -> Guess:
     """Keep the user's values, and let each effect explain a like share of what is left."""
     rows = np.linspace(0, len(y) - 1, 512).astype(int)
-    values = {name: sample.values[name][rows] for name in marker.columns}
+    values: Values = {name: sample.values[name][rows, None] for name in marker.columns}
+    if marker.has_solver:
+        values = marker.with_past(
+            values, covariates_of(records, sample.table.subject[sample.rows[rows]])
+        )
     zero = np.zeros(marker.slots.stop)
     inputs = marker, params, zero, sample.time[rows], values
-    fitted, slopes = map(np.asarray, as_it_is_now(_tangents, *inputs))
+    try:
+        fitted, slopes = map(np.asarray, as_it_is_now(_tangents, *inputs))
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+        raise TypeError(
+            f"The trajectory of {marker.name!r} has derivatives only in reverse mode, and a fit "
+            "needs forward ones too. For a differential equation, use jm.OdeMarker."
+        ) from error
     bad = np.zeros(len(y), bool)
     bad[rows] = ~np.isfinite(fitted + slopes.sum(1))
     fault = "has a trajectory that is not finite, or has no slope, at the starting values"
@@ -132,6 +149,6 @@ def _tangents(
     marker: CurvedMarker, params: Array, b: Array, t: Array, values: Values
 ) -> tuple[Array, Array]:
     def predictor(b: Array) -> Array:
-        return marker.predictor(params, b, t, values)
+        return jax.vmap(partial(marker.predictor, params, b))(t[:, None], values)[:, 0]
 
     return predictor(b), jax.jacfwd(predictor)(b)

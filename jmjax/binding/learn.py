@@ -176,7 +176,7 @@ def with_guesses(
         y = spec._family.linearise(measured, **spec._family._known(sample.values))
         sample, y = sample.where(~np.isnan(y)), y[~np.isnan(y)]
         if not isinstance(spec, Marker):
-            learnt.guessers[spec.name] = partial(curved_marker, sample=sample, y=y)
+            learnt.guessers[spec.name] = partial(curved_marker, records=records, sample=sample, y=y)
             continue
         terms = learnt.terms[f"fixed {spec.name}"]
         fixed = checked_columns(terms, sample)

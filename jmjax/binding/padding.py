@@ -9,7 +9,7 @@ from jmjax.binding.records import Records
 from jmjax.binding.schema import Schema
 from jmjax.model.density import Density
 from jmjax.model.events.routes import OPEN
-from jmjax.model.subject import Covariates, Step, Subject
+from jmjax.model.subject import Covariates, Step, Subject, dose_name
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import take
 from jmjax.passes.problem import Group
@@ -106,11 +106,17 @@ def pad(
     )
 
 
+def covariates_of(records: Records, subjects: Array) -> Covariates:
+    sizes = counts(records)
+    return pad(records, sizes, subjects, sizes.max(1).tolist(), 0.0).covariates
+
+
 def stand_in(schema: Schema) -> Subject:
     """A subject with one visit and one spell, for a model that has been loaded without data."""
     one, index = np.ones(1), np.zeros(1, np.int32)
     values, seen = (dict.fromkeys(schema.responses, x) for x in (one, one > 0))
-    covariates = Covariates(dict.fromkeys(schema.covariates, np.ones(())), {})
+    doses = {dose_name(column): Step(one, np.arange(2.0)) for column in schema.doses}
+    covariates = Covariates(dict.fromkeys(schema.covariates, np.ones(())), doses)
     flags = {name: 0 * one for name, each in schema.responses.items() if each.censoring} or None
     return Subject(one, values, seen, {}, one, one, one, index, index, covariates, censoring=flags)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jmjax.binding.contrasts import Sample, refuse_infinite
 from jmjax.binding.grouping import centre_column, read_centres
@@ -17,7 +18,7 @@ from jmjax.model.expression import columns
 from jmjax.model.markers.families import Bernoulli
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.spec import Likelihood, Model
-from jmjax.model.subject import CLUSTER, WEIGHT
+from jmjax.model.subject import CLUSTER, WEIGHT, dose_name
 from jmjax.numerics.arrays import Array
 from jmjax.tables.data import Data, complete
 from jmjax.tables.headers import misread
@@ -40,6 +41,17 @@ class Changes(NamedTuple):
     subject: Array
     time: Array
     value: Array
+
+    @classmethod
+    def of_doses(cls, subject: Array, time: Array, amount: Array, size: int) -> "Changes":
+        """Their total so far, for each of `size` subjects."""
+        given, blank = amount != 0, np.zeros(size)
+        rows = pd.DataFrame(dict(subject=np.append(np.arange(size), subject[given])))
+        rows = rows.assign(
+            time=np.append(blank - 1, time[given]), amount=np.append(blank, amount[given])
+        )
+        total = rows.groupby(["subject", "time"])["amount"].sum().groupby("subject").cumsum()
+        return cls(*(x.to_numpy() for _, x in total.reset_index().items()))
 
     def at(self, subject: Array, time: Array) -> Array:
         first = np.searchsorted(self.subject, subject)
@@ -164,9 +176,24 @@ class _Reader:
             self.records.constant[WEIGHT] = data._weights
         if data._columns.cluster is not None:
             self.records.constant[CLUSTER] = data._clusters.astype(float)
+        for column in schema.doses:
+            self.records.steps[dose_name(column)] = self.doses(column)
         if schema.scope.centre is not None:
             self.records.constant |= read_centres(data, schema.scope.centre, schema.coding)
         return self.records
+
+    def doses(self, column: str) -> Changes:
+        visits, time = self.data._visits, self.data._time
+        if column not in visits and len(visits):
+            raise DataError(
+                f"The visits table has no column {column!r} of doses. Give each dose a row there, "
+                "at its time. " + suggest(column, visits.frame.columns)
+            )
+        amount = np.nan_to_num(visits.numbers(column)) if len(visits) else np.zeros(0)
+        visits.refuse_missing((amount != 0) & np.isnan(time), self.data._columns.time)
+        remedy = "The equation starts at time 0, so shift the times."
+        visits.refuse((amount != 0) & (time < 0), column, "has a dose at a negative time", remedy)
+        return Changes.of_doses(visits.subject, time, amount, self.records.size)
 
     def graph(self) -> Graph:
         """The model's own; or for a `Term` with no events, one of the states that it first met."""

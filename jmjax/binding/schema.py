@@ -13,8 +13,9 @@ from jmjax.model.events.baselines import Proportional
 from jmjax.model.events.graph import Graph
 from jmjax.model.events.intensity import columns_read
 from jmjax.model.expression import Tree
+from jmjax.model.markers.curve_spec import AnyMarker, OdeMarker
 from jmjax.model.markers.families import Family
-from jmjax.model.markers.marker_spec import Marker, NonlinearMarker
+from jmjax.model.markers.marker_spec import Marker
 from jmjax.model.options import listed
 from jmjax.model.regressors import Regressors
 from jmjax.model.spec import Likelihood, Model
@@ -41,6 +42,7 @@ class Schema:
     factors: frozenset[str] = frozenset()  # columns that the user has declared to be factors
     at_event: frozenset[str] = frozenset()  # covariates of the chance of a wrong report
     verified: str | None = None
+    doses: tuple[str, ...] = ()
     timed: bool = False  # whether a formula of the events uses the time
     free_states: bool = False  # whether a `Term` reads states that the graph does not have
     coding: Coding = field(default_factory=Coding)  # empty until the model has met its data
@@ -58,7 +60,7 @@ class Schema:
     def columns(self) -> set[str]:
         """Every name under which the model may look for a column."""
         names = {*self.covariates, *listed(self.verified), *(name[5:-1] for name in self.lasts)}
-        names |= {*listed(self.scope.centre)}
+        names |= {*listed(self.scope.centre), *self.doses}
         for response in self.responses.values():
             names |= {
                 response.text,
@@ -150,7 +152,7 @@ def formulas(model: Model, scope: Scope) -> dict[str, Formula]:
     return found
 
 
-def _shifts(marker: Marker | NonlinearMarker) -> dict[str, str]:
+def _shifts(marker: AnyMarker) -> dict[str, str]:
     own = {} if isinstance(marker, Marker) else marker.formulas or {}
     return {f"shift {marker.name}:{name}": text for name, text in own.items()}
 
@@ -222,6 +224,8 @@ def describe(
         )
     in_hazards = of("hazard", "hazard-offset", "hazard-random", "hazard-shared", "strata", "by")
     at_any_time = set(columns_of(in_hazards + of("membership")))
+    for marker in (each for each in model._markers if isinstance(each, OdeMarker)):
+        at_any_time.update(trajectories[marker.name])
     for link in model.links:
         at_any_time.update(link.columns)
         for name in model._linked(link):
@@ -239,6 +243,7 @@ def describe(
         factors=frozenset(name for tree in every for name in _declared_factors(tree)),
         at_event=columns_of(at_event),
         verified=model.misclassification.verified if model.misclassification else None,
+        doses=tuple(model._doses),
         free_states=bool(model.extra) and not model.hazards,
         timed=any(map(expression.has_time, in_hazards + at_event)),
     )

@@ -42,7 +42,8 @@ class MarkerMeans(Quantity):
         }
 
         def at(b: EffectVector, key: Key | None) -> list[Predicted]:
-            found = joint.markers.predicted(params, b, times, case.covariates.at(times), False)
+            values = case.covariates.at(times)
+            found = joint.markers.predicted(params, b, times, values, case.covariates, False)
             for k, marker in enumerate(joint.markers.members):
                 if marker.name in processes:
                     mean, slopes, variance = processes[marker.name]
@@ -180,7 +181,9 @@ class MarkerStates(Quantity):
             if self.cuts is None:
                 return found[None]
             at, marker = jnp.append(case.landmark, times), joint.markers.members[self.marker]
-            level = marker.predictor(params, b, at, case.covariates.at(at))
+            level = marker.predictor(
+                params, b, at, marker.with_past(case.covariates.at(at), case.covariates)
+            )
             inside = self._states(level[1 : 1 + len(found)], None)
             found = jnp.concatenate([found[:, :1] * inside, found[:, 1:]], 1)
             if self.given is None:

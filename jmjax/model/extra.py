@@ -68,7 +68,7 @@ class ExtraTerm(Part):
         # A marker that rests on columns known only at the visits has no course between them.
         known = [k for k, m in enumerate(self.markers.linkable) if m.columns <= {*constant, *steps}]
         unit = timegrid.unit_rule(timegrid.CAREFUL_POINTS, rule, span)
-        context = self.markers.context(subjects.covariates, span, unit, known)
+        context = self.markers.context(subjects.covariates, span, unit, known, rule)
         kinks = timegrid.join([*context.kinks, *(step.changes for step in steps.values())], span)
         return timegrid.with_rule(subjects, kinks, rule, self.safe), context.by_subject(span)
 

@@ -104,6 +104,7 @@ class _Given(Part):
         return self.part.room(subjects)
 
     has_own_code = property(lambda self: self.part.has_own_code)
+    has_solver = property(lambda self: self.part.has_solver)
     has_boundary = property(lambda self: self.part.has_boundary)
     near_normal = property(lambda self: self.part.near_normal)
     is_linear = property(lambda self: self.part.is_linear)

@@ -33,6 +33,11 @@ class Part(Record):
         return False
 
     @property
+    def has_solver(self) -> bool:
+        """Whether it solves an equation over time, whose error the `TimeRule` must measure."""
+        return False
+
+    @property
     def has_boundary(self) -> bool:
         """Whether its `factor` has."""
         return False

@@ -17,8 +17,9 @@ from jmjax.model.events.graph import EVENT, Graph
 from jmjax.model.events.intensity import Intensity
 from jmjax.model.events.links import Link
 from jmjax.model.extra import Term
+from jmjax.model.markers.curve_spec import AnyMarker, NonlinearMarker, OdeMarker
 from jmjax.model.markers.families import Gaussian
-from jmjax.model.markers.marker_spec import Marker, MarkerSpec, NonlinearMarker
+from jmjax.model.markers.marker_spec import Marker, MarkerSpec
 from jmjax.model.options import Listed, Names, choose, expect, listed, set_fields
 from jmjax.model.parameters.layout import Parameters
 from jmjax.model.parameters.penalties import Penalty
@@ -51,7 +52,7 @@ class Model(Restrictions):
     """A joint model: some markers, some events, and how they are tied together.
 
     Args:
-        markers: a `Marker` or a `NonlinearMarker`, a list of them, or None.
+        markers: a `Marker`, a `NonlinearMarker` or an `OdeMarker`; a list of them; or None.
         events: a `Hazard` for one event; `{cause: Hazard}` for competing causes; `{(source,
             target): Hazard}` for a state graph; `{cause: Incidence}` for cumulative incidences; or
             None. An `Intensity` may stand for any `Hazard`.
@@ -84,7 +85,7 @@ class Model(Restrictions):
         transplanted:value(log(bili))          3.04   2.08   4.43  0.0
     """
 
-    markers: Listed[Marker | NonlinearMarker]
+    markers: Listed[Marker | NonlinearMarker | OdeMarker]
     events: Hazard | Intensity | Mapping[Any, Hazard | Intensity] | None
     _: KW_ONLY
     misclassification: Misclassification | None = None
@@ -197,6 +198,12 @@ class Model(Restrictions):
         return [shared.get(k, k) for k in range(len(keys))]
 
     @property
+    def _doses(self) -> list[str]:
+        """The columns of the visits table that give any."""
+        given = (marker.doses or () for marker in self._markers if isinstance(marker, OdeMarker))
+        return list(dict.fromkeys(column for own in given for column in own))
+
+    @property
     def _levels(self) -> list[str]:
         """The columns by which random effects are keyed."""
         given = (each.random for each in (*self._markers, *self.proportional.values()))
@@ -241,7 +248,7 @@ class Model(Restrictions):
                 )
 
     @property
-    def _markers(self) -> tuple[Marker | NonlinearMarker, ...]:
+    def _markers(self) -> tuple[AnyMarker, ...]:
         return listed(self.markers)
 
     @property

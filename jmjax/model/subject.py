@@ -15,6 +15,11 @@ WEIGHT, CLUSTER = "(weight)", "(cluster)"
 CENTRE, MEMBER, POWER = "(centre)", "(member)", "(power)"
 
 
+def dose_name(column: str) -> str:
+    """Of the `Step` that is the total of a column's doses so far."""
+    return f"(doses of {column})"
+
+
 class Step(NamedTuple):
     """A covariate of a `Design` that changes at known times.
 

@@ -59,7 +59,8 @@ class Status(enum.IntEnum):
             5: "The integral over the effects is inaccurate even at the finest rule. Try another "
             "integrator, or fewer effects.",
             6: "The integral over time is inaccurate. Declare where a custom trajectory, link or "
-            "baseline is not smooth; in a pure fit, raise time_level.",
+            "baseline is not smooth, or where a differential equation changes quickly, as with "
+            "kinks=; in a pure fit, raise time_level.",
         }[self]
 
 

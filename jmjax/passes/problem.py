@@ -101,7 +101,7 @@ class Problem(Record):
 
     @property
     def timed(self) -> bool:
-        return any(group.timed for group in self.groups)
+        return any(x.timed for x in self.groups) or any(x.has_solver for x in self.density.parts)
 
     @property
     def _total_weight(self) -> Number:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jmjax.model.events.graph import Graph
 from jmjax.model.options import choose
-from jmjax.model.subject import CLUSTER, WEIGHT, Covariates, Step, Subject
+from jmjax.model.subject import CLUSTER, WEIGHT, Covariates, Step, Subject, dose_name
 from jmjax.numerics.arrays import Array, Numbers
 
 Allowed = tuple[tuple[str, tuple[float, ...]], ...]  # each factor's values
@@ -188,12 +188,27 @@ def carried_step(times: Array, values: Array) -> Step:
     return Step(when[:, 1:], jnp.where(when < jnp.inf, values, first))
 
 
+def _dose_step(name: str, times: Array, amounts: Any, shapes: _Shapes) -> Step:
+    """The total of the doses so far, from one at each time, where 0 or `nan` is none."""
+    if isinstance(amounts, Step) or np.ndim(amounts) != 2:
+        raise ValueError(f"Give the doses in {name!r} as [subjects, visits], with 0 for none.")
+    amounts = jnp.nan_to_num(shapes.full(repr(name), amounts, times.shape[1]))
+    when = jnp.where((amounts == 0) | jnp.isnan(times), jnp.inf, times)
+    order = jnp.argsort(when, 1)
+    # A dose before time 0 spoils the subject, as a change at no time does.
+    when, amounts = (jnp.take_along_axis(x, order, 1) for x in (when, amounts * (when < jnp.inf)))
+    return Step(
+        jnp.where(when < 0, jnp.nan, when), jnp.cumsum(jnp.pad(amounts, ((0, 0), (1, 0))), 1)
+    )
+
+
 def complete_design(
     design: Design,
     markers: Sequence[str],
     carried: Collection[str],
     graph: Graph,
     censored: Collection[str] = (),
+    dosed: Collection[str] = (),
 ) -> Enrolled:
     """Check a design, and fill in its defaults."""
     if not isinstance(design, Design):
@@ -215,7 +230,9 @@ def complete_design(
 
     constant, steps, by_visit = {}, {}, {}
     for name, x in (design.covariates or {}).items():
-        if isinstance(x, Step):
+        if name in dosed:
+            steps[dose_name(name)] = _dose_step(name, times, x, shapes)
+        elif isinstance(x, Step):
             steps[name] = shapes.step(repr(name), x)
         elif np.ndim(x) < 2:
             constant[name] = full(repr(name), x)
@@ -228,6 +245,8 @@ def complete_design(
             # Where nothing is measured, a value that is known to be sound stands in.
             by_visit[name] = jnp.where(used, x, jnp.nan_to_num(x.ravel()[jnp.argmax(used)]))
 
+    if lacking := [name for name in dosed if dose_name(name) not in steps]:
+        raise ValueError(f"The design's covariates need the doses in {lacking[0]!r}, at its times.")
     if design.weights is not None:
         constant[WEIGHT] = full("weights", design.weights)
     if design.cluster is not None:

@@ -182,7 +182,9 @@ class Generator(Record):
             subject = as_examined(blank, path, enrolled.examined, self.routes)
 
         markers = joint.markers.members
-        predicted = joint.markers.predicted(params, b, blank.times, blank.at_visits())
+        predicted = joint.markers.predicted(
+            params, b, blank.times, blank.at_visits(), blank.covariates
+        )
         wandering = joint.markers.wandering(
             jax.random.fold_in(keys[2], 2**31 - 2), predicted, blank.times
         )

@@ -17,7 +17,8 @@ from jmjax.model.classes import Classes
 from jmjax.model.events import baselines, links, polynomial
 from jmjax.model.events.event_spec import Hazard, Incidence, Misclassification
 from jmjax.model.markers import bounded, counts, families, scaled_errors
-from jmjax.model.markers.marker_spec import FAMILIES, Marker, NonlinearMarker, Predictor
+from jmjax.model.markers.curve_spec import NonlinearMarker, OdeMarker
+from jmjax.model.markers.marker_spec import FAMILIES, Marker, Predictor
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.parameters import penalties, priors
 from jmjax.model.parameters.layout import Covariance, Positive, Probability, Real
@@ -57,6 +58,13 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
             "columns",
             "kinks",
             *_MARKER,
+        ),
+    ),
+    "OdeMarker": (
+        OdeMarker,
+        (
+            *("response", "field", "initial", "parameters", "observe", "doses", "random"),
+            *("individual", "columns", "kinks", "formulas", "censoring", "predictors", *_MARKER),
         ),
     ),
     "Hazard": (Hazard, _HAZARD),

@@ -65,7 +65,7 @@ class Hazards(Record):
     def context(self, covariates: Covariates, span: Array, rule: TimeRule) -> Context:
         read = set().union(*(group.markers_read() for group in self.groups))
         unit = timegrid.unit_rule(max(self.points, LEAST_POINTS), rule, span)
-        return self.proportional.markers.context(covariates, span, unit, read)
+        return self.proportional.markers.context(covariates, span, unit, read, rule)
 
     def kinks(self, context: Context, span: Array) -> Array:
         found = [each for group in self.groups for each in group.kinks(context, span)]

@@ -38,7 +38,7 @@ class Rates(Record):
     def over(cls, hazards: Hazards, covariates: Covariates, start: Array, stop: Array) -> "Rates":
         xp = namespace(hazards, covariates, start, stop)
         span = xp.stack(xp.broadcast_arrays(xp.minimum(start, 0), stop), -1)
-        context = hazards.context(covariates, span, INNER_RULE)
+        context = hazards.context(covariates, span, INNER_RULE)._replace(levels=None)
         return cls(hazards, context, hazards.kinks(context, span))
 
     def _origins(self, transitions: Array, since: Array) -> Float[Array, "*subjects transitions 1"]:

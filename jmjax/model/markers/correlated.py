@@ -32,6 +32,10 @@ class CorrelatedErrors(Part):
         lower, inverse = cholesky(jnp.where(seen[:, None] & seen, self.covariance(params), unit))
         return inverse * seen, jnp.log(jnp.diagonal(lower))
 
+    @property
+    def has_solver(self) -> bool:
+        return any(marker.has_solver for marker in self.members)
+
     def prepare(self, subjects: Subject, rule: TimeRule) -> list[Visits]:
         return [marker.prepare(subjects, rule) for marker in self.members]
 

@@ -23,6 +23,7 @@ from jmjax.numerics.keys import check_key
 from jmjax.numerics.record import Record, describes, is_users, static
 
 Values = Mapping[str, Array]  # covariates at some times, or one value each to broadcast
+HISTORY = "(history)"  # among those, for a marker that depends on all that came before
 ANY_VALUES = np.array([-1e3 - 0.5, -0.5, 0.5, 1e3 + 0.5])
 # From a predictor to a parameter of each kind.
 FROM_PREDICTOR = {Kind.REAL: lambda x: x, Kind.POSITIVE: jnp.exp, Kind.PROBABILITY: jax.nn.sigmoid}
@@ -120,6 +121,12 @@ class BoundMarker(Part):
         """The trajectory, or its slope, at a vector of times with covariates `values` there."""
         raise NotImplementedError
 
+    def with_past(
+        self, values: Values, covariates: Covariates, levels: Array | None = None
+    ) -> Values:
+        """What `level` must be given, if the covariates at its own times are not enough."""
+        return values
+
     def kinks(self, covariates: Covariates, span: Array) -> list[Array]:
         """The times at which the trajectory is not smooth."""
         raise NotImplementedError
@@ -180,7 +187,10 @@ class BoundMarker(Part):
     ) -> Trajectory:
         def at(t: Times, slope: bool = False) -> Times:
             times = jnp.ravel(t) * jnp.ones((), params.dtype)
-            found = self.level(params, b, times, context.covariates.at(times), slope)
+            values = self.with_past(
+                context.covariates.at(times), context.covariates, context.levels
+            )
+            found = self.level(params, b, times, values, slope)
             return found.reshape(jnp.shape(t))
 
         own = dict(zip(self.effects, b[self.slots], strict=True))

@@ -6,12 +6,13 @@ from typing import cast
 import jax
 
 from jmjax.model.events import timegrid
+from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.markers.correlated import CorrelatedErrors
 from jmjax.model.markers.gaussian import GaussianMarkers
 from jmjax.model.markers.linear import LinearMarker
 from jmjax.model.markers.marker import BoundMarker, Predicted, Values
 from jmjax.model.markers.serial import SerialMarker, drawn_process
-from jmjax.model.markers.trajectory import Context, Trajectories
+from jmjax.model.markers.trajectory import Context, Trajectories, solver_levels
 from jmjax.model.parameters.layout import Place
 from jmjax.model.part import Part
 from jmjax.model.subject import Covariates
@@ -50,7 +51,12 @@ class Markers(Record):
         return SerialMarker(cast(LinearMarker, marker), self.dimension) if is_serial else marker
 
     def context(
-        self, covariates: Covariates, span: Array, rule: tuple[Array, Array], read: Collection[int]
+        self,
+        covariates: Covariates,
+        span: Array,
+        unit: tuple[Array, Array],
+        read: Collection[int],
+        rule: TimeRule,
     ) -> Context:
         """Kinks are found only for the markers whose trajectories will be `read`."""
         xp = namespace(covariates, span, self)
@@ -58,7 +64,8 @@ class Markers(Record):
             timegrid.join(marker.kinks(covariates, span) if k in read else [], span)
             for k, marker in enumerate(self.linkable)
         )
-        return Context(covariates, kinks, (xp.asarray(rule[0]), xp.asarray(rule[1])))
+        levels = solver_levels(rule, span) if any(x.has_solver for x in self.members) else None
+        return Context(covariates, kinks, (xp.asarray(unit[0]), xp.asarray(unit[1])), levels)
 
     def trajectories(
         self, params: ParameterVector, b: EffectVector, context: Context
@@ -67,9 +74,17 @@ class Markers(Record):
         return Trajectories(found, context)
 
     def predicted(
-        self, params: ParameterVector, b: EffectVector, t: Times, values: Values, known: bool = True
+        self,
+        params: ParameterVector,
+        b: EffectVector,
+        t: Times,
+        values: Values,
+        covariates: Covariates,
+        known: bool = True,
     ) -> list[Predicted]:
-        return [marker.predicted(params, b, t, values, known) for marker in self.members]
+        return [
+            x.predicted(params, b, t, x.with_past(values, covariates), known) for x in self.members
+        ]
 
     def wandering(self, key: Key, predicted: list[Predicted], times: Times) -> list[Predicted]:
         """With a draw of each marker's serial process, if it has one."""

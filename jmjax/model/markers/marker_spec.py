@@ -1,7 +1,7 @@
 """A marker as its user writes it, before it has met any data."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -11,10 +11,9 @@ from jmjax.model.markers.families import Family, Gaussian
 from jmjax.model.markers.marker import has_tails
 from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.markers.serial import KINDS
-from jmjax.model.options import Listed, by_level, choose, expect, listed, set_fields
-from jmjax.model.parameters.layout import Parameters, Params, Real
+from jmjax.model.options import by_level, choose, expect, set_fields
+from jmjax.model.parameters.layout import Real
 from jmjax.model.parameters.trees import is_numbers
-from jmjax.numerics.arrays import PyTree, Scalar
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),
@@ -101,7 +100,7 @@ class MarkerSpec:
             )
         expect("predictors", self.predictors, Mapping | None, "{'sigma': jm.Predictor('~ time')}")
         set_fields(self, predictors=dict(self.predictors) if self.predictors else None)
-        own = [name for name, x in self._family.parameters(1.0).items() if _is_scalar(x)]
+        own = [name for name, x in self._family.parameters(1.0).items() if is_scalar(x)]
         for name, predictor in (self.predictors or {}).items():
             expect(f"The predictor of {name!r}", predictor, Predictor, "jm.Predictor('~ time')")
             if not own:
@@ -118,7 +117,7 @@ class MarkerSpec:
         return type(self.family) is Gaussian and not (self.censoring or self.predictors)
 
 
-def _is_scalar(parameter: Any) -> bool:
+def is_scalar(parameter: Any) -> bool:
     start = parameter.start if isinstance(parameter, Real) else parameter
     return is_numbers(start) and np.ndim(start) == 0
 
@@ -182,76 +181,3 @@ class Marker(MarkerSpec):
     @property
     def response(self) -> str:
         return self.formula.partition("~")[0].strip()
-
-
-@dataclass(frozen=True)
-class NonlinearMarker(MarkerSpec):
-    """A marker whose trajectory is your own JAX function.
-
-    Args:
-        response: the column measured, or an expression such as "log(psa + 0.1)".
-        trajectory: `trajectory(t, individual)`, the true value at one time.
-        parameters: the population parameters, by name, with their starting values.
-        covariance: as for `Marker`.
-        family: as for `Marker`.
-        name: as for `Marker`.
-        censoring: as for `Marker`.
-        predictors: as for `Marker`.
-        random: the names of the random effects. The default is one for each parameter that is not
-            a pytree.
-        individual: `individual(params, effects, covariates)`, from three dicts to whatever
-            `trajectory` takes. The default is a dict that adds each effect to its parameter, on the
-            log scale for a `Positive` and the logit scale for a `Probability`. The name of an
-            earlier nonlinear marker shares that marker's individual parameters.
-        columns: the covariates that `individual` reads.
-        kinks: times at which the trajectory is not smooth.
-        formulas: covariates on some parameters, as in `{"decay": "~ arm"}`. They add to it on the
-            scale of its random effect, and the parameter is its value where the terms are 0.
-
-    Examples:
-        >>> import jax.numpy as jnp
-        >>> import jmjax as jm
-        >>> def decay(t, own):
-        ...     return own["level"] * jnp.exp(-own["rate"] * t)
-        >>> start = {"level": 3.5, "rate": 0.0}
-        >>> marker = jm.NonlinearMarker("albumin", decay, start, random="level")
-        >>> data, model, fit = jm.datasets.pbc_example()
-        >>> round(jm.fit(jm.Model(marker, None), data).params["albumin:rate"], 3)
-        0.021
-    """
-
-    response: str
-    trajectory: Callable[[Scalar, PyTree], Scalar]
-    parameters: Parameters = field(default_factory=dict)
-    _: KW_ONLY
-    random: Listed[str] = None
-    individual: Callable[[Params, Params, Params], PyTree] | str | None = None
-    columns: Sequence[str] = ()
-    kinks: Sequence[float] = ()
-    formulas: Mapping[str, str] | None = None
-
-    def __post_init__(self) -> None:
-        expect("response", self.response, str, "'y'")
-        expect("trajectory", self.trajectory, Callable, "lambda t, p: p['a'] + p['b'] * t")
-        self._finish(self.response)
-        expect("formulas", self.formulas, Mapping | None, "{'decay': '~ arm'}")
-        set_fields(self, formulas=dict(self.formulas) if self.formulas else None)
-        for name, text in (self.formulas or {}).items():
-            choose(
-                "A name in formulas", name, [k for k, x in self.parameters.items() if _is_scalar(x)]
-            )
-            expect(f"The formula of {name!r}", text, str, "'~ arm'")
-        own = self.parameters or self.random or self.columns or self.covariance != "full"
-        if isinstance(self.individual, str) and own:
-            raise ValueError(
-                f"{self.name!r} shares the individual parameters of {self.individual!r}, so give "
-                "parameters, random, columns and covariance to that marker."
-            )
-        arrays = [k for k, x in self.parameters.items() if isinstance(x, Real) or is_numbers(x)]
-        random = tuple(arrays) if self.random is None else listed(self.random)
-        set_fields(self, random=random, columns=listed(self.columns), kinks=listed(self.kinks))
-        if self.individual is None:
-            for name in random:
-                choose("With no individual=, a random effect", name, arrays)
-            if self.columns:
-                raise ValueError("columns are read by individual=; give that function too.")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jmjax.errors import suggest
+from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.subject import Covariates
 from jmjax.numerics import composite
 from jmjax.numerics.arrays import Array, Number, Scalar, Times
@@ -59,12 +60,19 @@ class Context(NamedTuple):
     covariates: Covariates
     kinks: tuple[Float[Array, "*subjects kinks"], ...]  # of each marker
     rule: tuple[Array, Array]  # nodes and weights on [0, 1], for integrals of a trajectory
+    levels: Array | None = None  # see `solver_levels`; None if nothing checks a solver
 
     def by_subject(self, like: Array) -> "Context":
         """With a copy of the rule for each subject, as all that a part prepares must have."""
         xp, (x, w) = namespace(like, self), self.rule
         shape = (*like.shape[:-1], len(x))
         return self._replace(rule=(xp.broadcast_to(x, shape), xp.broadcast_to(w, shape)))
+
+
+def solver_levels(rule: TimeRule, like: Array) -> Float[Array, "*subjects levels"]:
+    """A rule over time as an array, for a differential equation's solver. Its length is the level
+    plus 3, which fixes shapes. Its values say whether it is the check, which one kernel serves."""
+    return namespace(like).full((*like.shape[:-1], rule.level + 3), rule.check, like.dtype)
 
 
 class Trajectories(dict[str, Trajectory]):
@@ -90,7 +98,7 @@ class Trajectories(dict[str, Trajectory]):
         The rule is split where a marker is not smooth, where a covariate changes, and at `breaks`.
         It allows for a power of s near 0. The fit checks and refines it.
         """
-        covariates, kinks, rule = self._context
+        covariates, kinks, rule, _ = self._context
         changes = (step.changes for step in covariates.steps.values())
         cuts = jnp.concatenate([jnp.array(breaks, rule[0].dtype), *kinks, *changes])
         t = jnp.asarray(t, rule[0].dtype)
