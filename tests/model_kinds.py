@@ -76,6 +76,13 @@ def curve(t, p):
     return p["level"] + p["gain"] * jnp.tanh(t / 3)
 
 
+def settling(t, state, own):
+    return own["rest"] - 0.3 * state
+
+
+SETTLING = jm.OdeMarker("y", settling, lambda own: 1.0, dict(rest=0.5))
+
+
 class Linked(jm.Intensity):
     singular = False
 
@@ -155,6 +162,7 @@ KINDS = {
         plain,
         {},
     ),
+    "A marker from a differential equation": (jm.Model(SETTLING, HAZARD), plain, {}),
     "A marker with serial correlation": (
         jm.Model(jm.Marker("y ~ t", serial="ou"), HAZARD, hold={"y:serial range": 1.0}),
         drifting,

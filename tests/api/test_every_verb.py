@@ -28,11 +28,22 @@ VERBS = [x for x in jm.__all__ if inspect.isfunction(getattr(jm, x)) and x not i
 SLOW = {"sample", "study", "simulate", "maximize", "whiten", "predict_paths", "cross_predict"}
 SLOW |= {"marginal_log_likelihood", "predictive_check"}
 SLOW |= {"marginal_states", "state_probabilities", "forecast_scores"}
+# For other models: the pure functions have a model of their own here, and the table of what works
+# with what runs the other three.
+TRIED_APART = SLOW - {"predict_paths", "cross_predict", "predictive_check"} | {"prepare"}
 SIZE, HORIZON = 60, 2.5
 
 VISITS, EVENTS = cohorts.tables(SIZE, seed=3)
 EVENTS = EVENTS.assign(arm=EVENTS.id % 2, w=1 + EVENTS.id % 3, origin=0.0)
 SAMPLED = EVENTS.assign(w=np.random.default_rng(0).uniform(0.3, 3, SIZE))
+SETTLING = jm.OdeMarker(
+    "y",
+    lambda t, state, own: own["rest"] - 0.3 * state,
+    lambda own: 1.0,
+    dict(rest=0.5),
+    formulas={"rest": "~ arm"},
+    family="combined",
+)
 
 
 @dataclass(eq=False)
@@ -42,12 +53,18 @@ class Case:
     columns: tuple = ()
     origin: float = 0.0
     saved: bool = False
+    kind: str = "plain"
 
     @cached_property
     def data(self):
         return cohorts.data(self.visits, self.events, start="start", **dict(self.columns))
 
     def model_with(self, terms):
+        if self.kind == "shared":
+            marker = jm.Marker("y ~ t + arm", {"id": "~ 1", "centre": "~ 1"}, serial="brownian")
+            return jm.Model(marker, jm.Hazard(terms, jm.Cox()))
+        if self.kind == "mechanism":
+            return jm.Model(SETTLING, jm.Hazard(terms, jm.Gompertz()), hold={"y:cv": 0.05})
         marker = jm.Marker("y ~ (time = I(t - origin)) + arm")
         return jm.Model(marker, jm.Hazard(terms, jm.Exponential()))
 
@@ -57,7 +74,9 @@ class Case:
             return fit
         with tempfile.TemporaryDirectory() as folder:
             fit.save(f"{folder}/fit.jm", data=True)
-            return jm.load(f"{folder}/fit.jm")
+            return jm.load(
+                f"{folder}/fit.jm", model=fit.model if self.kind == "mechanism" else None
+            )
 
     @cached_property
     def arguments(self):
@@ -140,6 +159,26 @@ def the_origin_moved():
     return PLAIN, Case(VISITS.assign(t=VISITS.t + 1974), events, origin=1974.0)
 
 
+def shuffled_and_saved(kind):
+    """For the kinds of model that have parts of their own in many verbs."""
+    visits = VISITS.assign(y=VISITS.y + np.sin(VISITS.id % 12) + np.sin(VISITS.t + 2 * VISITS.id))
+    tables = visits, EVENTS.assign(centre=EVENTS.id % 12)
+    shuffled = (x.sample(frac=1, random_state=0) for x in tables)
+    return Case(*tables, kind=kind), Case(*shuffled, saved=True, kind=kind)
+
+
+def with_centres_a_cox_baseline_and_serial_errors():
+    return shuffled_and_saved("shared")
+
+
+def with_an_equation_formulas_and_combined_errors():
+    return shuffled_and_saved("mechanism")
+
+
+OTHER_MODELS = [
+    with_centres_a_cox_baseline_and_serial_errors,
+    with_an_equation_formulas_and_combined_errors,
+]
 REGROUPED = [weights_against_copies, doubled_within_a_cluster]
 SANDWICHED = [weights_rescaled, doubled_within_a_cluster]
 PROPERTIES = [
@@ -243,9 +282,15 @@ def by_chance(name, make, first, second):
     return None
 
 
-@pytest.mark.parametrize("make", PROPERTIES)
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in VERBS]
+    "name, make",
+    [pytest.param(x, y, marks=[pytest.mark.slow] * (x in SLOW)) for x in VERBS for y in PROPERTIES]
+    + [
+        pytest.param(x, y, marks=pytest.mark.slow)
+        for y in OTHER_MODELS
+        for x in VERBS
+        if x not in TRIED_APART
+    ],
 )
 def test_two_ways_of_writing_a_study_agree(name, make):
     cases = pair(make)

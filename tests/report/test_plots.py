@@ -21,7 +21,7 @@ def fit():
 
 
 def drawn(axes):
-    """The axes as a list, once they are seen to be labelled, to render, and to have no legend on them."""
+    """The axes as a list, once they are seen to be labelled, to render and to hold no legend."""
     axes = list(np.ravel(axes))
     assert all(ax.get_xlabel() and ax.get_ylabel() for ax in axes)
     axes[0].figure.canvas.draw()

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jmjax.model.events.timegrid import TimeRule
+from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
 from jmjax.model.markers.marker import HISTORY, Values, Visits
 from jmjax.model.markers.nonlinear import CurvedMarker
 from jmjax.model.markers.trajectory import Context, Trajectory, solver_levels
@@ -26,8 +26,7 @@ from jmjax.numerics.backend import take
 from jmjax.numerics.ode_steps import Entries, affine_step, is_affine_field, rosenbrock_step
 from jmjax.numerics.record import static
 
-STEPS, STEPS_AFTER_A_DOSE = 12, 6  # in a segment, at the first level of the rule over time
-UNCHECKED_LEVEL = 4  # in forecasts and simulations, which do not measure the solver's error
+STEPS, STEPS_AFTER_A_DOSE = 8, 5  # in a segment, at the first level of the rule over time
 MOST_STATES = 12
 
 
@@ -147,7 +146,8 @@ class SolvedMarker(CurvedMarker):
         if is_affine_field(partial(self._slopes, own(0), area), end, first):
             count, method = 1, affine_step
         else:
-            level = UNCHECKED_LEVEL if past.levels is None else len(past.levels) - 3
+            # Where nothing measures the error, the steps are the finest that a fit would try.
+            level = FINEST_TIME if past.levels is None else len(past.levels) - 3
             count = math.ceil((STEPS_AFTER_A_DOSE if self.doses else STEPS) * 1.5**level)
             method = partial(rosenbrock_step, check=0 if past.levels is None else past.levels[0])
         # The steps start short, as whatever changes quickly does so early.
