@@ -88,7 +88,8 @@ def oak() -> None:
     formulas = {"shrinkage": "~ arm", "growth": "~ arm"}
     marker = jm.NonlinearMarker("log(sld)", log_size, rates, name="tumour", formulas=formulas)
     fit = timed("OAK", jm.Model(marker, jm.Hazard("~ arm")), forecasts.oak().data)
-    print(forecasts.timed("Its overall effect", lambda: jm.overall_effect(fit, "arm", [1, 2])))
+    effect = forecasts.timed("Its overall effect", lambda: jm.overall_effect(fit, "arm", [2]))
+    print(effect.query("state == 'event-free'").round(3).to_string())
 
 
 def renal() -> None:

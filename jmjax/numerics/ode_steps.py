@@ -7,11 +7,12 @@ rows. So under `vmap` every operation is elementwise over the nodes, and the com
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmjax.numerics.arrays import Number, Scalar
 
@@ -71,12 +72,11 @@ def _inverse(matrix: Table) -> Table:
     return rows
 
 
-def _linearised(field: Field, t: Scalar, state: Entries) -> tuple[Entries, Entries, Table]:
-    """The field, its slope in time, and its Jacobian."""
-    value, change = jax.linearize(field, t, state)
-    unit = jnp.eye(len(state) + 1, dtype=t.dtype)
-    by_time, *columns = (change(row[0], list(row[1:])) for row in unit)
-    return value, by_time, [list(row) for row in zip(*columns, strict=True)]
+def _linearised(field: Field, t: Scalar, state: Entries) -> tuple[Entries, Table]:
+    """The field, and its Jacobian in the state."""
+    value, change = jax.linearize(partial(field, t), state)
+    columns = (change(list(row)) for row in np.eye(len(state), dtype=t.dtype))
+    return value, [list(row) for row in zip(*columns, strict=True)]
 
 
 def affine_step(field: Field, t: Scalar, state: Entries, length: Scalar) -> Entries:
@@ -84,7 +84,7 @@ def affine_step(field: Field, t: Scalar, state: Entries, length: Scalar) -> Entr
 
     It starts with the Padé approximant of degrees 1 and 2 over a short time, and doubles that.
     """
-    slope, _, jacobian = _linearised(field, t, state)
+    slope, jacobian = _linearised(field, t, state)
     if len(state) == 1:
         z = jacobian[0][0] * length
         tiny, safe = jnp.abs(z) < 1e-3, jnp.where(jnp.abs(z) < 1e-3, 1, z)
@@ -110,16 +110,17 @@ def rosenbrock_step(
     field: Field, t: Scalar, state: Entries, length: Scalar, check: Number
 ) -> Entries:
     """Of order 4. With a `check` of 1 it is of order 3, and so measures the other's error."""
-    slope, by_time, jacobian = _linearised(field, t, state)
-    inverse = _inverse(_polynomial((-DIAGONAL * length, jacobian)))
+    slope, jacobian = _linearised(field, t, state)
+    by_time = jax.jvp(lambda t: field(t, state), (t,), (jnp.ones_like(t),))[1]
+    scale = DIAGONAL * length
+    inverse = _inverse(_polynomial((-scale, jacobian)))
     stages: list[Entries] = []
     for time, in_state, in_slope, in_time in STAGES:
         if time:
             slope = field(t + time * length, _combined(state, in_state, stages))
-        forced = [length * (x + length * in_time * y) for x, y in zip(slope, by_time, strict=True)]
-        stages.append(
-            [DIAGONAL * x for x in _applied(inverse, _combined(forced, in_slope, stages))]
-        )
+        forced = [scale * (x + length * in_time * y) for x, y in zip(slope, by_time, strict=True)]
+        earlier = [DIAGONAL * x for x in in_slope]
+        stages.append(_applied(inverse, _combined(forced, earlier, stages)))
     return _combined(
         state, [x - check * y for x, y in zip(SOLUTION, ESTIMATE, strict=True)], stages
     )
@@ -129,7 +130,7 @@ def is_affine_field(field: Field, t: Scalar, state: Entries) -> bool:
     """Whether `affine_step` is exact. That is read from the field's trace, so no value can hide a
     bend or a switch."""
     with jax.disable_jit():  # so that no call of a helper hides what it reads
-        traced = jax.make_jaxpr(lambda *x: _linearised(field, *x)[2])(t, state).jaxpr
+        traced = jax.make_jaxpr(lambda *x: _linearised(field, *x)[1])(t, state).jaxpr
         whole = jax.make_jaxpr(field)(t, state).jaxpr
 
     def reached(program: Any, sources: Sequence[object]) -> tuple[bool, bool]:
