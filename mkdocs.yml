@@ -43,6 +43,7 @@ nav:
       - Data layout: data.md
       - What works with what: combinations.md
       - Markers and formulas: markers.md
+      - Tumour growth and drug kinetics: mechanisms.md
       - One event and competing causes: events.md
       - Multi-state models: multistate.md
       - States seen only at visits: unwatched.md

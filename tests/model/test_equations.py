@@ -102,6 +102,24 @@ def test_a_design_gives_doses():
         np.testing.assert_allclose(own.mg[own.mg > 0], given[given > 0])
 
 
+def test_a_covariate_that_changes_is_an_infusion():
+    marker = jm.OdeMarker(
+        "y",
+        lambda t, state, own: own["drip"] - own["cleared"] * state,
+        lambda own: 0.0,
+        dict(cleared=0.5),
+        random=[],
+        individual=lambda params, effects, covariates: params | covariates,
+        columns="drip",
+    )
+    times, truth = np.arange(6.0), {"y:cleared": 0.5, "y:sigma": 1e-6}
+    design = jm.Design(times, np.full(1, 6.0), {"drip": jm.Step([2.5], [3.0, 0.0])})
+    data = jm.simulate(KEY, jm.Model(marker, None), lambda key: design, truth, time="t")
+    risen = 6 * (1 - np.exp(-0.5 * np.minimum(times, 2.5)))
+    wanted = risen * np.exp(-0.5 * np.maximum(times - 2.5, 0))
+    np.testing.assert_allclose(data.visits.y.dropna(), wanted, atol=1e-4)
+
+
 def logistic(t, state, own):
     return own["rate"] * state * (1 - state / 4)
 
