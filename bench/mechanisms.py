@@ -114,14 +114,15 @@ def recovery(replicates: int) -> None:
         family="combined",
     )
     truths = {
-        "doses": {"y:cleared": 0.5, "y:cleared:arm": 0.3, "y:cv": 0.15, "y:var(cleared)": 0.2},
+        "doses": {"y:cleared": 0.5, "y:cleared:arm": 0.3, "y:cv": 0.15, "y:var(cleared)": 0.2}
+        | {"y:sigma": 0.2},
         "serial": {"y:Intercept": 1, "y:t": 0.2, "y:var(Intercept)": 0.5}
-        | {"y:serial variance": 0.3, "y:serial range": 1},
+        | {"y:serial variance": 0.3, "y:serial range": 1, "y:sigma": 0.45},
     }
     times = 0.5 * jnp.arange(10)
     covariates = {"arm": jnp.arange(200) % 2, "mg": jnp.tile(4.0 * (times % 2 == 0), (200, 1))}
     for name, marker in (("doses", dosed), ("serial", jm.Marker("y ~ t", serial="ou"))):
-        truth = truths[name] | {"y:sigma": 0.2, "event:Intercept": -2.8, "event:value(y)": 0.4}
+        truth = truths[name] | {"event:Intercept": -2.8, "event:value(y)": 0.4}
         given = covariates if name == "doses" else None
         design = jm.Design(times, jnp.full(200, 5.0), given)
         model = jm.Model(marker, jm.Hazard("~ 1", jm.Exponential()))

@@ -1,6 +1,7 @@
 """The average for one subject of any model, in JAX, and the kernel that maps it over many."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jmjax.forecast.cases import Case, Scatter
 from jmjax.forecast.quantity import Question
 from jmjax.integrate.conditioning import integrand_of
-from jmjax.integrate.metropolis import draw
+from jmjax.integrate.metropolis import Survey, draw
 from jmjax.model.mixture import as_chances, mixed
 from jmjax.numerics.arrays import Array, Index, ParameterVector, PyTree
 from jmjax.numerics.backend import Compiled, concatenate, in_threads, take
@@ -34,11 +35,24 @@ def mean_of(question: Question, case: Case, params: ParameterVector, index: Inde
     return quadrature.average(integrand, jnp.zeros(joint.axes, params.dtype), level, value)
 
 
-def draw_of(question: Question, case: Case, params: ParameterVector, index: Index) -> PyTree:
+def _survey_of(question: Question, params: ParameterVector, case: Case) -> Survey | None:
+    joint, _, quadrature, _ = question
+    assert quadrature is not None
+    return Survey.of(integrand_of(joint, params, case.known), quadrature, jnp.zeros(joint.axes))
+
+
+def draw_of(
+    question: Question,
+    case: Case,
+    params: ParameterVector,
+    index: Index,
+    nearby: Survey | None = None,
+) -> PyTree:
     joint, quantity, quadrature, _ = question
     assert quantity is not None and quadrature is not None and case.seed is not None
     first, second = jax.random.split(jax.random.fold_in(from_words(case.seed), index))
-    b = draw(first, integrand_of(joint, params, case.known), quadrature, jnp.zeros(joint.axes))
+    integrand = integrand_of(joint, params, case.known)
+    b = draw(first, integrand, quadrature, jnp.zeros(joint.axes), nearby)
     return quantity.drawn(joint, params, case, b, second)
 
 
@@ -67,9 +81,15 @@ def mean_over_classes(question: Question, case: Case, params: ParameterVector) -
 def _for_a_chunk(
     function: OfOne, question: Question, chunk: Case, vectors: Array, first: Array, count: Array
 ) -> PyTree:
+    shared = []
+    if function is draw_of:
+        shared = [jax.vmap(partial(_survey_of, question, vectors.mean(0)))(chunk)]
+
     @jax.jit  # traced once, for its shapes and for the loop
     def one(k: Array) -> PyTree:
-        return jax.vmap(lambda case: function(question, case, vectors[k], first + k))(chunk)
+        return jax.vmap(lambda case, *more: function(question, case, vectors[k], first + k, *more))(
+            chunk, *shared
+        )
 
     def store(k: Array, found: PyTree) -> PyTree:
         return jax.tree.map(lambda every, new: every.at[k].set(new), found, one(k))

@@ -1,6 +1,7 @@
 """Metropolis steps on one subject's effects, around the normal approximation at the mode."""
 
 from importlib import import_module
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from jmjax.integrate.chunks import GivenMarkers
 from jmjax.integrate.integrand import Integrand
-from jmjax.integrate.mode import Peak
+from jmjax.integrate.mode import Peak, find_peak
 from jmjax.integrate.quadrature import PROPOSAL_WIDTH, Quadrature
 from jmjax.numerics.arrays import Array, Key, Number, PyTree
 from jmjax.numerics.backend import HOST, backend_of, namespace
@@ -82,11 +83,32 @@ def draw_in_chunk(
     return weigh(white, lower.swapaxes(0, 1)) + weigh(z - along, axes)
 
 
-def draw(key: Key, integrand: Integrand, quadrature: Quadrature, guess: Array) -> Array:
+class Survey(NamedTuple):
+    """A posterior's mode and its `cover`. Where it is far from normal, the cover costs ten times as
+    much as the chains, so the draws under many nearby parameters share one."""
+
+    mode: Array
+    cover: Peak
+
+    @classmethod
+    def of(cls, integrand: Integrand, quadrature: Quadrature, guess: Array) -> "Survey | None":
+        if integrand.near_normal or not len(guess):
+            return None
+        mode = find_peak(integrand.relaxed(), guess).centre
+        return cls(mode, quadrature.cover(integrand, mode))
+
+    def moved_to(self, integrand: Integrand) -> Peak:
+        shift = find_peak(integrand.relaxed(), self.mode).centre - self.mode
+        return Peak(self.cover.centre + shift, self.cover.scale)
+
+
+def draw(
+    key: Key, integrand: Integrand, rules: Quadrature, guess: Array, nearby: Survey | None = None
+) -> Array:
     """One draw of the effects from their posterior."""
     if not len(guess):
         return guess
-    peak = quadrature.cover(integrand, guess)
+    peak = rules.cover(integrand, guess) if nearby is None else nearby.moved_to(integrand)
     noise = jax.random.normal(
         key, (2, CHAIN_STEPS[integrand.near_normal], len(guess) + 1), guess.dtype
     )
