@@ -32,7 +32,8 @@ def delta_se(fit: Fit, function: OfParameters, central: bool = True, jumps: bool
     maximum = fit._maximum
     root = symmetric_root(maximum.covariance(fit._settings.se)).T
     steps, errors = NUDGE * root[np.any(root != 0, 1)], fit._jump_errors if jumps else None
-    centre, total = function(maximum.params), 0.0
+    centre = function(maximum.params)
+    total: Any = 0.0
 
     def moved(sign: int) -> Array:
         vectors = maximum.coordinates.natural(maximum.free + sign * steps)

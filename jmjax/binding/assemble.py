@@ -246,10 +246,8 @@ class Assembly:
         return LinearMarker(**common, **own, centre=centre, offset=self.learnt.terms.get(offset))
 
     def curved(self, spec: Curved, common: Any) -> BoundMarker:
-        kind, other = (
-            CurvedMarker,
-            next((m for m in self.markers if m.name == spec.individual), None),
-        )
+        kind: type[CurvedMarker] = CurvedMarker
+        other = next((m for m in self.markers if m.name == spec.individual), None)
         common |= dict(corners=np.array(spec.kinks, float))
         if isinstance(spec, OdeMarker):
             kind, system = SolvedMarker, spec if spec.field else other

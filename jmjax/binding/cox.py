@@ -52,7 +52,8 @@ def typical_terms(
 
     A Cox baseline is the hazard there. At terms of 0, such as the year 0, it could overflow.
     """
-    found, sample, weights = {}, records.at_spells(), records.data._weights
+    found: dict = {}
+    sample, weights = records.at_spells(), records.data._weights
     weights = weights[records.spells.subject] * (records.spells.stop - records.spells.start)
     visits = records.at_visits()
     for k, hazard in model.proportional.items():

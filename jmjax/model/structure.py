@@ -45,7 +45,8 @@ class Sums(NamedTuple):
     @classmethod
     def of_hazards(cls, loadings: Array, log_hazard: Array, weight: Array, used: Array) -> "Sums":
         """A node counts by its share of the cumulative hazard, and an event a little."""
-        rate = namespace(log_hazard, used).where(used, abs(weight) * capped_exp(log_hazard), 0)
+        xp = namespace(log_hazard, used)
+        rate = xp.where(used, xp.abs(weight) * capped_exp(log_hazard), 0)
         return cls(loadings, rate / (1 + rate) + LEAST_IMPORTANCE * used.astype(rate.dtype))
 
 

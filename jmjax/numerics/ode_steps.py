@@ -20,7 +20,7 @@ Entries = list[Scalar]
 Table = list[Entries]
 Field = Callable[[Scalar, Entries], Entries]  # of the time and the state
 
-DOUBLINGS = 10  # of a matrix exponential
+DOUBLINGS = 10  # of a matrix exponential, at the first level
 FLAT = ("floor", "ceil", "round", "sign", "rem", "stop_gradient")  # whose slopes miss their changes
 
 # Shampine's (1982) Rosenbrock method of order 4, with an estimate of order 3. Each stage has its
@@ -79,10 +79,13 @@ def _linearised(field: Field, t: Scalar, state: Entries) -> tuple[Entries, Table
     return value, [list(row) for row in zip(*columns, strict=True)]
 
 
-def affine_step(field: Field, t: Scalar, state: Entries, length: Scalar) -> Entries:
+def affine_step(
+    field: Field, t: Scalar, state: Entries, length: Scalar, check: Number, level: int
+) -> Entries:
     """Exact for a field that is a constant matrix times the state, plus a constant.
 
     It starts with the Padé approximant of degrees 1 and 2 over a short time, and doubles that.
+    Only many oscillations leave an error. A `check` of 1 measures it, with one doubling fewer.
     """
     slope, jacobian = _linearised(field, t, state)
     if len(state) == 1:
@@ -90,20 +93,23 @@ def affine_step(field: Field, t: Scalar, state: Entries, length: Scalar) -> Entr
         tiny, safe = jnp.abs(z) < 1e-3, jnp.where(jnp.abs(z) < 1e-3, 1, z)
         factor = jnp.where(tiny, 1 + z / 2 * (1 + z / 3 * (1 + z / 4)), jnp.expm1(safe) / safe)
         return [state[0] + factor * length * slope[0]]
-    short = length / 2**DOUBLINGS
+    short = length * (1 + check) / 2 ** (DOUBLINGS + level)
     small = [[short * x for x in row] for row in jacobian]
     below = _inverse(_polynomial((-2 / 3, small), (1 / 6, _times(small, small))))
     mean = _times(below, _polynomial((-1 / 6, small)))  # of the exponential, over that time
 
-    def doubled(carry: tuple[Table, Entries], _: None) -> tuple[tuple[Table, Entries], None]:
+    def doubled(carry: tuple[Table, Entries], taken: Scalar) -> tuple[tuple[Table, Entries], None]:
         growth, change = carry  # the exponential less the identity, and the change in the state
         twice = jax.tree.map(
-            lambda x, y: 2 * x + y, carry, (_times(growth, growth), _applied(growth, change))
+            lambda x, y: x + taken * (x + y),
+            carry,
+            (_times(growth, growth), _applied(growth, change)),
         )
         return twice, None
 
     first = _times(small, mean), _applied(mean, [short * x for x in slope])
-    return _combined(state, [1], [jax.lax.scan(doubled, first, length=DOUBLINGS)[0][1]])
+    taken = 1 - check * (jnp.arange(DOUBLINGS + level) == 0).astype(t.dtype)
+    return _combined(state, [1], [jax.lax.scan(doubled, first, taken)[0][1]])
 
 
 def rosenbrock_step(

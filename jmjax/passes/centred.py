@@ -8,6 +8,7 @@ error cancels in that ratio, so it needs only coarse ones.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -154,8 +155,8 @@ class Centred(Layer):
         return Guide(*guide), at, own[:, : self.inner.first_modes().shape[1]]
 
     def _as_modes(self, guide: Guide, params: ParameterVector, own: Modes) -> Modes:
-        flat = [x.reshape(len(x), -1) for x in (*guide, np.tile(params, (len(self.sizes), 1)))]
-        modes, flat = self.first_modes(), np.hstack(flat)
+        parts = [x.reshape(len(x), -1) for x in (*guide, np.tile(params, (len(self.sizes), 1)))]
+        modes, flat = self.first_modes(), np.hstack(parts)
         modes[: len(own), : own.shape[1]], modes[len(own) :, : flat.shape[1]] = own, flat
         return modes
 
@@ -204,7 +205,8 @@ class Centred(Layer):
             found = self._at(params, z[block] @ placed.root.T, levels, modes)
             sums += [(self.members @ a, self.members @ b) for a, b in zip(*found[:2], strict=True)]
             kept = slice(None if keep else int(not block.start))
-            passes.append(Unweighted(*(each[kept].copy() for each in found[:3]), found.expected))
+            value, score, mode = (each[kept].copy() for each in found[:3])
+            passes.append(Unweighted(value, score, mode, found.expected))
         values, scores = map(np.stack, zip(*sums, strict=True))
         at = AtNodes.of(z, log_weights + np.sum(x**2, 2) / 2, values, scores)
         return at, concatenate(passes)
@@ -256,7 +258,7 @@ class Centred(Layer):
         self, chosen: Array, old: AtNodes, passes: Unweighted, *inputs: Any
     ) -> tuple[AtNodes, Unweighted]:
         """With the chosen centres' nodes found again."""
-        (new, others), rows = self._over_nodes(*inputs, False), chosen[self.centre]
+        (new, others), rows = partial(self._over_nodes, keep=False)(*inputs), chosen[self.centre]
         places = *[chosen] * len(old), *[rows] * 3, *(rows[x.rows] for x in self.inner.batches)
         pairs = (jax.tree.leaves(x) for x in ((old, passes), (new, others)))
         for to, source, own in zip(*pairs, places, strict=False):
@@ -289,9 +291,10 @@ class Centred(Layer):
         if self.problem.density.jumps is not None:  # which are part of the point
             point = params + np.sum(history_in(self.inner.batches[0].prepared).nodes.weight)
         learns = not checked.any() or np.any(checked != point) and not fixed
-        learns &= bool(np.all(levels >= 0))
+        learns = bool(learns and np.all(levels >= 0))
         placed, rest, expected = guide.placed(params, pick(params, self.places)), None, []
-        values, scores = np.zeros(len(outer)), np.zeros((len(outer), size))
+        values: Array = np.zeros(len(outer))
+        scores: Array = np.zeros((len(outer), size))
         if outer.max() >= 0:
             placed, at, passes = self._settled(params, guide, outer, guesses, learns)
             rest = take(passes, 0)

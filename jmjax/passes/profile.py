@@ -66,7 +66,9 @@ class Profiled(Layer):
         jumps = cast(Jumps, problem.density.jumps)
         self.memory, self.plain = memory or _Memory(np.log(jumps.sizes)), _plain(inner)
         self.histories: dict[int, tuple[Array, Array]] = {}
-        firsts, lasts, owners, made = [], [], [], []
+        firsts: list[Array] = []
+        lasts: list[Array] = []
+        owners, made = [], []
         for batch in self.plain.batches:
             history, rows = history_in(batch.prepared), np.arange(batch.rows.start, batch.rows.stop)
             design = history.hazards[0]
@@ -123,7 +125,7 @@ class Profiled(Layer):
 
         def change(batch: Batch) -> PyTree:
             old, places = self.histories[batch.rows.start]
-            (new := old.copy(order="K"))[places] = parts[batch.rows.start]
+            (new := np.array(old, order="K"))[places] = parts[batch.rows.start]
             return with_node_weights(batch.prepared, new)
 
         return change
@@ -159,7 +161,7 @@ class Profiled(Layer):
         memory, events = self.memory, self.events
         for _ in range(MOST_PASSES):
             step = memory.step(residual := now.residual - base)
-            size = np.sqrt(max(events @ residual**2, abs(events @ (residual * step))))
+            size = np.sqrt(np.maximum(events @ residual**2, np.abs(events @ (residual * step))))
             if not size > enough(now):
                 break
             step = step / max(np.abs(step).max() / max(np.abs(residual).max(), 1), 1)
@@ -199,9 +201,9 @@ class Profiled(Layer):
     def _efficient(self, found: _Pass, slopes: Array) -> Evaluation:
         """With each row's score along the path on which the jumps keep to their best."""
         sizes, weight = np.exp(found.logs) * (self.events > 0), self.rows.weight
-        lost = [np.sum(self.stretches.weights(sizes * h) * found.relative, 1) for h in slopes.T]
+        by_piece = [np.sum(self.stretches.weights(sizes * h) * found.relative, 1) for h in slopes.T]
         gained = segment_sum(slopes[self.made], self.event_rows, len(weight)) * weight[:, None]
-        lost = np.stack([np.bincount(self.piece_rows, each, len(weight)) for each in lost], 1)
+        lost = np.stack([np.bincount(self.piece_rows, each, len(weight)) for each in by_piece], 1)
         return found.rows._replace(scores=found.rows.scores + gained - lost)
 
     def informed(
@@ -237,7 +239,7 @@ class Profiled(Layer):
         def along(step: FreeVector) -> tuple[FreeVector, ByJump, ByJump]:
             def enough(found: _Pass) -> float:
                 score, logs, left = changes(found)
-                return NUDGE_SHARE * np.sqrt(max(-score @ step - left @ logs, 1e-8 * NUDGE**2))
+                return NUDGE_SHARE * float(max(-score @ step - left @ logs, 1e-8 * NUDGE**2)) ** 0.5
 
             run = partial(self._pass, free + step, levels)
             logs = base.logs + (0 if memory.slopes is None else memory.slopes @ step)
@@ -272,8 +274,8 @@ class Profiled(Layer):
         rest = Nuisance()
         if isinstance(self.inner, Layer):
             change = self._changing(self.stretches.weights(sizes))
-            rest = self.inner.around(with_prepared(self.plain, change))
-            rest = rest.nuisance(free, levels, found.rows.modes)
+            inner = self.inner.around(with_prepared(self.plain, change))
+            rest = inner.nuisance(free, levels, found.rows.modes) or rest
         outer = self.scatter(self._efficient(found, slopes).scores)
         return rest._replace(outer=outer, jumps=FoundJumps(sizes, slopes, own, shared))
 

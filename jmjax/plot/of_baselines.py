@@ -76,7 +76,9 @@ def baselines(
             low, high = fit._bound.cohort.follow_up[transition.reset]
             curves: dict[bytes, tuple[list[str], Array, Array]] = {}
             for g, stratum in product(range(len(by_class)), range(len(transition.blocks))):
-                t = np.linspace(low, high, 201)[1:] if times is None else np.asarray(times, float)
+                t: Array = (
+                    np.linspace(low, high, 201)[1:] if times is None else np.asarray(times, float)
+                )
                 if joint.jumps is None or transition.line is None:
                     found = _hazards(transition, stratum, by_class[g], t)
                 else:
@@ -101,7 +103,8 @@ def _chosen_subject(
     fit: Result, schema: Schema, given: dict[str, Hashable], subject: Hashable
 ) -> tuple[dict[str, float] | None, Array, str]:
     """Their covariates, their effects, and who they are. An older file knows of no one."""
-    bound, effects = fit._bound, np.zeros(len(fit._bound.problem.effects))
+    bound = fit._bound
+    effects: Array = np.zeros(len(bound.problem.effects))
     known = typical_values(bound.records) if bound.records else bound.cohort.typical
     values, whom = dict(known or ()), "chosen subject" if given else "typical subject"
     if subject is not None:
@@ -128,7 +131,7 @@ def _levels(joint: Joint, vectors: Array, values: dict[str, float] | None, effec
     own = hazards.proportional.transitions
     if values is None:  # only a baseline that is proportional to another has a level of its own
         places = {k: dict(zip(x.terms.names, x.places, strict=True)) for k, x in own.items()}
-        level = np.array([places.get(k, {}).get("Intercept", -1) for k in every])
+        level = np.array([places.get(k, {}).get("Intercept", -1) for k in every.tolist()])
         return np.where(level < 0, 0, vectors[:, level])
     bare = {
         k: replace(x, baseline=Cox(), blocks=(), strata=None, line=None) for k, x in own.items()

@@ -1,7 +1,7 @@
 """A bound model and its maximum as plain data."""
 
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -72,7 +72,8 @@ def encode_bound(bound: Bound) -> dict[str, Any]:
 
 def _encode_shared(bound: Bound) -> dict[str, Any]:
     """What only a model with centres or with Cox baselines has."""
-    learnt, saved = bound.learnt, {}
+    learnt = bound.learnt
+    saved: dict[str, Any] = {}
     if learnt.centre is not None and bound.schema:
         coding = bound.schema.coding
         saved["grouping"] = dict(name=learnt.centre, labels=coding.centres, members=coding.members)
@@ -108,7 +109,7 @@ def decode_bound(saved: dict[str, Any], model: Model | Likelihood | None) -> Bou
     if jumps := saved.get("jumps"):
         check_shapes(jumps, {"sizes": np.shape(jumps["keys"]), "slack": (), "last": ()})
         learnt.jumps, learnt.typical = (
-            Jumps(*(np.asarray(jumps[x]) for x in JUMPS)),
+            Jumps(**{x: cast(Any, np.asarray(jumps[x])) for x in JUMPS}),
             jumps["typical"],
         )
     seen: dict[str, Any] = {}  # transitions that share a formula share its kinks
@@ -177,7 +178,7 @@ def _own_baseline(given: Baseline, saved: dict[str, Any], cohort: Cohort) -> Bas
 
 
 def encode_maximum(maximum: Maximum) -> dict[str, Any]:
-    saved = {name: np.asarray(getattr(maximum, name)) for name in MAXIMUM}
+    saved: dict[str, Any] = {name: np.asarray(getattr(maximum, name)) for name in MAXIMUM}
     errors = np.array([maximum.effects_error, maximum.time_error], float)
     history = maximum.history[: int(maximum.steps) + 1]
     if maximum.strengths is not None:

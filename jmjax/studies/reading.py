@@ -100,7 +100,7 @@ def bound_to_pilot(
     if not isinstance(source, FromModel):
         return bind(model, source.data(PILOT)), CohortReader()
     simulator, drawn = source.simulator, source.cohort(PILOT, False).subjects
-    if model is not simulator._model and (simulator._model._doses or getattr(model, "_doses", ())):
+    if model is not simulator._model and (simulator._model._doses or getattr(model, "_doses", [])):
         raise NeedsTables
     markers, carried = _markers_read(simulator, model)
     states, schema = _states_read(simulator, model), simulator._schema(model, drawn)

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import logsumexp
 
 import jmjax as jm
-from jmjax.numerics.ode_steps import is_affine_field
+from jmjax.numerics.ode_steps import affine_step, is_affine_field
 
 KEY, SIZE = jax.random.key(0), 40
 RATES = dict(absorbed=jm.Positive(2.0), cleared=jm.Positive(0.5))
@@ -188,6 +188,15 @@ def test_two_markers_observe_one_stiff_system():
 )
 def test_only_an_affine_field_is_solved_in_one_step(field, affine):
     assert is_affine_field(field, jnp.array(0.5), [jnp.array(1.0)]) == affine
+
+
+def test_the_check_of_an_affine_step_sees_the_error_of_many_oscillations(x64):
+    def error(check, level):
+        inputs = jnp.zeros(()), list(jnp.array([1.0, 0])), jnp.array(300.0)
+        return affine_step(lambda t, x: [x[1], -x[0]], *inputs, check, level)[1] + np.sin(300)
+
+    assert abs(error(1, 0) - error(0, 0)) > abs(error(0, 0)) > 0.01
+    assert abs(error(0, 6)) < 1e-6
 
 
 def test_mistakes_in_an_equation_are_named():

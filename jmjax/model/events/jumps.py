@@ -103,7 +103,8 @@ class Jumps(Record):
         if exact:
             pieces = -(-count // MOST_NODES)
             count, shares = -(-count // pieces), np.linspace(0, 1, pieces + 1) ** 2
-            unit = tuple(x.astype(low.dtype) for x in legendre(count * pieces, bool(rule.check)))
+            x, w = legendre(count * pieces, bool(rule.check))
+            unit = x.astype(low.dtype), w.astype(low.dtype)
             shares = np.stack([shares[:-1], shares[1:]])
         else:  # each node stands for its own share of the interval, under each rule in `unit`
             shares = np.cumsum(unit[1]) - np.array([unit[1], 0 * unit[1]], float)

@@ -287,7 +287,9 @@ class ProportionalHazards(HazardGroup):
         """Among the `Jumps`, as for their `nodes`."""
         xp, values = namespace(transition, t, context), context.covariates.at(t)
         found = 0 * t - 1
-        for k, each in ((k, x) for k, x in self.transitions.items() if x.line is not None):
+        for k, each in self.transitions.items():
+            if each.line is None:
+                continue
             inside = each.indicators(t, values)
             line = each.line + sum(stratum * x for stratum, x in enumerate(inside))
             found = xp.where(transition == k, line, found)

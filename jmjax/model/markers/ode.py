@@ -143,13 +143,14 @@ class SolvedMarker(CurvedMarker):
             return self.individual_parameters(params, b, steady | take(moving, segment))
 
         first = [*self._start(own(0), t.dtype), *[edges[0]] * area]
+        # Where nothing measures the error, the steps are the finest that a fit would try.
+        level = FINEST_TIME if past.levels is None else len(past.levels) - 3
+        check = 0 if past.levels is None else past.levels[0]
         if is_affine_field(partial(self._slopes, own(0), area), end, first):
-            count, method = 1, affine_step
+            count, method = 1, partial(affine_step, check=check, level=level)
         else:
-            # Where nothing measures the error, the steps are the finest that a fit would try.
-            level = FINEST_TIME if past.levels is None else len(past.levels) - 3
             count = math.ceil((STEPS_AFTER_A_DOSE if self.doses else STEPS) * 1.5**level)
-            method = partial(rosenbrock_step, check=0 if past.levels is None else past.levels[0])
+            method = partial(rosenbrock_step, check=check)
         # The steps start short, as whatever changes quickly does so early.
         shares = ((np.arange(count) / count) ** 1.5).astype(t.dtype)
         grid = (edges[:-1, None] + jnp.diff(edges)[:, None] * shares).ravel()
