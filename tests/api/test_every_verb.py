@@ -175,10 +175,10 @@ def with_an_equation_formulas_and_combined_errors():
     return shuffled_and_saved("mechanism")
 
 
-OTHER_MODELS = [
-    with_centres_a_cox_baseline_and_serial_errors,
-    with_an_equation_formulas_and_combined_errors,
-]
+OTHER_MODELS = {
+    with_centres_a_cox_baseline_and_serial_errors: pytest.mark.slow,
+    with_an_equation_formulas_and_combined_errors: pytest.mark.long,
+}
 REGROUPED = [weights_against_copies, doubled_within_a_cluster]
 SANDWICHED = [weights_rescaled, doubled_within_a_cluster]
 PROPERTIES = [
@@ -286,8 +286,8 @@ def by_chance(name, make, first, second):
     "name, make",
     [pytest.param(x, y, marks=[pytest.mark.slow] * (x in SLOW)) for x in VERBS for y in PROPERTIES]
     + [
-        pytest.param(x, y, marks=pytest.mark.slow)
-        for y in OTHER_MODELS
+        pytest.param(x, y, marks=tier)
+        for y, tier in OTHER_MODELS.items()
         for x in VERBS
         if x not in TRIED_APART
     ],

@@ -171,7 +171,7 @@ def test_the_table_of_criteria(fit):
             jm.compare(pair)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jmjax.ConvergenceWarning")
 def test_posteriors_are_compared_and_give_the_same_effect_as_a_fit(fit):
     options = dict(draws=250, chains=2)

@@ -104,7 +104,7 @@ def test_a_markov_chain_has_its_matrix_exponential(wandering):
     np.testing.assert_allclose(found, expected[now], atol=3e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_probabilities_agree_with_paths_on_a_cycle_with_reset_clocks(wandering):
     hazards = {
         move: jm.Hazard("~ 1", clock="forward" if move[1] == "dead" else "reset")

@@ -115,7 +115,7 @@ def test_a_pilot_finds_mass_that_is_far_from_a_narrow_mode():
     assert (masses.sum(), masses @ z[0]) == pytest.approx((1, 1.6), abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("level", [2, 3])
 def test_a_parabola_written_as_a_curve_has_the_linear_models_singular_fit(level, monkeypatch):
     def first_levels(self):

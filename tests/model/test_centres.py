@@ -213,7 +213,7 @@ def test_simulated_centres_share_their_effects():
     np.testing.assert_allclose(np.cov(y[::2], y[1::2]), [[3.01, 2], [2, 3.01]], atol=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_posterior_leaves_out_a_centre_at_a_time():
     _, events = tables(30, 8)
     model = jm.Model(None, jm.Hazard("~ x", jm.Exponential(), None, frailty="centre"))

@@ -208,6 +208,7 @@ def design(key, size=250):
     return jm.Design(jnp.arange(5.0), 5.0, {"x": 1.0 * jax.random.bernoulli(key, shape=(size,))})
 
 
+@pytest.mark.long
 @slow
 def test_simulated_classes_are_recovered_on_a_graph(x64):
     drawn = jm.Simulator(GRAPH, lambda key: design(key, 8000), time="t")(jax.random.key(0), TRUTH)
@@ -221,6 +222,7 @@ def test_simulated_classes_are_recovered_on_a_graph(x64):
     assert (study.table["bias"].abs() < 3.5 * study.table["bias_mcse"]).all()
 
 
+@pytest.mark.long
 @slow
 @pytest.mark.filterwarnings("ignore:The (chains|effective)")
 def test_a_posterior_keeps_its_labels(tmp_path):

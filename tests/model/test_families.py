@@ -95,6 +95,7 @@ def test_an_ordinal_forecast_gives_each_levels_probability():
     np.testing.assert_allclose(found["mean"], np.diff([0, *below, 1]), atol=2e-3)
 
 
+@pytest.mark.long
 @slow
 def test_one_model_with_everything_fits_predicts_simulates_and_is_saved(tmp_path):
     markers = [

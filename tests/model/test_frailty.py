@@ -96,7 +96,7 @@ def test_with_a_loading_it_is_a_bootstrap():
     assert found[0] > 0.1 and found[1] == 1 / 20
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_is_sampled_saved_and_forecast(tmp_path):
     cohort, model = data(None, tables(200)[1]), without_marker(["u", "u"])
     fit, posterior = jm.fit(model, cohort), jm.sample(jax.random.key(0), model, cohort)

@@ -180,7 +180,7 @@ def test_the_papers_true_incidences(x64):
         np.testing.assert_allclose(100 * found[:, 1:].T, expected, atol=0.015)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_population_states_are_those_of_a_large_simulation(x64):
     model = replace(
         MODEL, markers=jm.Marker("y ~ t"), misclassification=jm.Misclassification("true")
@@ -259,7 +259,7 @@ def test_what_the_bound_rules_out_is_refused(walled):
 
 
 @pytest.mark.optimised
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bound_under_sample(walled):
     priors = {"1:Intercept": jm.Normal(-1, 1), "1:value(y)": jm.Normal(0.8, 0.2)}
     table = jm.sample(KEY, MODEL, walled, priors=priors).table.loc[list(priors)]

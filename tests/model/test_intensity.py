@@ -124,7 +124,7 @@ def test_it_fits_predicts_simulates_and_saves_as_the_built_in_model_does(own, tm
     np.testing.assert_allclose(*times, rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_samples_scores_and_is_checked():
     data = cohorts.data(*cohorts.tables(100, causes=2))
     events = ({1: x, 2: jm.Hazard("~ 1")} for x in (AsSurvival(), jm.Hazard("~ x")))

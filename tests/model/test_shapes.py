@@ -146,7 +146,7 @@ def test_a_mixture_of_effects_is_exact(tmp_path):
         replace(TWO_HUMPS, discrete=dict(z=20, w=20))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_discrete_variables_in_the_pure_functions_and_a_posterior(x64):
     params = {"mean[0]": -1.4, "mean[1]": 1.2, "share": 0.3, "sd": 1.4}
     problem = jm.prepare(TWO_HUMPS, HUMPED)

@@ -135,6 +135,7 @@ def test_it_is_saved_with_its_data(illness, tmp_path):
     assert loaded._bound.cohort.fingerprint == fit._bound.cohort.fingerprint
 
 
+@pytest.mark.long
 @slow
 def test_a_posterior_agrees_with_the_maximum():
     data = examined.data(*examined.tables(ILLNESS, ["dead"], 300), ["dead"])

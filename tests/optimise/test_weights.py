@@ -51,7 +51,7 @@ def test_the_checks_are_those_of_the_copies(pair, check, counts):
     pd.testing.assert_frame_equal(first, second, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_posterior_is_that_of_the_copies(pair):
     model = jm.Model(jm.Marker("y ~ t"), jm.Hazard("~ x", jm.Exponential()))
     first, second = (jm.sample(jax.random.key(0), model, data) for _, data in pair)

@@ -28,7 +28,7 @@ def test_a_sample_of_rows_is_unbiased_and_has_the_largest():
     assert abs(samples.mean() - 1) < 0.01 and np.abs(samples.mean(0) - 1).max() < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_surrogate_from_few_subjects_leaves_the_posterior_exact(monkeypatch):
     data, made = cohorts.data(*cohorts.tables(400)), []

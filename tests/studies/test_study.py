@@ -64,7 +64,7 @@ def test_an_interrupted_study_resumes_in_other_batches(simulator, whole, tmp_pat
 
 
 @pytest.mark.parametrize("processes", [1, 2])
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_devices_or_two_processes_change_nothing(whole, tmp_path, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
