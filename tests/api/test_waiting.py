@@ -144,6 +144,7 @@ def test_an_accelerator_keeps_the_data_and_is_waited_for_once_a_pass(monkeypatch
     same_rows(plain, queued)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*CASES][:3])
 def test_a_forecast_in_numpy_is_the_compiled_one(monkeypatch, case):
     model, data = CASES[case]
@@ -165,6 +166,7 @@ def test_a_forecast_in_numpy_is_the_compiled_one(monkeypatch, case):
         assert abs(gaps.mean()) < 0.015 and gaps.abs().max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", "float64"), ("tpu", "float32")])
 def test_a_study_lowers_for_accelerators(platform, dtype, monkeypatch):
     def design(key):

@@ -88,6 +88,7 @@ def competing():
     return jm.fit(jm.Model(LINE, {k: jm.Hazard("~ x") for k in (1, 2)}), TWO_CAUSES)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_pure_forecast_and_its_scores_are_the_verbs(competing, x64):
     problem, times = jm.prepare(competing.model, TWO_CAUSES), [2.0, 3.5]

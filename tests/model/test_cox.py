@@ -125,6 +125,7 @@ def by_brute_force(visits, spells, edges, reset):
     return log_likelihood, sum(part[1].shape[1] for part in parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 def test_a_graph_with_a_marker_is_the_maximum_over_every_jump(clock, x64):
     visits, spells = cohorts.wandering(40)
