@@ -291,6 +291,10 @@ class Cox(LinearBaseline):
         >>> data, model, fit = jm.datasets.pbc_example()
         >>> fit = jm.fit(jm.Model(model.markers, jm.Hazard("~ age", baseline=jm.Cox())), data)
         >>> fit.table[["estimate", "se"]].tail(2).round(3)
+                                estimate     se
+        parameter
+        event:age                  0.063  0.009
+        event:value(log(bili))     1.340  0.102
     """
 
     def bind(self, follow_up: FollowUp | None) -> "Cox":
