@@ -10,7 +10,8 @@ from jmjax.api.check import (
 from jmjax.api.compare import compare, likelihood_ratio_test
 from jmjax.api.cross_validation import cross_predict
 from jmjax.api.derive import derive
-from jmjax.api.fit import Fit, fit
+from jmjax.api.fit import fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.group_means import mean_trajectories, overall_effect
 from jmjax.api.influence import influence
 from jmjax.api.jmfit.macro import jmfit, jmfit_table

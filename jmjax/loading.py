@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jmjax.api.classification import Classification
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.sample import Posterior
 from jmjax.binding.bind import Bound
 from jmjax.binding.schema import formulas

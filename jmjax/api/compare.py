@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_positive
-from jmjax.api.fit import ChiSquare, Fit, require_likelihoods, warn_unless_converged
+from jmjax.api.fit_result import ChiSquare, Fit, require_likelihoods, warn_unless_converged
 from jmjax.api.forecaster import require_result
 from jmjax.api.nesting import require_nested
 from jmjax.api.result import Result

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_positive, check_times
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.forecaster import require_result
 from jmjax.api.result import Result
 from jmjax.errors import ConvergenceWarning, few

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.arguments import check_positive, check_times
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.forecaster import bound_model
 from jmjax.api.predict import forecast_labels, read_by_markers
 from jmjax.api.result import Result

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jmjax.api.fit import Fit, warn_unless_converged
+from jmjax.api.fit_result import Fit, warn_unless_converged
 from jmjax.model.options import choose
 from jmjax.model.subject import CENTRE
 from jmjax.numerics.backend import HOST

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.errors import few
 from jmjax.model.events.baselines import Exponential
 from jmjax.model.parameters.layout import split_class

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmjax.api.fit import Fit, warn_unless_converged
+from jmjax.api.fit_result import Fit, warn_unless_converged
 from jmjax.errors import few
 from jmjax.model.parameters.layout import Kind
 from jmjax.numerics.arrays import Array

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jmjax.api.fit import ChiSquare, Fit, require_likelihoods
+from jmjax.api.fit_result import ChiSquare, Fit, require_likelihoods
 from jmjax.api.influence import as_fitted
 from jmjax.assess.drift import Chosen, Local
 from jmjax.binding.drifting import LEVEL, drift_name, with_drifts

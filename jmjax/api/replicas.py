@@ -5,7 +5,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from jmjax.api.simulate import allowed_values
+from jmjax.api.design_needs import allowed_values
 from jmjax.binding import padding
 from jmjax.binding.bind import Bound, groups
 from jmjax.binding.records import Records

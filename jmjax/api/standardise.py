@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jmjax.api.arguments import check_times, refuse_beyond_events
 from jmjax.api.derive import delta_se, from_draws
 from jmjax.api.entrants import Entrants
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.forecaster import report_error, without_reports
 from jmjax.api.populations import check_profile
 from jmjax.api.result import Result

@@ -5,7 +5,8 @@ import warnings
 import jax
 import numpy as np
 
-from jmjax.api.fit import ChiSquare, Fit, fit_bound
+from jmjax.api.fit import fit_bound
+from jmjax.api.fit_result import ChiSquare, Fit
 from jmjax.api.replicas import design_of
 from jmjax.api.simulate import Simulator
 from jmjax.binding.bind import bind

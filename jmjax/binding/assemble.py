@@ -17,7 +17,7 @@ from jmjax.model.effects import NormalEffects
 from jmjax.model.enumeration import Enumeration
 from jmjax.model.events.entry import Entry, Truncation
 from jmjax.model.events.event_spec import variance_name
-from jmjax.model.events.proportional import RandomTerms
+from jmjax.model.events.hazard_terms import RandomTerms
 from jmjax.model.extra import ExtraTerm
 from jmjax.model.joint import Joint
 from jmjax.model.likelihood import OwnDensity, OwnFunction

@@ -13,18 +13,13 @@ from jmjax.model.density import Density
 from jmjax.model.events.baselines import BSpline, Cox, Exponential, Piecewise
 from jmjax.model.events.event_spec import Hazard, Incidence, loading_name
 from jmjax.model.events.hazard_group import HazardGroup
+from jmjax.model.events.hazard_terms import Feature, Frailty, RandomTerms, Transition
 from jmjax.model.events.hazards import Hazards
 from jmjax.model.events.incidences import Incidences
 from jmjax.model.events.intensity import Intensity, OwnHazard, OwnSurvival, is_survival
 from jmjax.model.events.links import Link
 from jmjax.model.events.misclassified import Confusion, Misclassified
-from jmjax.model.events.proportional import (
-    Feature,
-    Frailty,
-    ProportionalHazards,
-    RandomTerms,
-    Transition,
-)
+from jmjax.model.events.proportional import ProportionalHazards
 from jmjax.model.events.timegrid import CAREFUL_POINTS
 from jmjax.model.events.transitions import Events
 from jmjax.model.joint import Joint

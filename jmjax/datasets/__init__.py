@@ -4,7 +4,8 @@ from importlib.resources import files
 
 import pandas as pd
 
-from jmjax.api.fit import Fit, fit
+from jmjax.api.fit import fit
+from jmjax.api.fit_result import Fit
 from jmjax.model.events.event_spec import Hazard
 from jmjax.model.markers.marker_spec import Marker
 from jmjax.model.spec import Model

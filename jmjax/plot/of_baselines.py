@@ -13,8 +13,8 @@ from jmjax.api.result import Result
 from jmjax.binding.cohort import typical_values
 from jmjax.binding.schema import Schema
 from jmjax.model.events.baselines import Cox
+from jmjax.model.events.hazard_terms import Transition
 from jmjax.model.events.jumps import Jumps
-from jmjax.model.events.proportional import Transition
 from jmjax.model.events.rates import Rates
 from jmjax.model.joint import Joint
 from jmjax.model.options import choose

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api import check, marker_residuals
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.prevalence import prevalence_check as prevalence_table
 from jmjax.api.proportionality import Drifts
 from jmjax.api.result import Result

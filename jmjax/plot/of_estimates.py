@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.ratios import Per
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jmjax.api.arguments import check_positive
 from jmjax.api.derive import flat_quantities
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.influence import as_fitted, clusters_of, unit_of
 from jmjax.errors import ConvergenceWarning
 from jmjax.model.options import choose

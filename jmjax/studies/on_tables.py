@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.derive import derive
-from jmjax.api.fit import Fit, fit
+from jmjax.api.fit import fit
+from jmjax.api.fit_result import Fit
 from jmjax.api.result import Result
 from jmjax.api.sample import Posterior, sample
 from jmjax.api.score import score

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmjax.api.simulate import Simulator, allowed_values, require_columns, require_levels
+from jmjax.api.design_needs import allowed_values, require_columns, require_levels
+from jmjax.api.simulate import Simulator
 from jmjax.binding.bind import Bound, bind
 from jmjax.binding.records import STATES
 from jmjax.model.options import choose, listed

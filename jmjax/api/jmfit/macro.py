@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api import decomposition
-from jmjax.api.fit import Fit, fit_bound, warn_of_faults
+from jmjax.api.fit import fit_bound, warn_of_faults
+from jmjax.api.fit_result import Fit
 from jmjax.api.jmfit.inputs import Inputs, read_inputs, read_options
 from jmjax.api.jmfit.output import CAUTION, JMFit, check_output
 from jmjax.binding.bind import bind

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jmjax.api.fit import Fit
+from jmjax.api.fit_result import Fit
 from jmjax.report.estimates import in_roles
 from jmjax.report.files import atomic, check_writable
 from jmjax.report.rtf import as_rtf

@@ -7,102 +7,27 @@ transition's coefficients in a table, so the compiled program does not grow with
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jmjax.model.events import rank
-from jmjax.model.events.baselines import Baseline, LinearBaseline, is_linear
+from jmjax.model.events.baselines import LinearBaseline, is_linear
 from jmjax.model.events.hazard_group import Clock, HazardGroup, NodeRule
+from jmjax.model.events.hazard_terms import Feature, Frailty, RandomTerms, Transition
 from jmjax.model.events.jumps import JumpPlaces, Jumps
-from jmjax.model.events.links import Link
 from jmjax.model.events.timegrid import Intervals, Nodes
 from jmjax.model.markers.linear import LinearMarker
-from jmjax.model.markers.trajectory import Context, Trajectory
+from jmjax.model.markers.trajectory import Context
 from jmjax.model.parameters.layout import Block, Params, Place, pick, positions, read
 from jmjax.model.regressors import Regressors
 from jmjax.model.structure import ChunkEvents, ChunkScore, Factor, HazardSlopes, subjects_last
 from jmjax.numerics.arrays import Array, EffectMatrix, EffectVector, Number, ParameterVector, Times
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import contract, differenced, jacobian, sum_of_products, weigh
-from jmjax.numerics.record import Record, is_users, static
-
-
-class Feature(Record):
-    """A link on one marker. Transitions that use the same link share one of these."""
-
-    link: Link
-    marker: int = static()
-    by: Regressors | None
-    block: Block = static()  # the link's own parameters
-    places: Place = static()  # [transition][column] -> coefficient, or -1
-    linear: bool = static()
-
-    @property
-    def used(self) -> Array:
-        """[transitions + 1]: which have this feature. The last serves the index -1."""
-        return np.append(np.max(self.places, 1) >= 0, False)
-
-    def __call__(self, params: ParameterVector, marker: Trajectory, t: Times) -> list[Array]:
-        features = self.link(read(self.block, params), marker, t)
-        features = features if isinstance(features, list) else [features]
-        if self.by is not None:
-            features = [x * by for x in features for by in self.by(t, marker.covariates.at(t))]
-        if len(features) != len(self.places[0]):
-            raise ValueError(
-                f"{type(self.link).__name__} returns {len(features)} features, but its labels "
-                f"method names {len(self.places[0])}. Return one label for each feature."
-            )
-        return features
-
-
-class Frailty(NamedTuple):
-    """An effect that is added to some transitions' log hazards."""
-
-    effect: int  # its place among the model's
-    # Each transition that has it, with the place of its coefficient, or None if that is 1.
-    loadings: tuple[tuple[int, int | None], ...]
-
-
-class RandomTerms(Record):
-    """Terms of one transition whose coefficients are effects."""
-
-    terms: Regressors
-    transition: int = static()
-    first: int = static()  # where those effects begin among the model's
-
-
-class Transition(Record):
-    terms: Regressors
-    places: tuple[int, ...] = static()  # of the terms' coefficients
-    offset: Regressors | None  # one column
-    baseline: Baseline
-    blocks: tuple[Block, ...] = static()  # the baseline's, for each stratum
-    strata: Regressors | None  # an indicator for each stratum
-    reset: bool = static()
-    line: int | None = static(default=None)  # the first of a Cox baseline's, among the `Jumps`
-    # That baseline is the hazard where the terms of the coefficients at these places are `typical`.
-    centred: tuple[int, ...] = static(default=())
-    typical: Array | None = None
-
-    def columns(self, nodes: Nodes, values: Any) -> Array:
-        xp = namespace(nodes, self)
-        parts = [terms(nodes.time, values) for terms in (self.terms, self.offset) if terms]
-        if self.typical is not None:
-            parts.append(xp.tensordot(-self.typical, xp.ones_like(nodes.time), 0))
-        elif is_linear(self.baseline):
-            basis = self.baseline.basis(nodes.clock)
-            parts += [basis * stratum for stratum in self.indicators(nodes.time, values)]
-        return xp.concatenate([xp.zeros((0, *nodes.time.shape), nodes.time.dtype), *parts])
-
-    def indicators(self, t: Times, values: Any) -> Array | list[int]:
-        """One for each stratum. A stratum that the fit never saw has no baseline, so gets `nan`."""
-        if self.strata is None:
-            return [1]
-        found = self.strata(t, values)
-        return namespace(found).where(found.sum(0) > 0, found, np.nan)
+from jmjax.numerics.record import is_users, static
 
 
 class HazardDesign(NamedTuple):
