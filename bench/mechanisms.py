@@ -103,7 +103,7 @@ def renal() -> None:
 
 
 def recovery(replicates: int) -> None:
-    """One model with doses, a formula and combined errors, and one with a serial process."""
+    """Doses with a formula and combined errors; proportional errors; and a serial process."""
     dosed = jm.OdeMarker(
         "y",
         lambda t, state, own: -own["cleared"] * state,
@@ -116,12 +116,14 @@ def recovery(replicates: int) -> None:
     truths = {
         "doses": {"y:cleared": 0.5, "y:cleared:arm": 0.3, "y:cv": 0.15, "y:var(cleared)": 0.2}
         | {"y:sigma": 0.2},
+        "proportional": {"y:Intercept": 3, "y:t": 0.2, "y:var(Intercept)": 0.25, "y:cv": 0.15},
         "serial": {"y:Intercept": 1, "y:t": 0.2, "y:var(Intercept)": 0.5}
         | {"y:serial variance": 0.3, "y:serial range": 1, "y:sigma": 0.45},
     }
     times = 0.5 * jnp.arange(10)
     covariates = {"arm": jnp.arange(200) % 2, "mg": jnp.tile(4.0 * (times % 2 == 0), (200, 1))}
-    for name, marker in (("doses", dosed), ("serial", jm.Marker("y ~ t", serial="ou"))):
+    markers = dosed, jm.Marker("y ~ t", family="proportional"), jm.Marker("y ~ t", serial="ou")
+    for name, marker in zip(truths, markers, strict=True):
         truth = truths[name] | {"event:Intercept": -2.8, "event:value(y)": 0.4}
         given = covariates if name == "doses" else None
         design = jm.Design(times, jnp.full(200, 5.0), given)

@@ -31,6 +31,11 @@ def limited():
     return cohorts.data(visits.assign(y=visits.y.clip(0.3), low=-1 * (visits.y < 0.3)), events)
 
 
+def positive():
+    visits, events = cohorts.tables(SIZE)
+    return cohorts.data(visits.assign(y=visits.y + 6), events)
+
+
 def drifting():
     visits, events = cohorts.tables(SIZE)
     return cohorts.data(visits.assign(y=visits.y + np.sin(visits.t + 2.4 * visits.id)), events)
@@ -74,6 +79,12 @@ def recurrent():
 
 def curve(t, p):
     return p["level"] + p["gain"] * jnp.tanh(t / 3)
+
+
+NONLINEAR = "A nonlinear marker, with formulas on its parameters"
+CURVED = jm.NonlinearMarker(
+    "y", curve, dict(level=0.0, gain=0.0), random="level", formulas={"gain": "~ x"}
+)
 
 
 def settling(t, state, own):
@@ -157,9 +168,10 @@ KINDS = {
         limited,
         dict(limits={"y": (0.3, None)}),
     ),
-    "A nonlinear marker": (
-        jm.Model(jm.NonlinearMarker("y", curve, dict(level=0.0, gain=0.0), random="level"), HAZARD),
-        plain,
+    NONLINEAR: (jm.Model(CURVED, HAZARD), plain, {}),
+    "Proportional or combined errors": (
+        jm.Model(jm.Marker("y ~ t", family="proportional"), HAZARD),
+        positive,
         {},
     ),
     "A marker from a differential equation": (jm.Model(SETTLING, HAZARD), plain, {}),

@@ -104,10 +104,7 @@ def predictive_check(
         def describe(cohort: Subject, weights: Array = units.weights) -> list[Array]:
             return [values for part in every for values in part(cohort, weights)]
 
-        vectors, keys = (
-            fit._parameter_draws(replicates, key),
-            list(jax.random.split(key, replicates)),
-        )
+        vectors, keys = fit._parameter_draws(replicates, key), jax.random.split(key, replicates)
 
         def replicate(k: int) -> list[Array] | None:
             cohort = replicas(keys[k], vectors[k])

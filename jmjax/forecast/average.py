@@ -11,6 +11,7 @@ from jmjax.forecast import direct
 from jmjax.forecast.cases import Case, Scatter
 from jmjax.forecast.one_subject import OfOne, by_kernel, draw_of, evidence_of, mean_of
 from jmjax.forecast.quantity import Quantity, Question
+from jmjax.forecast.solver_errors import SolverErrors, as_far_as, refuse_unsolved
 from jmjax.integrate.integrators import quadrature_of
 from jmjax.integrate.probability_rules import rules_for_probabilities
 from jmjax.integrate.quadrature import Quadrature
@@ -74,10 +75,19 @@ class Average(NamedTuple):
         reduce: Reducing | None = None,
     ) -> Array:
         """Each subject's rule is at least at their `level`. Those at -1 get 0."""
+        self._check_solvers(quantity, vectors, level)
         return self._answer(mean_of, quantity, vectors, level, reduce)
 
     def draws(self, quantity: Quantity, vectors: Array, reduce: Reducing | None = None) -> PyTree:
+        self._check_solvers(quantity, vectors, 0)
         return self._answer(draw_of, quantity, vectors, 0, reduce)
+
+    def _check_solvers(self, quantity: Quantity, vectors: Array, level: Index | Levels) -> None:
+        if self.joint.markers.has_solver:
+            further = self._replace(groups=[as_far_as(quantity, each) for each in self.groups])
+            centre, coarsest = np.mean(vectors, 0)[None], np.minimum(level, 0)
+            errors = further._answer(mean_of, SolverErrors(), centre, coarsest, None)[0]
+            refuse_unsolved(self.joint, errors, each=self.groups[0].has_history)
 
     def _answer(
         self,

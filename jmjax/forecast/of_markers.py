@@ -30,6 +30,9 @@ class MarkerMeans(Quantity):
     ahead: bool = static(default=False)  # whether the times are counted from each landmark
     noisy: bool = static(default=False)  # whether a draw is of a measurement
 
+    def last_times(self, cases: Case) -> Array:
+        return np.maximum(np.max(self.times) + self.ahead * cases.landmark, cases.landmark)
+
     def _levels(
         self, joint: Joint, params: ParameterVector, case: Case
     ) -> Callable[[EffectVector, Key | None], list[Predicted]]:
@@ -107,6 +110,9 @@ class WeightedMarkers(Quantity):
     splits: Splits | None
     ahead: bool = static(default=False)
 
+    def last_times(self, cases: Case) -> Array:
+        return np.maximum(np.max(self.times) + self.ahead * cases.landmark, cases.landmark)
+
     def split(self, splits: Splits) -> "WeightedMarkers":
         return replace(self, splits=splits)
 
@@ -158,6 +164,9 @@ class MarkerStates(Quantity):
     marker: int = static()
     given: str | None = static()  # "latent" or "observed": the marker's state at the start
     reported: bool = static()
+
+    def last_times(self, cases: Case) -> Array:
+        return np.maximum(np.max(self.times), cases.landmark)
 
     def split(self, splits: Splits) -> "MarkerStates":
         return replace(self, splits=splits)

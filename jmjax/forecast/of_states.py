@@ -73,6 +73,9 @@ class StateChances(Quantity):
     def is_probability(self) -> bool:
         return True
 
+    def last_times(self, cases: Case) -> Array:
+        return np.maximum(np.max(self.times) + self.ahead * cases.landmark, cases.landmark)
+
     def split(self, splits: Splits) -> "StateChances":
         return replace(self, splits=splits)
 
@@ -218,6 +221,9 @@ class FuturePath(Quantity):
 
     horizon: Times  # one time
     cap: int = static()  # on the transitions
+
+    def last_times(self, cases: Case) -> Array:
+        return np.maximum(np.max(self.horizon), cases.landmark)
 
     def drawn(
         self, joint: Joint, params: ParameterVector, case: Case, b: EffectVector, key: Key

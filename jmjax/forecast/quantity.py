@@ -68,6 +68,10 @@ class Quantity(Record):
         """Its value at effects that were drawn. The key is for any further draws."""
         return self.of_effects(joint, params, case).value(b)
 
+    def last_times(self, cases: Case) -> Float[Array, " cases"]:
+        """How far it reads each subject's trajectories."""
+        return cases.landmark
+
     def is_linear(self, joint: Joint) -> bool:
         """Whether it defines `in_chunks` for this model."""
         return False

@@ -42,7 +42,7 @@ class AxesIntegral(NamedTuple):
 def integrate_on_axes(
     terms: OnAxes, quadrature: Quadrature, guesses: Array, level: Index | Levels
 ) -> AxesIntegral:
-    """`guesses` are the modes of an earlier call."""
+    """`guesses` are the modes of an earlier call. In NumPy, a row at the level -1 is not wanted."""
     if namespace(terms.affine) is np and (terms.measured or terms.of_totals):
         return _by_kernel(terms, quadrature, guesses, np.asarray(level))
     affine, start = terms.affine, guesses[: len(terms.affine) - 1]
@@ -53,6 +53,7 @@ def integrate_on_axes(
         return AxesIntegral(
             namespace(affine).zeros(affine.shape[-1], affine.dtype), affine, [], start
         )
+    level = np.maximum(level, 0) if namespace(affine) is np else level
     hazards = PoissonTerms(affine, terms.nodes, terms.of_totals)
     value, slope, modes = integrate_poisson(hazards, quadrature, start, level)
     return AxesIntegral(value, slope, [], modes)
@@ -64,16 +65,18 @@ _kernel = Compiled(integrate_on_axes)
 def _by_kernel(
     terms: OnAxes, quadrature: Quadrature, guesses: Array, levels: Levels
 ) -> AxesIntegral:
-    """Terms that only JAX can differentiate go to it a chunk at a time, the costliest first."""
+    """Terms that only JAX can differentiate go to it a chunk at a time, the costliest first.
+    The rows that are not wanted get another's answer."""
     closeness, rules = guesses[len(terms.affine) - 1 :].sum(0), on_device(quadrature)
     counts = np.array([each.seen.sum(0) for each in terms.measured]).reshape(-1, len(levels))
-    order = np.lexsort((-counts.sum(0), -levels - closeness))
+    order = np.lexsort((-counts.sum(0), -levels - closeness, levels < 0))
+    wanted = max(int(np.sum(levels >= 0)), 1)
 
     def run(start: int) -> PyTree:
-        rows = order[np.minimum(np.arange(start, start + CHUNK), len(order) - 1)]
+        rows = order[np.minimum(np.arange(start, start + CHUNK), wanted - 1)]
         chunk, own = jax.tree.map(lambda x: x.take(rows, -1) if x.ndim > 1 else x, (terms, guesses))
         packed, kept = _packed(chunk, counts.max(1))
-        found = _kernel.outermost(packed, rules, own, np.int32(levels[rows[0]]))
+        found = _kernel.outermost(packed, rules, own, np.int32(max(levels[rows[0]], 0)))
         found = jax.tree.map(np.asarray, found)
         if kept is None:
             return found
@@ -81,7 +84,8 @@ def _by_kernel(
         np.put_along_axis(slope, np.asarray(kept)[None], found.slope, 1)
         return found._replace(slope=slope)
 
-    found, back = in_threads(run, range(0, len(order), CHUNK)), np.argsort(order)
+    found = in_threads(run, range(0, wanted, CHUNK))
+    back = np.minimum(np.argsort(order), wanted - 1)
     return jax.tree.map(lambda *x: np.concatenate(x, -1).take(back, -1), *found)
 
 

@@ -16,10 +16,12 @@ def choose(what: str, value: Any, options: Any) -> None:
         raise ValueError(f"{what} cannot be {value!r}. {suggest(value, options)}")
 
 
-def listed(value: object) -> tuple[Any, ...]:
-    """None, one thing or a list of things, as a tuple."""
-    if isinstance(value, list | tuple):
+def listed(value: Any) -> tuple[Any, ...]:
+    """None, one thing, or a list or a vector of things, as a tuple."""
+    if isinstance(value, list | tuple | range):
         return tuple(value)
+    if getattr(value, "ndim", 0) == 1:
+        return tuple(value.tolist())
     return () if value is None else (value,)
 
 

@@ -281,6 +281,8 @@ def _asking(
         purpose == each
         for each in (Purpose.STEP, Purpose.EFFECTS, Purpose.CURVATURE, Purpose.PROBE)
     )
+    if second_opinion.is_sought(objective, goal):
+        state = state._replace(refinement=second_opinion.coarsened(objective, state))
     refinement = state.refinement.begun(refining)
     state, levels, anchor = state._replace(refinement=refinement), refinement.levels, state.anchor
     at = xp.where(stepping, free + search.length * search.direction, free)

@@ -1,8 +1,10 @@
-"""Checking the information under finer rules, where the effects' posteriors may be ragged.
+"""Checking the information under finer rules than those that measured it.
 
-There a rule can give the right estimates and the wrong standard errors. The whole information
-would take a pass for each coordinate, so it is measured again along only a few random directions.
-Their mean square discrepancy bounds the error in each variance, on average (Hutchinson, 1990).
+Where the effects' posteriors are ragged, a rule can give the right estimates and the wrong standard
+errors. Where nested rules are costly, far coarser ones usually give the right standard errors, and
+so are tried first. The whole information would take a pass for each coordinate, so it is measured
+again along only a few random directions. Their mean square discrepancy bounds the error in each
+variance, on average (Hutchinson, 1990).
 """
 
 import numpy as np
@@ -12,15 +14,27 @@ from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Levels
 from jmjax.optimise import probing
 from jmjax.optimise.curvature import LITTLE_INFORMATION, SOME_INFORMATION
 from jmjax.optimise.fit_state import Answer, Goal, Opinion, State
-from jmjax.optimise.refine import MATERIAL
+from jmjax.optimise.refine import AFFORDABLE, MATERIAL, Refinement
 from jmjax.passes.objective import Objective
 
 DIRECTIONS = 3  # each takes two passes
 MOST_RISES = 3  # of the rules, before the fit is judged not to have converged
+MANY_COORDINATES = 24  # for coarse rules and their check to take less time than the fit's rules
+COARSE = 1  # the level that is then tried first
 
 
 def is_sought(objective: Objective, goal: Goal) -> bool:
-    return goal.checks_information and objective.takes_an_anchor and objective.quadrature.finest > 0
+    quadrature, size = objective.quadrature, objective.problem.coordinates.size
+    suited = objective.takes_an_anchor or quadrature.inner is not None and size >= MANY_COORDINATES
+    return goal.checks_information and suited and quadrature.finest > 0
+
+
+def coarsened(objective: Objective, state: State) -> Refinement:
+    """With coarse rules for the information, if the present ones are nested and costly."""
+    xp, old = objective.xp, state.refinement
+    costly = xp.mean(objective.cost(old.for_information)) > AFFORDABLE[True]
+    tried = costly & (state.opinion.rises == 0) & (not objective.takes_an_anchor)
+    return old._replace(enough=xp.where(tried, xp.minimum(old.levels, COARSE), old.enough))
 
 
 def no_opinion(objective: Objective) -> Opinion:
@@ -30,8 +44,11 @@ def no_opinion(objective: Objective) -> Opinion:
 
 
 def is_due(objective: Objective, state: State) -> Flag:
-    xp, sound = objective.xp, state.refinement.error.estimates <= MATERIAL.estimates
-    return sound & ~xp.any(state.probes.flat) & ~xp.all(state.opinion.at == state.shape_at)
+    xp, refinement = objective.xp, state.refinement
+    coarser = xp.any(refinement.for_information < refinement.levels) | (state.opinion.rises > 0)
+    sound = refinement.error.estimates <= MATERIAL.estimates
+    wanted = sound & (coarser | objective.takes_an_anchor) & ~xp.any(state.probes.flat)
+    return wanted & ~xp.all(state.opinion.at == state.shape_at)
 
 
 def finer_levels(state: State) -> Levels:

@@ -130,11 +130,13 @@ class Uncompiled(Objective):
         def one(batch: Batch) -> tuple[PyTree, Array]:
             prepared, own = Objective.for_kernel(self, batch), levels[batch.rows]
             guesses = np.ascontiguousarray(modes[batch.rows].T, self.dtype)
-            wanted = (own >= 0) | (np.arange(len(own)) == 0)
+            # Nested rules skip the unwanted rows themselves, as their shapes depend on every row.
+            nested = not self.problem.density.near_normal
+            wanted = (own >= 0) | (np.arange(len(own)) == 0) | nested
             if not wanted.all():
                 prepared = jax.tree.map(lambda x: x.T.compress(wanted, -1).T, prepared)
                 guesses, own = guesses.compress(wanted, -1), own[wanted]
-            inputs = rooted.astype(self.dtype), prepared, guesses, np.maximum(own, 0)
+            inputs = rooted.astype(self.dtype), prepared, guesses, own
             found = integrate_chunk(self._rooted, self.quadrature, *inputs)
             assert found is not None
             rows = result(found, batch).astype(float, copy=False)

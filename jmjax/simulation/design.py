@@ -90,6 +90,10 @@ class Fault(Enum):
     LAST = "An event has no measurement before it, for last(). Give everyone a visit at entry."
     WEIGHT = "The design's weights must not be negative."
     LIMITS = "A lower detection limit must be below the upper one, and neither may be nan."
+    SOLVER = (
+        "A differential equation changes too quickly to be solved. Shorten the follow-up, or give "
+        "its marker kinks= that cut time into shorter pieces."
+    )
 
     @property
     def code(self) -> int:

@@ -10,6 +10,7 @@ from jmjax.model.events.rates import Rates
 from jmjax.model.events.routes import Routes
 from jmjax.model.joint import Joint
 from jmjax.model.markers.families import possible_values
+from jmjax.model.markers.marker_set import SOLVER_TOLERANCE
 from jmjax.model.mixture import drawn_class
 from jmjax.model.parameters.coordinates import admissible
 from jmjax.model.subject import Subject
@@ -221,6 +222,11 @@ class Generator(Record):
         subject, undefined = joint.events.as_reported(keys[3], params, subject, enrolled.verified)
         broken |= undefined & ~lacking | jnp.isnan(jnp.sum(shares))
         faults = {Fault.ENTRY: ~entered, Fault.MODEL: broken, Fault.LAST: lacking}
+        if joint.markers.has_solver:
+            last = jnp.maximum(ends["end"], jnp.minimum(ends[self.visits], jnp.max(blank.times)))
+            times = jnp.append(blank.times, stop)
+            errors = joint.markers.solver_errors(params, b, times, blank.covariates, last)
+            faults[Fault.SOLVER] = jnp.max(errors) > SOLVER_TOLERANCE
         found = Simulated(subject, b, cause, path.capped, first_fault(faults, enrolled.fault))
         return found if classes is None else found._replace(latent_class=member + 1)
 

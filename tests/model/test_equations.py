@@ -209,3 +209,40 @@ def test_mistakes_in_an_equation_are_named():
         usual = dict(field=absorption, initial=lambda own: [0, 0], parameters=RATES)
         with pytest.raises(ValueError, match=message):
             jm.fit(jm.Model(jm.OdeMarker("y", **usual | options), None), data)
+
+
+def waving(**options):
+    """Its solution is the level, plus the sine of three times the time."""
+    marker = jm.OdeMarker(
+        "y",
+        lambda t, x, own: 3 * jnp.cos(3 * t),
+        lambda own: own["level"],
+        {"level": 0.0},
+        **options,
+    )
+    return jm.Model(marker, None)
+
+
+WAVES = {"y:level": 1.0, "y:sigma": 0.1, "y:var(level)": 0.01}
+
+
+def test_a_simulation_that_the_solver_cannot_follow_is_refused():
+    design = jm.Design(np.linspace(0, 90, 7), np.full(3, 90.0))
+    with pytest.raises(ValueError, match="changes too quickly"):
+        jm.simulate(KEY, waving(), lambda key: design, WAVES, time="t")
+    cut, still = waving(kinks=np.arange(10.0, 90, 10)), {"y:sigma": 1e-6, "y:var(level)": 1e-12}
+    visits = jm.simulate(KEY, cut, lambda key: design, WAVES | still, time="t").visits
+    np.testing.assert_allclose(visits.y, 1 + np.sin(3 * visits.t), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_forecast_that_the_solver_cannot_follow_is_refused():
+    design = jm.Design(np.linspace(0, 1, 4), np.full(SIZE, 1.0))
+    data = jm.simulate(KEY, waving(), lambda key: design, WAVES, time="t")
+    fit = jm.fit(waving(), data)
+    near = jm.predict_markers(fit, data, [6], level=None)["mean"]
+    assert near.mean() == pytest.approx(fit.params["y:level"] + np.sin(18), abs=2e-3)
+    with pytest.raises(ValueError, match="'y' changes too quickly"):
+        jm.predict_markers(fit, data, [90], level=None)
+    with pytest.raises(ValueError, match="'y' changes too quickly"):
+        jm.mean_trajectories(fit, [90])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from jax.extend.core import jaxprs_in_params
-from model_kinds import KINDS
+from model_kinds import KINDS, NONLINEAR
 
 import jmjax as jm
 
@@ -56,7 +56,7 @@ def test_wide_blocks_give_the_same_fit_and_likelihood():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["Left truncation", "Cumulative incidences", "A nonlinear marker"])
+@pytest.mark.parametrize("kind", ["Left truncation", "Cumulative incidences", NONLINEAR])
 def test_a_traced_fit_is_the_hosts(kind):
     model, data = KINDS[kind][0], KINDS[kind][1]()
     same_estimates(jm.maximize(jm.prepare(model, data)), jm.fit(model, data), 0.01)

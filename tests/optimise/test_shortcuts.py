@@ -10,7 +10,7 @@ import pytest
 
 import jmjax as jm
 from jmjax.numerics.backend import HOST, one_thread
-from jmjax.optimise import maximum, settings
+from jmjax.optimise import maximum, second_opinion, settings
 from jmjax.optimise.refine import time_error
 from jmjax.optimise.settings import Settings
 from jmjax.passes import objective
@@ -219,3 +219,15 @@ def test_a_rough_guide_leaves_the_posterior_exact(monkeypatch):
     assert gaps.abs().max() < 0.12
     np.testing.assert_allclose(guided.table["sd"], plain.table["sd"], rtol=0.08)
     assert guided.dic()["dic"] == pytest.approx(plain.dic()["dic"], abs=0.8)
+
+
+@pytest.mark.parametrize("coarse", [0, 1])
+def test_standard_errors_from_coarse_rules_are_checked_by_finer_ones(monkeypatch, pbc, coarse):
+    """The coarsest rule is too coarse for this marker, so its check must turn it down."""
+    model = jm.Model(jm.Marker("ascites ~ year", "~ year", family="bernoulli"), jm.Hazard("~ age"))
+    usual = jm.fit(model, pbc)
+    for name, value in dict(MANY_COORDINATES=0, AFFORDABLE={True: 0}, COARSE=coarse).items():
+        monkeypatch.setattr(second_opinion, name, value)
+    fit = jm.fit(model, pbc)
+    assert fit.converged and not fit.table["se"].equals(usual.table["se"])
+    np.testing.assert_allclose(fit.table["se"], usual.table["se"], rtol=0.015)

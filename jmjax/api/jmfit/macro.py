@@ -229,10 +229,7 @@ def jmfit_table(long: Frame | Mapping[str, Frame], surv: Frame, **choices: Optio
         raise ValueError(
             "jmfit_table writes no report. Call jm.jmfit for the model that you choose."
         )
-    lists = {
-        name: tuple(x) if isinstance(x, range | np.ndarray) else listed(x)
-        for name, x in choices.items()
-    }
+    lists = {name: listed(x) for name, x in choices.items()}
     rows = []
     for marker, *values in itertools.product(markers, *lists.values()):
         chosen = dict(zip(lists, values, strict=True))

@@ -127,6 +127,18 @@ class BoundMarker(Part):
         """What `level` must be given, if the covariates at its own times are not enough."""
         return values
 
+    def solver_error(
+        self,
+        params: ParameterVector,
+        b: EffectVector,
+        t: Times,
+        covariates: Covariates,
+        until: Number,
+    ) -> Scalar:
+        """Of its finest solution at those of the times that are up to `until`, as a share of its
+        range there. It is 0 for a marker in closed form."""
+        return jnp.zeros((), params.dtype)
+
     def kinks(self, covariates: Covariates, span: Array) -> list[Array]:
         """The times at which the trajectory is not smooth."""
         raise NotImplementedError

@@ -4,6 +4,9 @@ from collections.abc import Collection
 from typing import cast
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
 from jmjax.model.events import timegrid
 from jmjax.model.events.timegrid import TimeRule
@@ -16,10 +19,14 @@ from jmjax.model.markers.trajectory import Context, Trajectories, solver_levels
 from jmjax.model.parameters.layout import Place
 from jmjax.model.part import Part
 from jmjax.model.subject import Covariates
-from jmjax.numerics.arrays import Array, EffectVector, Key, ParameterVector, Times
+from jmjax.numerics.arrays import Array, EffectVector, Key, Number, ParameterVector, Times
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import cholesky
 from jmjax.numerics.record import Record, static
+
+# Of a marker's range. What is measured is the error of a check, which is of a lower order.
+SOLVER_TOLERANCE = 2e-3
+SOLVER_TIMES = 32  # at which that is measured
 
 
 class Markers(Record):
@@ -35,6 +42,10 @@ class Markers(Record):
     def linkable(self) -> tuple[BoundMarker, ...]:
         """All that has a trajectory: the markers, then the predictors of their other parameters."""
         return (*self.members, *(other for marker in self.members for other in marker.others))
+
+    @property
+    def has_solver(self) -> bool:
+        return any(marker.has_solver for marker in self.members)
 
     def parts(self) -> tuple[Part, ...]:
         """One part for each marker, but for those that are correlated or have a closed form."""
@@ -64,7 +75,7 @@ class Markers(Record):
             timegrid.join(marker.kinks(covariates, span) if k in read else [], span)
             for k, marker in enumerate(self.linkable)
         )
-        levels = solver_levels(rule, span) if any(x.has_solver for x in self.members) else None
+        levels = solver_levels(rule, span) if self.has_solver else None
         return Context(covariates, kinks, (xp.asarray(unit[0]), xp.asarray(unit[1])), levels)
 
     def trajectories(
@@ -85,6 +96,19 @@ class Markers(Record):
         return [
             x.predicted(params, b, t, x.with_past(values, covariates), known) for x in self.members
         ]
+
+    def solver_errors(
+        self,
+        params: ParameterVector,
+        b: EffectVector,
+        t: Times,
+        covariates: Covariates,
+        until: Number = np.inf,
+    ) -> Float[Array, " markers"]:
+        """At these times and evenly before the last, as far as `until`."""
+        even = np.linspace(0, 1, SOLVER_TIMES, dtype=t.dtype) * jnp.minimum(jnp.max(t), until)
+        t = jnp.concatenate([t, even])
+        return jnp.stack([x.solver_error(params, b, t, covariates, until) for x in self.members])
 
     def wandering(self, key: Key, predicted: list[Predicted], times: Times) -> list[Predicted]:
         """With a draw of each marker's serial process, if it has one."""

@@ -28,6 +28,7 @@ from jmjax.numerics.record import static
 
 STEPS, STEPS_AFTER_A_DOSE = 8, 5  # in a segment, at the first level of the rule over time
 MOST_STATES = 12
+FLAT_RANGE = 0.01  # of a marker, as a share of its size
 
 
 class _Past(NamedTuple):
@@ -102,6 +103,27 @@ class SolvedMarker(CurvedMarker):
         past: Any = values[HISTORY]
         return self._solved(params, b, t, past, "slope" if slope else "value")
 
+    def solver_error(
+        self,
+        params: ParameterVector,
+        b: EffectVector,
+        t: Times,
+        covariates: Covariates,
+        until: Number,
+    ) -> Scalar:
+        def solved(check: Scalar) -> Times:
+            levels = jnp.full(FINEST_TIME + 3, check)
+            return self._solved(params, b, t, _Past(covariates, levels), "value")
+
+        value, check = jax.vmap(solved)(jnp.arange(2, dtype=t.dtype))
+        read = (t <= until) & jnp.isfinite(value)  # whatever uses the others refuses them
+        gap, high, low = (
+            jnp.max(x, where=read, initial=-jnp.inf) for x in (abs(value - check), value, -value)
+        )
+        # A marker that hardly moves is judged by its size.
+        share = gap / (high + low + FLAT_RANGE * jnp.maximum(high, low))
+        return jnp.where(gap <= 0, 0, jnp.fmin(share, 1))
+
     def _start(self, own: Any, dtype: np.dtype) -> Entries:
         state = jnp.atleast_1d(jnp.asarray(self.initial(own), dtype))
         if state.ndim > 1 or not 0 < len(state) <= MOST_STATES:
@@ -143,7 +165,7 @@ class SolvedMarker(CurvedMarker):
             return self.individual_parameters(params, b, steady | take(moving, segment))
 
         first = [*self._start(own(0), t.dtype), *[edges[0]] * area]
-        # Where nothing measures the error, the steps are the finest that a fit would try.
+        # Outside a fit nothing refines the steps, so they are the finest that a fit would try.
         level = FINEST_TIME if past.levels is None else len(past.levels) - 3
         check = 0 if past.levels is None else past.levels[0]
         if is_affine_field(partial(self._slopes, own(0), area), end, first):

@@ -60,7 +60,7 @@ class Context(NamedTuple):
     covariates: Covariates
     kinks: tuple[Float[Array, "*subjects kinks"], ...]  # of each marker
     rule: tuple[Array, Array]  # nodes and weights on [0, 1], for integrals of a trajectory
-    levels: Array | None = None  # see `solver_levels`; None if nothing checks a solver
+    levels: Array | None = None  # see `solver_levels`; None for a solver's finest steps
 
     def by_subject(self, like: Array) -> "Context":
         """With a copy of the rule for each subject, as all that a part prepares must have."""
