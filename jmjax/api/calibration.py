@@ -7,7 +7,7 @@ import pandas as pd
 
 from jmjax.api.arguments import check_positive
 from jmjax.api.check import Z
-from jmjax.api.outcomes import each_horizon, model_of
+from jmjax.api.outcomes import Landmarks, each_horizon, model_of
 from jmjax.api.result import Result
 from jmjax.assess.risk_groups import by_risk, wilson
 from jmjax.model.spec import Model
@@ -20,12 +20,13 @@ def calibration(
     fit: Result | Model,
     data: Data,
     times: Sequence[float] | Times,
-    landmark: float,
+    landmark: Landmarks,
     *,
     groups: int = 5,
     predictions: Frame | None = None,
     censoring: str | None = None,
     verification: str | None = None,
+    ahead: bool = False,
 ) -> pd.DataFrame:
     """Compare observed with predicted probabilities, in groups by predicted risk.
 
@@ -33,15 +34,17 @@ def calibration(
         fit: the result of `fit`, `sample` or `load`. With `predictions`, a model will do.
         data: the subjects to forecast, with what became of them.
         times: the times at which the forecasts are scored.
-        landmark: the time at which the forecasts are made.
+        landmark: the time at which the forecasts are made, or a list of such times.
         groups: how many groups of equal size to make. Equal risks stay in one group.
         predictions: forecasts to score in place of the fit's own, as for `score`.
         censoring: a formula of the covariates on which censoring depends, as for `score`.
         verification: with misclassified causes, as for `score`.
+        ahead: whether `times` are horizons from each landmark, and not on the data's scale.
 
     Returns:
         A frame with `time`, `state`, `group`, `subjects`, `predicted`, `observed`, and a 95% Wilson
-        interval for that, `lower` and `upper`. A state graph adds `from`, as for `score`.
+        interval for that, `lower` and `upper`. As for `score`, a state graph adds `from`, and a
+        list of landmarks adds `landmark`.
 
     Examples:
         >>> import jmjax as jm
@@ -55,9 +58,7 @@ def calibration(
     """
     check_positive(groups=groups)
     model, source = model_of(fit, predictions), fit if predictions is None else predictions
-    if landmark is None or np.ndim(landmark):
-        raise ValueError("Calibration needs one landmark for everyone. Pass it as landmark=.")
-    rows, asked = [], (data, times, landmark, False, censoring, verification)
+    rows, asked = [], (data, times, landmark, ahead, censoring, verification)
     for outcomes, time, keys in each_horizon(model, [source], *asked):
         for k, label in outcomes.states:
             (horizon, state), risk = outcomes.at(time, k), outcomes.risk(time)[:, k]
@@ -65,4 +66,8 @@ def calibration(
                 predicted = np.average(risk[part], weights=horizon.copies[part])
                 row = dict(state=label, group=number, subjects=int(part.sum()), predicted=predicted)
                 rows.append(keys | row | wilson(horizon, outcomes.units, state == k, part, Z))
-    return pd.DataFrame(rows).drop(columns="landmark")
+    table = pd.DataFrame(rows)
+    if np.ndim(landmark):
+        return table
+    table.attrs["landmark"] = float(np.asarray(landmark))
+    return table.drop(columns="landmark")

@@ -190,7 +190,9 @@ def likelihood_ratio_test(
     A variance of 0 is on the boundary of its range, and the p value allows for that. For one more
     random effect, or a frailty with no loading to estimate, it is from a mixture of chi-squares.
     For other frailties it is from a parametric bootstrap. If the larger fit has several more random
-    effects, it is an upper bound. Fits that are not nested are refused.
+    effects, it is an upper bound. A Brownian process counts as one effect. For an
+    Ornstein-Uhlenbeck one, whose range means nothing if it is absent, the p value is only
+    approximate. Fits that are not nested are refused.
 
     Args:
         first: one of the fits.

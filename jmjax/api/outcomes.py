@@ -254,6 +254,11 @@ def _wide(predictions: pd.DataFrame, graph: Graph, times: Array, single: bool) -
         )
     if ((rows["probability"] - 0.5).abs() > 0.5 + 1e-6).any():
         raise DataError("The predictions' probabilities must be from 0 to 1, not percentages.")
+    if len(lacking := np.setdiff1d(times, when)):
+        raise DataError(
+            f"The predictions have none at the times {few(lacking.tolist())}, but only at "
+            f"{few(np.unique(when).tolist())}. For horizons from the landmark, pass ahead=True."
+        )
     table = rows.pivot(index="id", columns=["time", "state"], values="probability")
     labels = [label_text(each) for each in graph.states]
     table = table.reindex(columns=pd.MultiIndex.from_product([times, labels]))

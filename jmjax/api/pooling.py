@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.fit_result import Fit, warn_unless_converged
+from jmjax.api.ratios import Per, ratios_per
 from jmjax.errors import few
 from jmjax.model.parameters.layout import Kind
 from jmjax.numerics.arrays import Array
@@ -30,7 +31,11 @@ VALUES = ["estimate", "se", "lower", "upper", "p"]
 
 
 def pool(
-    results: Sequence[Fit] | Sequence[pd.DataFrame], *, df: float | None = None, level: float = 0.95
+    results: Sequence[Fit] | Sequence[pd.DataFrame],
+    *,
+    df: float | None = None,
+    level: float = 0.95,
+    per: Per = None,
 ) -> pd.DataFrame:
     """Combine the same analysis of several imputed data sets, by Rubin's rules.
 
@@ -39,12 +44,16 @@ def pool(
     Args:
         results: fits; or frames with `estimate` and `se`, as `derive` and its kin give.
         df: the degrees of freedom that complete data would have. The default for fits is the
-            subjects, or the clusters, less the hazards' coefficients and 1; for frames, infinity.
+            clusters, centres or subjects, less the hazards' coefficients and 1; for frames,
+            infinity.
         level: the coverage of the intervals.
+        per: for the hazard ratios of some fits, their steps, as in `Fit.hazard_ratios`. A standard
+            deviation is the mean of the fits'.
 
     Returns:
         A frame with `estimate`, `se`, `lower`, `upper`, `p`, Barnard and Rubin's `df`, and `fmi`,
-        the fraction of missing information.
+        the fraction of missing information. With `per`, it has `hazard_ratio` and `per` in place of
+        the first two.
 
     Examples:
         >>> import pandas as pd
@@ -61,11 +70,14 @@ def pool(
         raise ValueError(f"df must be positive, not {df!r}.")
     with on_host():
         if len(fits := [x for x in results if isinstance(x, Fit)]) == len(results):
-            return _of_fits(fits, df, level)
+            table = _of_fits(fits, df, level)
+            return table if per is None else _as_ratios(fits, table, per)
         frames = [x for x in results if isinstance(x, pd.DataFrame)]
-        if len(frames) < len(results) or not all({"estimate", "se"} <= set(x) for x in frames):
+        whole = len(frames) == len(results) and all({"estimate", "se"} <= set(x) for x in frames)
+        if not whole or per is not None:
             raise TypeError(
-                "Pool fits, or frames that have estimate and se. For posteriors, join their draws."
+                "Pool fits, or frames that have estimate and se. For hazard ratios, pool the fits "
+                "with per=. For forecasts, take the mean. For posteriors, join their draws."
             )
         return _of_frames(frames, np.inf if df is None else df, level)
 
@@ -76,7 +88,7 @@ def _of_fits(fits: list[Fit], df: float | None, level: float) -> pd.DataFrame:
         _require_same_meaning(first, other)
     warn_unless_converged(*fits)
     if df is None:
-        units = min(x._bound.cohort.clusters or _subjects(x) for x in fits)
+        units = min(map(_independent_units, fits))
         df = max(units - 1 - np.isin(first._layout.roles, ("covariate", "link")).sum(), 1)
     kinds = np.array(first._layout.kinds)
     kinds = np.select(
@@ -87,8 +99,18 @@ def _of_fits(fits: list[Fit], df: float | None, level: float) -> pd.DataFrame:
     return table.drop(table.index[first._unshown])
 
 
-def _subjects(fit: Fit) -> float:
-    cohort = fit._bound.cohort
+def _as_ratios(fits: list[Fit], table: pd.DataFrame, per: Per) -> pd.DataFrame:
+    steps = pd.concat([fit.hazard_ratios(per=per)["per"] for fit in fits], axis=1).mean(axis=1)
+    ratios = ratios_per(fits[0], table, "estimate", steps.to_dict())
+    return ratios.join(table[["p", "df", "fmi"]])
+
+
+def _independent_units(fit: Fit) -> float:
+    cohort, schema = fit._bound.cohort, fit._bound.schema
+    if cohort.clusters:
+        return cohort.clusters
+    if schema is not None and schema.scope.centre is not None:
+        return len(fit.centre_effects)
     return cohort.size if fit._mean_sampling_weight else cohort.weight or cohort.size
 
 

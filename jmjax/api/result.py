@@ -143,6 +143,7 @@ class Result:
         index = pd.Index(schema.coding.centres, name=schema.scope.centre)
         moments = means.mean(0), np.sqrt(np.mean(spreads**2, 0) + means.var(0))
         names = [density.effect_names[k] for k in density.shared]
+        names = [name if "|" in name else f"frailty({name})" for name in names]
         return [pd.DataFrame(x, index, names) for x in moments]
 
     @property

@@ -12,6 +12,7 @@ from jmjax.api.simulate import Simulator
 from jmjax.binding.bind import bind
 from jmjax.errors import ConvergenceWarning, DataError
 from jmjax.model.events.event_spec import loading_name, variance_name
+from jmjax.model.markers import serial
 from jmjax.model.parameters.layout import Kind
 from jmjax.model.spec import Model
 from jmjax.numerics.arrays import Key
@@ -32,12 +33,16 @@ def new_frailties(small: Fit, large: Fit) -> list[str]:
 
 
 def adds_one_effect(small: Fit, large: Fit) -> bool:
-    """Whether the larger model estimates the variance of just one more random effect."""
+    """Whether the larger model estimates the variance of just one more random effect, or of a
+    Brownian process."""
 
     def variances(fit: Fit) -> int:
         leaders = fit._bound.problem.coordinates.leaders
         return int(np.sum(np.array(fit._layout.kinds)[leaders] == Kind.VARIANCE))
 
+    more = [name.rpartition(":")[2] for name in _free(large) - set(small.params)]
+    if more.count(serial.VARIANCE) == 1 and serial.RANGE not in more:
+        return variances(large) == variances(small)
     effects = [len(fit._bound.problem.effects) for fit in (small, large)]
     return effects[1] - effects[0] == 1 == variances(large) - variances(small)
 

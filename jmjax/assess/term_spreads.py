@@ -17,6 +17,8 @@ from jmjax.passes.objective import Objective
 
 AT_ONCE = 512  # subjects
 DRAWS = 20_000  # of subjects' effects in all, from at most 30 for each
+KNOTS = 30  # in time, of the broken line that stands for the course which all subjects share
+ALIKE = 1e-4  # the share of a term's variance between subjects, below which it is one of time alone
 
 
 @eqx.filter_jit
@@ -33,7 +35,11 @@ def term_spreads(
     objective: Objective, vector: ParameterVector, key: Key
 ) -> Float[Array, "transitions parameters"]:
     """In one class's parameters. Each subject who is at risk of a transition counts once, with
-    their time at risk shared out. A term that is always 0 or 1 gets 1."""
+    their time at risk shared out. A term that is always 0 or 1 gets 1.
+
+    A hazard ratio compares subjects at one time. So of a term that changes, the course that they
+    all share is no part of the spread.
+    """
     problem = objective.problem
     assert isinstance(joint := problem.density.one_class, Joint)
     events, hazards = joint.events.as_they_happen(), joint.events.hazards
@@ -41,7 +47,12 @@ def term_spreads(
     joint = replace(joint, events=replace(events, hazards=hazards))
     count = len(joint.events.graph.edges)
     draws = int(np.clip(DRAWS // problem.size, 1, 30)) if problem.effects else 1
-    sums, binary = np.zeros((3, count, len(joint.layout.names))), np.True_
+    first = min(np.min(group.subjects.start) for group in problem.groups)
+    last = max(np.max(group.subjects.stop) for group in problem.groups)
+    # The knots start close together, as whatever changes quickly does so early.
+    knots = first + (last - first) * np.linspace(0, 1, KNOTS) ** 3
+    size = KNOTS + len(joint.layout.names)
+    sums, binary = np.zeros((2, count, size, size)), np.True_
     for draw in range(draws):
         classes = each_class(objective, vector, jax.random.fold_in(key, draw))
         params = np.sum([np.outer(each.posterior, each.params) for each in classes], 0)
@@ -49,14 +60,36 @@ def term_spreads(
         for group in problem.groups:
             for part in (take(group, slice(k, k + AT_ONCE)) for k in range(0, len(group), AT_ONCE)):
                 rows = joint.rows(part.subjects)[0][1]
-                own = joint.events.prepare(rows, TimeRule(capacity=joint.capacity(group.subjects)))
+                rule = TimeRule(capacity=joint.capacity(group.subjects))
+                own = joint.events.with_times(rows, rule)
                 terms = np.asarray(_terms(joint, params[part.index], effects[part.index], own))
                 weights = (
                     own.nodes.transition == np.arange(count)[:, None, None]
                 ) * own.nodes.weight
                 weights *= part.weight[:, None] / (weights.sum(2, keepdims=True) + 1e-300)
                 terms = np.where(own.nodes.weight[..., None] > 0, terms, 0)
-                sums += [np.tensordot(weights, terms**power) for power in range(3)]
+                sums += _cross_products(knots, own.nodes.time, weights, terms)
                 binary = binary & np.all((terms == 0) | (terms == 1), (0, 1))
-    variance = np.maximum(sums[2] / sums[0] - (sums[1] / sums[0]) ** 2, 0)
-    return np.where(binary, 1, np.sqrt(variance))
+    return np.where(binary, 1, np.sqrt(list(map(_variances, *sums))))
+
+
+def _cross_products(
+    knots: Array, times: Array, weights: Array, terms: Array
+) -> Float[Array, "2 transitions columns columns"]:
+    """Of the broken line's basis and then the terms: as they are, and within subjects."""
+    basis = [np.interp(np.nan_to_num(times), knots, each) for each in np.eye(KNOTS)]
+    columns = np.concatenate([np.stack(basis, -1), terms], -1)
+    flat, totals = columns.reshape(times.size, -1), weights[:, :, None] @ columns
+    whole = np.array([flat.T * each.ravel() @ flat for each in weights])
+    means = totals[:, :, 0] / (weights.sum(2, keepdims=True) + 1e-300)
+    return np.array([whole, whole - totals[:, :, 0].mT @ means])
+
+
+def _variances(whole: Array, within: Array) -> Float[Array, " parameters"]:
+    """Of each term less its course, which is fitted within subjects, free of their dropout."""
+    size, means = whole[:KNOTS, :KNOTS].sum(), whole[:KNOTS].sum(0)  # as the basis adds up to 1
+    covariance = whole / size - np.outer(means, means) / size**2
+    course = np.linalg.lstsq(within[:KNOTS, :KNOTS], within[:KNOTS, KNOTS:], 1e-10)[0]
+    rest = np.vstack([-course, np.eye(len(course.T))])
+    total, between = np.diagonal(covariance)[KNOTS:], np.sum(covariance @ rest * rest, 0)
+    return np.maximum(np.where(between > ALIKE * total, between, total), 0)

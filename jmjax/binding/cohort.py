@@ -79,7 +79,8 @@ def cohort_of(records: Records) -> Cohort:
 
 
 def typical_values(records: Records) -> tuple[tuple[str, float], ...]:
-    """Of the covariates at entry: a number's median, and a factor's commonest level."""
+    """Of the covariates at entry: a number's median, and a factor's commonest level. And of the
+    time, the median of the middles of the subjects' follow-up."""
     entry, found = records.spells.start[records.data._first], []
     known = records.values(np.arange(records.size), np.nextafter(entry, np.inf))
     for name in (x for x in records.schema.covariates if x in known):
@@ -88,7 +89,9 @@ def typical_values(records: Records) -> tuple[tuple[str, float], ...]:
         median = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
         is_factor = name in records.schema.coding.factors or name in records.schema.factors
         found.append((name, float(values[np.argmax(counts) if is_factor else median])))
-    return tuple(found)
+    middles, weights = (entry + records.data._end) / 2, records.data._weights
+    middle = np.quantile(middles, 0.5, weights=weights, method="inverted_cdf")
+    return (*found, (records.schema.time, float(middle)))
 
 
 def moves_of(records: Records) -> str:

@@ -104,8 +104,9 @@ def advanced(objective: Objective, goal: Goal, answer: Answer, state: State) -> 
     moved, change = new.free - ascent.point.free, ascent.point.gradient - new.gradient
     early = (ascent.steps < limits.early_steps) & xp.isnan(state.shape.values[0])
     telling = moved @ change > LEAST_BEND * search.length**2 * search.slope
+    far = search.distance > xp.where(early, limits.far, limits.remote) ** 2
     inverse = objective.backend.cond(
-        search.distance > xp.where(early, limits.far, limits.remote) ** 2,
+        far & ~(telling & _is_crawling(objective, goal, state)),
         lambda: _damped_inverse(objective, new, state.reference, search.distance),
         lambda: _updated(ascent.inverse, moved, change, telling),
     )
@@ -117,6 +118,16 @@ def advanced(objective: Objective, goal: Goal, answer: Answer, state: State) -> 
         rows=answer.rows,
         search=search._replace(before=search.distance, tries=xp.int32(0)),
     )
+
+
+def _is_crawling(objective: Objective, goal: Goal, state: State) -> Flag:
+    """With many visits each, all the subjects can pull the same way for a long time. The outer
+    product is then mostly the square of that pull, and its steps are far too short. BFGS's are not.
+    The sign of it is a squared distance that stays near the number of subjects."""
+    problem, limits = objective.problem, goal.limits
+    alike = state.search.distance > max(problem.size / 5, limits.remote**2)
+    safe = problem.density.is_regular and problem.density.classes is None
+    return alike & (state.ascent.steps >= limits.early_steps // 2) & safe
 
 
 def retreated(objective: Objective, goal: Goal, answer: Answer, state: State) -> State:

@@ -92,14 +92,15 @@ class Differences(NamedTuple):
         """From the point to where the next slope is wanted."""
         return self.lengths[self.round % 3] * self.directions[:, self.turn - 1] * (self.turn > 0)
 
-    def with_slope(self, objective: Objective, gradient: FreeVector) -> "Differences":
+    def with_slope(self, objective: Objective, gradient: FreeVector, rough: Flag) -> "Differences":
+        """If it is only to steer by, it may be `rough`."""
         xp, size = objective.xp, len(gradient)
         row = (self.base - gradient) @ self.directions / self.lengths[self.round % 3]
         here = np.arange(size)[:, None] == self.turn - 1
         rows = xp.where(here, xp.where(self.round == 2, (self.rows + row) / 2, row), self.rows)
         # The truth is symmetric, and noise is not.
         clean = objective.problem.density.near_normal | (xp.max(xp.abs(rows - rows.T)) < 0.01)
-        later = xp.where((self.round == 0) & clean, 3, self.round + 1)
+        later = xp.where((self.round == 0) & (clean | rough), 3, self.round + 1)
         return self._replace(
             round=xp.where(self.turn == size, later, self.round),
             turn=xp.where(self.turn == size, 1, self.turn + 1),

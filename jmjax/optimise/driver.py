@@ -172,9 +172,9 @@ def _visited(objective: Objective, goal: Goal, answer: Answer, state: State) -> 
 def _differenced(objective: Objective, answer: Answer, state: State) -> State:
     if objective.gives_information:
         return state
-    return state._replace(
-        differences=state.differences.with_slope(objective, answer.point.gradient)
-    )
+    early = state.checks == 0  # a verdict's curvature comes after the rules have been checked
+    found = state.differences.with_slope(objective, answer.point.gradient, early)
+    return state._replace(differences=found)
 
 
 def _with_curvature(objective: Objective, goal: Goal, answer: Answer, state: State) -> State:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jmjax.model.events.rates import Rates
 from jmjax.model.joint import Joint
 from jmjax.model.options import choose
 from jmjax.model.parameters.layout import read
+from jmjax.model.spec import Model
 from jmjax.model.subject import Covariates
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.keys import check_key
@@ -28,7 +30,7 @@ from jmjax.plot.shared import Axes, one_or_all
 from jmjax.report import charts
 from jmjax.report.charts import canvas, colour, finish
 
-BAND_DRAWS = 400
+BAND_DRAWS = 1000
 
 
 def baselines(
@@ -42,13 +44,14 @@ def baselines(
     """Each baseline hazard for a typical or a chosen subject, with a 95% band.
 
     The typical subject has each number's median, each factor's commonest level, and effects of 0.
-    Their covariates and markers stay as they are at the median time of follow-up, so the curve has
-    the baseline's own shape. A Cox baseline is drawn as a cumulative hazard.
+    Their covariates and markers stay as they are halfway through a typical follow-up, so the curve
+    has the baseline's own shape. A Cox baseline is drawn as a cumulative hazard.
 
     Args:
         fit: the result of `fit`, `sample` or `load`.
         times: the times at which to draw. The default covers the follow-up.
-        covariates: values in place of the typical ones, or of the subject's.
+        covariates: values in place of the typical ones, or of the subject's. With the time's name,
+            it gives the time as at which they stay.
         subject: the id of one of the fit's subjects, whose covariates and effects are then used.
         ax: matplotlib axes to draw on, one for each panel. The default is a new figure.
 
@@ -71,7 +74,7 @@ def baselines(
         draws = fit._parameter_draws(BAND_DRAWS, check_key(None, default=True))
         vectors = np.vstack([np.pad(fit._vector, (0, draws.shape[1] - len(fit._vector))), draws])
         by_class = joint.classes.vectors(vectors).swapaxes(0, 1) if joint.classes else [vectors]
-        levels = [_levels(joint, own, values, effects) for own in by_class]
+        levels = [_levels(joint, own, values, effects, schema.time) for own in by_class]
         for each, (k, transition) in zip(axes, transitions.items(), strict=True):
             low, high = fit._bound.cohort.follow_up[transition.reset]
             curves: dict[bytes, tuple[list[str], Array, Array]] = {}
@@ -92,7 +95,8 @@ def baselines(
                 lower, upper = np.quantile(found[1:], [0.025, 0.975], 0)
                 rows = pd.DataFrame({"time": t, "y": found[0], "lower": lower, "upper": upper})
                 charts.band(each, rows, "y", colour(j), ", ".join(names) or None, steps)
-            each.set_yscale("linear" if steps else "log")
+            narrow = each.dataLim.y1 < 10 * each.dataLim.y0  # for powers of 10 to make a scale
+            each.set_yscale("linear" if steps or narrow else "log")
             clock = "time in the state" if transition.reset else schema.time
             y = f"{'cumulative ' * steps}hazard, {whom}"
             finish(each, clock, y, joint.events.graph.owners[k], legend=len(curves) > 1)
@@ -107,11 +111,14 @@ def _chosen_subject(
     effects: Array = np.zeros(len(bound.problem.effects))
     known = typical_values(bound.records) if bound.records else bound.cohort.typical
     values, whom = dict(known or ()), "chosen subject" if given else "typical subject"
+    values.setdefault(schema.time, bound.learnt.safe)
+    if schema.time in given:
+        values[schema.time] = float(cast(float, given.pop(schema.time)))
     if subject is not None:
         records = bound.with_data("a subject's own hazard").records
         assert records is not None
         row = np.array([bound.index.get_loc(records.data.subset([subject]).ids[0])])
-        own = records.values(row, np.array([bound.learnt.safe]))
+        own = records.values(row, np.array([values[schema.time]]))
         values, whom = values | {name: x.item() for name, x in own.items()}, f"subject {subject}"
         objective = fit._objective("a subject's own hazard", integrator=None)
         effects = effect_moments(objective, fit._vector[None])[0][row[0]]
@@ -122,10 +129,13 @@ def _chosen_subject(
         if given:
             bound.with_data("the covariates that are not given")
         return None, effects, "with every term at 0"
-    return values, effects, whom
+    moving = bound.model.markers if isinstance(bound.model, Model) else ()
+    return values, effects, whom + f"\nas at {schema.time} {values[schema.time]:.3g}" * bool(moving)
 
 
-def _levels(joint: Joint, vectors: Array, values: dict[str, float] | None, effects: Array) -> Array:
+def _levels(
+    joint: Joint, vectors: Array, values: dict[str, float] | None, effects: Array, time: str
+) -> Array:
     """[vectors, transitions]: all of each log hazard but its baseline."""
     hazards, every = joint.events.hazards, np.arange(len(joint.events.graph.edges))
     own = hazards.proportional.transitions
@@ -139,7 +149,8 @@ def _levels(joint: Joint, vectors: Array, values: dict[str, float] | None, effec
     hazards = replace(
         hazards, proportional=replace(hazards.proportional, transitions=bare, jumps=None)
     )
-    t, constant = jnp.reshape(joint.safe, 1), {name: jnp.asarray(x) for name, x in values.items()}
+    constant = {name: jnp.asarray(x) for name, x in values.items()}
+    t = jnp.reshape(constant.pop(time), 1)
 
     def at(vector: Array) -> Array:
         rates = Rates.over(hazards, Covariates(constant, {}), 0 * t[0], t[0])

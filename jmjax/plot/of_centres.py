@@ -41,5 +41,5 @@ def centres(fit: Result, *, ax: Axes | None = None) -> Axes:
             each.set_yticks(rows, [plain(str(x)) for x in mean.index], fontsize="x-small")
         each.set_ylim(-0.8, len(rows) - 0.2)
         what = str(means.index.name) + ", in order" * (not labelled)
-        finish(each, "effect, with 95% interval", what, name if "|" in name else f"frailty({name})")
+        finish(each, "effect, with 95% interval", what, name)
     return one_or_all(axes)

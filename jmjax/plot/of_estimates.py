@@ -1,5 +1,6 @@
 """Plots of estimates, and of how they were reached."""
 
+import re
 from collections.abc import Hashable, Mapping
 
 import numpy as np
@@ -43,6 +44,8 @@ def estimates(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = 
         >>> axes = jm.plot.estimates(jm.mean_trajectories(fit, [0, 5, 10], by="drug"))
     """
     check_table(table, "jm.derive, jm.mean_trajectories or the like", "estimate", "lower", "upper")
+    if table.index.name == "parameter":
+        table = table.rename_axis("quantity").reset_index()
     shown = without_event_free(table, state)
     if state is None and "state" in table and "quantity" in table and shown is not table:
         free = table["state"] == "event-free"
@@ -104,7 +107,7 @@ def _intervals(table: pd.DataFrame, keys: list[str], ax: Axes | None) -> Axes:
 
 
 def forest(
-    fit: Fit | Posterior,
+    fit: Fit | Posterior | pd.DataFrame,
     *,
     per: Per = None,
     labels: Mapping[str, str] | None = None,
@@ -113,9 +116,11 @@ def forest(
     """Draw the hazard ratios with their 95% intervals, and write the numbers beside them.
 
     Args:
-        fit: the result of `fit`, `sample` or `load`.
+        fit: the result of `fit`, `sample` or `load`; or a frame of 95% ratios, from
+            `Fit.hazard_ratios` or from `pool` with `per=`.
         per: the steps, as for `Fit.hazard_ratios`.
-        labels: your own words for some coefficients, by name.
+        labels: your own words for some coefficients, by name or pattern. A step other than 1 is
+            added to them, unless they have the word "per".
         ax: matplotlib axes to draw on, one for each panel. The default is a new figure.
 
     Returns:
@@ -126,13 +131,12 @@ def forest(
         >>> data, model, fit = jm.datasets.pbc_example()
         >>> axes = jm.plot.forest(fit)
     """
-    ratios = fit.hazard_ratios(per=per)
+    ratios = fit if isinstance(fit, pd.DataFrame) else fit.hazard_ratios(per=per)
+    check_table(ratios, "hazard_ratios, or jm.pool with per=", "hazard_ratio", "lower", "upper")
+    if ratios is fit and per is not None:
+        raise ValueError("A frame's ratios have their steps already. Give per= where it is made.")
     if not len(ratios):
         raise ValueError("This model has no covariate or link in its hazards.")
-    steps = ratios["per"] if "per" in ratios else pd.Series(1, ratios.index)
-    names = {name: name + f", per {x:.3g}" * (x != 1) for name, x in steps.items()}
-    for name in labels or ():
-        choose("A name in labels", name, list(names))
     (axes,) = canvas(ax, size=(5.8, 0.9 + 0.22 * len(ratios)))
     rows = np.arange(len(ratios))[::-1]
     axes.hlines(rows, ratios["lower"], ratios["upper"], color=colour(0))
@@ -141,7 +145,7 @@ def forest(
     axes.set(
         xscale="log",
         yticks=rows,
-        yticklabels=map(plain, (names | dict(labels or {})).values()),
+        yticklabels=map(plain, _labels(ratios, labels or {})),
         ylim=(-0.6, len(rows) - 0.4),
     )
     numbers = ratios[["hazard_ratio", "lower", "upper"]].itertuples(index=False)
@@ -160,6 +164,21 @@ def forest(
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter("")
     return finish(axes, "hazard ratio, with 95% interval", "term")
+
+
+def _labels(ratios: pd.DataFrame, given: Mapping[str, str]) -> list[str]:
+    words = {name: str(name) for name in ratios.index}
+    for pattern, text in given.items():
+        wanted = re.compile(".*".join(map(re.escape, pattern.split("*"))))
+        names = [pattern] if pattern in words else list(filter(wanted.fullmatch, words))
+        if not names:
+            choose("A name in labels", pattern, list(words))
+        words |= dict.fromkeys(names, text)
+    steps = ratios["per"] if "per" in ratios else np.ones(len(ratios))
+    return [
+        text + f", per {step:.3g}" * (not (step == 1 or re.search(r"\b[Pp]er\b", text)))
+        for text, step in zip(words.values(), steps, strict=True)
+    ]
 
 
 def _chosen(fit: Result, parameters: Names | None) -> list[str]:

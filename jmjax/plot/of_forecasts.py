@@ -92,7 +92,7 @@ def patient(
     shown = model.graph.states[model.graph.form != "multi-state" :]
     for k, state in enumerate(shown, 1):
         charts.band(right, risks[risks["state"] == state], "probability", colour(k), str(state))
-    right.set_ylim(0, 1)
+    right.set_ylim(0, np.clip(1.2 * risks["upper"][risks["state"].isin(shown)].max(), 0.1, 1))
     doubt = (
         "the parameters' uncertainty only"
         if interval == "parameters"
@@ -136,7 +136,7 @@ def states(probabilities: pd.DataFrame, *, time: str = "time", ax: Axes | None =
 
 
 def calibration(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None = None) -> Axes:
-    """Draw observed against predicted probabilities, with a panel for each time.
+    """Draw observed against predicted probabilities, with a panel for each landmark and time.
 
     Args:
         table: the result of `jm.calibration`.
@@ -154,8 +154,10 @@ def calibration(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None 
     """
     check_table(table, "jm.calibration")
     shown = with_moves(without_event_free(table, state))
-    axes = canvas(ax, shown["time"].nunique(), size=(3.6, 3.4))
-    for each, (time, own) in zip(axes, shown.groupby("time"), strict=True):
+    starts = shown.get("landmark", table.attrs.get("landmark", np.nan))
+    panels = list(shown.assign(landmark=starts).groupby(["landmark", "time"], dropna=False))
+    axes = canvas(ax, len(panels), size=(3.6, 3.4))
+    for each, ((landmark, time), own) in zip(axes, panels, strict=True):
         each.axline((0, 0), slope=1, color=GREY, lw=0.8)
         for k, (name, rows) in enumerate(own.groupby("state", sort=False)):
             charts.points(
@@ -172,7 +174,7 @@ def calibration(table: pd.DataFrame, state: Hashable = None, *, ax: Axes | None 
             each,
             "predicted probability",
             "observed, with 95% interval",
-            f"At time {time:g}",
+            f"At time {time:g}" + f", from {landmark:g}" * pd.notna(landmark),
             legend=True,
         )
     return one_or_all(axes)

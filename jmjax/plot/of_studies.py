@@ -15,6 +15,7 @@ from jmjax.tables.frames import Frame
 
 Z = 1.959964
 MOST_PANELS = 60
+DASHES = ("-", "--", ":", "-.")  # so that methods which tie can still be seen
 
 
 def _rows(study: Study | Frame, parameter: str) -> tuple[pd.DataFrame, list[str], float]:
@@ -54,6 +55,15 @@ def _legend_above(ax: Any, methods: list[Hashable]) -> None:
         ax.legend(frameon=False, fontsize="small", **place)
 
 
+def _ends(rows: pd.DataFrame, measure: str) -> np.ndarray:
+    """The lower ends, and then the upper. A share's are Wilson's, which hold near 0 and 1."""
+    middle, reach = rows["value"], Z * rows["error"]
+    if "coverage" in measure or measure == "power":
+        pull = Z**2 / (rows["replicates"] - rows["undefined"])
+        middle, reach = (middle + pull / 2) / (1 + pull), np.hypot(reach, pull / 2) / (1 + pull)
+    return np.r_[middle - reach, middle + reach]
+
+
 def lollipop(
     study: Study | Frame, parameter: str, measure: str = "bias", *, ax: Axes | None = None
 ) -> Axes:
@@ -79,14 +89,10 @@ def lollipop(
     (ax,) = canvas(ax, size=(5, max(0.8 + 0.11 * len(names) * (len(methods) + 1), 1.6)))
     for k, method in enumerate(methods):
         own = (table["method"] == method).to_numpy()
-        y, x, reach = (
-            place[own] * (len(methods) + 1) + k,
-            table["value"][own],
-            Z * table["error"][own],
-        )
+        y, x = place[own] * (len(methods) + 1) + k, table["value"][own]
         ax.hlines(y, aim or 0, x, color=colour(k), lw=1)
         ax.plot(x, y, "o", color=colour(k), ms=4, label=plain(method))
-        ax.plot(np.r_[x - reach, x + reach], np.r_[y, y], "|", color=colour(k), ms=6)
+        ax.plot(_ends(table[own], measure), np.r_[y, y], "|", color=colour(k), ms=6)
     ax.axvline(aim or 0, color=GREY, lw=0.8)
     middles = np.arange(len(names)) * (len(methods) + 1) + (len(methods) - 1) / 2
     ax.set_yticks(middles, list(map(plain, names)), fontsize="small")
@@ -128,7 +134,8 @@ def nested_loop(
     for k, method in enumerate(methods):
         own = table["method"] == method
         values = table["value"][own].set_axis(place[own]).reindex(edges[:-1])
-        ax.stairs(values, edges, baseline=None, color=colour(k), lw=1.6, label=plain(method))
+        style = dict(color=colour(k), lw=1.6, ls=DASHES[k % len(DASHES)])
+        ax.stairs(values, edges, baseline=None, label=plain(method), **style)
     if aim is not None:
         ax.axhline(aim, color=GREY, lw=0.8, zorder=0)
     low, high = ax.get_ylim()

@@ -189,8 +189,8 @@ class Study:
         """The table at a glance, with any failures first."""
         total, failed = len(self.replicates), sum(self.failures.values())
         lines = [
-            f"Replicates: {total:,}, of which {total - failed:,} converged. Intervals: "
-            f"{self._level:.0%}."
+            f"{'Replicates' if self._alone else 'Fits'}: {total:,}, of which {total - failed:,} "
+            f"converged. Intervals: {self._level:.0%}."
         ]
         if singular := int(np.sum(self.replicates.get("singular", 0))):
             lines.append(f"Of those, {singular:,} have a singular covariance of the effects.")

@@ -51,3 +51,22 @@ def test_coefficients_that_differ_in_meaning_are_refused():
         jm.pool([jm.fit(model, cohorts.data(None, x)) for x in (EVENTS, EVENTS[:50])])
     with pytest.raises(ValueError, match="two or more"):
         jm.pool(fits(jm.Hazard("~ x"))[:1])
+
+
+def test_hazard_ratios_are_pooled_and_drawn():
+    each = fits(jm.Hazard("~ x"))
+    table, ratios = jm.pool(each), jm.pool(each, per={"event:x": "sd", "event:value*": 2})
+    spread = np.mean([x.hazard_ratios(per="sd")["per"]["event:x"] for x in each])
+    np.testing.assert_allclose(ratios["per"], [spread, 2])
+    logs = table.loc[ratios.index, ["estimate", "lower", "upper"]].mul(ratios["per"], axis=0)
+    np.testing.assert_allclose(ratios[["hazard_ratio", "lower", "upper"]], np.exp(logs))
+    axes = jm.plot.forest(ratios, labels={"event:x": "x, per SD", "event:val*": "Marker"})
+    assert [x.get_text() for x in axes.get_yticklabels()] == ["x, per SD", "Marker, per 2"]
+    assert [x.get_text() for x in jm.plot.estimates(table).get_yticklabels()] == list(table.index)
+
+
+def test_centres_are_what_the_degrees_of_freedom_count():
+    visits = VISITS.assign(y=VISITS.y + np.sin(VISITS.id % 10))
+    data = cohorts.data(visits, EVENTS.assign(site=EVENTS.id % 10))
+    fit = jm.fit(jm.Model(jm.Marker("y ~ t", {"site": "~ 1"}), None), data)
+    np.testing.assert_allclose(jm.pool([fit, fit])["df"], 9 * 10 / 12)

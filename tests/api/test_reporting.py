@@ -223,3 +223,12 @@ def test_a_hazard_ratio_is_for_any_step_or_for_a_standard_deviation():
     assert found["lower"].iloc[0] == pytest.approx(1 / usual["upper"].iloc[0])
     with pytest.raises(ValueError, match="no coefficient"):
         fit.hazard_ratios(per={"event:shape": 2})
+
+
+def test_a_standard_deviation_leaves_out_the_course_that_all_subjects_share():
+    marker = jm.Marker("log(bili) ~ year + exp(-year / 0.1)", "~ year")
+    shared = {"log(bili):exp(-year / 0.1)": 0.5}
+    fit = jm.fit(jm.Model(marker, jm.Hazard("~ 1", link="slope"), hold=shared), DATA)
+    means, spreads = fit.effects["log(bili):year"], fit.effects_sd["log(bili):year"]
+    between = np.sqrt(means.var(ddof=0) + np.mean(spreads**2))
+    assert fit.hazard_ratios(per="sd")["per"].item() == pytest.approx(between, rel=0.03)

@@ -220,7 +220,7 @@ def test_a_posterior_leaves_out_a_centre_at_a_time():
     data = cohorts.data(None, events)
     fit, posterior = jm.fit(model, data), jm.sample(jax.random.key(0), model, data, chains=2)
     assert np.all(np.abs(posterior.table["median"] - fit.table.estimate) < 0.35 * fit.table.se)
-    assert posterior.centre_effects.centre.corr(fit.centre_effects.centre) > 0.999
+    assert posterior.centre_effects.corrwith(fit.centre_effects)["frailty(centre)"] > 0.999
     found = posterior.loo()
     assert len(found["pointwise"]) == 30 and abs(found["looic"] - fit.aic) < 3
 

@@ -67,3 +67,14 @@ def test_what_it_cannot_be_combined_with_is_refused():
     early = cohorts.data(visits.assign(t=visits.t - 1), events.assign(start=-1.0), start="start")
     with pytest.raises(jm.DataError, match="Brownian"):
         jm.fit(jm.Model(jm.Marker("y ~ t", serial="brownian"), None), early)
+
+
+@pytest.mark.slow
+def test_a_brownian_variance_is_tested_on_its_boundary():
+    data = cohorts.data(*cohorts.tables(100))
+    data = cohorts.data(data.visits.eval("y = y + 0.25 * sin(t + 2.4 * id)"), data.events)
+    small, large = (
+        jm.fit(jm.Model(jm.Marker("y ~ t", serial=x), None), data) for x in (None, "brownian")
+    )
+    test = jm.likelihood_ratio_test(small, large)
+    assert 2 * test.p / stats.chi2.sf(test.statistic, 1) == pytest.approx(1)

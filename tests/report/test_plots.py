@@ -4,6 +4,7 @@ import matplotlib
 import measured
 import mixtures
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -77,7 +78,7 @@ def test_trajectories_are_in_the_panel_of_their_outcome(fit):
 
 def test_baselines(fit):
     t = np.array([0.5, 1, 2])
-    p, stop = fit.params, np.sort(DATA.events.stop)[50]
+    p, stop = fit.params, np.sort(DATA.events.stop)[49] / 2
     levels, shapes = (
         fit.table["estimate"].filter(like=f"event:{x}") for x in ("Intercept", "shape")
     )
@@ -213,3 +214,19 @@ def test_a_binomial_patient_is_drawn_as_shares():
     left, _ = drawn(jm.plot.patient(jm.fit(measured.model("binomial"), data), data, 2, 9, 6))
     own = visits.query("id == 2 and year <= 6")
     assert has_line(left, own["year"], own["signs"] / own["examined"])
+
+
+def test_calibration_has_a_panel_for_each_landmark(fit):
+    table = jm.calibration(fit, DATA, [1], [1, 2], ahead=True)
+    later = table.query("landmark == 2").drop(columns="landmark").reset_index(drop=True)
+    assert later.equals(jm.calibration(fit, DATA, [3], 2))
+    titles = [ax.get_title() for ax in drawn(jm.plot.calibration(table))]
+    assert titles == ["At time 2, from 1", "At time 3, from 2"]
+
+
+def test_a_perfect_coverage_has_wilsons_interval():
+    frame = pd.DataFrame(dict(parameter="b", truth=1, estimate=np.linspace(0.9, 1.1, 15), se=0.2))
+    wanted = stats.binomtest(15, 15).proportion_ci(method="wilson")
+    np.testing.assert_allclose(
+        jm.plot.lollipop(frame, "b", "coverage").lines[1].get_xdata(), wanted, 1e-6
+    )

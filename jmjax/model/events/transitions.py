@@ -128,12 +128,16 @@ class Events(Part):
         return np.max([timegrid.count(each) for each in at_risk], 0), timegrid.count(made)
 
     def prepare(self, subjects: Subject, rule: TimeRule) -> PyTree:
+        nodes, prepared = self.with_times(subjects, rule)
+        return History(nodes.without_times(), prepared)
+
+    def with_times(self, subjects: Subject, rule: TimeRule) -> History:
+        """What `prepare` gives, with the nodes' times, which a pass has no use for."""
         context = self.hazards.context(subjects.covariates, timegrid.span(subjects), rule)
         at_risk = self.hazards.at_risk(subjects, context)
         if rule.capacity is not None:
             at_risk = [timegrid.compact(each, rule.capacity[0]) for each in at_risk]
-        nodes, prepared = self.hazards.prepare(at_risk, self.marks(subjects, rule), context, rule)
-        return History(nodes.without_times(), prepared)
+        return History(*self.hazards.prepare(at_risk, self.marks(subjects, rule), context, rule))
 
     def log_density(self, params: ParameterVector, b: EffectVector, prepared: PyTree) -> Scalar:
         return self.factor(params, prepared)(b)
