@@ -86,10 +86,14 @@ def _cross_products(
 
 
 def _variances(whole: Array, within: Array) -> Float[Array, " parameters"]:
-    """Of each term less its course, which is fitted within subjects, free of their dropout."""
+    """Of each term less its course. That is fitted within subjects, so a constant term has none.
+    Dropout may hide some of it from those still at risk, and only the rest is taken off."""
     size, means = whole[:KNOTS, :KNOTS].sum(), whole[:KNOTS].sum(0)  # as the basis adds up to 1
     covariance = whole / size - np.outer(means, means) / size**2
     course = np.linalg.lstsq(within[:KNOTS, :KNOTS], within[:KNOTS, KNOTS:], 1e-10)[0]
-    rest = np.vstack([-course, np.eye(len(course.T))])
-    total, between = np.diagonal(covariance)[KNOTS:], np.sum(covariance @ rest * rest, 0)
+    total = np.diagonal(covariance)[KNOTS:]
+    own = np.sum(covariance[:KNOTS, :KNOTS] @ course * course, 0)
+    shared = np.sum(covariance[:KNOTS, KNOTS:] * course, 0)
+    seen = np.clip(shared / (np.abs(own) + 1e-300), 0, 1)
+    between = total - 2 * seen * shared + seen**2 * own
     return np.maximum(np.where(between > ALIKE * total, between, total), 0)

@@ -8,6 +8,7 @@ import jax
 import measured
 import mixtures
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
@@ -226,9 +227,13 @@ def test_a_hazard_ratio_is_for_any_step_or_for_a_standard_deviation():
 
 
 def test_a_standard_deviation_leaves_out_the_course_that_all_subjects_share():
-    marker = jm.Marker("log(bili) ~ year + exp(-year / 0.1)", "~ year")
-    shared = {"log(bili):exp(-year / 0.1)": 0.5}
-    fit = jm.fit(jm.Model(marker, jm.Hazard("~ 1", link="slope"), hold=shared), DATA)
-    means, spreads = fit.effects["log(bili):year"], fit.effects_sd["log(bili):year"]
-    between = np.sqrt(means.var(ddof=0) + np.mean(spreads**2))
-    assert fit.hazard_ratios(per="sd")["per"].item() == pytest.approx(between, rel=0.03)
+    """Follow-up has nothing to do with the slopes, so those at risk always have the same spread."""
+    rng, times = np.random.default_rng(0), np.array([0, 0.1, 0.2, 1, 2, 3])
+    slopes, stops = rng.normal(0, 0.2, 150), rng.uniform(3, 8, 150)
+    y = np.outer(slopes, times) + np.exp(-times / 0.1) + rng.normal(0, 0.02, (150, 6))
+    visits = pd.DataFrame(dict(id=np.repeat(range(150), 6), t=np.tile(times, 150), y=y.ravel()))
+    events = pd.DataFrame(dict(id=range(150), stop=stops, status=1))
+    data = jm.Data(visits, events, id="id", time="t", stop="stop", status="status")
+    marker = jm.Marker("y ~ t + exp(-t / 0.1)", "~ 0 + t")
+    fit = jm.fit(jm.Model(marker, jm.Hazard("~ 1", link="slope")), data)
+    assert fit.hazard_ratios(per="sd")["per"].item() == pytest.approx(slopes.std(), rel=0.03)
