@@ -21,13 +21,14 @@ from jmjax.api.marker_residuals import marker_check, residuals
 from jmjax.api.paths import Paths, predict_paths
 from jmjax.api.pooling import pool
 from jmjax.api.populations import population_states
+from jmjax.api.posterior import Posterior
 from jmjax.api.predict import predict_markers, predict_states
 from jmjax.api.predictive import predictive_check
 from jmjax.api.prevalence import prevalence_check
 from jmjax.api.proportionality import proportionality_check
 from jmjax.api.pure import log_integral, marginal_log_likelihood, maximize, prepare
 from jmjax.api.pure_forecasts import forecast_scores, marginal_states, state_probabilities
-from jmjax.api.sample import Posterior, sample
+from jmjax.api.sample import sample
 from jmjax.api.score import compare_scores, roc, score, state_accuracy
 from jmjax.api.search import search_c
 from jmjax.api.simulate import Simulator, simulate

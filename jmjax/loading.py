@@ -9,7 +9,7 @@ import numpy as np
 
 from jmjax.api.classification import Classification
 from jmjax.api.fit_result import Fit
-from jmjax.api.sample import Posterior
+from jmjax.api.posterior import Posterior
 from jmjax.binding.bind import Bound
 from jmjax.binding.schema import formulas
 from jmjax.binding.syntax import TooLarge

@@ -9,8 +9,8 @@ from jmjax.api.arguments import check_positive
 from jmjax.api.fit_result import ChiSquare, Fit, require_likelihoods, warn_unless_converged
 from jmjax.api.forecaster import require_result
 from jmjax.api.nesting import require_nested
+from jmjax.api.posterior import Posterior
 from jmjax.api.result import Result
-from jmjax.api.sample import Posterior
 from jmjax.api.units_of import units_of
 from jmjax.api.variance_tests import adds_one_effect, at_boundary, new_frailties, with_one_variance
 from jmjax.binding.cohort import fingerprint, moves_of

@@ -19,8 +19,8 @@ from jmjax.api.forecaster import (
     report_error,
     without_reports,
 )
+from jmjax.api.posterior import Posterior
 from jmjax.api.result import Result
-from jmjax.api.sample import Posterior
 from jmjax.binding.assemble_events import confusion_of
 from jmjax.binding.cohort import Entrance
 from jmjax.errors import DataError, few

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jmjax.api.arguments import check_positive, check_times, refuse_beyond_events
 from jmjax.api.forecaster import Forecast, check_tolerance, report_error
+from jmjax.api.posterior import Posterior
 from jmjax.api.result import Result
-from jmjax.api.sample import Posterior
 from jmjax.errors import DataError, few
 from jmjax.forecast.bands import around, summarising, with_interval
 from jmjax.forecast.grid import TOLERANCE

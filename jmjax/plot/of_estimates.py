@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jmjax.api.fit_result import Fit
+from jmjax.api.posterior import Posterior
 from jmjax.api.ratios import Per
 from jmjax.api.result import Result
-from jmjax.api.sample import Posterior
 from jmjax.model.options import Names, choose
 from jmjax.plot.shared import (
     Axes,

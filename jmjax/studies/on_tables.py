@@ -13,8 +13,9 @@ import pandas as pd
 from jmjax.api.derive import derive
 from jmjax.api.fit import fit
 from jmjax.api.fit_result import Fit
+from jmjax.api.posterior import Posterior
 from jmjax.api.result import Result
-from jmjax.api.sample import Posterior, sample
+from jmjax.api.sample import sample
 from jmjax.api.score import score
 from jmjax.binding.bind import bind
 from jmjax.model.spec import Likelihood, Model
