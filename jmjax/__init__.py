@@ -94,7 +94,7 @@ from jmjax.tables.data import Data
 from jmjax.tables.reshape import spells_from_long, spells_from_wide
 from jmjax.tables.sightings import spells_from_visits
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 
 def __dir__() -> list[str]:

@@ -64,7 +64,7 @@ def test_ties_classes_and_causes():
         1: jm.Hazard("~ x"),
         2: jm.Hazard("~ x", jm.Proportional(1), jm.Value(by="0 + group")),
     }
-    classes = jm.Classes(2, vary=["y:Intercept", "1:value*"], starts=2)
+    classes = jm.Classes(2, vary=["y:Intercept", "1:value*"])  # it has two maxima
     model = jm.Model(jm.Marker("y ~ t", None), events, tie="*:x", classes=classes)
     model = replace(model, hold={"1:value(y)[class=2]": 0.5, "2:value*b]": 0.5})
     found = jm.proportionality_check(jm.fit(model, data))
