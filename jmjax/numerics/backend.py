@@ -290,12 +290,12 @@ def kernel_options(lightly: bool = False) -> dict[str, Any]:
 
     Together they halve its compilation, and stop XLA splitting small loops and products among
     threads. Optimising `lightly` halves it again, for code that then takes twice as long to run.
+    Vectors keep their usual width: at 512 bits, LLVM never finishes compiling some small products.
     """
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         # None: its reductions are slow at these sizes, and its fused products have given `nan`.
         "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_multi_thread_eigen": False,
     }

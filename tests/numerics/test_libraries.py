@@ -69,3 +69,15 @@ def test_leave_one_out_agrees_with_arviz_and_labels_the_subjects():
     theirs = arviz.loo(exported, pointwise=True, reff=posterior.table["ess"].mean() / 1000)
     assert [pareto_limit(draws) for draws in (100, 1000, 4000)] == pytest.approx([0.5, 2 / 3, 0.7])
     assert np.median(np.abs(ours["pareto_k"] - theirs.pareto_k.to_numpy())) < 0.02
+
+
+def test_the_kernels_options_compile_a_product_that_wide_vectors_never_finish():
+    """With JAX 0.10 and AVX-512, it took all the memory there was. Six markers have such shapes."""
+    code = """
+import jax, numpy as np
+from jmjax.numerics.backend import Compiled
+jax.config.update("jax_enable_x64", True)
+print(Compiled(jax.numpy.matmul).outermost(np.ones((32, 17, 17)), np.ones((32, 17, 12))).max())
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=30)
+    assert done.stdout.strip() == "17.0"
