@@ -21,14 +21,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jmjax.integrate.chunks import ChunkIntegral
+from jmjax.integrate.moves import Moves, Outer, gram, joined, kept, product, short_product
 from jmjax.integrate.poisson import PoissonIntegrand
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.structure import LOG_TWO_PI, HazardSlopes
 from jmjax.numerics.arrays import Array, Index, PyTree
-from jmjax.numerics.backend import backend_of, namespace, stored
+from jmjax.numerics.backend import backend_of, namespace
 from jmjax.numerics.linalg import capped_exp, cholesky, transposed_product, weigh
-
-Moves = Float[Array, "subjects effects terms quantities"]  # a vector, linear in u, for each
 
 
 class _Gaussian(NamedTuple):
@@ -55,11 +54,11 @@ def chunk_information(
     Each of the matrices that add up to it matters only through its symmetric part.
     """
     forms, xp = found.forms, namespace(found.score, weight)
-    frame = _kept(_frame(found).T)
+    frame = kept(_frame(found).T)
     gaussian = _of_gaussian_parts(found, frame, weight)
     hessian = gaussian.chain.T @ gaussian.hessian @ gaussian.chain
     if forms.events is not None:
-        slopes, effects = forms.events.slopes(), _small(forms.normal.root[None], frame)
+        slopes, effects = forms.events.slopes(), short_product(forms.normal.root[None], frame)
         chain = xp.concatenate([slopes.chain, gaussian.chain])
         own = _of_events(found, slopes, effects, gaussian.velocity, quadrature, level, weight)
         hessian += chain.T @ own @ chain + slopes.bend(found.slope[0] * weight)
@@ -69,36 +68,6 @@ def chunk_information(
 def _first(tree: PyTree) -> PyTree:
     """With the subjects moved from the last axis to the first."""
     return jax.tree.map(lambda x: namespace(x).moveaxis(x, -1, 0), tree)
-
-
-def _gram(left: Array, right: Array, weight: Array) -> Float[Array, "left right"]:
-    """For arrays [subjects, ..., quantities]: the weighted sum of products over the rest."""
-    right, rows = right * weight.reshape(-1, *(1,) * (left.ndim - 1)), math.prod(left.shape[:-1])
-    return left.reshape(rows, left.shape[-1]).T @ right.reshape(rows, right.shape[-1])
-
-
-def _product(matrices: Float[Array, "subjects rows inner"], arrays: Array) -> Array:
-    """Each subject's matrix, times their array along its first axis."""
-    flat = arrays.reshape(*arrays.shape[:2], math.prod(arrays.shape[2:]))
-    return (matrices @ flat).reshape(len(arrays), matrices.shape[1], *arrays.shape[2:])
-
-
-def _small(matrices: Float[Array, "subjects rows inner"], arrays: Array) -> Array:
-    """`_product` over a short axis, which a compiler can then join with its neighbours."""
-    if namespace(matrices, arrays) is np:
-        return _product(matrices, arrays)
-    matrices = matrices.reshape(*matrices.shape, *(1,) * (arrays.ndim - 2))
-    return weigh(matrices.swapaxes(0, 2).swapaxes(1, 2), arrays.swapaxes(0, 1)[:, :, None])
-
-
-def _kept(tree: PyTree) -> PyTree:
-    """Computed once. A compiler would otherwise repeat the work within each large array's loop."""
-    return tree if namespace(tree) is np else stored(tree)
-
-
-def _joined(*arrays: Array) -> Array:
-    """Their quantities, side by side."""
-    return _kept(namespace(*arrays).concatenate(_kept(arrays), -1))
 
 
 def _after(count: int, array: Array) -> Array:
@@ -125,9 +94,10 @@ def _of_gaussian_parts(
     root, (count, size, terms) = normal.root[None], frame.shape
     rows, columns = np.nonzero(normal.places >= 0)  # an entry moves its row's b by its column's w
     unit, chain = (np.eye(n, dtype=frame.dtype) for n in (size, len(found.score)))
-    direct = unit[:, None, rows] * _kept(frame.mT[:, None, :, columns])
+    direct = Outer(unit[None], rows, frame.mT, columns)
     if markers is None or found.of_markers is None:
-        return _Gaussian(xp.zeros((len(rows),) * 2, frame.dtype), direct, chain[normal.entries])
+        velocity = Moves.of(xp.zeros((*frame.shape, 0), frame.dtype), [direct])
+        return _Gaussian(xp.zeros((len(rows),) * 2, frame.dtype), velocity, chain[normal.entries])
 
     first, unseen = np.arange(terms) == 0, (0, terms - len(found.excess))
     half = np.where(first, 1, 0.5).astype(frame.dtype)
@@ -136,45 +106,44 @@ def _of_gaussian_parts(
     curvature, linear, covariance = _first(
         (markers.curvature, markers.linear, found.given.covariance)
     )
-    slope = first * linear[..., None] - _small(curvature, _small(root, frame))  # the markers', in b
+    slope = first * linear[..., None] - short_product(
+        curvature, short_product(root, frame)
+    )  # the markers', in b
     assert markers.bends is not None
     own = markers.bends(slope, found.of_markers.slopes)
 
-    def force(matrix: Array, frame: Array, slope: Array, in_effects: Array) -> list[Moves]:
-        """A matrix times each quantity's change in the markers' slope in w."""
-        turned = _small(matrix, xp.broadcast_to(root.mT, curvature.shape))
-        factors = matrix, slope.mT, _small(turned, curvature), frame.mT
-        places = columns, rows, rows, columns
-        a, b, c, d = _kept([x[..., at] for x, at in zip(factors, places, strict=True)])
-        by_root = a[:, :, None] * b[:, None] - c[:, :, None] * d[:, None]
-        return [_product(turned, in_effects), by_root]
+    def force(matrix: Array, frame: Array, slope: Array, in_effects: Array, *more: Outer) -> Moves:
+        """A matrix times each quantity's change in the markers' slope in w, plus any more."""
+        turned = short_product(matrix, xp.broadcast_to(root.mT, curvature.shape))
+        by_column = Outer(matrix, columns, slope.mT, rows)
+        by_row = Outer(-short_product(turned, curvature), rows, frame.mT, columns)
+        return Moves.of(product(turned, in_effects), [by_column, by_row, *more])
 
     # The terms in two velocities, less one from the Jacobian of that movement. The events' slope in
     # b meets a velocity too, since the root that turns it into b is itself changing.
     mixing = moments * (2 - half) - np.diag(1 - half)
     by_events = xp.pad(_first(found.by_effects), ((0, 0), (0, 0), unseen))
     mixed = (
-        _product(mixing, x.swapaxes(1, 2)).swapaxes(1, 2) for x in (frame, slope, own.in_effects)
+        product(mixing, x.swapaxes(1, 2)).swapaxes(1, 2) for x in (frame, slope, own.in_effects)
     )
     opposed = force(unit[None], next(mixed), next(mixed) + 2 * by_events, next(mixed))
     halved = frame * half, slope * half, own.in_effects * half[:, None]
-    hessian = _gram(_joined(*force(covariance, *halved)), _joined(*opposed), weight)
+    hessian = force(covariance, *halved).gram(opposed, weight)
 
     # The second derivatives with w held still.
-    weighted = _small(moments, frame.mT)
+    weighted = short_product(moments, frame.mT)
     across = own.in_effects.swapaxes(1, 2).reshape(count, terms, -1)
-    across = _gram(weighted, across, weight).reshape(size, size, -1)[columns, rows]
-    squares = _small(frame, weighted)
-    within = _gram(curvature.reshape(count, -1), squares.reshape(count, -1), weight)
+    across = gram(weighted, across, weight).reshape(size, size, -1)[columns, rows]
+    squares = short_product(frame, weighted)
+    within = gram(curvature.reshape(count, -1), squares.reshape(count, -1), weight)
     within = within[size * rows[:, None] + rows, size * columns[:, None] + columns]
     still = [
         xp.pad(own.in_own @ weight, ((0, 0), (0, len(rows)))),
         xp.hstack([2 * across, -within]),
     ]
-    by_own, by_root = force(_small(root, covariance), *halved)
     return _Gaussian(
         hessian + xp.concatenate(still),
-        _joined(by_own, by_root + direct),
+        force(short_product(root, covariance), *halved, direct),
         chain[[*found.of_markers.chain, *normal.entries]],
     )
 
@@ -183,31 +152,32 @@ def _of_events(
     found: ChunkIntegral,
     slopes: HazardSlopes,
     effects: Float[Array, "subjects effects terms"],
-    velocity: Moves,
+    moves: Moves,
     quadrature: Quadrature,
     level: Index,
     weight: Array,
 ) -> Float[Array, "quantities quantities"]:
     """All that does. The quantities are the events' own, whose last are the links' coefficients,
-    and then those that `velocity` has."""
+    and then those that the effects' velocity `moves` has."""
     assert found.forms.events is not None
-    xp, seen, event = namespace(velocity), len(found.affine), found.forms.events.nodes.event.T
-    offset, loadings, slope = _kept(
-        (_kept(slopes.offset).T, found.forms.events.loadings.T, found.slope.T)
+    xp, seen, event = namespace(effects), len(found.affine), found.forms.events.nodes.event.T
+    velocity, unseen = moves.in_terms(slice(seen)).written(), moves.in_terms(slice(seen, None))
+    offset, loadings, slope = kept(
+        (kept(slopes.offset).T, found.forms.events.loadings.T, found.slope.T)
     )
-    links = _kept(_kept(slopes.loadings).transpose(3, 1, 2, 0))  # [subjects, effects, nodes, links]
+    links = kept(kept(slopes.loadings).transpose(3, 1, 2, 0))  # [subjects, effects, nodes, links]
     (count, nodes, size), linked, moved = loadings.shape, links.shape[-1], velocity.shape[-1]
     plain, moving = offset.shape[-1] - linked, linked + moved
 
     # Each quantity's change in the log hazards, at the mean of w and for a step along each axis.
-    by_links = _product(effects.mT, links).swapaxes(1, 2)
+    by_links = product(effects.mT, links).swapaxes(1, 2)
     at_mean = offset[..., plain:] + by_links[:, :, 0], loadings @ velocity[:, :, 0]
-    levels = _joined(offset[..., :plain], *at_mean)
-    tilts = _joined(by_links[:, :, 1:seen], _product(loadings, velocity[:, :, 1:seen]))
+    levels = joined(offset[..., :plain], *at_mean)
+    tilts = joined(by_links[:, :, 1:seen], product(loadings, velocity[:, :, 1:]))
     # Beyond the axes, the change is the loadings times the velocity, or else a link's own.
     by_links, beyond = by_links[:, :, seen:], loadings[..., :0]
     if by_links.shape[2]:
-        beyond = _joined(loadings, by_links.reshape(count, nodes, -1))
+        beyond = joined(loadings, by_links.reshape(count, nodes, -1))
     along = slope[:, :, 1:].reshape(count, 1, -1) @ tilts.reshape(count, -1, moving)
     mean = slope[:, None, :, 0] @ levels + _after(plain, along)
 
@@ -215,7 +185,7 @@ def _of_events(
         """The mean of the weighted hazards times (1, z)(1, z)'; and the scores' variance."""
         residuals, root = event[:, None] - at.rates, xp.sqrt(at.chances)[..., None]
         tilted = weigh(
-            at.position.T[1:, ..., None], _product(residuals, tilts).transpose(2, 1, 0, 3)
+            at.position.T[1:, ..., None], product(residuals, tilts).transpose(2, 1, 0, 3)
         )
         white = (residuals @ levels + _after(plain, tilted.swapaxes(0, 1)) - mean) * root
         pairs = (at.position[..., None] * at.position[:, :, None]).reshape(count, -1, seen**2)
@@ -223,28 +193,31 @@ def _of_events(
         by_rest = rest[..., size:].reshape(
             count, rest.shape[1] * (effects.shape[-1] - seen), linked
         )
-        variance = _gram(white, white, weight), _gram(by_rest, by_rest, weight)
+        variance = gram(white, white, weight), gram(by_rest, by_rest, weight)
         return at.rates.mT @ (pairs * root**2), *variance, rest[..., :size].mT @ rest
 
     rates, variance, of_links, of_rest = _over_nodes(found, quadrature, level, sums)
     rates = rates.reshape(count, nodes, seen, seen)
 
     # The mean of the hazard times the square of its change.
-    spread = _small(rates[..., 1:].reshape(-1, seen, seen - 1), tilts.reshape(-1, seen - 1, moving))
+    spread = short_product(
+        rates[..., 1:].reshape(-1, seen, seen - 1), tilts.reshape(-1, seen - 1, moving)
+    )
     spread = spread.reshape(count, nodes, seen, moving)
-    squares = _gram(levels, levels * rates[:, :, 0, :1], weight)
-    squares += _after(plain, 2 * _gram(levels, spread[:, :, 0], weight))
+    squares = gram(levels, levels * rates[:, :, 0, :1], weight)
+    squares += _after(plain, 2 * gram(levels, spread[:, :, 0], weight))
     # A link's coefficient multiplies effects that the other quantities move.
-    crossed = _gram(slope.mT[:, None] @ links, velocity[:, :, :seen], weight)
+    crossed = gram(slope.mT[:, None] @ links, velocity, weight)
     corner = xp.zeros((moved, moved), crossed.dtype)
     if beyond.shape[-1]:
-        unseen, hazards = velocity[:, :, seen:], rates[:, :, 0, :1]
+        hazards = rates[:, :, 0, :1]
         of_rest -= (loadings * hazards).mT @ beyond
-        of_links -= _gram(by_links, by_links * hazards[..., None], weight)
-        crossed += _gram(of_rest[..., size:].reshape(*unseen.shape[:-1], linked), unseen, weight)
-        corner = _gram(unseen, _product(of_rest[..., :size], unseen), weight)
+        of_links -= gram(by_links, by_links * hazards[..., None], weight)
+        with_links = of_rest[..., size:].reshape(*unseen.first.shape[:-1], linked)
+        crossed += Moves(with_links).gram(unseen, weight)
+        corner = unseen.gram(unseen.turned(of_rest[..., :size]), weight)
     within = xp.concatenate([xp.hstack([of_links, 2 * crossed]), _after(linked, corner)])
-    within -= _gram(tilts, spread[:, :, 1:], weight)
+    within -= gram(tilts, spread[:, :, 1:], weight)
     return variance - squares + xp.pad(within, (plain, 0))
 
 
@@ -265,8 +238,8 @@ def _over_nodes(
     )
 
     def block(k: Index) -> PyTree:
-        z = found.modes.T[:, None] + _small(points[k][None], scale)
-        log_hazards = affine[:, :1] + _small(z, affine[:, 1:])
+        z = found.modes.T[:, None] + short_product(points[k][None], scale)
+        log_hazards = affine[:, :1] + short_product(z, affine[:, 1:])
         rates = at_risk[:, None] * capped_exp(log_hazards)
         logs = xp.sum(event[:, None] * log_hazards - rates, 2) - xp.sum(z**2, 2) / 2
         chances = xp.exp(logs + log_weights[k] + constant[:, None])

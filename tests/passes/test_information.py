@@ -6,6 +6,7 @@ import pytest
 from model_kinds import FRAIL, recurrent
 
 import jmjax as jm
+from jmjax.integrate import moves
 from jmjax.numerics.backend import HOST
 from jmjax.optimise.ascent import visit
 from jmjax.optimise.settings import Settings
@@ -36,6 +37,12 @@ def unseen():
     return model, cohorts.data(*cohorts.tables(70))
 
 
+def many():
+    """Enough effects that their moves are kept as outer products."""
+    markers = [jm.Marker("y ~ t + x", "~ t + I(t**2)"), SECOND]
+    return jm.Model(markers, jm.Hazard("~ x")), cohorts.data(*cohorts.tables(70))
+
+
 def frail():
     return FRAIL, recurrent()
 
@@ -58,13 +65,15 @@ def gap_from_differences(make, **options):
     return np.max(np.abs(found - right) / np.outer(scale, scale))
 
 
+@pytest.mark.parametrize("few", [moves.FEW_EFFECTS, 0], ids=["written out", "outer products"])
 @pytest.mark.parametrize("make", [weighted, causes, unseen, frail, markers_alone])
-def test_in_numpy(make):
+def test_in_numpy(monkeypatch, make, few):
+    monkeypatch.setattr(moves, "FEW_EFFECTS", few)
     assert gap_from_differences(make) < 1e-3
 
 
 @pytest.mark.parametrize(
-    ("make", "kept"), [(weighted, 2**29), pytest.param(unseen, 0, marks=pytest.mark.slow)]
+    ("make", "kept"), [(weighted, 2**29), pytest.param(many, 0, marks=pytest.mark.slow)]
 )
 def test_compiled_in_several_batches_with_rows_to_spare(monkeypatch, make, kept):
     monkeypatch.setattr(objective, "BATCH", 64)
