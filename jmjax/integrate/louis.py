@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jmjax.integrate.chunks import ChunkIntegral
-from jmjax.integrate.moves import Moves, Outer, gram, joined, kept, product, short_product
+from jmjax.integrate.moves import Moves, Outer, abreast, each_product, gram, kept, short_product
 from jmjax.integrate.poisson import PoissonIntegrand
 from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.structure import LOG_TWO_PI, HazardSlopes
@@ -117,14 +117,15 @@ def _of_gaussian_parts(
         turned = short_product(matrix, xp.broadcast_to(root.mT, curvature.shape))
         by_column = Outer(matrix, columns, slope.mT, rows)
         by_row = Outer(-short_product(turned, curvature), rows, frame.mT, columns)
-        return Moves.of(product(turned, in_effects), [by_column, by_row, *more])
+        return Moves.of(each_product(turned, in_effects), [by_column, by_row, *more])
 
     # The terms in two velocities, less one from the Jacobian of that movement. The events' slope in
     # b meets a velocity too, since the root that turns it into b is itself changing.
     mixing = moments * (2 - half) - np.diag(1 - half)
     by_events = xp.pad(_first(found.by_effects), ((0, 0), (0, 0), unseen))
     mixed = (
-        product(mixing, x.swapaxes(1, 2)).swapaxes(1, 2) for x in (frame, slope, own.in_effects)
+        each_product(mixing, x.swapaxes(1, 2)).swapaxes(1, 2)
+        for x in (frame, slope, own.in_effects)
     )
     opposed = force(unit[None], next(mixed), next(mixed) + 2 * by_events, next(mixed))
     halved = frame * half, slope * half, own.in_effects * half[:, None]
@@ -170,14 +171,14 @@ def _of_events(
     plain, moving = offset.shape[-1] - linked, linked + moved
 
     # Each quantity's change in the log hazards, at the mean of w and for a step along each axis.
-    by_links = product(effects.mT, links).swapaxes(1, 2)
+    by_links = each_product(effects.mT, links).swapaxes(1, 2)
     at_mean = offset[..., plain:] + by_links[:, :, 0], loadings @ velocity[:, :, 0]
-    levels = joined(offset[..., :plain], *at_mean)
-    tilts = joined(by_links[:, :, 1:seen], product(loadings, velocity[:, :, 1:]))
+    levels = abreast(offset[..., :plain], *at_mean)
+    tilts = abreast(by_links[:, :, 1:seen], each_product(loadings, velocity[:, :, 1:]))
     # Beyond the axes, the change is the loadings times the velocity, or else a link's own.
     by_links, beyond = by_links[:, :, seen:], loadings[..., :0]
     if by_links.shape[2]:
-        beyond = joined(loadings, by_links.reshape(count, nodes, -1))
+        beyond = abreast(loadings, by_links.reshape(count, nodes, -1))
     along = slope[:, :, 1:].reshape(count, 1, -1) @ tilts.reshape(count, -1, moving)
     mean = slope[:, None, :, 0] @ levels + _after(plain, along)
 
@@ -185,7 +186,7 @@ def _of_events(
         """The mean of the weighted hazards times (1, z)(1, z)'; and the scores' variance."""
         residuals, root = event[:, None] - at.rates, xp.sqrt(at.chances)[..., None]
         tilted = weigh(
-            at.position.T[1:, ..., None], product(residuals, tilts).transpose(2, 1, 0, 3)
+            at.position.T[1:, ..., None], each_product(residuals, tilts).transpose(2, 1, 0, 3)
         )
         white = (residuals @ levels + _after(plain, tilted.swapaxes(0, 1)) - mean) * root
         pairs = (at.position[..., None] * at.position[:, :, None]).reshape(count, -1, seen**2)

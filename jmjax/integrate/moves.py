@@ -27,16 +27,16 @@ def gram(left: Array, right: Array, weight: Array) -> Float[Array, "left right"]
     return left.reshape(rows, left.shape[-1]).T @ right.reshape(rows, right.shape[-1])
 
 
-def product(matrices: Float[Array, "subjects rows inner"], arrays: Array) -> Array:
+def each_product(matrices: Float[Array, "subjects rows inner"], arrays: Array) -> Array:
     """Each subject's matrix, times their array along its first axis."""
     flat = arrays.reshape(*arrays.shape[:2], math.prod(arrays.shape[2:]))
     return (matrices @ flat).reshape(len(arrays), matrices.shape[1], *arrays.shape[2:])
 
 
 def short_product(matrices: Float[Array, "subjects rows inner"], arrays: Array) -> Array:
-    """`product` over a short axis, which a compiler can then join with its neighbours."""
+    """`each_product` over a short axis, which a compiler can then join with its neighbours."""
     if namespace(matrices, arrays) is np:
-        return product(matrices, arrays)
+        return each_product(matrices, arrays)
     matrices = matrices.reshape(*matrices.shape, *(1,) * (arrays.ndim - 2))
     return weigh(matrices.swapaxes(0, 2).swapaxes(1, 2), arrays.swapaxes(0, 1)[:, :, None])
 
@@ -46,7 +46,7 @@ def kept(tree: PyTree) -> PyTree:
     return tree if namespace(tree) is np else stored(tree)
 
 
-def joined(*arrays: Array) -> Array:
+def abreast(*arrays: Array) -> Array:
     """Their quantities, side by side."""
     return kept(namespace(*arrays).concatenate(kept(arrays), -1))
 
@@ -74,7 +74,7 @@ class Outer(NamedTuple):
 
     def against(self, other: Written, weight: Array) -> Float[Array, "entries quantities"]:
         (count, terms, size), quantities = self.terms.shape, other.shape[-1]
-        turned = product(self.effects.mT, other).swapaxes(1, 2)
+        turned = each_product(self.effects.mT, other).swapaxes(1, 2)
         sums = gram(self.terms, turned.reshape(count, terms, size * quantities), weight)
         return sums.reshape(size, size, quantities)[self.of_terms, self.of_effects]
 
@@ -97,7 +97,7 @@ class Moves(NamedTuple):
         if not self.outers:
             return self.first
         first, *others = (each.written() for each in self.outers)
-        return joined(self.first, sum(others, first))
+        return abreast(self.first, sum(others, first))
 
     def in_terms(self, terms: slice) -> "Moves":
         outers = [each._replace(terms=each.terms[:, terms]) for each in self.outers]
@@ -105,7 +105,7 @@ class Moves(NamedTuple):
 
     def turned(self, matrices: Float[Array, "subjects effects effects"]) -> "Moves":
         outers = [each._replace(effects=matrices @ each.effects) for each in self.outers]
-        return Moves(product(matrices, self.first), outers)
+        return Moves(each_product(matrices, self.first), outers)
 
     def gram(self, other: "Moves", weight: Array) -> Float[Array, "quantities quantities"]:
         """The weighted sum of products over subjects, effects and terms."""
