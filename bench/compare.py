@@ -114,7 +114,7 @@ def work(case: str, warm: int) -> None:
 
 
 def measure(command: list[str], **environment: str) -> Run | None:
-    """None if the command's program or package is not installed."""
+    """None if the command's program or package is not installed, or did not converge."""
     if shutil.which(command[0]) is None:
         return None
     environment = {
@@ -150,7 +150,15 @@ def peer(case: str) -> Run | None:
             ]
         )
     command = ["Rscript", str(HERE / "peers/peers.R"), data, case]
-    return measure(command, OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1") if PEERS[case] else None
+    if PEERS[case] is None:
+        return None
+    # VAJointSurv is faster with one thread on some machines and with two on others.
+    threads = ("1", "2") if PEERS[case] == "VAJointSurv" else ("1",)
+    runs = [
+        measure(command, OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", PEER_THREADS=each)
+        for each in threads
+    ]
+    return min(filter(None, runs), default=None)
 
 
 def middle(runs: Sequence[Run]) -> Run:
@@ -169,7 +177,7 @@ def compare(case: str, repeats: int) -> str:
     cells = [case, f"{warm.inner:.3g} s" * (case not in LONG), f"{cold.inner:.1f} s"]
     cells += [f"{cold.whole:.1f} s", f"{cold.megabytes:.0f} MB"]
     if others[0] is None:
-        cells += [f"{PEERS[case]} is not installed" if PEERS[case] else "none", "", ""]
+        cells += [f"{PEERS[case]} is absent or did not converge" if PEERS[case] else "none", "", ""]
     else:
         other = middle(others)
         sampled = other.ess == other.ess

@@ -4,6 +4,7 @@ Usage: python bench/shared_terms.py times | fastjm | coverage [--replicates N]
 """
 
 import argparse
+import os
 import subprocess
 import tempfile
 import time
@@ -70,9 +71,8 @@ def times() -> None:
 
 
 def in_r(code: str, folder: str) -> bool:
-    done = subprocess.run(
-        ["Rscript", "-e", f"suppressMessages(library(FastJM)); {code}"], cwd=folder
-    )
+    command = ["Rscript", "-e", f"suppressMessages(library(FastJM)); {code}"]
+    done = subprocess.run(command, cwd=folder, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
     if done.returncode:
         print("FastJM is not installed, or failed.")
     return not done.returncode

@@ -27,9 +27,9 @@ if (case == "cav") {
 }
 
 variational <- function(markers, events, ders = NULL) {
-  model <- joint_ms_ptr(markers, events, max_threads = 2L, ders = ders)
+  model <- joint_ms_ptr(markers, events, max_threads = as.integer(Sys.getenv("PEER_THREADS")), ders = ders)
   found <- joint_ms_opt(model, joint_ms_start_val(model), gr_tol = 0.01)
-  if (!found$convergence) stop("VAJointSurv did not converge.")
+  if (!found$convergence) quit(status = 3)
   solve(joint_ms_hess(model, found$par)$hessian)
 }
 
