@@ -88,7 +88,8 @@ def fastjm() -> None:
             f"{folder}/s", index=False
         )
         data.visits.to_csv(f"{folder}/v", index=False)
-        call = "jmcs(v, s, y ~ t, random = ~ t | id, surv.formula = Surv(stop, cause) ~ arm)"
+        # With its default optimiser, the mixed model that starts it fails on some processors.
+        call = "jmcs(v, s, y ~ t, ~ t | id, Surv(stop, cause) ~ arm, opt = 'optim')"
         if not in_r(
             f"v <- read.csv('v'); s <- read.csv('s'); took <- system.time(f <- {call})[[3]];"
             "cat('FastJM', took, 's', f$loglike, f$nu1, f$nu2, '\\n');"
