@@ -1,14 +1,15 @@
 """How each quantity moves a subject's effects, and the sums of products that `louis.py` needs.
 
-With q effects, the covariance's root has about q^2 / 2 entries, and each moves q effects by q
-terms. Written out, their sums of products cost q^6. But an entry's move is a sum of outer products
-of vectors that depend on its row alone or its column alone, and from those the cost is q^4.
+With q effects there are about q^2 / 2 quantities, and each moves q effects by q terms. Written out,
+their sums of products cost q^6. But every move is a sum of a few outer products, whose vectors come
+from short lists that all the quantities share, and from those the cost is q^4.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -19,6 +20,12 @@ from jmjax.numerics.linalg import weigh
 FEW_EFFECTS = 4  # with no more, the moves are as cheap to write out, in fewer operations
 
 Written = Float[Array, "subjects effects terms quantities"]
+
+
+def subjects_first(tree: PyTree) -> PyTree:
+    """With the subjects moved from the last axis to the first."""
+    moved = jax.tree.map(lambda x: namespace(x).moveaxis(x, -1, 0), tree)
+    return kept(moved) if namespace(tree) is np else moved
 
 
 def gram(left: Array, right: Array, weight: Array) -> Float[Array, "left right"]:
@@ -42,8 +49,9 @@ def short_product(matrices: Float[Array, "subjects rows inner"], arrays: Array) 
 
 
 def kept(tree: PyTree) -> PyTree:
-    """Computed once. A compiler would otherwise repeat the work within each large array's loop."""
-    return tree if namespace(tree) is np else stored(tree)
+    """Computed once, and laid out in order. A compiler would otherwise repeat the work within each
+    large array's loop, and NumPy would multiply such matrices without its BLAS."""
+    return jax.tree.map(np.ascontiguousarray, tree) if namespace(tree) is np else stored(tree)
 
 
 def abreast(*arrays: Array) -> Array:
@@ -52,68 +60,56 @@ def abreast(*arrays: Array) -> Array:
 
 
 class Outer(NamedTuple):
-    """For each of the root's entries, a column of `effects` times a column of `terms`."""
+    """For each of some consecutive quantities, a column of `effects` times a column of `terms`."""
 
-    effects: Float[Array, "#subjects effects effects"]
-    of_effects: Int[np.ndarray, " entries"]
-    terms: Float[Array, "subjects terms effects"]
-    of_terms: Int[np.ndarray, " entries"]
+    effects: Float[Array, "#subjects effects columns"]
+    of_effects: Int[np.ndarray, " own"]
+    terms: Float[Array, "subjects terms other_columns"]
+    of_terms: Int[np.ndarray, " own"]
+    first: int = 0  # of those quantities
+
+    def margins(self, size: int) -> tuple[int, int]:
+        return self.first, size - self.first - len(self.of_terms)
 
     def written(self) -> Written:
         left, right = kept([self.effects[..., self.of_effects], self.terms[..., self.of_terms]])
         return left[:, :, None] * right[:, None]
 
-    def gram(self, other: "Outer", weight: Array) -> Float[Array, "entries entries"]:
-        xp, (count, _, size) = namespace(self.terms), self.terms.shape
-        effects = xp.broadcast_to(self.effects.mT @ other.effects, (count, size, size))
-        terms = self.terms.mT @ other.terms
-        return gram(effects.reshape(count, -1), terms.reshape(count, -1), weight)[
-            size * self.of_effects[:, None] + other.of_effects,
-            size * self.of_terms[:, None] + other.of_terms,
+    def gram(self, other: "Outer", weight: Array) -> Float[Array, "own others"]:
+        terms, effects = self.terms.mT @ other.terms, self.effects.mT @ other.effects
+        effects = namespace(terms).broadcast_to(effects, (len(terms), *effects.shape[1:]))
+        return gram(effects.reshape(len(terms), -1), terms.reshape(len(terms), -1), weight)[
+            effects.shape[2] * self.of_effects[:, None] + other.of_effects,
+            terms.shape[2] * self.of_terms[:, None] + other.of_terms,
         ]
-
-    def against(self, other: Written, weight: Array) -> Float[Array, "entries quantities"]:
-        (count, terms, size), quantities = self.terms.shape, other.shape[-1]
-        turned = each_product(self.effects.mT, other).swapaxes(1, 2)
-        sums = gram(self.terms, turned.reshape(count, terms, size * quantities), weight)
-        return sums.reshape(size, size, quantities)[self.of_terms, self.of_effects]
 
 
 class Moves(NamedTuple):
-    """A vector, linear in u, for each quantity. The first are written out. Any others are the
-    root's entries, whose moves are the sum of the `outers`."""
+    """For each of `size` quantities, a vector that is linear in u: the sum of its `outers`."""
 
-    first: Written
-    outers: Sequence[Outer] = ()
-
-    @staticmethod
-    def of(first: Written, outers: Sequence[Outer]) -> "Moves":
-        if first.shape[1] <= FEW_EFFECTS:
-            return Moves(Moves(first, outers).written())
-        outers = [x._replace(effects=kept(x.effects), terms=kept(x.terms)) for x in outers]
-        return Moves(kept(first), outers)
+    outers: Sequence[Outer]
+    size: int
 
     def written(self) -> Written:
-        if not self.outers:
-            return self.first
-        first, *others = (each.written() for each in self.outers)
-        return abreast(self.first, sum(others, first))
+        xp, unpadded = namespace(self.outers[0].terms), [(0, 0)] * 3
+        first, *others = (
+            xp.pad(x.written(), [*unpadded, x.margins(self.size)]) for x in self.outers
+        )
+        return kept(sum(others, first))
 
     def in_terms(self, terms: slice) -> "Moves":
-        outers = [each._replace(terms=each.terms[:, terms]) for each in self.outers]
-        return Moves(self.first[:, :, terms], outers)
+        return Moves([x._replace(terms=x.terms[:, terms]) for x in self.outers], self.size)
 
-    def turned(self, matrices: Float[Array, "subjects effects effects"]) -> "Moves":
-        outers = [each._replace(effects=matrices @ each.effects) for each in self.outers]
-        return Moves(each_product(matrices, self.first), outers)
+    def turned(self, matrices: Float[Array, "subjects sums effects"]) -> "Moves":
+        return Moves([x._replace(effects=matrices @ x.effects) for x in self.outers], self.size)
 
-    def gram(self, other: "Moves", weight: Array) -> Float[Array, "quantities quantities"]:
+    def gram(self, other: "Moves", weight: Array) -> Float[Array, "quantities others"]:
         """The weighted sum of products over subjects, effects and terms."""
-        blocks: list[list[Any]] = [[gram(self.first, other.first, weight)]]
-        if other.outers:
-            blocks[0].append(sum(x.against(self.first, weight).T for x in other.outers))
-        if self.outers:
-            blocks.append([sum(x.against(other.first, weight) for x in self.outers)])
-        if self.outers and other.outers:
-            blocks[1].append(sum(x.gram(y, weight) for x in self.outers for y in other.outers))
-        return namespace(self.first).block(blocks)
+        if self.outers[0].effects.shape[1] <= FEW_EFFECTS:
+            return gram(self.written(), other.written(), weight)
+        first, *others = (
+            namespace(weight).pad(x.gram(y, weight), (x.margins(self.size), y.margins(other.size)))
+            for x in self.outers
+            for y in other.outers
+        )
+        return sum(others, first)

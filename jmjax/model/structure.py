@@ -183,18 +183,23 @@ class ChunkNormal(NamedTuple):
 
 
 class QuadraticBends(NamedTuple):
-    """Second derivatives, for the quantities of a `ChunkQuadratic`'s score."""
+    """A `ChunkQuadratic`'s second derivatives. Its parameters are the errors' standard deviations,
+    and then the coefficients."""
 
-    # Of each one and the effects. It is linear in these, as the slope that it is made from is.
-    in_effects: Float[Array, "subjects effects terms quantities"]
-    in_own: Float[Array, "quantities quantities subjects"]  # at their posterior mean
+    # Each of the first changes the slope in each effect by this share of itself.
+    precisions: Float[Array, "effects deviations"]
+    coefficients: Float[Array, "effects coefficients subjects"]  # how those change that slope
+    in_own: Float[Array, "parameters parameters subjects"]  # the posterior mean of their Hessian
 
 
 class HazardSlopes(NamedTuple):
     """The derivatives of the log hazards of a `ChunkEvents`, in some quantities."""
 
     offset: Float[Array, "quantities nodes subjects"]
-    loadings: Float[Array, "links effects nodes subjects"]  # in the last few; the rest have none
+    links: int  # how many of the last quantities also change the loadings
+    loadings: Float[Array, "pairs nodes subjects"]  # for each of those, on each effect it reads
+    link_of: Int[np.ndarray, " pairs"]
+    effect_of: Int[np.ndarray, " pairs"]
     chain: Float[Array, "quantities parameters"]
     # From a weight for each node, to the Hessian in the parameters of the weighted sum of offsets.
     bend: Callable[[Array], Array]
@@ -206,8 +211,7 @@ class ChunkQuadratic(NamedTuple):
     curvature: Float[Array, "effects effects subjects"]
     # From the effects' posterior mean, and the diagonal of the curvature times their covariance.
     score: Callable[[Array, Array], ChunkScore]
-    # From the slope in the effects, [subjects, effects, terms], and the slopes of that score.
-    bends: Callable[[Array, Array], QuadraticBends] | None = None
+    bends: Callable[[Array], QuadraticBends] | None = None  # from the slopes of that score
 
     def plus(self, other: "ChunkQuadratic") -> "ChunkQuadratic":
         """Their sum, with the score of the other, which must be one that has none."""

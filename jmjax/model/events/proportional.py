@@ -349,26 +349,30 @@ class ProportionalHazards(HazardGroup):
         """For a chunk. The quantities are the entries of `_extended` that the hazards read."""
         xp, dtype, size = namespace(params, design), params.dtype, len(params)
         own = (design.transition == np.arange(self.count)[:, None, None]).astype(dtype)
-        table, effects = self._places(size, len(design.columns)), self.markers.dimension
+        table = self._places(size, len(design.columns))
         ks, js = np.nonzero(table >= 0)
         plain, places = [own[ks] * design.columns[js]], table[ks, js].tolist()
-        offsets, loadings, linked, products = [], [own[:0, None].repeat(effects, 1)], [], []
+        offsets, loadings, products = [], [own[:0]], []
+        linked: list[int] = []
+        pairs: list[tuple[int, int]] = []  # a link's coefficient, and an effect that it reads
         betas: dict[tuple[int, ...], Array] = {}
         for (feature, marker), columns, (alphas, values) in zip(
             self._linear_features, design.features, links, strict=True
         ):
             fixed, random = columns[:, : len(marker.places)], columns[:, len(marker.places) :]
             ks, js = np.nonzero(np.array(feature.places) >= 0)
-            around = marker.first, effects - marker.first - random.shape[1]
+            read = range(marker.first, marker.first + random.shape[1])
+            pairs += [(len(linked) + k, effect) for k in range(len(ks)) for effect in read]
             betas[marker.places] = betas.get(marker.places, 0) + weigh(alphas[:, None], fixed)
             offsets.append(own[ks] * values[js])
-            loadings.append(xp.pad(own[ks, None] * random[js], ((0, 0), around, (0, 0), (0, 0))))
+            loadings.append((own[ks, None] * random[js]).reshape(-1, *own.shape[1:]))
             linked += (at := np.array(feature.places)[ks, js].tolist())
             products.append((at, list(marker.places), own[ks, None], fixed[js]))
         for effect, used in self.frailties:
             for k, place in used[1:]:
                 offsets.append(0 * own[:1])
-                loadings.append(own[k] * np.eye(effects, dtype=dtype)[None, effect, :, None, None])
+                loadings.append(own[k, None])
+                pairs.append((len(linked), effect))
                 linked.append(place)
         plain, places = [*plain, *betas.values()], [*places, *(k for at in betas for k in at)]
         unit = np.eye(len(self._extended(params)), dtype=dtype)
@@ -386,4 +390,6 @@ class ProportionalHazards(HazardGroup):
             return total + differenced(lambda x: slope @ jacobian(self._extended, x), params, among)
 
         chain = jacobian(self._extended, params)[np.array([*places, *linked], int)]
-        return HazardSlopes(xp.concatenate(plain + offsets), xp.concatenate(loadings), chain, bend)
+        changes = xp.concatenate(plain + offsets), len(linked), xp.concatenate(loadings)
+        link_of, effect_of = np.array(pairs, int).reshape(-1, 2).T
+        return HazardSlopes(*changes, link_of, effect_of, chain, bend)

@@ -174,20 +174,19 @@ class GaussianMarkers(Part):
             places = [*self._sigma_places, *self._beta_places]
             return ChunkScore(xp.concatenate([by_sigma, by_beta]), places)
 
-        def bends(slope: Array, scores: Array) -> QuadraticBends:
+        def bends(scores: Array) -> QuadraticBends:
             """A marker's terms go with 1 / σ², so a derivative in its σ multiplies by -2 / σ."""
             count, fixed = len(sigma), slice(q, q + len(self._beta_places))
             factors = (owners == np.arange(count)[:, None]) * (-2 / sigma[:, None])
             among = np.eye(self.dimension, dtype=params.dtype)[:, self._slots]
-            by_sigma = slope[..., None] * (among @ factors[:, :q].T)[:, None]
-            by_beta = -xp.moveaxis(contract(among, gram[:q, fixed]), -1, 0)[:, :, None]
-            by_beta = xp.pad(by_beta, ((0, 0), (0, 0), (0, slope.shape[2] - 1), (0, 0)))
             twice = -(2 * cross.counts[0] / sigma[:, None] + 3 * scores[:count]) / sigma[:, None]
             twice = np.eye(count, dtype=params.dtype)[..., None] * twice
             mixed = factors[:, fixed, None] * scores[count:]
             own = [twice, mixed], [mixed.swapaxes(0, 1), -gram[fixed, fixed]]
             in_own = xp.concatenate([xp.concatenate(row, 1) for row in own])
-            return QuadraticBends(xp.concatenate([by_sigma, by_beta], -1), in_own)
+            return QuadraticBends(
+                among @ factors[:, :q].T, -contract(among, gram[:q, fixed]), in_own
+            )
 
         linear, curvature = self._among_all(moments[:q], gram[:q, :q])
         return ChunkQuadratic(constant, linear, curvature, score, bends)
