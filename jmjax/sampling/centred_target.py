@@ -64,7 +64,7 @@ class CentredTarget(Target):
                 found = found.reshape(len(rows.weight), -1)[:, : 1 + len(vector)]
                 return segment_sum(rows.weighted(found), rows.cluster, count)
 
-            return jnp.concatenate([jax.lax.map(batch, stack) for stack in self.stacks]).sum(0)
+            return jnp.stack([batch(parts) for parts in self.batches]).sum(0)
 
         sums = jax.lax.map(at_node, z := placed.at(jnp.asarray(x)))
         weights = (log_weights + np.sum(x**2, 1) / 2)[:, None]

@@ -169,10 +169,11 @@ def _advance(
     metric: Array,
     key: Key,
     name: Array,
-    adapt: Array,
+    warming: Array,
     accept: Array,
 ) -> tuple[Chain, Draws]:
-    """`guided` is the surrogate's value and gradient at the chain's position, if there is one."""
+    """`guided` is the surrogate's value and gradient at the chain's position, if there is one.
+    `warming` is how many blocks of the warm-up are left, with this one."""
     import blackjax
     from blackjax.adaptation import step_size
     from blackjax.mcmc.hmc import HMCState
@@ -180,7 +181,7 @@ def _advance(
     kernel = blackjax.nuts.build_kernel(split_integrator(metric))
     _, tune, _ = step_size.dual_averaging_adaptation(accept, gamma=0.1)
 
-    guide = target.rough or target
+    guide, adapt = target.rough or target, warming > 0
 
     def step(chain: Chain, key: Key) -> tuple[Chain, Draws]:
         tuning = step_size.DualAveragingAdaptationState(*chain.tuning)
@@ -199,9 +200,12 @@ def _advance(
         true one (Liu, Monte Carlo Strategies in Scientific Computing, 2001, section 9.4)."""
         first, second = jax.random.split(key)
         new, made = jax.lax.scan(step, old[0], jax.random.split(first, SURROGATE_STEPS))
-        exact = target(new.position)
+        # Only the end of the warm-up is tested. Its first test finds -inf here, and so passes.
+        untested = warming > 1
+        exact = jax.lax.cond(untested, lambda u: 0 * u[0] - np.inf, target.__call__, new.position)
         odds = (exact - new.log_density) - (old[1] - old[0].log_density)
         taken = jnp.log(jax.random.uniform(second, dtype=odds.dtype)) < odds
+        taken |= untested
         kept, exact = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (new, exact), old)
         draws = Draws(
             kept.position, exact, jnp.any(made.divergent), made.leaps.sum(), made.energy[-1]
@@ -256,7 +260,7 @@ def block(
         name = xp.stack([k, index]).astype(np.int32)
         chain = take(run.chains, k)
         guided = target.rough and with_slope.on(backend, briefly=True)(chain.position, target.rough)
-        inputs = chain, guided, run.metric, key, name, xp.asarray(index < warm), accept
+        inputs = chain, guided, run.metric, key, name, xp.asarray(warm - index, np.int32), accept
         moved = advance_kernel.on(backend)(target, *inputs)
         return jax.tree.map(np.asarray, moved) if backend is HOST else moved
 

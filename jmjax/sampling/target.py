@@ -1,5 +1,7 @@
 """The log posterior of the parameters, with the effects integrated out by a rule held fixed."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +13,17 @@ from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
 from jmjax.numerics.arrays import Array, Levels, ParameterVector
-from jmjax.numerics.backend import TRACED, Compiled, take
+from jmjax.numerics.backend import TRACED, Compiled, concatenate, take
 from jmjax.numerics.record import Record, static
-from jmjax.passes.kernel import Task, schedule_chunks, score_rows, sweep_kernel, value_rows
+from jmjax.passes.kernel import (
+    Batch,
+    Task,
+    grow,
+    schedule_chunks,
+    score_rows,
+    sweep_kernel,
+    value_rows,
+)
 from jmjax.passes.objective import Objective
 from jmjax.passes.over_classes import over_classes
 from jmjax.passes.rows import Rows
@@ -26,6 +36,27 @@ def ceiling(u: Array) -> Array:
     return 3 - 0.4 * size * jnp.log1p(u @ u / size)
 
 
+def _merged(objective: Objective, factors: Array | float) -> Iterator[Batch]:
+    """Batches of one shape as a single one, with only the rows that count. Its size is a multiple
+    of theirs, so that samples of several sizes share a compilation."""
+    shapes: dict[Any, list[Batch]] = {}
+    for batch in objective.batches:
+        batch = batch._replace(prepared=objective.for_kernel(batch))
+        shapes.setdefault(tuple(x.shape for x in jax.tree.leaves(batch.prepared)), []).append(batch)
+    counted = np.broadcast_to(factors, len(objective.rows.weight)) != 0
+    for first, *others in shapes.values():
+        if not others or objective.backend is TRACED:
+            yield from (first, *others)
+            continue
+        parts, counted[first.rows.start] = [], True  # so that it is never empty
+        for batch in (first, *others):
+            own = np.flatnonzero(counted[batch.rows])
+            parts.append((own + batch.rows.start, take(jax.device_get(batch.prepared), own)))
+        rows, prepared = concatenate(parts)
+        size = len(rows) + -len(rows) % first.size
+        yield Batch(jax.tree.map(partial(grow, size=size), prepared), rows, size, first.chunk)
+
+
 class Target(Record):
     """A function of whitened coordinates u, where the free coordinates are centre + root u."""
 
@@ -33,7 +64,7 @@ class Target(Record):
     arrays: list[Array]
     # For each shape of batch: what is prepared, the modes, the schedule, the rows, and their design
     # for the membership of latent classes.
-    stacks: tuple[tuple[Any, Array, Array, Rows, Array | None], ...]
+    batches: list[tuple[Any, Array, Array, Rows, Array | None]]
     coordinates: Coordinates
     prior: LogPrior
     penalties: Penalties
@@ -58,23 +89,22 @@ class Target(Record):
         """Each row counts `factors` times. One at level -1 must have the factor 0."""
         xp, problem = objective.xp, objective.problem
         every = objective.rows._replace(weight=objective.rows.weight * factors)
-        stacks: dict[Any, list[Any]] = {}
-        for batch in objective.batches:
+        batches = []
+        for batch in _merged(objective, factors):
             schedule, order = schedule_chunks(batch, levels, objective.costly(modes))
             spare = -(-batch.size // batch.chunk) - len(schedule)
             rows, design = take(take((every, objective.membership), batch.rows), order)
             room = (0, (len(schedule) + spare) * batch.chunk - len(order))
             parts = (
-                objective.for_kernel(batch),
+                batch.prepared,
                 xp.pad(modes[batch.rows], ((0, batch.size - len(order)), (0, 0))),
                 xp.pad(schedule, ((0, spare), (0, 0)), constant_values=-1),
                 Rows(*(xp.pad(x, room) for x in rows)),
                 None if design is None else xp.pad(design, (room, (0, 0))),
             )
-            stacks.setdefault(tuple(x.shape for x in jax.tree.leaves(parts)), []).append(parts)
-        stacked = tuple(jax.tree.map(lambda *x: xp.stack(x), *alike) for alike in stacks.values())
+            batches.append(parts)
         assert problem.prior is not None
-        held = objective.structure, objective.arrays, stacked, problem.coordinates, problem.prior
+        held = objective.structure, objective.arrays, batches, problem.coordinates, problem.prior
         return objective.place(cls(*held, problem.penalties, centre, root, problem.density.classes))
 
     def log_likelihood(self, params: ParameterVector, task: Task) -> tuple[Array, Array]:
@@ -95,12 +125,7 @@ class Target(Record):
                 found = over_classes(self.classes, TRACED, run, params, guesses, design)
             return rows.total(found[:, : 1 + len(params)])
 
-        totals = [
-            batch(jax.tree.map(lambda x: x[0], stack))
-            if len(stack[1]) == 1
-            else jnp.sum(jax.lax.map(batch, stack), 0)
-            for stack in self.stacks
-        ]
+        totals = [batch(parts) for parts in self.batches]
         total = sum(totals[1:], totals[0])
         return total[0], total[1:]
 

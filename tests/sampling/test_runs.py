@@ -10,10 +10,12 @@ import study_worker as worker
 
 import jmjax as jm
 from jmjax.numerics.backend import HOST
+from jmjax.numerics.precision import on_host
 from jmjax.optimise.settings import Settings
+from jmjax.passes import objective
 from jmjax.report import progress
 from jmjax.sampling import mcmc, runs, surrogate
-from jmjax.sampling.target import with_slope
+from jmjax.sampling.target import Target, with_slope
 from jmjax.studies import replicate_fits
 
 DATA = cohorts.data(*cohorts.tables(60))
@@ -28,6 +30,23 @@ def test_a_sample_of_rows_is_unbiased_and_has_the_largest():
     assert abs(samples.mean() - 1) < 0.01 and np.abs(samples.mean(0) - 1).max() < 0.5
 
 
+def test_a_sample_of_the_rows_of_many_batches_is_one_small_batch(monkeypatch):
+    monkeypatch.setattr(objective, "BATCH", 32)
+    with on_host():
+        own = Settings().objective(jm.prepare(PLAIN, cohorts.data(*cohorts.tables(150))), HOST)
+        own = own.with_problem(mcmc.with_priors(own, None))
+        free, levels, modes = own.problem.initial, own.first_levels(), own.first_modes()
+        factors = np.where(np.arange(150) % 7 == 3, np.arange(150.0), 0)
+        target = Target.around(
+            own, levels - (factors == 0), modes, free, np.eye(len(free)), factors
+        )
+        value, slope = with_slope.briefly(0 * free, target)
+        rows, (penalty, pull, _) = own(free, levels, modes), own.ridge(free)
+    assert len(own.batches) > 4 and sum(len(each[1]) for each in target.batches) == 32
+    assert value == pytest.approx(factors @ rows.values - penalty, rel=1e-10)
+    np.testing.assert_allclose(slope, factors @ rows.scores - pull, rtol=1e-8)
+
+
 @pytest.mark.long
 @pytest.mark.optimised
 def test_a_surrogate_from_few_subjects_leaves_the_posterior_exact(monkeypatch):
@@ -39,7 +58,7 @@ def test_a_surrogate_from_few_subjects_leaves_the_posterior_exact(monkeypatch):
         runs, "target_at", lambda *x: made.append(surrogate.target_at(*x)) or made[0]
     )
     guided = jm.sample(jax.random.key(1), cohorts.model(), data)
-    assert np.count_nonzero(made[0].rough.stacks[0][3].weight) == 32
+    assert np.count_nonzero(made[0].rough.batches[0][3].weight) == 32
     assert ((guided.table["mean"] - plain.table["mean"]) / plain.table["sd"]).abs().max() < 0.1
     np.testing.assert_allclose(guided.table["sd"], plain.table["sd"], rtol=0.07)
 
