@@ -78,11 +78,19 @@ def wanted_distance(objective: Objective, goal: Goal, state: State) -> Scalar:
 
 
 def wants_hessian(objective: Objective, goal: Goal, state: State) -> Flag:
-    """Whether the point that is tried next should come with one."""
-    search = state.search
-    slow = (state.verdicts > 0) | (search.distance > goal.limits.slow**2 * search.before)
+    """Whether the point that is tried next should come with one.
+
+    It costs several plain passes, so slow steps must first have cost as much. The step that should
+    end the fit has one too, which saves a pass for the standard errors.
+    """
+    search, limits = state.search, goal.limits
+    slow = (search.distance > limits.slow**2 * search.before) & (search.age >= limits.hessian_cost)
+    # The distance is expected to shrink by the same share as it last did.
+    ending = search.distance**2 < search.before * search.exactness**2 / 4
+    ending &= (search.distance < limits.first_goal**2) & (state.checks > 0) & (search.tries == 0)
     offered = goal.newton and objective.gives_information
-    return offered & slow & ~state.nearly_flat & (search.distance < goal.limits.remote**2)
+    wanted = slow | ending | (state.verdicts > 0)
+    return offered & wanted & ~state.nearly_flat & (search.distance < limits.remote**2)
 
 
 def is_better(objective: Objective, state: State, new: Point) -> Flag:

@@ -55,7 +55,7 @@ def init(objective: Objective, goal: Goal, levels: Levels | None = None) -> Stat
         rows=rows,
         stale=~no,
         reference=blank + (nan if _surveys(objective) else 0),
-        search=Search(start, nan, xp.zeros_like(nan), nan, nan, nan, nan, zero, no),
+        search=Search(start, nan, xp.zeros_like(nan), nan, nan, nan, nan, zero, zero, no),
         refinement=Refinement.of(levels, rows),
         anchor=nowhere,
         error_at=nowhere,
@@ -304,6 +304,7 @@ def _asking(
         at = xp.where(checking, free + second_opinion.offset_for(objective, state), at)
         levels = xp.where(checking, second_opinion.finer_levels(state), levels)
         anchor = xp.where(checking, free, anchor)
+    age = xp.where(informed, 0, search.age + stepping).astype(np.int32)
     finest = xp.where(informed, xp.max(refinement.for_information), -1).astype(np.int32)
     request = Request(purpose, at.astype(free.dtype), levels, anchor, finest)
-    return state._replace(request=request)
+    return state._replace(request=request, search=search._replace(age=age))

@@ -76,6 +76,7 @@ class Search(NamedTuple):
     exactness: Scalar  # how near the top the curvature must be measured
     length: Scalar  # the share of `direction` to try
     tries: Index
+    age: Index  # the points that have been tried since the last that came with a Hessian
     resting: Flag  # whether more steps must wait until something new is known
 
 

@@ -19,6 +19,7 @@ class Limits(NamedTuple):
     early_steps: int = 12  # after these it has had its chance, and steers only beyond `remote`
     remote: float = 6.5  # within this distance, Newton's method can steer
     slow: float = 0.75  # a step that leaves this share of the distance calls for a fresh Hessian
+    hessian_cost: int = 6  # about, in plain passes; so many steps come between two that steer
     longest: float = 1.5  # step in a log, a logit or a correlation
     halvings: int = 25  # of one step, before the search has stalled
 

@@ -126,7 +126,8 @@ def raised(
     open_share = xp.where(levels < finest, share, 0) ** power
     worth = open_share / objective.cost(levels + 1)
     order = xp.argsort(worth)
-    absorbed = xp.maximum(tolerance / xp.maximum(size, tolerance) / 2, 0.1)
+    least = 0.01 if density.near_normal else 0.1  # about the share of an error that a level leaves
+    absorbed = xp.maximum(tolerance / xp.maximum(size, tolerance) / 2, least)
     spare = xp.cumsum(open_share[order]) <= xp.sum((absorbed * share) ** power)
     wanted = (worth > xp.max(xp.where(spare, worth[order], 0))) & (size > tolerance)
     wanted = _whole_chunks(objective, levels, wanted, worth)

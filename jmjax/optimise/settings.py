@@ -29,6 +29,7 @@ from jmjax.passes.traced import Traced
 from jmjax.passes.uncompiled import Uncompiled, needs_no_compiling
 
 PILOT = 4000  # subjects, whose own fit is the start for a far larger cohort
+PILOT_SLACK = 0.3  # of its standard errors: well within its distance from the whole cohort's top
 
 
 def _dependence(problem: Problem) -> str:
@@ -195,7 +196,8 @@ class Settings:
         settings = self
         large = problem.size >= 16 * PILOT and not problem.density.shared
         if self.optimizer is None and self.max_steps is None and large:
-            pilot = self._from_a_pilot(problem._thinned(PILOT), None)
+            part, roughly = problem._thinned(PILOT), self.goal().within(slack=PILOT_SLACK)
+            pilot = find_maximum(self.to_climb(part, HOST), roughly)
             if pilot.status == Status.CONVERGED:
                 settings = replace(self, time_level=int(pilot.time_level))
                 problem = with_start(problem, problem.density.layout.unpack(pilot.params))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from jmjax.integrate.chunks import ChunkIntegral, integrate_chunk
 from jmjax.integrate.conditioning import integrand_of
@@ -56,6 +57,7 @@ class Unprepared(Record):
     """Rows that the kernel prepares as it goes. That is slower, but takes far less memory."""
 
     subjects: PyTree
+    check: Bool[Array, " rows"]  # the rule's, as data, so that one kernel serves the check too
     rule: TimeRule = static()
 
 
@@ -233,7 +235,7 @@ def _sweep(
         rows, own = line[1:], gather(guesses, line[1:])
         chunk = jax.tree.map(partial(gather, rows=rows + (0 if shift is None else shift)), prepared)
         if isinstance(chunk, Unprepared):
-            chunk = density.prepare(chunk.subjects, chunk.rule)
+            chunk = density.prepare(chunk.subjects, chunk.rule._replace(check=chunk.check[0]))
         if isinstance(params, Informed):  # the last chunk is filled with repeats, of no weight
             repeats = jnp.pad(rows[1:] == rows[:-1], (1, 0))[:, None]
             own = jnp.where(repeats & (np.arange(own.shape[1]) == own.shape[1] - 1), 0, own)

@@ -120,7 +120,7 @@ class Objective:
         self.xp = xp = self.backend.xp
         self.dtype = problem.dtype
         self.batches: list[Batch] = []
-        self._row_bytes, self._prepares_in_kernel = 0, False
+        self._row_bytes = 0
         rows_of_groups, classes = [], problem.density.classes
         designs: list[Array] = []
         for group in problem.groups:
@@ -159,14 +159,12 @@ class Objective:
         room = KEPT_BYTES if on_processor() else device_memory() // 4
         afresh = self._row_bytes * count > room and self.may_prepare_in_kernel and not self._layered
         first = self._next_row
-        self._prepares_in_kernel |= afresh
 
         def prepared(start: int) -> PyTree:
             if afresh:
-                own = take(rows, slice(start, start + size))
-                return self._stored(
-                    Unprepared(own, self.rule._replace(capacity=group.capacity)), size
-                )
+                own, checks = take(rows, slice(start, start + size)), np.full(size, self.rule.check)
+                rule = self.rule._replace(check=False, capacity=group.capacity)
+                return self._stored(Unprepared(own, checks, rule), size)
             made = sample if count <= min(SMALL, size) else self._prepare(group, rows, start, size)
             return self._stored(made, size)
 
@@ -281,9 +279,8 @@ class Objective:
 
     @property
     def _informs(self) -> bool:
-        """One kernel serves with and without it. But one that only checks needs none."""
-        own_kernel = self.rule.check and self._prepares_in_kernel
-        return self.problem.density.gives_information and not (self.quadrature.orders or own_kernel)
+        """One kernel serves with and without it."""
+        return self.problem.density.gives_information and not self.quadrature.orders
 
     @property
     def finest(self) -> Any:

@@ -81,7 +81,7 @@ class Profiled(Layer):
             owners.append(rows[row])
             made.append((rows[np.nonzero(marks >= 0)[0]], marks[marks >= 0]))
         ends = np.concatenate(firsts), np.concatenate(lasts)
-        self.stretches = Stretches(jumps.clocks, *ends, legendre(count, self.rule.check)[0])
+        self.stretches = Stretches(jumps.clocks, *ends, legendre(count, bool(self.rule.check))[0])
         self.piece_rows, self.splits = np.concatenate(owners), np.cumsum([*map(len, owners)])[:-1]
         self.event_rows, self.made = map(np.concatenate, zip(*made, strict=True))
         self.events = self._by_jump(self.rows.weight[self.event_rows])

@@ -123,11 +123,18 @@ def test_a_rule_taken_as_a_product_is_the_same_rule(integrator, axes):
 
 def test_rows_that_the_kernel_prepares_are_the_same(monkeypatch):
     problem = jm.prepare(*CASES["two markers and causes"])
-    kept = one_pass(problem)[1]
+    kept, rows = one_pass(problem)
     monkeypatch.setattr(objective, "KEPT_BYTES", 0)
     own, afresh = one_pass(problem, repeated=True)
     assert isinstance(own.batches[0].prepared, objective.Unprepared)
-    same_rows(kept, afresh)
+    same_rows(rows, afresh)
+
+    # So are they under the rule that checks the integral over time, for which nothing is compiled.
+    inputs = own.problem.initial + 0.3, own.first_levels(), own.first_modes()
+    with on_host(), compilations() as compiled:
+        changes = [x.checker(*inputs).values - x(*inputs).values for x in (kept, own)]
+    assert np.abs(changes[0]).max() > 1e-9 and not compiled
+    np.testing.assert_allclose(*changes, atol=1e-11)
 
 
 def test_an_accelerator_keeps_the_data_and_is_waited_for_once_a_pass(monkeypatch):

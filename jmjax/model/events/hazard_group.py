@@ -14,7 +14,7 @@ from jmjax.model.events.timegrid import Clocks, Intervals, Nodes
 from jmjax.model.markers.marker_set import Markers
 from jmjax.model.markers.trajectory import Context
 from jmjax.model.structure import ChunkEvents, Factor
-from jmjax.numerics.arrays import Array, ParameterVector, PyTree, Scalar
+from jmjax.numerics.arrays import Array, Flag, ParameterVector, PyTree, Scalar
 from jmjax.numerics.record import Record, static
 
 
@@ -33,7 +33,7 @@ class NodeRule(NamedTuple):
     unit: tuple[Array, Array]  # nodes and weights for [0, 1]
     level: int  # of the `TimeRule`
     safe: Scalar
-    check: bool | None = None  # as in a likelihood's `TimeRule`; None for any other `unit`
+    check: Flag | bool | None = None  # as in a likelihood's `TimeRule`; None for another `unit`
 
     def nodes(self, at_risk: Intervals, marks: Nodes) -> Nodes:
         spread = timegrid.with_unit_rule(at_risk, self.clocks, self.unit, self.level, self.safe)

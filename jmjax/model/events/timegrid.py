@@ -14,7 +14,7 @@ import numpy as np
 from jmjax.model.events.graph import Graph
 from jmjax.model.subject import Subject
 from jmjax.numerics import composite
-from jmjax.numerics.arrays import Array, Scalar
+from jmjax.numerics.arrays import Array, Flag, Scalar
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.rules import legendre
 
@@ -26,7 +26,7 @@ class TimeRule(NamedTuple):
     """How finely to integrate over time. Each level has half as many nodes again."""
 
     level: int = 0
-    check: bool = False  # use the rule of the same size that measures this one's error
+    check: Flag | bool = False  # use the rule of the same size that measures this one's error
     capacity: tuple[int, int] | None = None  # room for intervals and events; None always suffices
 
     @property
@@ -121,8 +121,10 @@ def compact(found: Intervals, room: int) -> Intervals:
 
 
 def unit_rule(points: int, rule: TimeRule, like: Array) -> tuple[Array, Array]:
-    nodes, weights = legendre(max(math.ceil(points * 1.5**rule.level), min(points, 2)), rule.check)
-    return nodes.astype(like.dtype), weights.astype(like.dtype)
+    size = max(math.ceil(points * 1.5**rule.level), min(points, 2))
+    usual, other = (np.array(legendre(size, check), like.dtype) for check in (False, True))
+    nodes, weights = namespace(rule.check).where(rule.check, other, usual)
+    return nodes, weights
 
 
 def with_unit_rule(
