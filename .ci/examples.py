@@ -12,6 +12,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -53,11 +54,13 @@ def run(page: Path, write: bool) -> list[str]:
 
 
 def passes(page: Path, flags: list[str]) -> bool:
+    began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, __file__, *flags, str(page)], capture_output=True, text=True
     )
     print(
         f"{page.name}: {'failed' if done.returncode else 'ran'}",
+        f"in {time.perf_counter() - began:.0f} s",
         done.stderr * bool(done.returncode),
         flush=True,
     )

@@ -106,13 +106,16 @@ def test_the_table_has_a_row_for_each_kind():
     assert {kind for kind, _ in table()} == set(KINDS)
 
 
-@pytest.mark.parametrize(
-    ("kind", "verb"),
-    [
-        pytest.param(*place, marks=[pytest.mark.slow] * cell.startswith("yes"))
-        for place, cell in table().items()
-    ],
-)
+def cells():
+    """CI runs every refusal and every fit, and a third of the rest, spread over kinds and verbs."""
+    verbs = list(dict.fromkeys(verb for _, verb in table()))
+    for (kind, verb), cell in table().items():
+        in_ci = verb == "fit" or (list(KINDS).index(kind) + verbs.index(verb)) % 3 == 0
+        tier = pytest.mark.slow if in_ci else pytest.mark.long
+        yield pytest.param(kind, verb, marks=[tier] * cell.startswith("yes"))
+
+
+@pytest.mark.parametrize(("kind", "verb"), list(cells()))
 def test_a_cell_works_or_gives_its_reason(kind, verb):
     check, cell = globals()[f"check_{verb}"], table()[kind, verb]
     if cell.startswith("yes"):

@@ -81,7 +81,7 @@ def sightings(size=400):
     return pd.DataFrame(rows, columns=["id", "t", "state"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("whole", [True, False])
 def test_a_true_model_passes_its_predictive_check_whichever_examinations_are_kept(whole):
     seen = sightings()

@@ -68,11 +68,12 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
         pytest.param(
-            k, marks=[pytest.mark.slow] * (k in ("Bayesian", "nonlinear", "incidence", "cycles"))
+            k, marks=[pytest.mark.long] * (k in ("Bayesian", "nonlinear", "incidence", "cycles"))
         )
         for k in KINDS
     ],

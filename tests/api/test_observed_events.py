@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 
 import jmjax as jm
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 VISITS, SPELLS = examined.tables(ILLNESS, ["dead"])
 DATA = examined.data(VISITS, SPELLS, ["dead"])
 MODEL = examined.model(ILLNESS, jm.Exponential())

@@ -58,7 +58,7 @@ def test_the_log_posterior_has_its_jacobian():
     assert moved == pytest.approx(stats.norm([1000, -3], 0.01).logpdf(y[:7]).sum())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_flat_coordinates_keep_holds_and_penalties_and_start_at_the_fit():
     model = cohorts.model(hold={"event:shape": 1.0}, penalty=jm.Ridge("event:x", 5.0))
     data = cohorts.data(*cohorts.tables(60))
@@ -99,7 +99,7 @@ def test_a_study_of_a_likelihood_with_its_own_simulator(tmp_path):
         jm.study(KEY, draw, truth, 6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_study_fits_a_likelihood_to_a_simulators_cohorts():
     def exponential(p, b, subject):
         return (subject.status[0] >= 0) * p["rate"] - subject.integrate(

@@ -59,6 +59,7 @@ def test_the_marginal_log_likelihood_differentiates_twice(x64):
     )
 
 
+@pytest.mark.slow
 def test_the_integrators_take_any_function(x64):
     def log_gamma(shape, integrator=None):
         return jm.log_integral(lambda u: shape * u[0] - jnp.exp(u[0]), jnp.zeros(1), integrator)

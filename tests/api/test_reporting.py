@@ -73,6 +73,7 @@ def by_brute_force(p, placebo, t):
     )
 
 
+@pytest.mark.slow
 def test_the_overall_effect_and_the_survivors_mean_match_brute_force(fit):
     def quantities(params):
         each = np.array([by_brute_force(params, placebo, 6.0) for placebo in (0, 1)])
@@ -112,7 +113,7 @@ def test_a_linear_markers_mean_is_its_fixed_part_with_no_data_needed(fit, tmp_pa
             jm.mean_trajectories(fit, [3], **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_binary_markers_population_mean_is_not_its_typical_one():
     fit = jm.fit(jm.Model(jm.Marker("ascites ~ year", family="bernoulli"), None), DATA)
     p, (z, weights) = fit.params, np.polynomial.hermite_e.hermegauss(80)
@@ -125,7 +126,7 @@ def test_a_binary_markers_population_mean_is_not_its_typical_one():
     assert population["estimate"][0] == pytest.approx(np.average(spread, weights=weights), abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_effect_averages_over_latent_classes():
     fit = jm.fit(mixtures.model(membership="~ age"), DATA)
     found = jm.overall_effect(fit, "age", [5], values=[40, 60]).query("quantity == 'probability'")
@@ -188,7 +189,7 @@ def test_posteriors_are_compared_and_give_the_same_effect_as_a_fit(fit):
     np.testing.assert_allclose(drawn["se"], fitted["se"], 0.15)
 
 
-@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_a_subjects_interval_holds_their_own_risk(compiled, monkeypatch):
     fit = jm.fit(replace(mixtures.model(), classes=None), measured.data(*measured.tables()))
     monkeypatch.setattr("jmjax.forecast.direct.has_direct_histories", lambda _: not compiled)

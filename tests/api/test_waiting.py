@@ -68,6 +68,7 @@ def test_another_family_compiles_once_whatever_its_covariates():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_study_compiles_its_derived_quantities_once(monkeypatch):
     """Though costly replicates are split into groups, whose sizes vary."""
     monkeypatch.setattr(program, "COSTLY", 0)
@@ -95,6 +96,7 @@ def same_rows(first, second):
         np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_pass_in_numpy_is_the_compiled_one(case):
     problem = jm.prepare(*CASES[case])

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 import jmjax as jm
 
-slow = pytest.mark.slow
+slow = pytest.mark.long
 MOVES = [("well", "ill"), ("well", "dead"), ("ill", "dead")]
 MODEL = jm.Model(
     jm.Marker("y ~ t", "~ t"), dict.fromkeys(MOVES, jm.Hazard("~ 1", jm.Exponential()))

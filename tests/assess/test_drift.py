@@ -17,6 +17,7 @@ def first_values():
     return patients.merge(visits.groupby("id").bili.first().reset_index())
 
 
+@pytest.mark.slow
 def test_a_fine_baseline_gives_about_the_tests_of_cox_zph():
     """R's, with transform="identity", are 0.1398, 1.1366 and 1.3094."""
     hazard = jm.Hazard("~ age + log(bili)", jm.Piecewise(pieces=25), link=None)
@@ -58,6 +59,7 @@ def test_it_finds_an_effect_that_fades_wherever_the_covariate_is_centred(transfo
     np.testing.assert_allclose(*found, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_ties_classes_and_causes():
     data = cohorts.data(*cohorts.tables(200, causes=2))
     events = {

@@ -88,7 +88,7 @@ def competing():
     return jm.fit(jm.Model(LINE, {k: jm.Hazard("~ x") for k in (1, 2)}), TWO_CAUSES)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_the_pure_forecast_and_its_scores_are_the_verbs(competing, x64):
     problem, times = jm.prepare(competing.model, TWO_CAUSES), [2.0, 3.5]
@@ -106,6 +106,7 @@ def test_the_pure_forecast_and_its_scores_are_the_verbs(competing, x64):
     assert np.isnan(jm.forecast_scores(found, problem, [2.0, 60.0], 1.0)["brier"][1]).all()
 
 
+@pytest.mark.slow
 def test_the_pure_forecast_has_the_slope_of_its_differences(competing, x64):
     problem = jm.prepare(competing.model, TWO_CAUSES.subset(E.id[:12]))
 
@@ -119,7 +120,7 @@ def test_the_pure_forecast_has_the_slope_of_its_differences(competing, x64):
         assert float(slopes[name]) == pytest.approx(float(up - down) / 2e-5, rel=2e-3, abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["a cycle", "classes", "a binary marker", "a changing covariate"])
 def test_the_pure_forecast_of_other_models(kind, x64):
     events = E.assign(status=E.status > 0, start=0.0)

@@ -9,7 +9,7 @@ import pytest
 import jmjax as jm
 
 pytestmark = pytest.mark.usefixtures("x64")
-slow = pytest.mark.slow
+slow = pytest.mark.long
 EVENT = jm.Hazard("~ 1", jm.Exponential())
 MODELS = {
     "linear": jm.Model(jm.Marker("y ~ t", "~ t"), EVENT),
@@ -31,6 +31,7 @@ def check(function, x, tolerance):
     np.testing.assert_allclose(bend, differences, atol=tolerance * np.abs(differences).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "integrator"),
     [

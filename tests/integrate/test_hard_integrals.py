@@ -14,11 +14,12 @@ from scipy.special import logsumexp
 import jmjax as jm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "modes",
     [
         [(0.6, [0], 0.2), (0.3, [3], 0.1), (0.1, [-12], 0.5)],
-        pytest.param([(0.9, [0, 0], 0.1), (0.1, [2, -1], 0.15)], marks=pytest.mark.slow),
+        pytest.param([(0.9, [0, 0], 0.1), (0.1, [2, -1], 0.15)], marks=pytest.mark.long),
     ],
     ids=["three on a line", "two in a plane"],
 )
@@ -38,7 +39,7 @@ def test_an_integral_finds_every_mode(x64, modes):
     np.testing.assert_allclose(found, [0, shares @ np.log(shares)], atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_with_two_modes_for_each_subject_has_their_likelihood_and_their_means():
     """The data give the size of each subject's level, and cannot give its sign."""
     rng, size = np.random.default_rng(0), 80
@@ -58,6 +59,7 @@ def test_a_fit_with_two_modes_for_each_subject_has_their_likelihood_and_their_me
     np.testing.assert_allclose(fit.effects.iloc[:, 0], means, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_node_at_which_the_density_overflows_has_no_mass_and_no_slope(x64):
     def log_integral(scale):
         def log_density(b):
@@ -75,7 +77,7 @@ def test_a_node_at_which_the_density_overflows_has_no_mass_and_no_slope(x64):
     np.testing.assert_allclose(found, [right(1), (right(1.001) - right(0.999)) / 0.002], atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The integral over the effects is not exact")
 def test_a_tumour_growth_model_needs_no_cap(pbc):
     def log_size(t, own):
@@ -89,7 +91,7 @@ def test_a_tumour_growth_model_needs_no_cap(pbc):
 
 @pytest.mark.parametrize(
     ("baseline", "cycle"),
-    [(jm.Exponential(), False), pytest.param(jm.Weibull(), True, marks=pytest.mark.slow)],
+    [(jm.Exponential(), False), pytest.param(jm.Weibull(), True, marks=pytest.mark.long)],
 )
 def test_the_pure_likelihood_of_panel_data_solves_kolmogorovs_equation(x64, baseline, cycle):
     rng, moves = np.random.default_rng(0), [(0, 1), (1, 2), (2, 3), *[(1, 0)] * cycle]

@@ -53,6 +53,7 @@ def coordinates_at(objective, root):
     return np.asarray(objective.problem.coordinates.free(np.array(values)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pivot", [0.4, 1e-3])
 def test_lopsided_rules_reach_brute_force(sparse, pivot):
     objective, t, y = sparse

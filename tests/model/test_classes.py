@@ -15,7 +15,7 @@ from scipy.special import expit, logsumexp, softmax
 import jmjax as jm
 from jmjax.optimise.class_labels import labelled_draws
 
-slow = pytest.mark.slow
+slow = pytest.mark.long
 VISITS, PATIENTS = measured.tables(120)
 DATA = measured.data(VISITS, PATIENTS)
 VARY = ["y:Intercept", "y:year", "y:sigma", "event:Intercept"]
@@ -58,6 +58,7 @@ def test_variances_may_vary_with_or_without_their_covariance(vary):
     assert fit.converged and fit.log_likelihood == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_shared_covariance_that_is_in_the_way_is_named():
     with pytest.warns(jm.ConvergenceWarning, match=r"vary=: 'y:cov\(Intercept, year\)'"):
         jm.fit(mixtures.model(["y:Intercept", "y:var(Intercept)"]), DATA)

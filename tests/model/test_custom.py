@@ -12,7 +12,7 @@ V, E = cohorts.tables(100)
 DATA = cohorts.data(V, E)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_built_in_model_written_by_hand():
     def log_density(p, b, subject):
         def level(t):
@@ -92,7 +92,7 @@ class Bell(jm.Family):
         return norm.logpdf(y, predictor, params["sigma"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_baseline_a_link_with_a_parameter_and_a_family():
     own = jm.fit(
         jm.Model(jm.Marker("y ~ t", "~ t", family=Bell()), jm.Hazard("~ x", Power(), Ahead())), DATA
@@ -110,6 +110,7 @@ def test_a_baseline_a_link_with_a_parameter_and_a_family():
     np.testing.assert_allclose(ours, theirs, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_extra_term_and_shared_individual_parameters():
     class Baseline(jm.Term):
         columns = ("x",)

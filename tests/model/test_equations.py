@@ -63,7 +63,7 @@ def brute_force(fit, visits, level, effect):
         yield rates, given + stats.norm.logpdf(z) + np.log(z[1] - z[0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_repeated_doses_superpose_in_a_fit_and_in_a_forecast(tmp_path):
     visits, events = dosed_tables()
     data = cohorts.data(visits.sample(frac=1, random_state=0), events)
@@ -128,7 +128,7 @@ def logistic_curve(t, own):
     return 4 / (1 + (4 / own["level"] - 1) * jnp.exp(-own["rate"] * t))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_links_to_a_bent_equation_give_the_events_of_its_closed_form():
     start = dict(level=jm.Positive(1.5), rate=0.2)
     options = dict(random="level", formulas={"rate": "~ x"})
@@ -148,7 +148,7 @@ def test_links_to_a_bent_equation_give_the_events_of_its_closed_form():
     np.testing.assert_allclose(first.visits.y, second.visits.y, atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_markers_observe_one_stiff_system():
     def field(t, state, own):
         """The second entry follows the square of the first, a thousand times as fast."""
@@ -226,6 +226,7 @@ def waving(**options):
 WAVES = {"y:level": 1.0, "y:sigma": 0.1, "y:var(level)": 0.01}
 
 
+@pytest.mark.slow
 def test_a_simulation_that_the_solver_cannot_follow_is_refused():
     design = jm.Design(np.linspace(0, 90, 7), np.full(3, 90.0))
     with pytest.raises(ValueError, match="changes too quickly"):
@@ -235,7 +236,7 @@ def test_a_simulation_that_the_solver_cannot_follow_is_refused():
     np.testing.assert_allclose(visits.y, 1 + np.sin(3 * visits.t), atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_forecast_that_the_solver_cannot_follow_is_refused():
     design = jm.Design(np.linspace(0, 1, 4), np.full(SIZE, 1.0))
     data = jm.simulate(KEY, waving(), lambda key: design, WAVES, time="t")

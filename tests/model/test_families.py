@@ -15,7 +15,7 @@ from jmjax.model.markers.ordinal import Ordinal
 from jmjax.model.markers.quantiles import shares_around
 from jmjax.numerics.elementary import log_gamma
 
-slow = pytest.mark.slow
+slow = pytest.mark.long
 VISITS, PATIENTS = measured.tables(70)
 DATA = measured.data(VISITS, PATIENTS)
 CUTS = {"cut[a|b]": -0.5, "cut[b|c]": 1.0}
@@ -30,6 +30,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [pytest.param(k, marks=[slow] * (k not in ("ordinal", "censored"))) for k in measured.KINDS],

@@ -84,7 +84,7 @@ def test_with_no_loading_to_estimate_the_test_is_a_mixture():
     assert found.statistic > 1 and found.p == pytest.approx(chi2.sf(found.statistic, 1) / 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The fit")
 def test_with_a_loading_it_is_a_bootstrap():
     found = []

@@ -103,7 +103,7 @@ def test_the_bound_under_fit(walled):
     np.testing.assert_allclose(table.se, se, rtol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bound_on_the_general_path(walled, x64):
     problem = jm.prepare(MODEL, walled)
     joint, params = problem.density, HELD | {"1:Intercept": -0.5, "1:value(y)": 0.6}
@@ -113,6 +113,7 @@ def test_the_bound_on_the_general_path(walled, x64):
     np.testing.assert_allclose(slow[1], fast[1], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["~ 1", "~ x + t + last(y)"])
 def test_misclassified_causes_of_hazards(x64, formula):
     visits, events = cohorts.tables(14, seed=1, causes=3)
@@ -169,7 +170,7 @@ TABLE_1 = {  # the "True" column, in percent, by group and cause
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_papers_true_incidences(x64):
     scenario = designs.thomadakis()
     problem = jm.Simulator(scenario.model, scenario.design, **scenario.options).problem

@@ -48,6 +48,7 @@ def values(model, data, seed=0):
     return jm.marginal_log_likelihood(LINEAR | params, problem, **options)
 
 
+@pytest.mark.slow
 def test_any_mixture_of_kinds_on_a_graph_with_cycles_and_a_covariate_that_changes():
     visits, spells = cohorts.wandering(15)
     data = cohorts.data(visits, spells.assign(x=np.sin(spells.index)), **cohorts.SPELLS)
@@ -57,7 +58,7 @@ def test_any_mixture_of_kinds_on_a_graph_with_cycles_and_a_covariate_that_change
     np.testing.assert_allclose(values(own, data), values(built, data), atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_truncation_and_misclassified_causes():
     visits, events = cohorts.tables(25, causes=2, entry=True)
     events["true"] = events.status.where((events.status > 0) & (events.id % 2 == 0))
@@ -68,7 +69,7 @@ def test_with_truncation_and_misclassified_causes():
     np.testing.assert_allclose(values(own, data, 3), values(built, data, 3), atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_manuals_models_against_brute_force():
     classes = manual.run("custom.md", "class Cure", "class Accelerated")
     visits, events = cohorts.tables(8, entry=True)
@@ -100,7 +101,7 @@ def test_the_manuals_models_against_brute_force():
 
 
 @pytest.mark.parametrize("own", [AsSurvival(), AsHazard()])
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_fits_predicts_simulates_and_saves_as_the_built_in_model_does(own, tmp_path):
     data = cohorts.data(*cohorts.tables(100))
     ours, built = (jm.fit(jm.Model(jm.Marker("y ~ t"), x), data) for x in (own, jm.Hazard("~ x")))
@@ -184,6 +185,7 @@ class Rates(jm.Term):
         return jnp.sum(made * p["rates"]) - exposure * jnp.sum(jnp.exp(p["rates"]))
 
 
+@pytest.mark.slow
 def test_a_term_sees_the_true_status_and_can_integrate(tmp_path):
     visits, events = cohorts.tables(60, causes=2, entry=True)
     events["status"] = events.status.map({0: "none", 1: "relapse", 2: "death"})

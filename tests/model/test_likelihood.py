@@ -124,6 +124,7 @@ def test_a_graph_with_cycles_clocks_and_every_baseline():
     agrees(model, cohorts.data(visits, spells, **cohorts.SPELLS), params, expected)
 
 
+@pytest.mark.slow
 def test_links_with_a_time_varying_covariate_and_strata():
     visits, events = cohorts.tables(10, seed=1)
     early = events.assign(stop=events.stop / 2, status=0, on=0)
@@ -196,7 +197,7 @@ def two_markers(visits, events, density):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_continuous_marker_with_another_kind(family):
     column, own, log_density = FAMILIES[family]
     visits, events = cohorts.tables(8, seed=2)
@@ -213,6 +214,7 @@ def test_a_continuous_marker_with_another_kind(family):
     agrees(model, cohorts.data(visits, events), params | own, expected, level=6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_correlated_errors_where_markers_are_measured_together(nonlinear):
     visits, events = cohorts.tables(8, seed=2)
@@ -238,7 +240,7 @@ def test_correlated_errors_where_markers_are_measured_together(nonlinear):
     agrees(model, cohorts.data(visits, events), params, expected)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_nonlinear_marker_with_slope_and_area_links():
     visits, events = cohorts.tables(8, seed=4)
     b, mass = brute.grid(np.diag([0.4, 0.3]), 201)
@@ -294,6 +296,7 @@ def test_importance_sampling_agrees_with_the_grid():
         np.testing.assert_allclose(ours, exact, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_fast_path_is_the_general_one():
     visits, spells = cohorts.wandering(30)
     markers = [jm.Marker("y ~ t + x", "~ t"), jm.Marker("w ~ t")]

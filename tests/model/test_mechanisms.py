@@ -17,6 +17,7 @@ def line(t, own):
     return own["a"] + own["b"] * t
 
 
+@pytest.mark.slow
 def test_formulas_on_a_line_give_the_linear_model(tmp_path):
     formulas = {"a": "~ group + x", "b": "~ group"}
     marker = jm.NonlinearMarker("y", line, dict(a=1.0, b=0.0), random="a", formulas=formulas)
@@ -38,8 +39,9 @@ def test_formulas_on_a_line_give_the_linear_model(tmp_path):
             jm.fit(jm.Model(bad, None), data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "family", ["proportional", pytest.param("combined", marks=pytest.mark.slow)]
+    "family", ["proportional", pytest.param("combined", marks=pytest.mark.long)]
 )
 def test_errors_that_grow_with_the_level_match_brute_force_under_a_detection_limit(family):
     start = dict(size=jm.Positive(8.0), rate=jm.Positive(0.3))

@@ -109,7 +109,7 @@ def test_a_simulator_follows_a_changed_design(x64):
         assert np.all(stop == SETTING["k"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jmjax.ConvergenceWarning")
 def test_a_changed_prior_gives_a_new_posterior():
     def prior(x):
@@ -139,7 +139,7 @@ def test_optimisers_are_told_apart_by_what_they_do():
     np.testing.assert_array_equal(same, np.eye(len(first)))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_another_optimisers_checkpoint_is_refused(tmp_path):
     kinds.study(tmp_path / "study.jm", 2, optimizer=optax.adam(0.1))
     kinds.study(tmp_path / "study.jm", 2, optimizer=optax.adam(0.1))

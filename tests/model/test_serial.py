@@ -21,6 +21,7 @@ def covariance(p, s, t):
     return p["y:var(Intercept)"] + p["y:serial variance"] * shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ou", pytest.param("brownian", marks=pytest.mark.slow)])
 def test_the_likelihood_residuals_and_forecasts_are_those_of_the_dense_normal(kind, tmp_path):
     def design(key):

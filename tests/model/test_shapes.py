@@ -63,7 +63,7 @@ class Net(jm.Link):
         return jax.vmap(params["net"])(marker.value(t)[:, None])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_penalised_network_is_a_sound_fit_that_forecasts(x64):
     link = Net(net=eqx.nn.MLP(1, "scalar", 3, 1, jnp.tanh, key=KEY))
     hazard = jm.Hazard("~ x", jm.Exponential(), link)
@@ -96,7 +96,7 @@ class Normal(jm.Family):
         return norm.logpdf(y, predictor, params["own"]["sd"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_baseline_a_family_and_a_trajectory_take_pytrees():
     start = dict(a=0.0, line=dict(slope=np.zeros((1, 1))))
     marker = jm.NonlinearMarker(
@@ -128,6 +128,7 @@ def exact_logs(p):
     return np.log(shares) + np.stack([x.logpdf(HUMPED) for x in each], 1)
 
 
+@pytest.mark.slow
 def test_a_mixture_of_effects_is_exact(tmp_path):
     fit = jm.fit(TWO_HUMPS, HUMPED)
     logs = exact_logs(fit.params)

@@ -9,7 +9,7 @@ from examined import CYCLE, ILLNESS, Oracle
 
 import jmjax as jm
 
-slow = pytest.mark.slow
+slow = pytest.mark.long
 CHAIN = [("a", "b"), ("b", "c"), ("a", "c"), ("c", "d"), ("b", "d")]
 
 
@@ -76,6 +76,7 @@ def known_at(visits, spells, who, landmark):
     return visits[(visits.id == who) & (visits.t <= landmark)], own
 
 
+@pytest.mark.slow
 def test_a_forecast_averages_over_the_unseen_state_and_ignores_what_came_later(illness):
     visits, spells, data, fit, oracle = illness
     found = jm.predict_states(fit, data, [1.7, 3.0], 1.7, level=None)

@@ -20,6 +20,7 @@ def test_meets_the_tolerances(shared, name):
     assert max(shared.discrepancy(fit, name.removesuffix("-nonlinear"))) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jmjax.DataWarning", "ignore:The fit is singular")
 @pytest.mark.parametrize("name", ["pbc-five-markers", "pbc-singular", "pbc-mixed"])
 def test_many_markers_meet_the_tolerances(shared, name):

@@ -221,6 +221,7 @@ def test_a_rough_guide_leaves_the_posterior_exact(monkeypatch):
     assert guided.dic()["dic"] == pytest.approx(plain.dic()["dic"], abs=0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coarse", [0, 1])
 def test_standard_errors_from_coarse_rules_are_checked_by_finer_ones(monkeypatch, pbc, coarse):
     """The coarsest rule is too coarse for this marker, so its check must turn it down."""

@@ -43,6 +43,7 @@ def test_large_counts_keep_their_digits_in_single_precision(name):
     assert np.all(np.isfinite(jax.grad(lambda eta: terms(eta).sum())(eta)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative-binomial"])
 def test_a_fit_of_large_counts_in_single_precision(family):
     visits, events = cohorts.tables(60)
@@ -67,6 +68,7 @@ def test_large_poisson_counts_are_drawn_with_their_variance(x64):
     assert drawn.var() / 1e8 == pytest.approx(1, abs=0.03) and abs(drawn.mean() - 1e8) < 200
 
 
+@pytest.mark.slow
 def test_a_study_in_single_precision_at_the_default_batch_size():
     def design(key):
         return jm.Design(jnp.arange(4.0), jnp.full(100, 4.0))

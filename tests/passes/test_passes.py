@@ -26,6 +26,7 @@ def test_the_error_that_a_fit_reports_is_the_error_where_it_ends(size):
     assert found.effects_error.log_likelihood == pytest.approx(there.log_likelihood, rel=0.1)
 
 
+@pytest.mark.slow
 def test_one_kernel_serves_one_class_and_several():
     data, sizes = cohorts.data(*cohorts.tables(60)), []
     for model in (cohorts.model(), cohorts.model(classes=jm.Classes(2, "y:t"))):

@@ -51,7 +51,7 @@ def has_estimates(ax, x, rows, centre):
     return has_line(ax, x, rows[centre]) and all(ends)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_patient(fit):
     left, right = drawn(jm.plot.patient(fit, DATA, 3, 5, 1))
     own = DATA.visits.query("id == 3 and t <= 1")
@@ -162,7 +162,7 @@ def test_estimates_scores_and_roc_curves(fit):
     assert has_line(drawn(jm.plot.roc(table))[0], 1 - rows["specificity"], rows["sensitivity"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_effects_predictive_checks_and_classes(fit):
     table = jm.overall_effect(fit, "group", [1, 2])
     rows = table.query("quantity == 'probability' and state == 'event'").dropna()
@@ -207,7 +207,7 @@ def test_prevalence(fit):
     assert has_estimates(ax, rows["time"], rows, "observed")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_binomial_patient_is_drawn_as_shares():
     visits, patients = measured.tables(60)
     data = measured.data(visits, patients)

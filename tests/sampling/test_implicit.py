@@ -22,6 +22,7 @@ LINEAR = jm.Likelihood(
 )
 
 
+@pytest.mark.slow
 def test_every_input_of_a_penalised_regression_has_the_slope_of_its_closed_form():
     def fitted(y, weights, strength, sd, mean, spread):
         model = replace(LINEAR, hold={"sd": sd}, penalty=jm.Ridge("beta[0]", strength))
@@ -58,7 +59,7 @@ def test_what_has_no_true_derivative_has_nan():
         assert not found.converged and np.isnan(of_estimate)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_second_derivative_is_nan_and_not_zero():
     problem = jm.prepare(LINEAR, dict(x=X, y=Y))
     slope = jax.grad(lambda s: jm.maximize(problem, penalty=jm.Lasso("beta", s)).params["sd"] ** 2)
@@ -66,7 +67,7 @@ def test_a_second_derivative_is_nan_and_not_zero():
     assert np.isfinite(value) and np.isnan(second)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_joint_model_has_the_slopes_of_its_refits_and_the_errors_of_its_weights():
     visits, events = cohorts.tables(60, seed=1)
     rng = np.random.default_rng(1)

@@ -66,6 +66,7 @@ def test_draws_of_the_effects(posterior):
     np.testing.assert_allclose(drawn.std(0), posterior.effects_sd.iloc[:, 0], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 def test_diagnostics_and_criteria_match_arviz(posterior):
     exported, free = posterior.to_arviz(log_likelihood=True), list(posterior.priors)

@@ -41,7 +41,7 @@ def test_the_states_found_follow_the_matrix_exponential(drawn):
         np.testing.assert_allclose(found, expected[states.index(state)], atol=0.025)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_arrays_and_the_tables_give_one_fit_near_the_truth(drawn):
     simulator, cohort = drawn
     fit = jm.fit(MODEL, simulator.data(cohort))
@@ -51,7 +51,7 @@ def test_the_arrays_and_the_tables_give_one_fit_near_the_truth(drawn):
     assert found == pytest.approx(fit.log_likelihood, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_study_with_weights_and_clusters_recovers_the_truth():
     options = dict(weights=1.0 + np.arange(300) % 3, cluster=np.arange(300) // 3 * 10)
     simulator = jm.Simulator(MODEL, design(300, **options), time="t")

@@ -19,6 +19,7 @@ def uniform(values):
     assert stats.kstest(values, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_event_times_follow_a_gompertz_law_given_the_effects(x64):
     model = jm.Model(
         jm.Marker("y ~ t", "~ t", covariance="diagonal"), jm.Hazard("~ x", jm.Exponential())
@@ -49,7 +50,7 @@ def test_event_times_follow_a_gompertz_law_given_the_effects(x64):
     uniform(stats.norm.cdf((drawn.subjects.values["y"][:, 2] - b[:, 0] - 2 * (1 + b[:, 1])) / 0.5))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_event_times_are_right_however_rough_the_hazard_or_far_the_censoring(x64):
     model = jm.Model(None, jm.Hazard("~ t + sin(6 * t)", link=None))
     simulator = jm.Simulator(model, lambda key: jm.Design(None, np.full(SIZE, 1e6)), time="t")
@@ -70,7 +71,7 @@ def test_event_times_are_right_however_rough_the_hazard_or_far_the_censoring(x64
         np.testing.assert_allclose(exposure, plain.stop[drawn.status >= 0], atol=5e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_single_precision_inverts_dying_and_soaring_hazards_or_refuses():
     stop = np.geomspace(0.1, 1e6, 3 * SIZE)
     model = jm.Model(None, jm.Hazard("~ t", link=None))
@@ -126,7 +127,7 @@ def test_a_binary_response_keeps_its_labels_and_a_report_reads_the_last_response
     assert jm.prepare(model, data).subject(0)["last(log(y))"] == last[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_recurrent_events_on_a_reset_clock_and_the_cap():
     model = jm.Model(None, {("on", "on"): jm.Hazard(link=None, clock="reset")})
     params, options = {"on->on:Intercept": 0.0, "on->on:shape": 0.5}, dict(time="t")
@@ -174,6 +175,7 @@ def test_truncation_selects_the_effects(x64):
     uniform(np.interp(simulator(KEY, params).effects[:, 0], b, law / law[-1]))
 
 
+@pytest.mark.slow
 def test_every_family_and_correlated_errors():
     families = ["gaussian", "gaussian", "student-t", "bernoulli", "poisson", "negative-binomial"]
     markers = [jm.Marker(f"y{k} ~ 1", None, family=family) for k, family in enumerate(families)]
@@ -221,6 +223,7 @@ def test_incidences_stop_at_their_plateau_and_causes_are_misreported(x64):
     )
 
 
+@pytest.mark.slow
 def test_laplantes_design_gives_the_papers_counts():
     scenario = designs.laplante()
     data = jm.simulate(KEY, scenario.model, scenario.design, scenario.truth, **scenario.options)
@@ -228,7 +231,7 @@ def test_laplantes_design_gives_the_papers_counts():
     assert np.all(np.abs(counts - [613, 375, 592]) < 3 * np.sqrt(2 * 1000 * 0.24))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_simulates_data_that_it_recovers(pbc_fit):
     def design(key):
         covariates = {

@@ -114,7 +114,7 @@ def test_another_truth_compiles_nothing_more(grid):
     assert not compiled
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_compiled_programs_are_shared_and_agree_with_the_host(grid):
     with compilations() as compiled:
         batched = grid_study(batch_size=2)
@@ -212,7 +212,7 @@ def test_a_look_is_the_fit_of_the_data_until_then_and_boundaries_stop_the_trial(
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_forecasts_are_scored_on_a_fresh_cohort():
     methods = {"arrays": JOINT, "tables": lambda data: jm.fit(JOINT, data), "last": LAST}
     methods["last on tables"] = lambda data: jm.fit(LAST, data)

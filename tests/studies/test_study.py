@@ -43,7 +43,7 @@ def test_a_replicate_is_the_fit_of_its_own_cohort(simulator, whole):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_interrupted_study_resumes_in_other_batches(simulator, whole, tmp_path, monkeypatch):
     path, run, seen = tmp_path / "study.jm", Grid.run, []
 
@@ -88,7 +88,7 @@ def test_two_devices_or_two_processes_change_nothing(whole, tmp_path, processes)
         np.testing.assert_allclose((sharded - plain) / plain[:, 1:], 0, atol=5e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_failures_are_counted_and_another_model_can_be_sampled(simulator):
     wrong = jm.Model(None, jm.Hazard("~ x", jm.Weibull(), None))
     with pytest.warns(jm.ConvergenceWarning, match="3 of 3 replicates failed"):
@@ -140,7 +140,7 @@ def test_a_basis_is_the_simulators_and_an_undefined_quantity_spoils_no_other():
         jm.study(worker.KEY, simulator, truth, 1, derived=lambda p, _: {"y:sigma": 1.0})
 
 
-@pytest.mark.parametrize("name", ["study-v1", pytest.param("study-v2", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["study-v1", pytest.param("study-v2", marks=pytest.mark.long)])
 def test_a_saved_checkpoint_resumes_only_with_the_same_functions(tmp_path, name):
     path = shutil.copy(Path(make.__file__).with_name(f"{name}.jm"), tmp_path)
     expected = json.loads(Path(make.__file__).with_name(f"{name}.json").read_text())
