@@ -47,6 +47,40 @@ class _Nodes(NamedTuple):
     rates: Float[Array, "subjects points nodes"]  # the weighted hazards
 
 
+class _Design(NamedTuple):
+    """The columns are the events' own, of which the last are the links'; then one for each pair of
+    a link and an effect that it reads; and then one for each sum of the effects."""
+
+    columns: Float[Array, "subjects nodes columns"]
+    own: int
+    seen: int  # of the terms (1, u): those that the events can see, which are (1, z)
+    owner: Float[np.ndarray, "pairs links"]  # 1 for each pair's link
+    read: Float[Array, "subjects pairs terms"]  # each pair's effect
+
+    @property
+    def plain(self) -> int:
+        """How many of the own columns are not a link's."""
+        return self.own - self.owner.shape[1]
+
+    @property
+    def pairs(self) -> slice:
+        return slice(self.own, self.own + len(self.owner))
+
+    @property
+    def sums(self) -> slice:
+        return slice(self.pairs.stop, None)
+
+    def scores(self, by_columns: Float[Array, "subjects points seen columns"]) -> Array:
+        """From the scores in the columns times (1, z), to those in the events' own quantities and
+        then in each seen term of each sum's velocity."""
+        xp, read = namespace(by_columns), self.read[..., : self.seen].mT[:, None]
+        by_links = xp.sum(by_columns[..., self.pairs] * read, 2) @ self.owner
+        by_own = xp.pad(by_links, ((0, 0), (0, 0), (self.plain, 0)))
+        by_sums = by_columns[..., self.sums].mT
+        by_sums = by_sums.reshape(*by_sums.shape[:2], math.prod(by_sums.shape[2:]))
+        return abreast(by_own + by_columns[:, :, 0, : self.own], by_sums)
+
+
 def hessian_of_events(
     found: ChunkIntegral,
     slopes: HazardSlopes,
@@ -56,79 +90,86 @@ def hessian_of_events(
     level: Index,
     weight: Array,
 ) -> Float[Array, "quantities quantities"]:
-    """The quantities are the events' own, whose last are the links' coefficients, and then those
-    that the effects' velocity `moves` has."""
+    """The quantities are the events' own, and then those that the effects' velocity `moves` has."""
     assert found.forms.events is not None
     xp, seen, event = namespace(effects), len(found.affine), found.forms.events.nodes.event.T
-    of_sums, velocity = _sums_read(found, moves)
-    design = kept(kept(xp.concatenate([slopes.offset, slopes.loadings, of_sums])).T)
-    (count, nodes, _), own, sums = design.shape, len(slopes.offset), len(of_sums)
-    # Each column of a link belongs to one coefficient, and multiplies one effect.
+    (of_sums, velocity), count, own = _sums_read(found, moves), len(effects), len(slopes.offset)
+    columns = kept(kept(xp.concatenate([slopes.offset, slopes.loadings, of_sums])).T)
     owner = np.eye(slopes.links, dtype=effects.dtype)[slopes.link_of]
-    read, plain, pairs = kept(effects[:, slopes.effect_of]), own - slopes.links, len(owner)
-    linked, summed = slice(own, own + pairs), slice(own + pairs, None)
-
-    def scores(by_columns: Array) -> Array:
-        """From the scores in the columns times (1, z), as [subjects, points, terms, columns], to
-        those in the events' quantities, and then in each term of each sum's velocity."""
-        by_links = xp.sum(by_columns[..., linked] * read[..., :seen].mT[:, None], 2) @ owner
-        by_sums = by_columns[..., summed].mT.reshape(*by_links.shape[:2], sums * seen)
-        by_own = by_columns[:, :, 0, :own] + xp.pad(by_links, ((0, 0), (0, 0), (plain, 0)))
-        return abreast(by_own, by_sums)
-
-    in_columns = kept(found.slope.swapaxes(0, 1).T) @ design
-    mean = scores(in_columns[:, None])
+    design = _Design(columns, own, seen, owner, kept(effects[:, slopes.effect_of]))
+    in_columns = kept(found.slope.swapaxes(0, 1).T) @ columns
+    mean = design.scores(in_columns[:, None])
 
     def over_points(at: _Nodes) -> tuple[Array, ...]:
         """The mean of the weighted hazards times (1, z)(1, z)'; the scores' variance; and the mean
         products of the scores in the columns that multiply effects."""
-        by_columns, root = (event[:, None] - at.rates) @ design, xp.sqrt(at.chances)[..., None]
-        white = (scores(at.position[..., None] * by_columns[:, :, None]) - mean) * root
+        by_columns, root = (event[:, None] - at.rates) @ columns, xp.sqrt(at.chances)[..., None]
+        white = (design.scores(at.position[..., None] * by_columns[:, :, None]) - mean) * root
         products = (at.position[..., None] * at.position[:, :, None]).reshape(count, -1, seen**2)
         rest = by_columns[..., own:] * root
         variance = gram(white[..., :own], white[..., :own], weight), white[..., own:].mT @ white
         return at.rates.mT @ (products * root**2), *variance, rest.mT @ rest
 
-    rates, in_own, in_sums, in_rest = _over_nodes(found, quadrature, level, over_points)
-
-    # Less the mean of the hazard times the square of its change.
-    of_links = (read[..., :seen, None] * owner[:, None]).reshape(count, pairs, seen * slopes.links)
-    of_links = (design[..., linked] @ of_links).reshape(count, nodes, seen, slopes.links)
-    of_links += (np.arange(seen) == 0)[:, None] * design[:, :, None, plain:own]
-    offset, of_sums, hazards = design[..., :plain], design[..., summed], rates[..., :1]
-    spread = short_product(
-        rates.reshape(count * nodes, seen, seen), of_links.reshape(count * nodes, seen, -1)
-    ).reshape(of_links.shape)
-    upper = gram(offset, abreast(offset * hazards, 2 * spread[:, :, 0]), weight)
-    lower = xp.pad(gram(of_links, spread, weight), ((0, 0), (plain, 0)))
-    in_own -= xp.concatenate([upper, lower])
-    spreads = of_sums[..., None] * rates[:, :, None, :seen]
-    both = (of_sums[..., None] * of_sums[:, :, None]).reshape(count, nodes, sums**2).mT @ rates
-    both = both.reshape(count, sums, sums, seen, seen).swapaxes(2, 3)
-    in_sums -= abreast(
-        spreads.reshape(count, nodes, sums * seen).mT @ offset,
-        each_product(of_sums.mT, spread).reshape(count, sums * seen, slopes.links),
-        both.reshape(count, sums * seen, sums * seen),
-    )
-    along = velocity[:, :, :seen].reshape(count, sums * seen, velocity.shape[-1])
+    rates, in_own, in_sums, products = _over_nodes(found, quadrature, level, over_points)
+    of_own, of_sums = _mean_squares(design, rates, weight)
+    in_own, in_sums = in_own - of_own, in_sums - of_sums
+    along = velocity[:, :, :seen].reshape(count, in_sums.shape[1], moves.size)
     moved = gram(along, abreast(2 * in_sums[..., :own], in_sums[..., own:] @ along), weight)
+    hessian = xp.concatenate([xp.pad(in_own, ((0, 0), (0, moves.size))), moved])
 
     # A link's coefficient multiplies effects that the other quantities move.
-    unit = np.eye(effects.shape[1], dtype=effects.dtype)[None]
-    with_links = Outer(unit, slopes.effect_of, in_columns[..., linked], np.arange(pairs))
+    unit, pairs = np.eye(effects.shape[1], dtype=effects.dtype)[None], len(owner)
+    with_links = Outer(unit, slopes.effect_of, in_columns[..., design.pairs], np.arange(pairs))
     crossed = moves.in_terms(slice(seen)).gram(Moves([with_links], pairs), weight) @ owner
-    corner, of_pairs = 0 * moved[:, own:], xp.zeros((pairs, pairs), effects.dtype)
-    if effects.shape[-1] > seen:  # beyond the axes, u is standard normal whatever the events
-        in_rest -= (design[..., own:] * hazards).mT @ design[..., own:]
-        rest, unseen = read[..., seen:], velocity[:, :, seen:]
-        of_pairs = xp.tensordot(weight, in_rest[:, :pairs, :pairs] * (rest @ rest.mT), 1)
-        by_pairs = in_rest[:, pairs:, None, :pairs] * rest.mT[:, None]
-        crossed += gram(unseen, by_pairs @ owner, weight)
-        corner = gram(unseen, each_product(in_rest[:, pairs:, pairs:], unseen), weight)
-    within = xp.block([[owner.T @ of_pairs @ owner, 0 * crossed.T], [2 * crossed, corner]])
-    return xp.concatenate([xp.pad(in_own, ((0, 0), (0, len(moved)))), moved]) + xp.pad(
-        within, (plain, 0)
+    hessian += xp.pad(2 * crossed, ((own, 0), (design.plain, moves.size)))
+    if effects.shape[-1] == seen:
+        return hessian
+    beyond = _beyond_the_axes(design, products, rates[..., :1], velocity[:, :, seen:], weight)
+    return hessian + xp.pad(beyond, (design.plain, 0))
+
+
+def _mean_squares(
+    design: _Design, rates: Float[Array, "subjects nodes seen*seen"], weight: Array
+) -> tuple[Float[Array, "own own"], Float[Array, "subjects sums*seen own+sums*seen"]]:
+    """The mean of the hazard times the square of its change along the axes, summed over the nodes.
+    The quantities are those of `_Design.scores`."""
+    xp, (columns, own, seen, owner, read), plain = namespace(rates), design, design.plain
+    offset, of_sums = columns[..., :plain], columns[..., design.sums]
+    (count, nodes, sums), (pairs, links) = of_sums.shape, owner.shape
+    by_pairs = (read[..., :seen, None] * owner[:, None]).reshape(count, pairs, seen * links)
+    of_links = (columns[..., design.pairs] @ by_pairs).reshape(count, nodes, seen, links)
+    of_links += (np.arange(seen) == 0)[:, None] * columns[:, :, None, plain:own]
+    spread = short_product(
+        rates.reshape(count * nodes, seen, seen), of_links.reshape(count * nodes, seen, links)
+    ).reshape(of_links.shape)
+    upper = gram(offset, abreast(offset * rates[..., :1], 2 * spread[:, :, 0]), weight)
+    lower = xp.pad(gram(of_links, spread, weight), ((0, 0), (plain, 0)))
+
+    with_one = (of_sums[..., None] * rates[:, :, None, :seen]).reshape(count, nodes, sums * seen)
+    both = (of_sums[..., None] * of_sums[:, :, None]).reshape(count, nodes, sums**2).mT @ rates
+    both = both.reshape(count, sums, sums, seen, seen).swapaxes(2, 3)
+    return xp.concatenate([upper, lower]), abreast(
+        with_one.mT @ offset,
+        each_product(of_sums.mT, spread).reshape(count, sums * seen, links),
+        both.reshape(count, sums * seen, sums * seen),
     )
+
+
+def _beyond_the_axes(
+    design: _Design,
+    products: Float[Array, "subjects pairs+sums pairs+sums"],
+    hazards: Float[Array, "subjects nodes 1"],
+    velocity: Written,
+    weight: Array,
+) -> Float[Array, "links+moved links+moved"]:
+    """From the terms of u that the events cannot see, which stay standard normal."""
+    xp, owner, pairs = namespace(products), design.owner, len(design.owner)
+    columns, read = design.columns[..., design.own :], design.read[..., design.seen :]
+    bend = products - (columns * hazards).mT @ columns
+    of_pairs = xp.tensordot(weight, bend[:, :pairs, :pairs] * (read @ read.mT), 1)
+    crossed = gram(velocity, (bend[:, pairs:, None, :pairs] * read.mT[:, None]) @ owner, weight)
+    corner = gram(velocity, each_product(bend[:, pairs:, pairs:], velocity), weight)
+    return xp.block([[owner.T @ of_pairs @ owner, crossed.T], [crossed, corner]])
 
 
 def _sums_read(

@@ -80,17 +80,24 @@ def wanted_distance(objective: Objective, goal: Goal, state: State) -> Scalar:
 def wants_hessian(objective: Objective, goal: Goal, state: State) -> Flag:
     """Whether the point that is tried next should come with one.
 
-    It costs several plain passes, so slow steps must first have cost as much. The step that should
-    end the fit has one too, which saves a pass for the standard errors.
+    It costs several plain passes, so slow steps must first have cost as much.
     """
     search, limits = state.search, goal.limits
     slow = (search.distance > limits.slow**2 * search.before) & (search.age >= limits.hessian_cost)
-    # The distance is expected to shrink by the same share as it last did.
-    ending = search.distance**2 < search.before * search.exactness**2 / 4
-    ending &= (search.distance < limits.first_goal**2) & (state.checks > 0) & (search.tries == 0)
+    wanted = slow | is_ending(objective, goal, state) | (state.verdicts > 0)
     offered = goal.newton and objective.gives_information
-    wanted = slow | ending | (state.verdicts > 0)
     return offered & wanted & ~state.nearly_flat & (search.distance < limits.remote**2)
+
+
+def is_ending(objective: Objective, goal: Goal, state: State) -> Flag:
+    """Whether the next step should be the last, so that its Hessian can give the standard errors.
+
+    The distance is expected to shrink by the same share as it last did.
+    """
+    search, offered = state.search, goal.newton and objective.gives_information
+    arrives = search.distance**2 < search.before * search.exactness**2 / 4
+    near = (search.distance < goal.limits.first_goal**2) & (search.tries == 0)
+    return offered & arrives & near & (state.checks > 0)
 
 
 def is_better(objective: Objective, state: State, new: Point) -> Flag:

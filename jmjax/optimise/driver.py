@@ -248,7 +248,8 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
     purposes, needed = zip(*to_do, strict=True)
     purpose = xp.asarray(purposes, np.int32)[xp.argmax(xp.stack(needed))]
     if goal.progress is not None and not state.stale:
-        doing = DOING.get(Purpose(purpose), float(search.distance))
+        ending = purpose == Purpose.STEP and climbing.is_ending(objective, goal, state)
+        doing = DOING.get(Purpose.CURVATURE if ending else Purpose(purpose), float(search.distance))
         goal.progress(int(ascent.steps), float(ascent.point.value), doing)
 
     if objective.takes_an_anchor:

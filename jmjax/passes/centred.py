@@ -57,6 +57,7 @@ from jmjax.passes.layers import (
 )
 from jmjax.passes.nuisance import Nuisance
 from jmjax.passes.objective import Evaluation, Objective
+from jmjax.passes.penalty import prior_curvature
 from jmjax.passes.problem import Problem
 from jmjax.passes.rows import Rows
 
@@ -94,7 +95,7 @@ class Centred(Layer):
         self.rows = Rows(*map(np.append, subjects, centres))
         self.sizes = np.bincount(self.centre)
         self.batches = [*inner.batches, Batch(None, slice(count, None), len(leaders), 1)]
-        self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
+        self._prior_curvature = prior_curvature(problem, self.backend)
 
     def with_problem(self, problem: Problem) -> Objective:
         return Centred(problem, self.inner.with_problem(given_centres(problem)))

@@ -31,7 +31,6 @@ from jmjax.numerics.arrays import (
 from jmjax.numerics.backend import (
     HOST,
     Backend,
-    Compiled,
     concatenate,
     cores,
     device_memory,
@@ -62,6 +61,7 @@ from jmjax.passes.kernel import (
 )
 from jmjax.passes.nuisance import Nuisance
 from jmjax.passes.over_classes import over_classes
+from jmjax.passes.penalty import prior_curvature, smooth_penalty
 from jmjax.passes.problem import Group, Problem, class_count
 from jmjax.passes.rows import Rows
 from jmjax.passes.threads import dealt_out, fill, joined
@@ -90,9 +90,6 @@ Finish = Callable[[Batch, Array], PyTree]
 
 def as_it_is(batch: Batch, results: Array) -> Array:
     return results
-
-
-_prior_slope = Compiled(jax.value_and_grad(lambda free, prior: -prior(free)))
 
 
 class Objective:
@@ -132,7 +129,7 @@ class Objective:
             if classes is not None:
                 designs += map(classes.design_of, rows)
         self.membership: PyTree = concatenate(designs) if designs else None  # each row's design
-        self._prior_curvature = 0.0 if problem.prior is None else self._bend_of_prior()
+        self._prior_curvature = prior_curvature(problem, self.backend)
         self.rows = Rows(*map(xp.concatenate, zip(*rows_of_groups, strict=True)))
 
     @property
@@ -232,7 +229,7 @@ class Objective:
         """The same cohort, with other priors or starting values."""
         other = copy.copy(self)
         other.problem = problem
-        other._prior_curvature = 0.0 if problem.prior is None else other._bend_of_prior()
+        other._prior_curvature = prior_curvature(problem, self.backend)
         vars(other).pop("checker", None)
         return other
 
@@ -430,30 +427,4 @@ class Objective:
         return (self.rows.outer if plain else self.rows.scatter)(scores, self.problem.size)
 
     def ridge(self, free: FreeVector) -> tuple[Array, Any, Any]:
-        """The smooth penalty, or minus the log prior, with its gradient and rough curvature."""
-        problem, penalties = self.problem, self.problem.penalties
-        parts: Any = [self.xp.zeros((), self.dtype), 0.0, 0.0]
-        if penalties.rows is not None and penalties.strengths is not None:
-            residual = penalties.rows @ problem.coordinates.natural(free)
-            columns = penalties.in_coordinates(problem.coordinates)
-            pull = penalties.strengths * residual
-            parts = [pull @ residual / 2, pull @ columns, columns.T * penalties.strengths @ columns]
-        if problem.prior is not None:
-            own = (*self._prior(free), self._prior_curvature)
-            parts = [a + b for a, b in zip(parts, own, strict=True)]
-        return tuple(parts)
-
-    def _prior(self, free: FreeVector) -> tuple[Array, Array]:
-        found = _prior_slope.on(self.backend, briefly=True)(free, self.problem.prior)
-        return self.xp.asarray(found[0]), self.xp.asarray(found[1])
-
-    def _bend_of_prior(self) -> Array:
-        """Along each coordinate, at the start. It only guides the first steps."""
-        start, step = (
-            self.problem.initial,
-            1e-3 * np.eye(len(self.problem.initial), dtype=self.dtype),
-        )
-        slopes = self.backend.each(
-            lambda h: self._prior(start + h)[1], np.vstack([step, 0 * step[0]])
-        )
-        return self.xp.diag(self.xp.abs(self.xp.diagonal(slopes[:-1] - slopes[-1]))) / 1e-3
+        return smooth_penalty(self.problem, self.backend, free, self._prior_curvature)

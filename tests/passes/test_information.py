@@ -43,6 +43,17 @@ def many():
     return jm.Model(markers, jm.Hazard("~ x")), cohorts.data(*cohorts.tables(70))
 
 
+def far_apart_in_scale():
+    """A few sums of six effects, some of which are in units a thousand times the others'."""
+    markers = [jm.Marker("y ~ t + x", "~ I(1000 * t) + I(t**2)"), SECOND, jm.Marker("count ~ t")]
+    hazards = {1: jm.Hazard("~ x", link=[jm.Slope("y"), jm.Value("w")]), 2: jm.Hazard(link=None)}
+    return jm.Model(markers, hazards), cohorts.data(*cohorts.tables(70, causes=2))
+
+
+def unlinked():
+    return jm.Model([SLOPED, SECOND], jm.Hazard(link=None)), cohorts.data(*cohorts.tables(50))
+
+
 def frail():
     return FRAIL, recurrent()
 
@@ -66,7 +77,9 @@ def gap_from_differences(make, **options):
 
 
 @pytest.mark.parametrize("few", [moves.FEW_EFFECTS, 0], ids=["written out", "outer products"])
-@pytest.mark.parametrize("make", [weighted, causes, unseen, frail, markers_alone])
+@pytest.mark.parametrize(
+    "make", [weighted, causes, unseen, far_apart_in_scale, unlinked, frail, markers_alone]
+)
 def test_in_numpy(monkeypatch, make, few):
     monkeypatch.setattr(moves, "FEW_EFFECTS", few)
     assert gap_from_differences(make) < 1e-3

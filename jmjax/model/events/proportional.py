@@ -7,7 +7,7 @@ transition's coefficients in a table, so the compiled program does not grow with
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -353,7 +353,7 @@ class ProportionalHazards(HazardGroup):
         ks, js = np.nonzero(table >= 0)
         plain, places = [own[ks] * design.columns[js]], table[ks, js].tolist()
         offsets, loadings, products = [], [own[:0]], []
-        linked: list[int] = []
+        linked: list[Any] = []
         pairs: list[tuple[int, int]] = []  # a link's coefficient, and an effect that it reads
         betas: dict[tuple[int, ...], Array] = {}
         for (feature, marker), columns, (alphas, values) in zip(
