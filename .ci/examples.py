@@ -19,6 +19,7 @@ from pathlib import Path
 from printed import agrees, set_up
 
 ROOT = Path(__file__).resolve().parents[1]
+SLOWEST = "pure.md"  # it goes first, or one core would be left alone with it at the end
 BLOCK = re.compile(
     r"(?P<source>(?P<random><!-- random -->\n)?```python\n(?P<code>.*?)```\n)"
     r"(?:\n```output\n(?P<output>.*?)```\n)?"
@@ -73,6 +74,7 @@ if __name__ == "__main__":
     if len(pages) == 1:
         sys.exit("\n".join(run(pages[0], bool(flags))) or None)
     every = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    every.sort(key=lambda page: page.name != SLOWEST)
     pages = pages or [page for page in every if BLOCK.search(page.read_text("utf-8"))]
     with ThreadPoolExecutor(2) as pool:
         sys.exit(not all(list(pool.map(lambda page: passes(page, flags), pages))))
