@@ -1,37 +1,47 @@
 """Polynomial and spline bases. Each puts the basis on a new first axis."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import namespace
 
 
 def bspline(x: Array, breaks: Array, degree: int = 3, derivative: int = 0) -> Array:
-    """The full B-spline basis on `breaks` (both ends included), by the Cox-de Boor recursion.
+    """The full B-spline basis on `breaks` (both ends included).
 
     Beyond the ends it continues the outermost polynomials.
     """
     xp = namespace(x, breaks)
     breaks = xp.asarray(breaks)
-    pieces = breaks.shape[0] - 1
+    table = _polynomials(breaks, degree, derivative)
+    piece = xp.sum(x > breaks[1:-1].reshape(-1, *(1,) * x.ndim), 0)
+    distance = x - breaks[piece]
+    basis = table[degree].take(piece, 1, mode="clip")
+    for power in reversed(range(degree)):
+        basis *= distance
+        basis += table[power].take(piece, 1, mode="clip")
+    return basis
 
-    def knots(start: int, count: int) -> Array:
-        index = np.clip(np.arange(start, start + count), 0, pieces)
-        return breaks[index].reshape(-1, *(1,) * x.ndim)
 
-    piece = xp.sum(x > knots(1, pieces - 1), 0)
-    basis = (piece == np.arange(pieces).reshape(-1, *(1,) * x.ndim)).astype(x.dtype)
-    zero = xp.zeros((1, *x.shape), x.dtype)
+def _polynomials(
+    breaks: Array, degree: int, derivative: int
+) -> Float[Array, "powers basis pieces"]:
+    """On each piece, in powers of the distance from its start, by the Cox-de Boor recursion."""
+    xp, pieces = namespace(breaks), len(breaks) - 1
+    basis = (np.eye(degree + 1, 1)[..., None] * np.eye(pieces)).astype(breaks.dtype)
     for order in range(1, degree + 1):
-        count = pieces + order - 1
-        left, right = knots(1 - order, count), knots(1, count)
+        each = np.arange(1, pieces + order)[:, None]
+        left, right = breaks[np.maximum(each - order, 0)], breaks[np.minimum(each, pieces)]
         if order > degree - derivative:
             rising = basis * (order / (right - left))
             falling = -rising
         else:
-            rising = basis * ((x - left) / (right - left))
+            raised = xp.concatenate([0 * basis[:1], basis[:-1]])
+            rising = (raised + basis * (breaks[:-1] - left)) / (right - left)
             falling = basis - rising
-        basis = xp.concatenate([zero, rising]) + xp.concatenate([falling, zero])
+        zero = 0 * rising[:, :1]
+        basis = xp.concatenate([zero, rising], 1) + xp.concatenate([falling, zero], 1)
     return basis
 
 
