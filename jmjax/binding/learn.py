@@ -77,7 +77,8 @@ def learn(model: Model, records: Records, terms: dict[str, Regressors], outcomes
             learnt.levels[name] = tuple(map(str, levels))
     if outcomes:
         learnt.jumps = jumps_of(model, records, terms)
-        learnt.typical = typical_terms(model, records, terms)
+        if learnt.jumps is not None:
+            learnt.typical = typical_terms(model, records, terms)
         for key in (x for x in terms if x.startswith(("shared", "hazard-random", "hazard-shared"))):
             sample = records.at_visits() if key.startswith("shared") else records.at_spells()
             learnt.squares[key] = np.nanmean(terms[key](sample.time, sample.values) ** 2, 1)

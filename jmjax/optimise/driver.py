@@ -44,7 +44,9 @@ def init(objective: Objective, goal: Goal, levels: Levels | None = None) -> Stat
     start, modes = xp.asarray(problem.initial), objective.first_modes()
     nan, zero, no = xp.full((), np.nan, objective.dtype), xp.int32(0), xp.asarray(False)
     nowhere, blank = nan * start, 0 * xp.outer(start, start)
-    rows = Evaluation(0 * objective.rows.weight, 0 * xp.outer(objective.rows.weight, start), modes)
+    weights = objective.rows.weight
+    scores = xp.zeros((len(weights), len(start)), xp.result_type(weights, start))
+    rows = Evaluation(0 * weights, scores, modes)
     history = xp.full((goal.max_steps + 1, 1 + len(start)), nan)
     first = start
     if _surveys(objective) and problem.guessed is not None:

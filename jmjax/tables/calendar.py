@@ -1,7 +1,8 @@
 """The tables of a trial as they stood at a calendar time, or at its k-th event."""
 
+import copy
 from collections.abc import Collection, Hashable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from jmjax.errors import DataError, few
 from jmjax.numerics.arrays import Array
 from jmjax.tables.labels import is_missing, label_text
 from jmjax.tables.table import Table
+
+if TYPE_CHECKING:
+    from jmjax.tables.data import Data
 
 
 class Calendar(NamedTuple):
@@ -39,7 +43,74 @@ class Calendar(NamedTuple):
         return marks
 
 
-def enrolment(events: Table, first: Array, column: str) -> Array:
+def until(
+    data: "Data",
+    time: float | None,
+    events: int | None,
+    enrolled: str | None,
+    of: Collection[Hashable],
+) -> "Data":
+    """As `Data.until`."""
+    if (time is None) == (events is None):
+        raise TypeError("Give a calendar time or a number of events, and not both.")
+    given, calendar = np.asarray(time if events is None else events), calendar_of(data, enrolled)
+    whole = events is None or given.dtype.kind in "iu" and given > 0
+    if given.ndim or given.dtype.kind not in "iuf" or np.isnan(given) or not whole:
+        raise ValueError(f"Give one time, or one whole number of events, not {given.tolist()!r}.")
+    if events is not None:
+        counts = event_counts(data, of, strict=True)
+        if (time := calendar.time_of_event(events, counts)) is None:
+            raise DataError(f"The data have only {counts.sum():,.0f} events, not {events:,}.")
+    assert time is not None
+    if not (begun := calendar.enrolled[data._first] <= time).any():
+        raise DataError(
+            f"Nobody is enrolled by {time:g}; the first is at {calendar.enrolled.min():g}."
+        )
+    marks = calendar.marks(time)
+    marks = data._known(marks) if data._settles else marks
+    if not data._exact:  # nothing is known of a window until the visit that ends it
+        own = marks[data._events.subject]
+        within = (data._after < own) & (own < data._stop)
+        marks[data._events.subject[within]] = data._after[within]
+    late = data._time > marks[data._visits.subject]
+    return cut_at(data, marks, late, begun, empty_rows=False)
+
+
+def calendar_of(data: "Data", enrolled: str | None) -> Calendar:
+    subject = data._events.subject
+    entry = data._start[data._first][subject]
+    began = entry if enrolled is None else _enrolment(data._events, data._first, enrolled)
+    return Calendar(subject, began, entry, data._stop)
+
+
+def event_counts(data: "Data", of: Collection[Hashable], strict: bool) -> Array:
+    """How many events each row stands for. If `strict`, each status in `of` must occur."""
+    made = _rows_with_events(data, of, strict)
+    return made * (1.0 if data._has_sampling_weights else data._weights[data._events.subject])
+
+
+def cut_at(
+    data: "Data", marks: Array, late: Array, chosen: Array, empty_rows: bool = True
+) -> "Data":
+    """The chosen subjects up to their marks, without the late visits. A row that starts at its
+    mark has no time at risk yet, but for a forecast its covariates hold from then."""
+    names, cut, mark = data._columns, copy.copy(data), marks[data._events.subject]
+    begun = data._start <= mark if empty_rows else (data._start < mark) | (data._stop <= mark)
+    cut._take_spells(np.flatnonzero(begun | data._first))
+    cut._take_visits(np.flatnonzero(~late))
+    mark, frame = marks[cut._events.subject], cut._events.frame.copy()
+    frame[names.status] = (
+        frame[names.status].astype(object).where(cut._stop <= mark, data._censored)
+    )
+    cut._open = (cut._stop > mark) & (cut._after < mark)
+    frame[names.stop] = cut._stop = np.clip(mark, cut._start, cut._stop)
+    if names.after is not None:
+        frame[names.after] = cut._after = np.minimum(cut._after, cut._stop)
+    cut._events = cut._events.with_frame(frame)
+    return cut._keep(chosen)
+
+
+def _enrolment(events: Table, first: Array, column: str) -> Array:
     """For each row."""
     times = events.times(column)
     events.refuse_missing(np.isnan(times) & first, column)
@@ -49,18 +120,11 @@ def enrolment(events: Table, first: Array, column: str) -> Array:
     return own
 
 
-def rows_with_events(
-    events: Table,
-    status: str,
-    state: str | None,
-    censored: Hashable,
-    of: Collection[Hashable],
-    unwatched: Array,
-    strict: bool,
-) -> Array:
+def _rows_with_events(data: "Data", of: Collection[Hashable], strict: bool) -> Array:
     """Those that end in one of some statuses, or if none is named, in any transition."""
+    events, status, state = data._events, data._columns.status, data._columns.state
     texts = events.series(status).astype(object).map(label_text).to_numpy()
-    made = ~is_missing(events.series(status)) & (texts != label_text(censored))
+    made = ~is_missing(events.series(status)) & (texts != label_text(data._censored))
     if strict and (unknown := [each for each in of if label_text(each) not in texts[made]]):
         raise DataError(f"No row of the events table has the status {few(unknown)}.")
     if of:
@@ -69,4 +133,5 @@ def rows_with_events(
         before = np.where(np.diff(events.subject, prepend=-1) == 0, np.roll(texts, 1), "")
     else:
         before = events.series(state).astype(object).map(label_text).to_numpy()
+    unwatched = data._after < data._stop
     return made & ~(unwatched & (texts == before))  # a visit that finds no change is no event

@@ -11,8 +11,7 @@ from jmjax.errors import DataError, few
 from jmjax.model.options import listed
 from jmjax.numerics import ties
 from jmjax.numerics.arrays import Array
-from jmjax.tables import subject_columns
-from jmjax.tables.calendar import Calendar, enrolment, rows_with_events
+from jmjax.tables import calendar, subject_columns
 from jmjax.tables.frames import Frame, to_pandas
 from jmjax.tables.headers import check_name, respelt
 from jmjax.tables.ids import match_ids
@@ -190,62 +189,7 @@ class Data:
         Returns:
             A new `Data`, with the same columns.
         """
-        if (time is None) == (events is None):
-            raise TypeError("Give a calendar time or a number of events, and not both.")
-        given, calendar = np.asarray(time if events is None else events), self._calendar(enrolled)
-        whole = events is None or given.dtype.kind in "iu" and given > 0
-        if given.ndim or given.dtype.kind not in "iuf" or np.isnan(given) or not whole:
-            raise ValueError(
-                f"Give one time, or one whole number of events, not {given.tolist()!r}."
-            )
-        if events is not None:
-            counts = self._event_counts(listed(of), strict=True)
-            if (time := calendar.time_of_event(events, counts)) is None:
-                raise DataError(f"The data have only {counts.sum():,.0f} events, not {events:,}.")
-        assert time is not None
-        if not (begun := calendar.enrolled[self._first] <= time).any():
-            raise DataError(
-                f"Nobody is enrolled by {time:g}; the first is at {calendar.enrolled.min():g}."
-            )
-        marks = calendar.marks(time)
-        marks = self._known(marks) if self._settles else marks
-        if not self._exact:  # nothing is known of a window until the visit that ends it
-            own = marks[self._events.subject]
-            within = (self._after < own) & (own < self._stop)
-            marks[self._events.subject[within]] = self._after[within]
-        late = self._time > marks[self._visits.subject]
-        return self._cut(marks, late, begun, empty_rows=False)
-
-    def _calendar(self, enrolled: str | None) -> Calendar:
-        subject = self._events.subject
-        entry = self._start[self._first][subject]
-        began = entry if enrolled is None else enrolment(self._events, self._first, enrolled)
-        return Calendar(subject, began, entry, self._stop)
-
-    def _event_counts(self, of: Collection[Hashable], strict: bool) -> Array:
-        """How many events each row stands for. If `strict`, each status in `of` must occur."""
-        names, unwatched = self._columns, self._after < self._stop
-        columns = names.status, names.state, self._censored
-        made = rows_with_events(self._events, *columns, of, unwatched, strict)
-        return made * (1.0 if self._has_sampling_weights else self._weights[self._events.subject])
-
-    def _cut(self, marks: Array, late: Array, chosen: Array, empty_rows: bool = True) -> "Data":
-        """The chosen subjects up to their marks, without the late visits. A row that starts at its
-        mark has no time at risk yet, but for a forecast its covariates hold from then."""
-        names, cut, mark = self._columns, copy.copy(self), marks[self._events.subject]
-        begun = self._start <= mark if empty_rows else (self._start < mark) | (self._stop <= mark)
-        cut._take_spells(np.flatnonzero(begun | self._first))
-        cut._take_visits(np.flatnonzero(~late))
-        mark, frame = marks[cut._events.subject], cut._events.frame.copy()
-        frame[names.status] = (
-            frame[names.status].astype(object).where(cut._stop <= mark, self._censored)
-        )
-        cut._open = (cut._stop > mark) & (cut._after < mark)
-        frame[names.stop] = cut._stop = np.clip(mark, cut._start, cut._stop)
-        if names.after is not None:
-            frame[names.after] = cut._after = np.minimum(cut._after, cut._stop)
-        cut._events = cut._events.with_frame(frame)
-        return cut._keep(chosen)
+        return calendar.until(self, time, events, enrolled, listed(of))
 
     def __repr__(self) -> str:
         counts = len(self.ids), len(self._visits), len(self._events)

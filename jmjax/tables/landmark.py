@@ -9,6 +9,7 @@ import numpy as np
 from jmjax.errors import DataError, few
 from jmjax.model.events.graph import Graph
 from jmjax.numerics.arrays import Array
+from jmjax.tables.calendar import cut_at
 from jmjax.tables.data import Data
 from jmjax.tables.spells import code_spells
 
@@ -35,7 +36,7 @@ def until(data: Data, landmark: float | None, graph: Graph) -> Data:
     # If nobody is followed that long, the message still needs to know why.
     chosen = followed if followed.any() else entered
     if chosen.any():
-        cut = data._cut(marks, late, chosen)
+        cut = cut_at(data, marks, late, chosen)
         spells, last = code_spells(cut, graph), np.roll(cut._first, -1)
         state = spells.reached[last]
         absorbed = graph.absorbing[state] & bool(graph.edges)

@@ -126,7 +126,7 @@ def test_a_rule_taken_as_a_product_is_the_same_rule(integrator, axes):
 def test_rows_that_the_kernel_prepares_are_the_same(monkeypatch):
     problem = jm.prepare(*CASES["two markers and causes"])
     kept, rows = one_pass(problem)
-    monkeypatch.setattr(objective, "KEPT_BYTES", 0)
+    monkeypatch.setattr("jmjax.passes.batches.KEPT_BYTES", 0)
     own, afresh = one_pass(problem, repeated=True)
     assert isinstance(own.batches[0].prepared, objective.Unprepared)
     same_rows(rows, afresh)
@@ -144,7 +144,7 @@ def test_an_accelerator_keeps_the_data_and_is_waited_for_once_a_pass(monkeypatch
     plain = one_pass(problem)[1]
     for module in (objective, uncompiled):
         monkeypatch.setattr(module, "on_processor", lambda: False)
-    monkeypatch.setattr(objective, "BATCH", 32)
+    monkeypatch.setattr("jmjax.passes.batches.BATCH", 32)
     monkeypatch.setattr(objective, "dealt_out", None)
     monkeypatch.setattr(jax, "device_get", lambda x: waits.append(x) or jax.tree.map(np.asarray, x))
     own, queued = one_pass(problem)

@@ -55,7 +55,7 @@ def test_threads_and_batches_change_nothing(monkeypatch, batch, check):
     levels = (np.arange(150) < 64).astype(np.int32)
     with one_thread():
         plain = one_pass(problem, levels, check)
-    monkeypatch.setattr(objective, "BATCH", batch)
+    monkeypatch.setattr("jmjax.passes.batches.BATCH", batch)
     monkeypatch.setattr(objective, "WORTH_SHARING", 0)
     monkeypatch.setattr(objective, "cores", lambda: 2)
     same_rows(one_pass(problem, levels, check), plain)

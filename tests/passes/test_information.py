@@ -10,7 +10,6 @@ from jmjax.integrate import moves
 from jmjax.numerics.backend import HOST
 from jmjax.optimise.ascent import visit
 from jmjax.optimise.settings import Settings
-from jmjax.passes import objective
 from jmjax.passes.problem import closed
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -89,6 +88,6 @@ def test_in_numpy(monkeypatch, make, few):
     ("make", "kept"), [(weighted, 2**29), pytest.param(many, 0, marks=pytest.mark.slow)]
 )
 def test_compiled_in_several_batches_with_rows_to_spare(monkeypatch, make, kept):
-    monkeypatch.setattr(objective, "BATCH", 64)
-    monkeypatch.setattr(objective, "KEPT_BYTES", kept)
+    monkeypatch.setattr("jmjax.passes.batches.BATCH", 64)
+    monkeypatch.setattr("jmjax.passes.batches.KEPT_BYTES", kept)
     assert gap_from_differences(make, repeated=True) < 1e-3

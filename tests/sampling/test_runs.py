@@ -12,7 +12,6 @@ import jmjax as jm
 from jmjax.numerics.backend import HOST
 from jmjax.numerics.precision import on_host
 from jmjax.optimise.settings import Settings
-from jmjax.passes import objective
 from jmjax.report import progress
 from jmjax.sampling import mcmc, runs, surrogate
 from jmjax.sampling.target import Target, with_slope
@@ -31,7 +30,7 @@ def test_a_sample_of_rows_is_unbiased_and_has_the_largest():
 
 
 def test_a_sample_of_the_rows_of_many_batches_is_one_small_batch(monkeypatch):
-    monkeypatch.setattr(objective, "BATCH", 32)
+    monkeypatch.setattr("jmjax.passes.batches.BATCH", 32)
     with on_host():
         own = Settings().objective(jm.prepare(PLAIN, cohorts.data(*cohorts.tables(150))), HOST)
         own = own.with_problem(mcmc.with_priors(own, None))
