@@ -31,6 +31,10 @@ ROWS_IN_FLIGHT = 2**15  # subjects in all the replicates that an accelerator fit
 QUEUE = 4  # replicates in a job, for each place in its pool
 
 
+def is_one_processor(mesh: Mesh) -> bool:
+    return mesh.size == 1 and mesh.devices[0].platform == "cpu"
+
+
 class Batching(NamedTuple):
     """A job is the replicates that a device is given at once. A pool has some of them waiting."""
 
@@ -50,7 +54,7 @@ class Batching(NamedTuple):
     @property
     def alone(self) -> bool:
         """Whether there is one processor device, which leaves the other cores to threads."""
-        return self.mesh.size == 1 and self.mesh.devices[0].platform == "cpu"
+        return is_one_processor(self.mesh)
 
     @property
     def at_once(self) -> int:
@@ -72,6 +76,11 @@ class Recipe:
     capacity: tuple[int, int] | None
     flying: int
     impl: Any  # of the study's key
+
+    @property
+    def runs_briefly(self) -> bool:
+        """Whether there is too little work to repay the compiler's full optimisation."""
+        return self.chains is None and not self.settings.repeated
 
 
 def over_a_job(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
@@ -143,7 +152,9 @@ class Programs:
         """Of `function(fixed, shared, own)`, where each device has its share of `own`."""
         if (key := signature(fixed, shared, own)) not in self._made:
             if self.mesh.size == 1:
-                program = Compiled(partial(function, fixed)).outermost
+                whole = Compiled(partial(function, fixed))
+                brief = isinstance(fixed, Recipe) and fixed.runs_briefly
+                program = whole.briefly if brief else whole.outermost
             else:
                 result = SPLIT if function is draw_job else WHOLE
                 program = mapped(partial(function, fixed), self.mesh, (WHOLE, SPLIT), result)
@@ -152,9 +163,10 @@ class Programs:
 
     def drawn(self, source: Source, job: Array) -> PyTree:
         """A job's cohorts and its indices, on the devices."""
-        if len(job) == 1:  # by the program that drew the pilot
-            cohort = jax.tree.map(lambda x: x[None], source.cohort(int(job[0]), False))
-            return self.placed((cohort, job))
+        # A processor gains nothing by drawing them together, so it reuses the pilot's program.
+        if len(job) == 1 or is_one_processor(self.mesh):
+            cohorts = [source.cohort(index, False) for index in job.tolist()]
+            return self.placed((jax.tree.map(lambda *x: np.stack(x), *cohorts), job))
         fixed = source.drawing, jax.random.key_impl(source.key)
         shared = self.placed((jax.random.key_data(source.key), source.inputs))
         indices = self.placed(job, SPLIT)
