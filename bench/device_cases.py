@@ -32,10 +32,16 @@ def processor() -> Any:
     return jax.default_device(jax.devices("cpu")[0])
 
 
+def device() -> Any:
+    """Left to themselves, the verbs would keep these small cases on the processor."""
+    return jax.default_device(jax.devices()[0])
+
+
 def fit_on_device(model: Any, data: jm.Data, **options: Any) -> jm.Fit:
     """With no accelerator, `devices=` at least sets the compiled kernel against NumPy's passes."""
     devices = jax.devices() if jax.default_backend() == "cpu" else None
-    return jm.fit(model, data, devices=devices, **options)
+    with device():
+        return jm.fit(model, data, devices=devices, **options)
 
 
 def verdict(gap: Any, allowed: float, unit: str, sound: bool = True) -> dict[str, Any]:
@@ -75,7 +81,8 @@ def compare_forecast(kind: str, full: bool) -> Figures:
     with processor():
         fit = jm.fit(model, data)
         reference = jm.predict_states(fit, data, [2, 3], 1.2, level=None)
-    found = jm.predict_states(fit, data, [2, 3], 1.2, level=None)
+    with device():
+        found = jm.predict_states(fit, data, [2, 3], 1.2, level=None)
     yield verdict(found["probability"] - reference["probability"], FORECAST, "probability")
 
 
@@ -87,7 +94,8 @@ def compare_posterior(kind: str, full: bool) -> Figures:
 
     with processor():
         reference = table()
-    found = table()
+    with device():
+        found = table()
     error = np.hypot(*(each["sd"] / np.sqrt(each["ess"]) for each in (reference, found)))
     gaps = (found["mean"] - reference["mean"]) / error
     yield verdict(gaps, MONTE_CARLO_ERRORS, "Monte Carlo errors")
@@ -116,7 +124,8 @@ def study_of(scenario: designs.Scenario, replicates: int, **options: Any) -> jm.
 def compare_study(full: bool) -> Figures:
     with processor():
         reference = study_of(small_trial(), 8, devices=jax.devices("cpu")[:1])
-    found = study_of(small_trial(), 8, batch_size=8)  # which is one program on any device
+    # With a batch, it is one program on any device.
+    found = study_of(small_trial(), 8, batch_size=8, devices=jax.devices()[:1])
     gaps = (found.estimate - reference.estimate) / reference.se
     yield verdict(gaps, DOUBLE, "SE", not found.failures and not reference.failures)
 

@@ -60,7 +60,8 @@ def fit(
             weights that are not whole numbers.
         max_steps: the optimiser's limit. The default is 500 for the first two, and else 5,000.
         dtype: "float32" runs the likelihood in single precision.
-        devices: share the subjects among these, as in `jax.devices()`.
+        devices: share the subjects among these, as in `jax.devices()`. The default is the
+            processor, or an accelerator if the fit is long enough to repay its compilation.
         block_size: how many subjects a compiled pass works on at once. The default is a cache's
             worth on a processor, and on an accelerator as many as its memory holds.
         progress: whether to show a progress bar. By default it shows after 3 seconds in a terminal
@@ -101,7 +102,7 @@ def fit(
 def fit_bound(bound: Bound, settings: Settings, progress: bool | None = False) -> Fit:
     bound = replace(bound, problem=settings.suited(bound.problem))
     showing = bar(progress, "Fitting", logged=True, unit=" steps")
-    with on_host(bound.problem.dtype), showing as shown:
+    with on_host(bound.problem.dtype, settings.device(bound.problem)), showing as shown:
 
         def report(steps: int, value: float, doing: float | str) -> None:
             if np.isfinite(value):

@@ -220,7 +220,8 @@ class Posterior(Result):
         bound.problem.density.check_unchanged()
         check_checkpoint(checkpoint, bound)
         total = None if draws is None else self._count + draws
-        with on_host(), bar(progress, "Sampling", unit=" draws", logged=True) as shown:
+        device = self._settings.device(bound.problem, mcmc.AS_MANY_FITS)
+        with on_host(device=device), bar(progress, "Sampling", unit=" draws", logged=True) as shown:
             model = bound, self._settings, self._settings.objective(bound.problem, HOST)
             longer = run_until(*model, self._sampler, self._made, total, checkpoint, shown)
         return with_warnings(longer)

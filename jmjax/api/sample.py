@@ -85,7 +85,8 @@ def sample(
     warn_of_doubts(bound)
     check_checkpoint(checkpoint, bound)
     settings = Settings(integrator)
-    with on_host(), bar(progress, "Sampling", unit=" draws", logged=True) as shown:
+    device = settings.device(bound.problem, mcmc.AS_MANY_FITS)
+    with on_host(device=device), bar(progress, "Sampling", unit=" draws", logged=True) as shown:
         objective = settings.objective(bound.problem, HOST)
         bound = replace(bound, problem=mcmc.with_priors(objective, priors)).starting_at(start)
         bound = bound.with_class_starts(settings)

@@ -19,7 +19,8 @@ from jmjax.model.joint import Joint
 from jmjax.model.mixture import Mixture, as_chances, drawn_class, mixed
 from jmjax.model.structure import side_by_side_in_memory
 from jmjax.numerics.arrays import Array, Index, Levels, PyTree
-from jmjax.numerics.backend import in_threads, on_processor, take
+from jmjax.numerics.backend import in_threads, take
+from jmjax.numerics.devices import on_processor
 
 # How many subjects a job has. Those with no history are counted by their points.
 CASES_IN_KERNEL, CASES_IN_NUMPY, POINTS_AT_ONCE = 16, 256, 2048

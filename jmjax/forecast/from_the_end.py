@@ -18,7 +18,7 @@ from jmjax.model.events.looks import as_they_stood
 from jmjax.model.joint import Joint
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array, Number, ParameterVector, Times
-from jmjax.numerics.backend import on_processor
+from jmjax.numerics.devices import on_processor
 from jmjax.passes.problem import Problem
 
 

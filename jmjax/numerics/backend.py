@@ -21,6 +21,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from threadpoolctl import ThreadpoolController
 
 from jmjax.numerics.arrays import Array, Index, PyTree
+from jmjax.numerics.devices import cores, on_processor
 from jmjax.numerics.forks import unless_forked
 
 T = TypeVar("T")
@@ -155,19 +156,6 @@ def stored(tree: T) -> T:
     )
 
 
-def on_processor() -> bool:
-    """Whether compiled code would run on the processor, and not on an accelerator."""
-    chosen = jax.default_device.value
-    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
-
-
-def device_memory() -> int:
-    """The bytes that compiled code may use on the accelerator."""
-    chosen = jax.default_device.value
-    device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-    return (device.memory_stats() or {}).get("bytes_limit", 2**33)
-
-
 def on_device(tree: T) -> T:
     """A copy of an immutable record for compiled code, made once for each device."""
     return _on_device(tree, jax.default_device.value, in_double_precision())
@@ -176,10 +164,6 @@ def on_device(tree: T) -> T:
 @lru_cache(16)
 def _on_device(tree: T, *settings: Any) -> T:
     return jax.device_put(tree)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
@@ -298,10 +282,13 @@ def kernel_options(lightly: bool = False) -> dict[str, Any]:
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_multi_thread_eigen": False,
+        # On a GPU, trying many forms of each product takes longer than the best would ever save.
+        "xla_gpu_autotune_level": 0,
+        "xla_gpu_enable_triton_gemm": False,
     }
     wanted |= {"xla_backend_optimization_level": 1} if lightly else {}
     probe = jax.jit(lambda x: x).lower(np.float32(0))
-    while wanted and jax.default_backend() == "cpu":
+    while wanted:
         try:
             probe.compile(wanted)
             return wanted

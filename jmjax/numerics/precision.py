@@ -9,6 +9,7 @@ import numpy as np
 
 from jmjax.numerics.arrays import PyTree
 from jmjax.numerics.backend import all_digits, in_double_precision, quiet_blas
+from jmjax.numerics.devices import host_device
 from jmjax.numerics.forks import unless_forked
 
 FIX = 'jax.config.update("jax_enable_x64", True)'
@@ -21,9 +22,16 @@ def float_type(dtype: Any) -> np.dtype:
 
 
 @contextmanager
-def on_host(dtype: Any = np.float64) -> Iterator[None]:
-    """For the table-level verbs. A rejected step may overflow, so NumPy keeps quiet."""
-    with all_digits(dtype == np.float64), np.errstate(all="ignore"), quiet_blas(), unless_forked():
+def on_host(dtype: Any = np.float64, device: Any = None) -> Iterator[None]:
+    """For the table-level verbs, whose compiled code runs on the processor unless it is given a
+    device. A rejected step may overflow, so NumPy keeps quiet."""
+    with (
+        all_digits(dtype == np.float64),
+        jax.default_device(device or host_device()),
+        np.errstate(all="ignore"),
+        quiet_blas(),
+        unless_forked(),
+    ):
         yield
 
 

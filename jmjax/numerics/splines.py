@@ -47,8 +47,10 @@ def _polynomials(
 
 def natural_projection(breaks: Array) -> Array:
     """The map from the cubic B-spline basis to natural splines that are 0 at the lower end."""
-    curvature = bspline(breaks[[0, -1]], breaks, derivative=2)[1:]
-    free = np.linalg.qr(curvature, mode="complete").Q[:, 2:]
+    curvature = bspline(breaks[[0, -1]], breaks, derivative=2)
+    # Only three splines bend at each end. A rounding error in another could flip a column's sign.
+    curvature[3:, 0] = curvature[:-3, 1] = 0
+    free = np.linalg.qr(curvature[1:], mode="complete").Q[:, 2:]
     return np.concatenate([np.zeros((1, free.shape[1])), free]).T
 
 

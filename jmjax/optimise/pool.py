@@ -43,10 +43,13 @@ def find_maxima(
         return jax.tree.map(lambda a, b: jnp.where(driver.done(state), a, b), state, new)
 
     def turn(states: State) -> State:
-        # A Hessian is computed for all in flight or for none. So those that want one wait.
-        waiting = jnp.asarray(states.request.finest >= 0)
-        flying = jnp.argsort(2 * driver.done(states) + waiting, stable=True)[:width]
-        one = partial(advance, informs=jnp.any(waiting[flying]))
+        # A Hessian is computed for all in flight or for none. So those that want one wait while
+        # there are enough others to fill the pool, and then they go first.
+        live = ~driver.done(states)
+        waiting = live & (states.request.finest >= 0)
+        informs = jnp.any(waiting) & (jnp.sum(live & ~waiting) < width)
+        flying = jnp.argsort(2 * ~live + (waiting != informs), stable=True)[:width]
+        one = partial(advance, informs=informs)
         moved = jax.vmap(one)(*take((cohorts, prepared, states), flying))
         return jax.tree.map(lambda every, own: every.at[flying].set(own), states, moved)
 

@@ -9,6 +9,8 @@ from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.events.timegrid import FINEST_TIME, TimeRule
 from jmjax.model.options import choose
 from jmjax.numerics.backend import HOST, TRACED, Backend
+from jmjax.numerics.devices import Placement, cores, default_among
+from jmjax.numerics.precision import on_host
 from jmjax.optimise.ascent import Progress
 from jmjax.optimise.fit_state import Goal
 from jmjax.optimise.limits import LIMITS
@@ -30,6 +32,9 @@ from jmjax.passes.uncompiled import Uncompiled, needs_no_compiling
 
 PILOT = 4000  # subjects, whose own fit is the start for a far larger cohort
 PILOT_SLACK = 0.3  # of its standard errors: well within its distance from the whole cohort's top
+SAMPLE = 32  # subjects, by whom the cost of a pass is judged
+WORTH_AN_ACCELERATOR = 30  # seconds that it must save, to be sure of repaying its compilation
+FETCHING = 2e-5  # about, the seconds that the host then spends on each subject's results
 
 
 def _dependence(problem: Problem) -> str:
@@ -144,6 +149,23 @@ class Settings:
             return Sharded(*inputs, self.mesh)
         direct = not self.repeated and needs_no_compiling(problem, quadrature, self.few_passes)
         return (Uncompiled if direct else Objective)(*inputs)
+
+    def device(self, problem: Problem, fits: float = 1) -> Any:
+        """Where a verb should make the passes of about that many fits."""
+
+        def repays() -> bool:
+            # An accelerator is idle in the narrow chunks of ragged posteriors, and between the
+            # short passes of a layer.
+            if not (problem.density.is_regular and problem.density.is_separable):
+                return False
+            part = problem._thinned(SAMPLE)
+            with on_host(problem.dtype):
+                objective = self.of_subjects(part, HOST)
+            each = fits * objective.seconds(objective.first_levels()) / part.size / cores()
+            return problem.size * (each - FETCHING) > WORTH_AN_ACCELERATOR
+
+        placement = Placement.of(None if self.mesh is None else self.mesh.devices.tolist())
+        return default_among(placement.suited(repays))
 
     def goal(self, progress: Progress | None = None) -> Goal:
         own = self.optimizer in (None, "bfgs")

@@ -16,15 +16,8 @@ from jmjax.numerics.arrays import (
     Array,
     PyTree,
 )
-from jmjax.numerics.backend import (
-    HOST,
-    Backend,
-    concatenate,
-    device_memory,
-    in_threads,
-    on_processor,
-    take,
-)
+from jmjax.numerics.backend import HOST, Backend, concatenate, in_threads, take
+from jmjax.numerics.devices import device_memory, on_processor
 from jmjax.passes.kernel import (
     Batch,
     Unprepared,
@@ -52,7 +45,7 @@ class Batched:
         self.xp = xp = self.backend.xp
         self.dtype = problem.dtype
         self.batches: list[Batch] = []
-        self._row_bytes = 0
+        self.row_bytes = 0  # the most that is prepared for a row
         rows_of_groups, classes = [], problem.density.classes
         designs: list[Array] = []
         for group in problem.groups:
@@ -80,7 +73,7 @@ class Batched:
         sample = self._prepare(group, rows, 0, count if count <= SMALL else 1)
         chunk, size = self._sizes(sample, count)
         room = KEPT_BYTES if on_processor() else device_memory() // 4
-        afresh = self._row_bytes * count > room and self.may_prepare_in_kernel and not self._layered
+        afresh = self.row_bytes * count > room and self.may_prepare_in_kernel and not self._layered
         first = self._next_row
 
         def prepared(start: int) -> PyTree:
@@ -119,7 +112,7 @@ class Batched:
         row_bytes = max(
             sum(x.size * x.dtype.itemsize // len(x) for x in jax.tree.leaves(sample)), 1
         )
-        self._row_bytes = max(self._row_bytes, row_bytes)
+        self.row_bytes = max(self.row_bytes, row_bytes)
         chunk = self.chunk or chunk_size(self.problem.density, row_bytes)
         size = min(BATCH, 1 << max(BATCH_BYTES // row_bytes, 1).bit_length() - 1)
         chunk = min(chunk, max(1 << (count - 1).bit_length(), CHUNK))

@@ -21,12 +21,15 @@ from jmjax.model.density import Density
 from jmjax.model.events.timegrid import TimeRule
 from jmjax.model.events.transitions import history_in, with_node_weights
 from jmjax.numerics.arrays import Array, Flag, Index, Levels, ParameterVector, PyTree
-from jmjax.numerics.backend import Compiled, backend_of, device_memory, namespace, on_processor
+from jmjax.numerics.backend import Compiled, backend_of, namespace
+from jmjax.numerics.devices import device_memory, on_processor
 from jmjax.numerics.record import Record, static
 from jmjax.numerics.static import Static
 
 IRREGULAR_CHUNK = 4  # where a few rows may need a rule a hundred times as fine as the rest
-WORKING_ROOM = 256  # a chunk's working memory, in multiples of what is prepared for it
+IRREGULAR_WIDTH = 512  # the same on an accelerator, which runs no faster with fewer
+WIDEST = 2**17  # rows that are enough to keep an accelerator busy
+WORKING_ROOM = 128  # a chunk's working memory, in multiples of what is prepared for it
 
 Task = Callable[[Density, Quadrature, PyTree, PyTree, Array, Array], PyTree]
 
@@ -68,16 +71,20 @@ class Batch(NamedTuple):
     chunk: int
 
 
+def rows_at_once(row_bytes: int) -> int:
+    """How many an accelerator should work on, given the bytes that are prepared for each."""
+    return max(min(device_memory() // (WORKING_ROOM * row_bytes), WIDEST), 1)
+
+
 def chunk_size(density: Density, row_bytes: int) -> int:
     """The rows to work on at once: a cache's worth on a processor, and else all that will fit.
 
-    They share a rule, so where a few may need a very fine one, they are always few.
+    They share a rule, so where a few may need a very fine one, there are fewer.
     """
-    if not density.is_regular:
-        return IRREGULAR_CHUNK if on_processor() else CHUNK
     if on_processor():
-        return CHUNK
-    return 1 << max(device_memory() // (WORKING_ROOM * row_bytes), 1).bit_length() - 1
+        return CHUNK if density.is_regular else IRREGULAR_CHUNK
+    widest = min(rows_at_once(row_bytes), WIDEST if density.is_regular else IRREGULAR_WIDTH)
+    return 1 << widest.bit_length() - 1
 
 
 def score_rows(

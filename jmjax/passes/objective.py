@@ -22,12 +22,8 @@ from jmjax.numerics.arrays import (
     ParameterVector,
     PyTree,
 )
-from jmjax.numerics.backend import (
-    cores,
-    in_worker,
-    on_processor,
-    take,
-)
+from jmjax.numerics.backend import in_worker, take
+from jmjax.numerics.devices import cores, on_processor
 from jmjax.numerics.linalg import differenced
 from jmjax.numerics.static import Static, arrays_of
 from jmjax.passes.batches import Batched
@@ -57,6 +53,8 @@ KEPT_BATCHES = 4  # a cohort with more does not keep what it prepares for a chec
 COSTLY = 1e6  # nodes over effects and time in a pass, for shortcuts to be worth their set-up
 WORTH_SHARING = 5e5  # nodes in a pass; waking a thread costs more than a lighter one
 INFORMATION_COST = 5  # about, in passes
+FIT_SECONDS = 1e-7  # about, of one core for each node in a pass, in a whole fit by Newton's method
+WITHOUT_NEWTON = 5  # about how many times as long a fit takes if it has no exact Hessian
 LONGEST_CALL = 2e7  # nodes in a call of the kernel, which an interrupt has to wait for
 
 
@@ -205,7 +203,11 @@ class Objective(Batched):
     def work(self, levels: Levels) -> float:
         """Roughly, a pass's nodes over effects times its nodes over time."""
         nodes = (self.cost(levels) + 20) * (levels >= 0)  # the mode costs about 20
-        return float(np.sum(nodes)) * class_count(self.problem) * self._row_bytes / 120
+        return float(np.sum(nodes)) * class_count(self.problem) * self.row_bytes / 120
+
+    def seconds(self, levels: Levels) -> float:
+        """Roughly, how long one core would take over a fit's passes."""
+        return self.work(levels) * FIT_SECONDS * (1 if self.gives_information else WITHOUT_NEWTON)
 
     def map(self, function: Callable[[Array], PyTree], points: Array, levels: Levels) -> PyTree:
         """A function that makes a pass at these levels, at each of many points."""

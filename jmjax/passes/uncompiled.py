@@ -14,7 +14,8 @@ from jmjax.integrate.quadrature import Quadrature
 from jmjax.model.density import Density
 from jmjax.model.structure import side_by_side_in_memory
 from jmjax.numerics.arrays import Array, Levels, Modes, ParameterVector, PyTree
-from jmjax.numerics.backend import in_threads, on_processor
+from jmjax.numerics.backend import in_threads
+from jmjax.numerics.devices import on_processor
 from jmjax.passes.kernel import (
     Anchored,
     Batch,
@@ -99,7 +100,7 @@ class Uncompiled(Objective):
     ) -> tuple[PyTree, Array]:
         """In slices that fit the cache, each of whose rows share the rule for the information."""
         given = given._replace(params=given.params.astype(self.dtype))
-        most = SLICE_BYTES // self._row_bytes + 1
+        most = SLICE_BYTES // self.row_bytes + 1
 
         def one(batch: Batch) -> tuple[PyTree, Array]:
             prepared, own = Objective.for_kernel(self, batch), levels[batch.rows]

@@ -27,7 +27,8 @@ from jmjax.model.mixture import log_total
 from jmjax.model.parameters.coordinates import nan_if_impossible
 from jmjax.model.structure import Reduction
 from jmjax.numerics.arrays import Array, Index, Levels, ParameterVector, PyTree, Scalar
-from jmjax.numerics.backend import TRACED, on_processor, take
+from jmjax.numerics.backend import TRACED, take
+from jmjax.numerics.devices import on_processor
 from jmjax.optimise.limits import LIMITS
 from jmjax.optimise.refine import AFFORDABLE, MATERIAL
 from jmjax.optimise.settings import Settings

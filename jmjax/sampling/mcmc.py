@@ -27,6 +27,7 @@ from jmjax.sampling.target import Target, with_slope
 DRAWS_PER_BLOCK = 25
 SURROGATE_STEPS = 2  # for each test against the true posterior
 LONGEST_STEP = 1.1  # radians: three of them go half way round the normal approximation
+AS_MANY_FITS = 50  # about what a posterior costs
 POSTERIOR_TOLERANCE = (
     0.03  # of the integration, in posterior SDs: about the Monte Carlo error of a mean
 )

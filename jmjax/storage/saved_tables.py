@@ -7,9 +7,10 @@ import pandas as pd
 
 from jmjax.binding.bind import Bound
 from jmjax.storage.specs import decode, encode
-from jmjax.tables.data import Data, ExactData, Roles
+from jmjax.tables.data import Data, ExactData
 from jmjax.tables.labels import label
 from jmjax.tables.several import TABLE
+from jmjax.tables.sorted_tables import Roles
 
 
 def encode_data(bound: Bound) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from jmjax.errors import ConvergenceWarning
 from jmjax.model.options import choose
 from jmjax.numerics.arrays import Array, Key, Numbers, ParameterVector
 from jmjax.numerics.backend import HOST, TRACED, in_threads
+from jmjax.numerics.devices import Placement
 from jmjax.numerics.keys import check_key
 from jmjax.numerics.precision import on_host
 from jmjax.optimise.class_labels import labelled
@@ -29,10 +30,10 @@ from jmjax.optimise.verdict import Status
 from jmjax.optimise.weighting import penalty_factor
 from jmjax.passes.objective import COSTLY
 from jmjax.passes.problem import Problem, penalised, with_start, with_weights
-from jmjax.passes.sharding import SPLIT, mesh_of
+from jmjax.passes.sharding import SPLIT
 from jmjax.report.estimates import check_level
 from jmjax.report.progress import bar
-from jmjax.studies.jobs import Batching, Programs, over_a_job
+from jmjax.studies.jobs import Batching, Programs, mesh_for, over_a_job
 
 WORTH_A_PROGRAM = 300  # resamples, which on one processor repay the compilation of a whole fit
 
@@ -112,14 +113,18 @@ def bootstrap(
         return flat_quantities(params if function is None else function(params))
 
     draw = _resampling(check_key(key), fit, problem, by)
-    mesh = mesh_of(jax.devices() if devices is None else devices)
-    batching = Batching.of(mesh, batch_size, problem.size, replicates, True)
+    placement = Placement.of(devices, together=True)
     with on_host(), bar(progress, "Resamples", logged=True, total=replicates, unit="") as shown:
         estimate = pd.Series(quantities(fit._vector))
         # The penalties keep the effect that they had, whatever a resample's mean weight.
         problem = penalised(problem, penalty_factor(problem, settings.se))
         problem = with_start(problem, problem.density.layout.unpack(fit._vector))
-        refit = _Refit(problem, replace(settings, se="observed"), batching, fit, replicates)
+        objective, levels = settings.objective(problem, HOST), fit._maximum.levels
+        seconds = replicates * objective.seconds(levels) * problem.density.is_separable
+        mesh = mesh_for(placement, seconds)
+        batching = Batching.of(mesh, batch_size, [objective], replicates, True)
+        small = objective.work(levels) < COSTLY
+        refit = _Refit(problem, replace(settings, se="observed"), batching, small, replicates)
         found = []
         for first in range(0, replicates, batching.at_once):
             found += refit(np.stack(list(map(draw, range(replicates)[first:][: batching.at_once]))))
@@ -153,13 +158,11 @@ class _Refit:
     program's fixed rule over time does not suit."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, batching: Batching, fit: Fit, total: int
+        self, problem: Problem, settings: Settings, batching: Batching, small: bool, total: int
     ) -> None:
         self.problem, self.batching, self.programs = problem, batching, Programs(batching.mesh)
         self.settings = replace(settings, repeated=total >= WORTH_A_PROGRAM)
-        self.whole = not batching.alone or batching.flying > 1
-        if self.settings.repeated and not self.whole:
-            self.whole = settings.objective(problem, HOST).work(fit._maximum.levels) < COSTLY
+        self.whole = not batching.alone or batching.flying > 1 or self.settings.repeated and small
         self.whole &= problem.density.is_separable
         self.shared = self.programs.placed(problem) if self.whole else None
 
@@ -186,7 +189,7 @@ class _Refit:
         def run(job: Weights) -> list[Any]:
             return list(zip(*self.programs.fetched(program(self.shared, job)), strict=True))
 
-        parts = in_threads(run, jobs) if self.batching.mesh.size == 1 else map(run, jobs)
+        parts = in_threads(run, jobs) if self.batching.alone else map(run, jobs)
         return [row for part in parts for row in part]
 
 

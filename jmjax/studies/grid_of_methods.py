@@ -1,25 +1,27 @@
 """Every method in every scenario, and how each one's replicates are best run."""
 
+import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jmjax.errors import ConvergenceWarning, DataError, DataWarning
 from jmjax.model.spec import Likelihood, Model
 from jmjax.model.two_stage import TwoStage
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import in_threads, take
+from jmjax.numerics.devices import Placement
 from jmjax.optimise.verdict import Status
 from jmjax.passes.sharding import broadcast, processes_of
 from jmjax.studies.brief import Brief
-from jmjax.studies.jobs import Batching, Programs, fit_job, signature
+from jmjax.studies.jobs import Batching, Programs, fit_job, mesh_for, signature
 from jmjax.studies.on_tables import OnTables
 from jmjax.studies.program import Program
 from jmjax.studies.reading import NeedsTables
@@ -77,14 +79,14 @@ class Grid:
         methods: Mapping[str, Any],
         looks: Looks | None,
         brief: Brief,
-        mesh: Mesh,
+        placement: Placement,
         batch: int | None,
         replicates: int,
         crude_start: bool,
     ) -> None:
-        self.brief, self.mesh, self.programs = brief, mesh, Programs(mesh)
+        self.brief = brief
         self._derivations, self._crude = (Derivation(brief.derived), Derivation(None)), crude_start
-        self.lanes: list[Lane] = []
+        of_each: list[list[Cell]] = []
         for scenario, source in zip(scenarios, sources, strict=True):
             if looks is not None and isinstance(source, FromArrays):
                 raise TypeError("Looks need a jm.Simulator, or a simulator that gives a jm.Data.")
@@ -95,7 +97,14 @@ class Grid:
                     with quietly():
                         made = self._method(source, name, method, look)
                     cells.append(Cell(made, Tally(labels, list(made.names))))
-            batching = Batching.of(mesh, batch, _size(source), replicates, brief.chains is None)
+            of_each.append(cells)
+        traced = [[x.method for x in cells if isinstance(x.method, Program)] for cells in of_each]
+        seconds = replicates * sum(own.seconds for each in traced for own in each)
+        self.mesh = mesh_for(placement, seconds)
+        self.programs, self.lanes = Programs(self.mesh), list[Lane]()
+        for source, cells, each in zip(sources, of_each, traced, strict=True):
+            passes, pool = [own.objective for own in each], brief.chains is None
+            batching = Batching.of(self.mesh, batch, passes, replicates, pool)
             self.lanes.append(Lane(source, cells, batching))
         self._share_programs(replicates)
 
@@ -150,24 +159,26 @@ class Grid:
             level = max(own.settings.time_level for own in programs)
             small = not any(own.costly or own.chains for own in programs)
             for lane, cell, own in members:
+                batched = not lane.batching.alone or lane.batching.flying > 1
+                cell.whole = (batched or small and total >= WORTH_A_PROGRAM) and not own.searches
                 many = total * _size(lane.source) >= WORTH_A_KERNEL
                 own.capacity = tuple(np.max(rooms, 0).tolist()) if rooms else None
                 own.settings = replace(own.settings, time_level=level, repeated=many)
-                batched = not lane.batching.alone or lane.batching.flying > 1
-                cell.whole = (batched or small and total >= WORTH_A_PROGRAM) and not own.searches
 
     def compile(self, replicates: int) -> None:
         """The programs that are still needed, side by side."""
-        wanted = {}
+        wanted: dict[Hashable, Callable[[], Any]] = {}
         for lane in self.lanes:
             whole = [x.method for x in lane.cells if x.whole and len(x.tally) < replicates]
-            job = lane.batching.jobs(np.arange(1))[0]
-            drawn = self.programs.drawn(lane.source, job) if whole else None
+            source, job = lane.source, lane.batching.jobs(np.arange(1))[0]
             for own in whole:
                 assert isinstance(own, Program)
+                drawn = self.programs.like_drawn(source, job)
                 call = own.recipe(lane.batching.flying), self.programs.placed(own.inputs), drawn
-                wanted[signature(*call)] = call
-        in_threads(lambda call: self.programs.compiled(fit_job, *call), list(wanted.values()))
+                wanted[signature(*call)] = partial(self.programs.compiled, fit_job, *call)
+                draw = partial(self.programs.drawing, source, job)
+                wanted[signature(source.drawing, source.inputs, job)] = draw
+        in_threads(lambda make: make(), list(wanted.values()))
 
     def advance(self, lane: Lane, stop: int) -> None:
         """Bring a scenario's cells up to that many replicates."""
@@ -178,16 +189,18 @@ class Grid:
             cell.tally.add(replicates[len(cell.tally) - first :])
 
     def run(self, lane: Lane, cells: list[Cell], indices: Array) -> list[list[Replicate]]:
-        found = self._on_devices(lane, cells, indices)
+        traced = self._on_devices(lane, cells, indices)
 
         def finished(place: int, threaded: bool) -> dict[str, Replicate]:
             """The host also takes over those that one program's fixed sizes do not suit."""
-            index, made = int(indices[place]), {}
+            index, found, made = int(indices[place]), traced(place), {}
             for k, cell in enumerate(cells):
-                own, row = cell.method, found[k][place]
+                own, row = cell.method, found.get(k)
                 if threaded == (isinstance(own, Program) or own.is_model and plain):
-                    if row is None or row.values["outcome"] in NEED_THE_HOST:
+                    if row is None:
                         row = own.replicate(index)
+                    elif isinstance(own, Program) and row.values["outcome"] in NEED_THE_HOST:
+                        row = own.again(index, row)
                     made[str(k)] = own.with_scores(index, row) if isinstance(own, Program) else row
             return made
 
@@ -207,8 +220,10 @@ class Grid:
         """Whether the host's work is dealt out among several processes."""
         return processes_of(self.mesh) == list(range(jax.process_count())) != [0]
 
-    def _on_devices(self, lane: Lane, cells: list[Cell], indices: Array) -> list[list[Any]]:
-        found: list[list[Any]] = [[None] * len(indices) for _ in cells]
+    def _on_devices(
+        self, lane: Lane, cells: list[Cell], indices: Array
+    ) -> Callable[[int], dict[int, Replicate]]:
+        """From a replicate's place to its result in each cell that is traced."""
         whole = {
             k: x.method for k, x in enumerate(cells) if x.whole and isinstance(x.method, Program)
         }
@@ -216,19 +231,31 @@ class Grid:
             (x.recipe(lane.batching.flying), self.programs.placed(x.inputs)) for x in whole.values()
         ]
 
-        def run(job: Array) -> list[list[Replicate]]:
-            drawn, rows = self.programs.drawn(lane.source, job), []
-            for own, (recipe, shared) in zip(whole.values(), calls, strict=True):
+        jobs, turn = lane.batching.jobs(indices), threading.Lock()
+
+        @cache
+        def run(number: int) -> dict[int, list[Replicate]]:
+            drawn, rows = self.programs.drawn(lane.source, jobs[number]), {}
+            for (k, own), (recipe, shared) in zip(whole.items(), calls, strict=True):
                 program = self.programs.compiled(fit_job, recipe, shared, drawn)
                 results = self.programs.fetched(program(shared, drawn))
-                rows.append([own.summarised(take(results, k)) for k in range(len(job))])
+                rows[k] = [own.summarised(take(results, j)) for j in range(len(jobs[number]))]
             return rows
 
-        jobs = lane.batching.jobs(indices) if whole else []
-        results = in_threads(run, jobs) if self.mesh.size == 1 else list(map(run, jobs))
-        for k, parts in zip(whole, zip(*results, strict=True), strict=True):
-            found[k] = [row for part in parts for row in part][: len(indices)]
-        return found
+        def at(place: int) -> dict[int, Replicate]:
+            number, within = divmod(place, len(jobs[0]))
+            with turn:
+                return {k: rows[within] for k, rows in run(number).items()}
+
+        if not whole:
+            return lambda place: {}
+        # One accelerator runs each job when it is first needed, while the host finishes the last.
+        # Several devices must be reached in one order by every process.
+        if lane.batching.alone:
+            in_threads(run, range(len(jobs)))
+        elif self.mesh.size > 1:
+            list(map(run, range(len(jobs))))
+        return at
 
 
 def _size(source: Source) -> int:

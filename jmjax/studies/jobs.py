@@ -4,7 +4,8 @@ Their compilation is long, which an accelerator, several devices or very many sm
 repay. All that tells scenarios apart is an argument, so like ones share their programs.
 """
 
-from collections.abc import Callable, Hashable
+import threading
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,20 +16,30 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jmjax.numerics.arrays import Array, Key, PyTree
-from jmjax.numerics.backend import TRACED, Compiled, cores, take
+from jmjax.numerics.backend import TRACED, Compiled, take
+from jmjax.numerics.devices import Placement, cores, default_among
 from jmjax.optimise.pool import find_maxima
 from jmjax.optimise.settings import Settings
 from jmjax.optimise.verdict import Maximum
+from jmjax.passes.kernel import rows_at_once
+from jmjax.passes.objective import Objective
 from jmjax.passes.problem import Problem, with_cohort
-from jmjax.passes.sharding import SPLIT, WHOLE, gathered, mapped, scatter
+from jmjax.passes.sharding import SPLIT, WHOLE, gathered, mapped, mesh_of, scatter
 from jmjax.sampling.mcmc import Chains
 from jmjax.studies import replicate_fits
 from jmjax.studies.reading import CohortReader, Read
 from jmjax.studies.replicate_fits import Derivation
 from jmjax.studies.sources import PILOT, Source, replicate_key
 
-ROWS_IN_FLIGHT = 2**15  # subjects in all the replicates that an accelerator fits together
+JOBS_IN_A_ROW = 6  # for each device, so that the host can work on one while the next runs
+LONG_STUDY = 12  # seconds on the processor, beyond which an accelerator ends sooner
+BUSY_CORES = 4  # about as many as threads keep busy, as they take turns at the interpreter
 QUEUE = 4  # replicates in a job, for each place in its pool
+
+
+def mesh_for(placement: Placement, seconds: float) -> Mesh:
+    """For replicates that would take one core about that long."""
+    return mesh_of(placement.suited(lambda: seconds / min(cores(), BUSY_CORES) > LONG_STUDY))
 
 
 def is_one_processor(mesh: Mesh) -> bool:
@@ -44,11 +55,17 @@ class Batching(NamedTuple):
 
     @classmethod
     def of(
-        cls, mesh: Mesh, batch: int | None, size: int, replicates: int, pool: bool
+        cls, mesh: Mesh, batch: int | None, passes: Sequence[Objective], replicates: int, pool: bool
     ) -> "Batching":
-        share, processor = -(-replicates // mesh.size), mesh.devices[0].platform == "cpu"
-        batch = batch or (1 if processor else min(max(ROWS_IN_FLIGHT // size, 1), share))
-        job = min(QUEUE * batch, max(share, batch)) if pool and batch > 1 else batch
+        """An accelerator has as many in flight as keep it busy, if it has room for their passes."""
+        share = -(-replicates // mesh.size)
+        if batch is None and mesh.devices[0].platform != "cpu":
+            with jax.default_device(default_among(mesh.devices.tolist())):
+                room = [rows_at_once(x.row_bytes) // len(x.rows.weight) for x in passes]
+            batch = min(max(min(room, default=1), 1), share)
+        job = batch = batch or 1
+        if pool and batch > 1:  # the jobs are of one size, so the last should be nearly full
+            job = max(-(-share // -(-share // (QUEUE * batch))), batch)
         return cls(mesh, batch, job)
 
     @property
@@ -58,7 +75,8 @@ class Batching(NamedTuple):
 
     @property
     def at_once(self) -> int:
-        return self.job * (4 * cores() if self.alone else self.mesh.size)
+        """The replicates between two reports of progress."""
+        return self.job * (4 * cores() if self.alone else JOBS_IN_A_ROW * self.mesh.size)
 
     def jobs(self, indices: Array) -> list[Array]:
         width = self.job * self.mesh.size
@@ -140,6 +158,7 @@ class Programs:
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self._made = mesh, dict[Hashable, Callable[..., PyTree]]()
+        self._tracing = threading.Lock()
 
     def placed(self, tree: PyTree, spec: Any = WHOLE) -> PyTree:
         if self.mesh.size == 1:
@@ -158,19 +177,36 @@ class Programs:
             else:
                 result = SPLIT if function is draw_job else WHOLE
                 program = mapped(partial(function, fixed), self.mesh, (WHOLE, SPLIT), result)
-            self._made[key] = program.lower(shared, own).compile()
+            # Threads would only take turns at tracing, and so all begin to compile late.
+            with self._tracing, jax.default_device(default_among(self.mesh.devices.tolist())):
+                lowered = program.lower(shared, own)
+            self._made[key] = lowered.compile()
         return self._made[key]
 
     def drawn(self, source: Source, job: Array) -> PyTree:
         """A job's cohorts and its indices, on the devices."""
-        # A processor gains nothing by drawing them together, so it reuses the pilot's program.
+        if draw := self.drawing(source, job):
+            return draw(self.placed(job, SPLIT))
+        cohorts = [source.cohort(index, False) for index in job.tolist()]
+        return self.placed((jax.tree.map(lambda *x: np.stack(x), *cohorts), job))
+
+    def drawing(self, source: Source, job: Array) -> Callable[[Array], PyTree] | None:
+        """A processor gains nothing by drawing a job at once, so it reuses the pilot's program."""
         if len(job) == 1 or is_one_processor(self.mesh):
-            cohorts = [source.cohort(index, False) for index in job.tolist()]
-            return self.placed((jax.tree.map(lambda *x: np.stack(x), *cohorts), job))
+            return None
         fixed = source.drawing, jax.random.key_impl(source.key)
         shared = self.placed((jax.random.key_data(source.key), source.inputs))
+        program = self.compiled(draw_job, fixed, shared, self.placed(job, SPLIT))
+        return lambda indices: (program(shared, indices), indices)
+
+    def like_drawn(self, source: Source, job: Array) -> PyTree:
+        """The shapes of what is `drawn`, so that its fits can be compiled before it is."""
         indices = self.placed(job, SPLIT)
-        return self.compiled(draw_job, fixed, shared, indices)(shared, indices), indices
+
+        def stacked(x: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((len(job), *x.shape), x.dtype, sharding=indices.sharding)
+
+        return jax.tree.map(stacked, source.cohort(PILOT, False)), indices
 
     def fetched(self, tree: PyTree) -> PyTree:
         return jax.tree.map(np.asarray, tree) if self.mesh.size == 1 else gathered(tree)

@@ -1,5 +1,6 @@
 """A model that is fitted to each cohort's arrays: its pilot, and then any replicate on the host."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from statistics import NormalDist
@@ -105,11 +106,13 @@ class Program:
         problem = labelled_like(problem, found, target)
         # Classes that the truth does not have may be anywhere, so each replicate searches for them.
         self.searches = problem.density.has_labels and class_count(problem) != class_count(true)
+        fits = 0 if self.searches else mcmc.AS_MANY_FITS if self.chains else 1
+        self.seconds = fits * objective.seconds(found.levels)  # that an accelerator could save
         self.capacity = problem.groups[0].capacity and room_for(problem.groups)
         self.problem = in_precision(replace(problem, groups=()), source.dtype)
         self.settings = replace(settings, time_level=int(found.time_level))
         self.optimizer, self.point = settings.optimizer, np.asarray(problem.initial, float)
-        self._objective, self._found, self.derivation = objective, found, derivations[0]
+        self.objective, self._found, self.derivation = objective, found, derivations[0]
         try:
             self.extra = list(self._derive(self.point))
         except KeyError:
@@ -148,8 +151,8 @@ class Program:
         They are the pilot's log-likelihood and derived quantities at `point`, and its sums.
         """
         found, dtype = self._found, self.problem.dtype
-        rule = self._objective.rule._replace(level=int(found.time_level))
-        objective = self._objective.with_rule(rule)
+        rule = self.objective.rule._replace(level=int(found.time_level))
+        objective = self.objective.with_rule(rule)
         modes = objective.first_modes() if found.modes is None else found.modes
         value = visit(objective, point.astype(dtype), found.levels, modes).value
         leaves = [np.asarray(x, float) for x in jax.tree.leaves(self.source.cohort(PILOT, False))]
@@ -169,6 +172,18 @@ class Program:
     def inputs(self) -> PyTree:
         """What `fit_job` shares among its replicates."""
         return self.problem, np.asarray(jax.random.key_data(self.source.key)), self.at
+
+    def again(self, index: int, found: Replicate) -> Replicate:
+        """A replicate that the traced form could not finish. Too few are like that to repay
+        compiling their passes, and one that only needs a finer rule over time is near its top."""
+        own = copy.copy(self)
+        own.settings = replace(self.settings, repeated=False)
+        if found.values["outcome"] == Status.TIME_ERROR and not found.values.get("singular", True):
+            params = np.asarray(found.values["estimate"][: len(self.problem.names)])
+            start = self.problem.coordinates.free(params).astype(self.problem.dtype)
+            own.problem = replace(self.problem, initial=start)
+            own.settings = replace(own.settings, time_level=max(self.settings.time_level, 1))
+        return own.replicate(index)
 
     def replicate(self, index: int) -> Replicate:
         """One replicate, fitted as `jm.fit` or `jm.sample` would, with whatever rules it needs."""

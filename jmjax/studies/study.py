@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jmjax.api.arguments import check_counts
@@ -14,6 +13,7 @@ from jmjax.errors import ConvergenceWarning, few
 from jmjax.model.spec import Likelihood, Model
 from jmjax.model.two_stage import TwoStage
 from jmjax.numerics.arrays import Key, Numbers, Option, PyTree
+from jmjax.numerics.devices import Placement
 from jmjax.numerics.keys import typed_key
 from jmjax.numerics.precision import on_host
 from jmjax.passes.sharding import mesh_of
@@ -87,8 +87,9 @@ def study(
             `{"bias": 0.01}`; or a dict of those by quantity. It is checked every 100 replicates.
         level: the coverage of the intervals.
         batch_size: replicates that each device fits together. The default is 1 on a processor, and
-            on an accelerator as many as have about 32,000 subjects. Memory is in proportion to it.
-        devices: to share the replicates among. The default is all, on every machine.
+            on an accelerator as many as its memory holds. Memory is in proportion to it.
+        devices: to share the replicates among. The default is all, on every machine; but a
+            study that is too short to repay an accelerator's compilation stays on the processor.
         checkpoint: a file that keeps the results so far. The same call resumes from it, with as
             many replicates, scenarios and methods or more.
         progress: whether to show a progress bar. By default a long run shows one.
@@ -129,12 +130,11 @@ def study(
     if len({each.dtype for each in sources}) > 1:
         raise ValueError("The scenarios' simulators must have one dtype. Run a study for each.")
     brief = Brief(method, derived, level, options, Scoring.of(forecasts), several)
-    mesh = mesh_of(jax.devices() if devices is None else devices)
-    chosen = jax.default_device.value if devices is None else next(iter(mesh.local_devices), None)
+    placement = Placement.of(devices, together=True)
     showing = bar(progress, "Replicates", logged=True, total=count, unit="")
-    with on_host(sources[0].dtype), jax.default_device(chosen), showing as shown:
-        store = Checkpoint(checkpoint, mesh)
-        running = mesh, batch_size, replicates, store.crude_start
+    with on_host(sources[0].dtype), showing as shown:
+        store = Checkpoint(checkpoint, mesh_of(placement.devices))
+        running = placement, batch_size, replicates, store.crude_start
         grid = Grid(scenarios, sources, methods, looks, brief, *running)
         alone = not (several or grid_of or looks)
         report = Reporter(grid, list(methods), truth, rename, null, until, alone)

@@ -12,7 +12,7 @@ from jmjax.model.events.looks import as_they_stood
 from jmjax.model.options import choose, listed
 from jmjax.model.subject import Subject
 from jmjax.numerics.arrays import Array
-from jmjax.tables.calendar import calendar_of, event_counts
+from jmjax.tables.calendar import calendar_of, events_in_rows
 from jmjax.tables.data import Data
 
 FACTS = ("duration", "events", "subjects")  # of each replicate at a look
@@ -68,7 +68,7 @@ class Look(NamedTuple):
     def of_tables(self, data: Data) -> tuple[Data, dict[str, float]]:
         """And the `FACTS`."""
         calendar = calendar_of(data, self.enrolled)
-        counts = event_counts(data, self.of, strict=False)
+        counts = events_in_rows(data, self.of, strict=False)
         time = calendar.time_of_event(int(self.at), counts) if self.by_events else self.at
         time = float(calendar.ends.max()) if time is None else time
         cut = data.until(time, enrolled=self.enrolled)

@@ -2,17 +2,17 @@
 
 import copy
 from collections.abc import Collection, Hashable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jmjax.errors import DataError, few
 from jmjax.numerics.arrays import Array
 from jmjax.tables.labels import is_missing, label_text
+from jmjax.tables.sorted_tables import SortedTables
 from jmjax.tables.table import Table
 
-if TYPE_CHECKING:
-    from jmjax.tables.data import Data
+Tables = TypeVar("Tables", bound=SortedTables)
 
 
 class Calendar(NamedTuple):
@@ -43,13 +43,13 @@ class Calendar(NamedTuple):
         return marks
 
 
-def until(
-    data: "Data",
+def as_at(
+    data: Tables,
     time: float | None,
     events: int | None,
     enrolled: str | None,
     of: Collection[Hashable],
-) -> "Data":
+) -> Tables:
     """As `Data.until`."""
     if (time is None) == (events is None):
         raise TypeError("Give a calendar time or a number of events, and not both.")
@@ -58,7 +58,7 @@ def until(
     if given.ndim or given.dtype.kind not in "iuf" or np.isnan(given) or not whole:
         raise ValueError(f"Give one time, or one whole number of events, not {given.tolist()!r}.")
     if events is not None:
-        counts = event_counts(data, of, strict=True)
+        counts = events_in_rows(data, of, strict=True)
         if (time := calendar.time_of_event(events, counts)) is None:
             raise DataError(f"The data have only {counts.sum():,.0f} events, not {events:,}.")
     assert time is not None
@@ -76,22 +76,22 @@ def until(
     return cut_at(data, marks, late, begun, empty_rows=False)
 
 
-def calendar_of(data: "Data", enrolled: str | None) -> Calendar:
+def calendar_of(data: SortedTables, enrolled: str | None) -> Calendar:
     subject = data._events.subject
     entry = data._start[data._first][subject]
     began = entry if enrolled is None else _enrolment(data._events, data._first, enrolled)
     return Calendar(subject, began, entry, data._stop)
 
 
-def event_counts(data: "Data", of: Collection[Hashable], strict: bool) -> Array:
+def events_in_rows(data: SortedTables, of: Collection[Hashable], strict: bool) -> Array:
     """How many events each row stands for. If `strict`, each status in `of` must occur."""
     made = _rows_with_events(data, of, strict)
     return made * (1.0 if data._has_sampling_weights else data._weights[data._events.subject])
 
 
 def cut_at(
-    data: "Data", marks: Array, late: Array, chosen: Array, empty_rows: bool = True
-) -> "Data":
+    data: Tables, marks: Array, late: Array, chosen: Array, empty_rows: bool = True
+) -> Tables:
     """The chosen subjects up to their marks, without the late visits. A row that starts at its
     mark has no time at risk yet, but for a forecast its covariates hold from then."""
     names, cut, mark = data._columns, copy.copy(data), marks[data._events.subject]
@@ -120,7 +120,7 @@ def _enrolment(events: Table, first: Array, column: str) -> Array:
     return own
 
 
-def _rows_with_events(data: "Data", of: Collection[Hashable], strict: bool) -> Array:
+def _rows_with_events(data: SortedTables, of: Collection[Hashable], strict: bool) -> Array:
     """Those that end in one of some statuses, or if none is named, in any transition."""
     events, status, state = data._events, data._columns.status, data._columns.state
     texts = events.series(status).astype(object).map(label_text).to_numpy()

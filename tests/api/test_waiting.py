@@ -18,6 +18,7 @@ from jmjax.numerics.backend import HOST, one_thread
 from jmjax.numerics.precision import on_host
 from jmjax.optimise.settings import Settings
 from jmjax.passes import objective, uncompiled
+from jmjax.passes.kernel import Unprepared
 from jmjax.studies import jobs, program
 
 V, E = cohorts.tables(90, causes=2)
@@ -128,7 +129,7 @@ def test_rows_that_the_kernel_prepares_are_the_same(monkeypatch):
     kept, rows = one_pass(problem)
     monkeypatch.setattr("jmjax.passes.batches.KEPT_BYTES", 0)
     own, afresh = one_pass(problem, repeated=True)
-    assert isinstance(own.batches[0].prepared, objective.Unprepared)
+    assert isinstance(own.batches[0].prepared, Unprepared)
     same_rows(rows, afresh)
 
     # So are they under the rule that checks the integral over time, for which nothing is compiled.

@@ -14,6 +14,7 @@ from jmjax.binding.coding import Coding
 from jmjax.binding.contrasts import Sample, bind_terms
 from jmjax.binding.syntax import CONSTANTS, Scope
 from jmjax.model.subject import Covariates
+from jmjax.numerics.splines import natural_projection
 from jmjax.tables.table import Table
 
 T = np.array([0, 0.5, 1.3, 2, 3.7, 4, 6, 9])
@@ -95,6 +96,14 @@ def test_bases_match_rs_at_new_times(formula):
     np.testing.assert_allclose(
         terms(formula, False)(np.array([1.0, 5, 11]), {}).T, FROM_R[formula], atol=1e-8
     )
+
+
+def test_a_natural_splines_columns_do_not_depend_on_rounding():
+    rng = np.random.default_rng(0)
+    for count in [*range(2, 9)] * 10:
+        breaks, scale = np.sort(rng.normal(size=count)), 10 ** rng.uniform(-2, 3)
+        moved = natural_projection(scale * (breaks + 3))
+        np.testing.assert_allclose(moved, natural_projection(breaks), atol=1e-8)
 
 
 def test_slopes_are_the_derivatives_under_jit(x64):
