@@ -43,17 +43,17 @@ def test_a_small_fit_compiles_nothing_beside_an_accelerator(with_a_card):
 
 def test_the_users_choice_of_device_stands(with_a_card):
     assert devices.Placement.of([CARD]).suited(lambda: False) == [CARD]
-    assert devices.Placement.of().suited(lambda: False) == [PROCESSOR]
+    assert devices.Placement.of(None).suited(lambda: False) == [PROCESSOR]
     for choice in ("cpu", PROCESSOR):
         with jax.default_device(choice):
-            assert devices.Placement.of().suited(lambda: True) == [PROCESSOR]
+            assert devices.Placement.of(None).suited(lambda: True) == [PROCESSOR]
             assert devices.default_among([PROCESSOR]) == choice == devices.host_device()
 
 
 def test_with_no_processor_among_the_platforms_everything_is_on_the_card(with_a_card):
     jax.config._value_holders["jax_platforms"].value = "cuda"
     assert devices.host_device() is None
-    assert devices.Placement.of().suited(lambda: False) == [CARD]
+    assert devices.Placement.of(None).suited(lambda: False) == [CARD]
 
 
 @pytest.mark.slow
