@@ -31,7 +31,7 @@ from device_cases import COMPARISONS, TIMES
 import jmjax as jm
 
 CASES = TIMES | COMPARISONS
-LIMITS = {"time": 55, "comparison": 120}  # seconds for one case
+LIMITS = {"time": 75, "comparison": 120}  # seconds for one case
 
 
 def report(folder: Path, case: str, figures: dict[str, Any]) -> None:

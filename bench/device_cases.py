@@ -168,11 +168,12 @@ def cohort(size: int) -> jm.Data:
 
 
 def time_pbc(full: bool) -> Figures:
-    yield from twice("jm.fit", partial(jm.fit, *pbc()), lambda fit: fit.converged)
+    yield from twice("jm.fit, where it chooses", partial(jm.fit, *pbc()), lambda fit: fit.converged)
 
 
 def time_study(scenario: designs.Scenario, replicates: int) -> Figures:
-    figures, study = timed(f"{replicates:,} replicates", partial(study_of, scenario, replicates))
+    work = partial(study_of, scenario, replicates, devices=jax.devices()[:1])
+    figures, study = timed(f"{replicates:,} replicates", work)
     failed = sum(study.failures.values())
     yield figures | dict(failed=failed, holds=failed <= replicates / 100)
 
@@ -195,7 +196,8 @@ def time_million(full: bool) -> Figures:
 def time_posterior(full: bool) -> Figures:
     size = 30_000 if full else 1_000
     work = partial(jm.sample, jax.random.key(0), scale.MODEL, cohort(size), progress=False)
-    figures, posterior = timed(f"jm.sample, {size:,} subjects", work)
+    with device():
+        figures, posterior = timed(f"jm.sample, {size:,} subjects", work)
     yield figures | dict(holds=posterior.converged)
 
 

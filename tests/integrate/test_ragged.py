@@ -44,7 +44,7 @@ def sparse():
     data = jm.Data(visits, ends, id="id", time="t", stop="stop", status="status")
     with all_digits(True):
         problem = jm.prepare(jm.Model(marker, None), data)
-        return Settings().objective(closed(problem), HOST), t, y
+        return Settings(block_size=4).objective(closed(problem), HOST), t, y
 
 
 def coordinates_at(objective, root):
