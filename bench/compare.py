@@ -78,7 +78,7 @@ def work(case: str, warm: int) -> None:
     case = case.removesuffix("-variational")  # the same fit, beside another peer
     name = SAMPLED.get(case, case.replace("-", "_"))
     model, data = getattr(cases, name)()
-    seconds, sizes, note = [], [], ""
+    seconds, sizes, note, sound = [], [], "", True
     for seed in range(1 + warm):
         began = time.perf_counter()
         if case.endswith("posterior"):
@@ -91,7 +91,7 @@ def work(case: str, warm: int) -> None:
         else:
             fit = jm.fit(model, data())
         seconds.append(time.perf_counter() - began)
-        assert fit.converged
+        sound &= fit.converged
     if sizes:
         note = f"R-hat {fit.table['rhat'].max():.3f}, tail ESS {fit.table['ess_tail'].min():.0f}"
     if name == "cif":
@@ -103,7 +103,7 @@ def work(case: str, warm: int) -> None:
     elif not sizes:
         note = f"log-likelihood {fit.log_likelihood:.3f}"
         note += ", measured error {:.1g} and {:.1g} SE".format(*fit.integration_error.sum())
-    note += ", singular" * getattr(fit, "singular", False)
+    note += ", singular" * getattr(fit, "singular", False) + ", NOT CONVERGED" * (not sound)
     kept = slice(bool(warm), None)
     print(
         "\nRESULT",
