@@ -219,7 +219,9 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
     ascent, search, refinement = state.ascent, state.search, state.refinement
 
     def near(place: FreeVector, reach: Number) -> Flag:
-        return (free - place) @ metric @ (free - place) <= reach**2
+        """The very same point is near even where the metric has overflowed, or a check that was
+        made there would be asked for again for ever."""
+        return xp.all(free == place) | ((free - place) @ metric @ (free - place) <= reach**2)
 
     smooth = problem.density.near_normal and not problem.density.has_boundary
     reach = min(limits.same_error, limits.same_error_each * problem.size**0.5)
@@ -235,6 +237,7 @@ def _with_request(objective: Objective, goal: Goal, state: State) -> State:
     to_do = [
         (Purpose.NONE, ~state.stale & ~state.finite | state.needs_finer_time),
         (Purpose.VISIT, state.stale),
+        (Purpose.NONE, ~xp.all(xp.isfinite(free))),
         (Purpose.EFFECTS, xp.any(refinement.pending)),
         (Purpose.PROBE, probing.may_escape(objective, state) & near(state.shape_at, 0)),
         (Purpose.STEP, far & ~search.resting & ~state.last & (ascent.steps < ascent.pause)),

@@ -4,6 +4,7 @@ Their compilation is long, which an accelerator, several devices or very many sm
 repay. All that tells scenarios apart is an argument, so like ones share their programs.
 """
 
+import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -65,7 +66,7 @@ class Batching(NamedTuple):
             batch = min(max(min(room, default=1), 1), share)
         job = batch = batch or 1
         if pool and batch > 1:  # the jobs are of one size, so the last should be nearly full
-            job = max(-(-share // -(-share // (QUEUE * batch))), batch)
+            job = max(math.ceil(share / math.ceil(share / (QUEUE * batch))), batch)
         return cls(mesh, batch, job)
 
     @property

@@ -41,6 +41,8 @@ from jmjax.studies.sources import PILOT, Source, replicate_key
 from jmjax.studies.tally import Failure, Replicate
 from jmjax.studies.trials import Look
 
+LIKE_THE_PILOT = 8  # of its standard errors, within which another replicate's estimates fall
+
 _read = Compiled(lambda reading, drawn, at: reading(drawn, at), static_argnums=0)
 
 
@@ -178,12 +180,20 @@ class Program:
         compiling their passes, and one that only needs a finer rule over time is near its top."""
         own = copy.copy(self)
         own.settings = replace(self.settings, repeated=False)
-        if found.values["outcome"] == Status.TIME_ERROR and not found.values.get("singular", True):
-            params = np.asarray(found.values["estimate"][: len(self.problem.names)])
+        params = np.asarray(found.values["estimate"][: len(self.problem.names)])
+        coarse = found.values["outcome"] == Status.TIME_ERROR
+        if coarse and not found.values.get("singular", True) and self._is_near_the_pilot(params):
             start = self.problem.coordinates.free(params).astype(self.problem.dtype)
             own.problem = replace(self.problem, initial=start)
             own.settings = replace(own.settings, time_level=max(self.settings.time_level, 1))
         return own.replicate(index)
+
+    def _is_near_the_pilot(self, params: ParameterVector) -> bool:
+        """A fit that has climbed its rule's error is not, and classes may have changed places."""
+        pilot = self._found
+        gaps = np.abs(pilot.coordinates.free(params) - pilot.free)
+        near = np.all(gaps < LIKE_THE_PILOT * np.sqrt(np.diagonal(pilot.inverse)))
+        return bool(near) and not self.problem.density.has_labels
 
     def replicate(self, index: int) -> Replicate:
         """One replicate, fitted as `jm.fit` or `jm.sample` would, with whatever rules it needs."""

@@ -150,3 +150,9 @@ def test_a_weibull_on_an_age_scale_has_a_straight_ridge(tmp_path):
         values, slopes = coordinates.linearise(free)
         np.testing.assert_allclose(coordinates.free(values), free)
         assert coordinates.log_jacobian(free) == pytest.approx(np.log(slopes[1, 1]))
+
+
+@pytest.mark.slow
+def test_a_fit_whose_scores_overflow_still_ends():
+    """A link runs off to 1e7, where a finer rule over time gives scores that cannot be squared."""
+    assert robustness.outcome(*robustness.draw("competing causes", 14)) == "diagnosed"
