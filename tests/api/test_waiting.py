@@ -189,10 +189,10 @@ def test_a_study_lowers_for_accelerators(platform, dtype, monkeypatch):
     def lowered(self, function, fixed, shared, own):
         traced = jax.jit(partial(function, fixed)).trace(shared, own)
         texts.append(traced.lower(lowering_platforms=(platform,)).as_text())
-        if function is jobs.fit_job:
+        if len(texts) == 2:  # the simulator's program, and the fits'
             raise InterruptedError
-        return lambda *_: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced.out_info)
 
+    monkeypatch.setattr(jobs, "is_one_processor", lambda mesh: False)
     monkeypatch.setattr(jobs.Programs, "compiled", lowered)
     with pytest.raises(InterruptedError):
         jm.study(jax.random.key(0), simulator, truth, 8, batch_size=4)
