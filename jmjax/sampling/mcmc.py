@@ -6,6 +6,7 @@ Chains advance a block at a time, so that a run can show progress, be judged, an
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.model.parameters.log_prior import Assignment, LogPrior, assign
-from jmjax.numerics.arrays import Array, Index, Key
+from jmjax.numerics.arrays import Array, Flag, Index, Key
 from jmjax.numerics.backend import HOST, Backend, Compiled, take
 from jmjax.numerics.linalg import inverse_root, symmetric_root
 from jmjax.optimise.ascent import guarded, visit
@@ -45,6 +46,12 @@ class Chain(NamedTuple):
     log_density: Array
     gradient: Array
     tuning: Array  # [5]: the state of the step size's dual averaging
+
+
+class _Tested(NamedTuple):
+    chain: Chain  # on the surrogate
+    true: Array  # the log density there
+    measured: Flag  # whether that was computed, or is only the surrogate's
 
 
 class Draws(NamedTuple):
@@ -196,30 +203,36 @@ def _advance(
             state.position, *facts
         )
 
-    def corrected(old: tuple[Chain, Array], key: Key) -> tuple[tuple[Chain, Array], Draws]:
+    def corrected(old: _Tested, key: Key) -> tuple[_Tested, Draws]:
         """Steps on the surrogate are reversible, so one Metropolis test makes them exact for the
         true one (Liu, Monte Carlo Strategies in Scientific Computing, 2001, section 9.4)."""
         first, second = jax.random.split(key)
-        new, made = jax.lax.scan(step, old[0], jax.random.split(first, SURROGATE_STEPS))
+        new, made = jax.lax.scan(step, old.chain, jax.random.split(first, SURROGATE_STEPS))
+        ends = jnp.stack([new.position, old.chain.position])
+        needed = jnp.log(jax.random.uniform(second, dtype=ends.dtype))
         # Only the end of the warm-up is tested. Its first test finds -inf here, and so passes.
-        untested = warming > 1
-        exact = jax.lax.cond(untested, lambda u: 0 * u[0] - np.inf, target.__call__, new.position)
-        odds = (exact - new.log_density) - (old[1] - old[0].log_density)
-        taken = jnp.log(jax.random.uniform(second, dtype=odds.dtype)) < odds
-        taken |= untested
-        kept, exact = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (new, exact), old)
-        draws = Draws(
-            kept.position, exact, jnp.any(made.divergent), made.leaps.sum(), made.energy[-1]
+        passes = (warming > 1) | (needed < -guide.largest_error(ends))
+        true = jax.lax.fori_loop(
+            0,
+            jnp.where(passes, 0, 2 - old.measured),
+            lambda k, true: true.at[k].set(target(ends[k])),
+            jnp.stack([jnp.where(warming > 1, -np.inf, new.log_density), old.true]),
         )
-        return (kept._replace(tuning=new.tuning), exact), draws
+        odds = (true[0] - new.log_density) - (true[1] - old.chain.log_density)
+        tried, stayed = _Tested(new, true[0], ~passes), _Tested(old.chain, true[1], np.True_)
+        kept = jax.tree.map(partial(jnp.where, passes | (needed < odds)), tried, stayed)
+        facts = kept.true, jnp.any(made.divergent), made.leaps.sum(), made.energy[-1]
+        tuned = kept._replace(chain=kept.chain._replace(tuning=new.tuning))
+        return tuned, Draws(kept.chain.position, *facts)
 
     key = jax.random.fold_in(jax.random.fold_in(key, name[0]), name[1])
     keys = jax.random.split(key, DRAWS_PER_BLOCK)
     if guided is None:
         return jax.lax.scan(step, chain, keys)
-    first = Chain(chain.position, *guided, chain.tuning), chain.log_density
-    (last, exact), draws = jax.lax.scan(corrected, first, keys)
-    return last._replace(log_density=exact), draws
+    measured = jnp.isinf(guide.largest_error(chain.position[None])) | jnp.isinf(chain.log_density)
+    first = _Tested(Chain(chain.position, *guided, chain.tuning), chain.log_density, measured)
+    last, draws = jax.lax.scan(corrected, first, keys)
+    return last.chain._replace(log_density=last.true), draws
 
 
 advance_kernel = Compiled(_advance)

@@ -4,6 +4,9 @@ A posterior is nearly a normal, which costs nothing. What makes it otherwise is 
 contributions from every row, and a sample of the rows estimates that well. So the surrogate is a
 weighted sample under the coarsest rule, plus the quadratic that best makes up the difference
 (compare Quiroz et al., 2019). A poor one slows the chains, but cannot bias them.
+
+A move is accepted if its log odds pass a random level. With a very good surrogate, that level is
+mostly far lower than the odds could be, and the true posterior is then not consulted.
 """
 
 from dataclasses import replace
@@ -26,6 +29,7 @@ FEWEST_ROWS = 96
 CLOSE_ENOUGH = 0.2  # its typical error in the log density, for no more rows to be tried
 USELESS = 1.5  # the same, for no surrogate to be used
 STEEP = 8  # a fall in the log density, beyond a normal's, that makes a probe retreat
+TRUSTED = 0.03  # the same, for tests to be spared: no more than is allowed of the integration
 NO_CEILING = 1e30
 CLEAR = 3.0  # the standard deviations between a boundary and any row that the surrogate has
 
@@ -55,7 +59,9 @@ def target_at(objective: Objective, mode: Maximum, root: Array) -> Target:
     probes = _probe(objective, mode, root, at_mode, rng)
     closeness = objective.costly(at_mode.modes)
     clear = np.ones(size, bool) if closeness is None else closeness < 1 / (2 + CLEAR)
+    has_classes = objective.problem.density.classes is not None
     plain = objective.with_quadrature(replace(objective.quadrature, slides=False))
+    smooth = objective.problem.density.is_regular and closeness is None and not has_classes
     best: tuple[float, Target | None] = USELESS, None
     count = FEWEST_ROWS
     while True:
@@ -63,7 +69,7 @@ def target_at(objective: Objective, mode: Maximum, root: Array) -> Target:
         factors[clear] = _sample_rows(rng, probes.bends[clear], count)
         levels = np.where(factors > 0, coarse, -1)
         rough = Target.around(plain, levels, at_mode.modes, mode.free, root, factors)
-        best = min(best, _corrected(rough, probes), key=lambda each: each[0])
+        best = min(best, _corrected(rough, probes, smooth), key=lambda each: each[0])
         # Once a draw's steps on the surrogate cost as much as its test, more rows gain little.
         if best[0] < CLOSE_ENOUGH or count >= size or 6 * count > affordable < size:
             return replace(target, rough=best[1])
@@ -107,12 +113,16 @@ def _sample_rows(rng: np.random.Generator, bends: Array, count: int) -> Array:
     return chosen[np.argsort(order)] / chances
 
 
-def _corrected(rough: Target, probes: _Probes) -> tuple[float, Target]:
-    """With the quadratic whose slopes best match what it misses; and its typical error then."""
+def _corrected(rough: Target, probes: _Probes, smooth: bool) -> tuple[float, Target]:
+    """With the quadratic whose slopes best match what it misses; and its typical error then.
+
+    Only if the posterior is `smooth` do the probes speak for the points between them.
+    """
     size = probes.u.shape[1]
     if len(probes.values) <= size:
         return np.inf, rough
-    rough = replace(rough, correction=np.zeros((size + 1, size + 1)), top=np.array(NO_CEILING))
+    blank, doubt = np.zeros((size + 1, size + 1)), np.array(np.inf)
+    rough = replace(rough, correction=blank, top=np.array(NO_CEILING), error=doubt)
     values, slopes = HOST.map(lambda u: with_slope.briefly(u, rough), probes.u)
     if not np.all(np.isfinite(values + slopes.sum(1))):
         return np.inf, rough
@@ -121,5 +131,10 @@ def _corrected(rough: Target, probes: _Probes) -> tuple[float, Target]:
     fitted[:, 0] = fitted[0]
     correction = (fitted + fitted.T) / 2
     errors = values + np.sum(extended @ correction * extended, 1) / 2 - probes.values
-    top = np.asarray(with_slope.briefly(0 * probes.u[0], rough)[0])
-    return float(np.std(errors)), replace(rough, correction=correction, top=top)
+    correction[0, 0] -= 2 * np.mean(errors)
+    top = np.asarray(with_slope.briefly(0 * probes.u[0], rough)[0]) + correction[0, 0] / 2
+    # A probe that had to retreat has met a posterior that is far from normal.
+    typical = len(probes.u) == 2 * size and np.allclose(np.mean(probes.u**2, 1), 1)
+    if smooth and typical and np.std(errors) < TRUSTED:
+        rough = replace(rough, error=np.array(np.std(errors)))
+    return float(np.std(errors)), replace(rough, correction=correction, top=np.asarray(top))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jmjax.model.mixture import Mixture
 from jmjax.model.parameters.coordinates import Coordinates
@@ -27,6 +28,8 @@ from jmjax.passes.kernel import (
 from jmjax.passes.objective import Objective
 from jmjax.passes.over_classes import over_classes
 from jmjax.passes.rows import Rows
+
+SURE = 8  # times a surrogate's typical error: more than it makes in the odds between two draws
 
 
 def ceiling(u: Array) -> Array:
@@ -74,6 +77,7 @@ class Target(Record):
     # Of a surrogate: (1, u)' correction (1, u) / 2 is added.
     correction: Array | None = None
     top: Array | None = None  # and it is kept under a `ceiling` that falls from this value
+    error: Array | None = None  # of its log density at a typical draw; infinite if that is in doubt
     rough: "Target | None" = None  # a surrogate, to propose moves with
 
     @classmethod
@@ -106,6 +110,12 @@ class Target(Record):
         assert problem.prior is not None
         held = objective.structure, objective.arrays, batches, problem.coordinates, problem.prior
         return objective.place(cls(*held, problem.penalties, centre, root, problem.density.classes))
+
+    def largest_error(self, points: Float[Array, "points coordinates"]) -> Array:
+        """Of a surrogate, in the log odds between some points. What a quadratic has left of it
+        grows with the cube of the distance from the mode."""
+        assert self.error is not None
+        return SURE * self.error * jnp.max(jnp.mean(points**2, 1), initial=1) ** 1.5
 
     def log_likelihood(self, params: ParameterVector, task: Task) -> tuple[Array, Array]:
         """At a rooted vector, with its gradient in that if the task gives one."""
@@ -146,7 +156,7 @@ class Target(Record):
         if self.correction is not None:
             value += jnp.append(1, u) @ self.correction @ jnp.append(1, u) / 2
         if self.top is not None:
-            value = -jnp.logaddexp(-value, -self.top - ceiling(u))
+            value = -jnp.logaddexp(-2 * value, -2 * (self.top + ceiling(u))) / 2
         return jnp.where(jnp.isnan(value), -np.inf, value)
 
 

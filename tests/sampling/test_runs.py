@@ -62,6 +62,27 @@ def test_a_surrogate_from_few_subjects_leaves_the_posterior_exact(monkeypatch):
     np.testing.assert_allclose(guided.table["sd"], plain.table["sd"], rtol=0.07)
 
 
+@pytest.mark.slow
+def test_the_tests_that_a_good_surrogate_is_spared_would_have_passed(monkeypatch, x64):
+    data, made = cohorts.data(*cohorts.tables(3000)), []
+    monkeypatch.setattr(surrogate, "COSTLY", 0)
+    monkeypatch.setattr(
+        runs, "target_at", lambda *x: made.append(surrogate.target_at(*x)) or made[-1]
+    )
+    spared = jm.sample(jax.random.key(0), PLAIN, data)._kept
+    monkeypatch.setattr(surrogate, "TRUSTED", 0)
+    tested = jm.sample(jax.random.key(0), PLAIN, data)._kept
+    assert made[0].rough.error < 0.03 < made[1].rough.error
+    ours, theirs = (x.free.reshape(-1, x.free.shape[-1]) for x in (spared, tested))
+    assert np.abs((ours.mean(0) - theirs.mean(0)) / theirs.std(0)).max() < 0.1
+    u = np.linalg.solve(made[0].root, (ours - made[0].centre).T).T
+    true, rough = (np.asarray(jax.lax.map(x.__call__, u)) for x in (made[0], made[0].rough))
+    bounds = jax.vmap(made[0].rough.largest_error)(np.stack([u[1:], u[:-1]], 1))
+    assert np.mean(np.abs(np.diff(true - rough)) > bounds) < 0.002
+    gaps = np.abs(spared.log_density.ravel() - true)
+    assert np.mean(gaps > 1e-8) > 0.5 and gaps.mean() < 2 * made[0].rough.error
+
+
 def test_a_divergence_starts_the_run_again_with_shorter_steps(monkeypatch):
     block, steps = mcmc.block, []
 
