@@ -25,6 +25,7 @@ from jmjax.numerics.devices import cores, on_processor
 from jmjax.numerics.forks import unless_forked
 
 T = TypeVar("T")
+CACHED_ROWS = 2**13
 
 
 def namespace(*trees: PyTree) -> Any:
@@ -266,6 +267,12 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any]) -> list[T]:
         if not other.cancel():
             other.result()
     return [results[k] for k in range(len(jobs))]
+
+
+def in_slices(xp: Any, function: Callable[[slice], T], rows: int) -> list[T]:
+    """Map over stretches of some rows: in NumPy, a cache's worth at a time on every core."""
+    size = CACHED_ROWS if xp is np else max(rows, 1)
+    return in_threads(function, [slice(k, k + size) for k in range(0, max(rows, 1), size)])
 
 
 @cache

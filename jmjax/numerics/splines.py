@@ -7,20 +7,23 @@ from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import namespace
 
 
-def bspline(x: Array, breaks: Array, degree: int = 3, derivative: int = 0) -> Array:
-    """The full B-spline basis on `breaks` (both ends included).
+def bspline(
+    x: Array, breaks: Array, degree: int = 3, derivative: int = 0, coefficients: Array | None = None
+) -> Array:
+    """The full B-spline basis on `breaks` (both ends included), or its sum with `coefficients`.
 
     Beyond the ends it continues the outermost polynomials.
     """
-    xp = namespace(x, breaks)
+    xp = namespace(x, breaks, coefficients)
     breaks = xp.asarray(breaks)
     table = _polynomials(breaks, degree, derivative)
+    table = table if coefficients is None else coefficients @ table
     piece = xp.sum(x > breaks[1:-1].reshape(-1, *(1,) * x.ndim), 0)
     distance = x - breaks[piece]
-    basis = table[degree].take(piece, 1, mode="clip")
+    basis = table[degree].take(piece, -1, mode="clip")
     for power in reversed(range(degree)):
         basis *= distance
-        basis += table[power].take(piece, 1, mode="clip")
+        basis += table[power].take(piece, -1, mode="clip")
     return basis
 
 

@@ -67,7 +67,7 @@ def settle(columns: Sequence[Array], single: Sequence[bool], typical: float) -> 
         if not (members := [k for k, flag in enumerate(single) if flag == coarse]):
             continue
         values = np.concatenate([columns[k] for k in members])
-        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        distinct, counts = np.unique(_crowded(values, known, relative, typical), return_counts=True)
         tolerance = relative * np.maximum(np.abs(distinct), typical)
         closest = nearest(distinct, known)
         joins = np.abs(closest - distinct) <= tolerance
@@ -79,8 +79,23 @@ def settle(columns: Sequence[Array], single: Sequence[bool], typical: float) -> 
             hit = distinct[moved][place] == columns[k]
             settled[k] = np.where(hit, targets[moved][place], columns[k])
         if any(single) and not coarse:
-            known = np.union1d(known, targets)
+            others = np.concatenate([settled[k] for k in members])
+            known = np.union1d(known, others[~np.isnan(others)])
     return settled
+
+
+def _crowded(values: Array, known: Array, relative: float, typical: float) -> Array:
+    """The values that have a different one nearby, or a `known` one. No others can move."""
+    values = np.sort(values)
+    values = values[: np.searchsorted(values, np.nan)]
+    if len(known) > 1 or not len(values):
+        return values
+    gaps, reach = np.diff(values), 2 * relative * typical
+    close = np.flatnonzero((gaps > 0) & (gaps <= reach + 2 * relative * np.abs(values[1:])))
+    beside = values[slice(*np.searchsorted(values, [-reach, reach]))]
+    chosen = np.unique(np.concatenate([values[close], values[close + 1], beside[beside != 0]]))
+    counts = np.searchsorted(values, chosen, "right") - np.searchsorted(values, chosen)
+    return np.repeat(chosen, counts)
 
 
 def _merge(distinct: Array, counts: Array, tolerance: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jmjax.numerics.arrays import Array, Flag, FreeMatrix, FreeVector, Levels, Modes, Number
-from jmjax.numerics.backend import namespace
+from jmjax.numerics.backend import in_slices, namespace
 from jmjax.optimise.limits import LIMITS
 from jmjax.passes.kernel import in_order
 from jmjax.passes.objective import Evaluation, Objective
@@ -63,16 +63,22 @@ def error_of(
     """The error of `rough`, each row's share in it, and the scores' relative error."""
     xp = objective.xp
     se = xp.sqrt(xp.maximum(xp.diagonal(inverse), np.finfo(objective.dtype).tiny))
-    values = fine.values - rough.values
-    shifts = (inverse / se).T @ (fine.scores - rough.scores).T
+    values, to_shifts = fine.values - rough.values, (inverse / se).T
+
+    def of_rows(rows: slice) -> tuple[Array, Array, Array]:
+        shifts = to_shifts @ (fine.scores[rows] - rough.scores[rows]).T
+        largest = xp.maximum(xp.max(shifts, 0, initial=0), -xp.min(shifts, 0, initial=0))
+        return xp.sum(shifts, 1), xp.einsum("ij,ij->i", shifts, shifts), largest
+
+    sums, squares, largest = zip(*in_slices(xp, of_rows, len(values)), strict=True)
     # Errors that happen to cancel are not trusted to: their root sum of squares counts too.
-    scatter = xp.max(xp.sqrt(xp.einsum("ij,ij->i", shifts, shifts)), initial=0)
+    scatter = xp.max(xp.sqrt(sum(squares)), initial=0)
     error = Error(
         xp.maximum(xp.abs(xp.sum(values)), xp.sqrt(values @ values)),
-        xp.maximum(xp.max(xp.abs(xp.sum(shifts, 1)), initial=0), scatter),
+        xp.maximum(xp.max(xp.abs(sum(sums)), initial=0), scatter),
     )
-    largest = xp.maximum(xp.max(shifts, 0, initial=0), -xp.min(shifts, 0, initial=0))
-    return error, xp.nan_to_num(xp.maximum(xp.abs(values), largest), nan=0, posinf=0), scatter
+    shares = xp.maximum(xp.abs(values), xp.concatenate(largest))
+    return error, xp.nan_to_num(shares, nan=0, posinf=0), scatter
 
 
 def discounted(objective: Objective, levels: Levels, error: Error, tolerance: float) -> Array:
@@ -159,9 +165,15 @@ def time_error(
 
 def _where(chosen: Bool[Array, " rows"], new: Evaluation, old: Evaluation) -> Evaluation:
     xp = namespace(chosen, new)
-    if xp is np and (chosen.all() or not chosen.any()):
-        return new if chosen[0] else old
-    return Evaluation(*(xp.where(chosen, a.T, b.T).T for a, b in zip(new, old, strict=True)))
+    if xp is not np:
+        return Evaluation(*(xp.where(chosen, a.T, b.T).T for a, b in zip(new, old, strict=True)))
+    most, rest, rows = (new, old, ~chosen) if chosen.mean() > 0.5 else (old, new, chosen)
+    if not rows.any():
+        return most
+    mixed, rows = Evaluation(*map(np.copy, most)), np.flatnonzero(rows)
+    for to, other in zip(mixed, rest, strict=True):
+        to[rows] = other[rows]
+    return mixed
 
 
 def _whole_chunks(objective: Objective, levels: Levels, wanted: Array, worth: Array) -> Array:

@@ -1,5 +1,6 @@
 """The compiled kernel: a task, run on a batch of rows a chunk at a time."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -30,6 +31,7 @@ IRREGULAR_CHUNK = 4  # where a few rows may need a rule a hundred times as fine 
 IRREGULAR_WIDTH = 512  # the same on an accelerator, which runs no faster with fewer
 WIDEST = 2**17  # rows that are enough to keep an accelerator busy
 WORKING_ROOM = 128  # a chunk's working memory, in multiples of what is prepared for it
+ALIGNMENT = 64  # bytes, as XLA needs
 
 Task = Callable[[Density, Quadrature, PyTree, PyTree, Array, Array], PyTree]
 
@@ -290,7 +292,11 @@ def in_order(results: Array, order: Array) -> Array:
 
 
 def grow(array: Array, size: int) -> Array:
-    grown = np.zeros((size, *array.shape[1:]), array.dtype)
+    """With rows of 0 up to that size, and so aligned that a processor device need not copy it."""
+    length = size * math.prod(array.shape[1:]) * array.dtype.itemsize
+    memory = np.zeros(length + ALIGNMENT, np.uint8)
+    aligned = memory[-memory.ctypes.data % ALIGNMENT :][:length]
+    grown = aligned.view(array.dtype).reshape(size, *array.shape[1:])
     grown[: len(array)] = array
     return grown
 

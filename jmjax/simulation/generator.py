@@ -1,5 +1,6 @@
 """A whole cohort drawn from a joint model, as the arrays that the likelihood takes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -164,7 +165,9 @@ class Generator(Record):
         start, stop, state, since = (
             x[0] for x in (blank.start, blank.stop, blank.state, blank.since)
         )
-        rates = Rates.over(joint.events.hazards, blank.covariates, start, stop)
+        hazards = joint.events.hazards
+        hazards = replace(hazards, proportional=hazards.proportional.for_one_use())
+        rates = Rates.over(hazards, blank.covariates, start, stop)
         vectors, shares = params[None], jnp.ones(1)
         if (classes := joint.classes) is not None:
             design = classes.design(blank.covariates, start)[None]

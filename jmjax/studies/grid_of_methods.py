@@ -33,6 +33,7 @@ from jmjax.studies.trials import Look, Looks
 
 WORTH_A_KERNEL = 30_000  # subjects in all the replicates, for passes to be compiled
 WORTH_A_PROGRAM = 600  # small replicates, for a processor to be given the traced form
+WORTH_GROUPS = 400  # seconds, of which grouping subjects by their histories saves about a seventh
 NEED_THE_HOST = (Status.NOT_FINITE, Status.TIME_ERROR, Failure.UNMIXED, Failure.DIVERGED)
 
 
@@ -162,6 +163,8 @@ class Grid:
                 batched = not lane.batching.alone or lane.batching.flying > 1
                 cell.whole = (batched or small and total >= WORTH_A_PROGRAM) and not own.searches
                 many = total * _size(lane.source) >= WORTH_A_KERNEL
+                long = total * own.seconds > WORTH_GROUPS
+                own.in_groups = long and own.costly and not own.chains
                 own.capacity = tuple(np.max(rooms, 0).tolist()) if rooms else None
                 own.settings = replace(own.settings, time_level=level, repeated=many)
 

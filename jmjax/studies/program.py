@@ -110,6 +110,7 @@ class Program:
         self.searches = problem.density.has_labels and class_count(problem) != class_count(true)
         fits = 0 if self.searches else mcmc.AS_MANY_FITS if self.chains else 1
         self.seconds = fits * objective.seconds(found.levels)  # that an accelerator could save
+        self.in_groups = False  # of like histories, each of whose sizes is a compilation
         self.capacity = problem.groups[0].capacity and room_for(problem.groups)
         self.problem = in_precision(replace(problem, groups=()), source.dtype)
         self.settings = replace(settings, time_level=int(found.time_level))
@@ -202,8 +203,7 @@ class Program:
         problem = with_cohort(self.problem, subjects, None, counted)
         derivation = self.derivation.of(problem)  # before the groups, whose sizes vary
         if self.capacity is not None:
-            # Each size of group is a compilation, and a posterior's is a long one.
-            shares = (0.4, 0.7, 1.0) if self.costly and self.chains is None else (1.0,)
+            shares = (0.4, 0.7, 1.0) if self.in_groups else (1.0,)
             groups = by_room(problem.density, subjects, self.capacity, shares)
             weights = problem.groups[0].weight
             problem = replace(

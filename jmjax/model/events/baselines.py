@@ -280,6 +280,24 @@ class BSpline(LinearBaseline):
         return bspline(inside, self.breaks())
 
 
+class _SplineCurve(Baseline):
+    """A `BSpline` with no basis. Its polynomials are added up before they are evaluated."""
+
+    spline: BSpline
+
+    def breaks(self) -> Array:
+        return self.spline.breaks()
+
+    def log_hazard(self, params: Params, t: Times) -> Times:
+        inside = namespace(t, self).clip(t, *self.spline.boundary)
+        return bspline(inside, self.breaks(), coefficients=self.spline.coefficients(params))
+
+
+def for_one_use(baseline: Baseline) -> Baseline:
+    """The same function, in the form that is quickest at times that will not be met again."""
+    return _SplineCurve(baseline) if type(baseline) is BSpline else baseline
+
+
 class Cox(LinearBaseline):
     """A baseline of no fixed shape, whose cumulative hazard jumps at each distinct event time.
 
