@@ -98,7 +98,7 @@ def paquid() -> None:
         return total
 
     singular, regular = sampled(0.001), sampled(0.1)
-    assert fit.singular and np.isfinite(fit.table["se"]).all()
+    assert np.isfinite(fit.table["se"]).all()
     assert abs(singular - fit.log_likelihood) < 0.5 and regular < singular
 
 

@@ -9,6 +9,7 @@ from jmjax.model.parameters.layout import Kind
 from jmjax.model.parameters.triangle import repeats
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.precision import on_host
+from jmjax.optimise.refine import MATERIAL
 from jmjax.optimise.verdict import Maximum, Status
 from jmjax.passes.problem import Problem
 
@@ -57,6 +58,8 @@ def faults(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
             f"After {int(maximum.steps)} steps it is {float(maximum.distance):.2g} standard errors "
             f"from a maximum, mostly in {few(worst)}."
         )
+    if status is Status.EFFECTS_ERROR and np.all(np.less_equal(maximum.effects_error, MATERIAL)):
+        lines.append("The estimates have settled, but finer rules still move the standard errors.")
     return [*lines, status.message]
 
 

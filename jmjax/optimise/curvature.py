@@ -72,9 +72,9 @@ class Differences(NamedTuple):
     @classmethod
     def begun(cls, objective: Objective, metric: FreeMatrix, error: Number) -> "Differences":
         """`metric` is roughly the information, and `error` that of the integration."""
-        xp, near_normal = objective.xp, objective.problem.density.near_normal
-        long = 0.1 if near_normal else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
-        smooth = near_normal or objective.takes_an_anchor
+        xp = objective.xp
+        smooth = objective.problem.density.near_normal or objective.takes_an_anchor
+        long = 0.1 if smooth else xp.clip(xp.cbrt(3 * xp.nan_to_num(error)), 0.1, 0.5)
         noisy = (objective.dtype != np.float64) | (not smooth) & (error > NOISY)
         noisy |= objective.problem._has_network  # whose activation may have a corner
         return cls.none(objective)._replace(

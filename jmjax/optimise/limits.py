@@ -27,7 +27,8 @@ class Limits(NamedTuple):
     first_goal: float = 0.22  # the distance at which they are first checked
     leg: int = 25  # steps, after which they are checked at any distance
     creeping: float = 0.1  # a gain in a whole leg, below which it is time to look at the curvature
-    long_leg: int = 8  # steps; fewer cannot get far by climbing a rule's error
+    long_leg: int = 8  # steps; fewer seldom get far by climbing a rule's error
+    leap: float = 100.0  # a change in the log-likelihood, by which they show that they may have
     gross: float = 5.0  # an error in the log-likelihood past which no diagnosis can be trusted
     same_error: float = 0.5  # a move that leaves an error as it was, if that is smooth
     same_error_each: float = 0.01  # the same, in the standard errors of one subject alone

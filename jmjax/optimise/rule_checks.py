@@ -34,7 +34,7 @@ def climbed_time_error(goal: Goal, state: State) -> Flag:
     """Whether the other rule over time moves the value by much of what the last leg gained."""
     xp, first = namespace(state.safe), state.checks == 0
     allowed = xp.maximum(_allowed(state), first * goal.limits.gross)
-    return (first | _is_long(goal, state)) & ~(state.time_error.log_likelihood < allowed)
+    return (first | _went_far(goal, state)) & ~(state.time_error.log_likelihood < allowed)
 
 
 def _allowed(state: State) -> Scalar:
@@ -42,8 +42,11 @@ def _allowed(state: State) -> Scalar:
     return namespace(gain).fmax(MATERIAL.log_likelihood, gain / 10)
 
 
-def _is_long(goal: Goal, state: State) -> Flag:
-    return state.ascent.steps - state.safe.steps >= goal.limits.long_leg
+def _went_far(goal: Goal, state: State) -> Flag:
+    """From the safe point. Along a flat direction, one of Newton's steps can be enough."""
+    steps = state.ascent.steps - state.safe.steps
+    leapt = abs(state.ascent.point.value - state.safe.value) > goal.limits.leap + state.safe.error
+    return (steps >= goal.limits.long_leg) | (steps > 0) & leapt
 
 
 def taken_back(state: State, again: Flag) -> State:
@@ -102,7 +105,7 @@ def _checked(objective: Objective, goal: Goal, distance: Scalar, state: State) -
     fell = gain < -allowed - 2 * xp.nan_to_num(safe.error, nan=limits.gross)
     exhausted = xp.any((levels >= objective.finest) & (np.asarray(objective.finest) > 0))
     lost = exhausted & (safe.error < allowed) & (allowed < error.log_likelihood)
-    astray = (fell | lost) & _is_long(goal, state) & objective.is_refinable & ~state.last
+    astray = (fell | lost) & _went_far(goal, state) & objective.is_refinable & ~state.last
 
     def go_on(state: State) -> State:
         paused = (ascent.steps >= ascent.pause) & (gain > limits.creeping)

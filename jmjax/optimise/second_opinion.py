@@ -19,6 +19,7 @@ from jmjax.passes.objective import Objective
 
 DIRECTIONS = 3  # each takes two passes
 MOST_RISES = 3  # of the rules, before the fit is judged not to have converged
+FAR_OUT = 0.15  # an error for which costly rules do not rise again, as they seldom mend it
 MANY_COORDINATES = 24  # for coarse rules and their check to take less time than the fit's rules
 COARSE = 1  # the level that is then tried first
 
@@ -47,7 +48,9 @@ def is_due(objective: Objective, state: State) -> Flag:
     xp, refinement = objective.xp, state.refinement
     coarser = xp.any(refinement.for_information < refinement.levels) | (state.opinion.rises > 0)
     sound = refinement.error.estimates <= MATERIAL.estimates
-    wanted = sound & (coarser | objective.takes_an_anchor) & ~xp.any(state.probes.flat)
+    # Beside a singular covariance an axis can be flat, and the fit still have standard errors.
+    flat = state.probes.flat & ~probing.in_the_root(objective, state.shape, state.reference)
+    wanted = sound & (coarser | objective.takes_an_anchor) & ~xp.any(flat)
     return wanted & ~xp.all(state.opinion.at == state.shape_at)
 
 
@@ -90,7 +93,8 @@ def with_opinion(objective: Objective, goal: Goal, answer: Answer, state: State)
     gaps = (bends - _signs(objective)) @ white.T / xp.where(spread > 0, spread, 1)
     error = xp.max(xp.sqrt(xp.mean(gaps**2, 0))) / 2
     levels, finest = state.refinement.for_information, objective.finest
-    may_rise = (old.rises < MOST_RISES) & xp.any(levels < finest)
+    costly = (old.rises > 0) & (xp.mean(objective.cost(levels)) > AFFORDABLE[True])
+    may_rise = (old.rises < MOST_RISES) & xp.any(levels < finest) & ~(costly & (error > FAR_OUT))
     rises = complete & may_rise & ~(error <= goal.limits.standard_errors)
     enough = xp.where(rises, xp.minimum(levels + 1, finest), state.refinement.enough)
     return state._replace(

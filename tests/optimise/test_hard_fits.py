@@ -153,6 +153,8 @@ def test_a_weibull_on_an_age_scale_has_a_straight_ridge(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_fit_whose_scores_overflow_still_ends():
-    """A link runs off to 1e7, where a finer rule over time gives scores that cannot be squared."""
-    assert robustness.outcome(*robustness.draw("competing causes", 14)) == "diagnosed"
+def test_a_few_steps_that_leap_up_a_rules_error_are_taken_back():
+    """A link runs off to 1e7 in five steps, and the log-likelihood with it."""
+    model, data = robustness.draw("competing causes", 14)
+    with pytest.warns(jm.ConvergenceWarning, match="identif"):
+        assert jm.fit(model, data).log_likelihood == pytest.approx(-576.6, abs=0.5)

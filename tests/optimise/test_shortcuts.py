@@ -232,3 +232,7 @@ def test_standard_errors_from_coarse_rules_are_checked_by_finer_ones(monkeypatch
     fit = jm.fit(model, pbc)
     assert fit.converged and not fit.table["se"].equals(usual.table["se"])
     np.testing.assert_allclose(fit.table["se"], usual.table["se"], rtol=0.015)
+    if not coarse:
+        monkeypatch.setattr(second_opinion, "MOST_RISES", 0)
+        with pytest.warns(jm.ConvergenceWarning, match="still move the standard errors"):
+            assert not jm.fit(model, pbc).converged
