@@ -107,6 +107,14 @@ def differenced(slope: Callable[[Array], Array], x: Array, among: Sequence[int])
     return hessian
 
 
+def diagonal_hessian(slope: Callable[[Array], Array], x: Array) -> Array:
+    """`differenced`, for a sum of functions of one entry each. All can then be moved at once."""
+    if namespace(x) is jnp:
+        return jnp.diag(jax.jvp(slope, (x,), (jnp.ones_like(x),))[1])
+    step = DIFFERENCE * (np.abs(x, dtype=float) + 0.01)
+    return np.diag((slope(x + step) - slope(x - step)) / (2 * step)).astype(x.dtype)
+
+
 def with_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """A function's values, and on a first axis their slopes in `x`. What is not finite is 0."""
     values, change = jax.linearize(function, x)

@@ -12,7 +12,7 @@ from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Index, Levels, N
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
 from jmjax.optimise import climbing, probing, rule_checks, second_opinion
-from jmjax.optimise.ascent import Ascent, Point, guarded, summarise
+from jmjax.optimise.ascent import Ascent, Point, guarded, rough_inverse, summarise
 from jmjax.optimise.curvature import LITTLE_INFORMATION, NO_INFORMATION, Curvature, Differences
 from jmjax.optimise.fit_state import (
     Answer,
@@ -128,9 +128,12 @@ def _learnt(objective: Objective, goal: Goal, answer: Answer, state: State) -> S
         visiting, purpose = visiting & ~surveying, xp.where(surveying, Purpose.NONE, purpose)
     state = backend.when(visiting, partial(_visited, objective, goal, answer), state)
 
-    # The scores alone give rough standard errors, in which every error and every move is measured.
-    root = inverse_root(guarded(objective, state.ascent.point, state.reference))
-    inverse = root @ root.T
+    # The scores alone give rough standard errors, in which every error of a rule is measured.
+    inverse = backend.cond(
+        purpose == Purpose.STEP,
+        lambda: state.ascent.inverse,
+        lambda: rough_inverse(objective, state.ascent.point, state.reference),
+    )
     moves = [
         partial(each, objective, goal, answer) for each in (climbing.retreated, climbing.advanced)
     ]

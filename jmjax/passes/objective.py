@@ -24,7 +24,7 @@ from jmjax.numerics.arrays import (
 )
 from jmjax.numerics.backend import in_worker, take
 from jmjax.numerics.devices import cores, on_processor
-from jmjax.numerics.linalg import differenced
+from jmjax.numerics.linalg import diagonal_hessian, differenced
 from jmjax.numerics.static import Static, arrays_of
 from jmjax.passes.batches import Batched
 from jmjax.passes.kernel import (
@@ -315,13 +315,13 @@ class Objective(Batched):
         """The information that `informed` found, with that of any penalty and prior, in the free
         coordinates."""
         information, slope = found[:-1], found[-1]
-        linearise = self.problem.coordinates.linearise_rooted
-        jacobian = linearise(free)[1]
-
-        def held_slope(x: FreeVector) -> FreeVector:
-            return slope @ linearise(x)[1] - self.ridge(x)[1]
-
-        return jacobian.T @ information @ jacobian - differenced(held_slope, free, range(len(free)))
+        coordinates, every = self.problem.coordinates, range(len(free))
+        jacobian = coordinates.linearise_rooted(free)[1]
+        whole = partial(differenced, among=every)
+        hessian = diagonal_hessian if coordinates.plan.elementwise else whole
+        of_the_map = hessian(lambda x: slope @ coordinates.linearise_rooted(x)[1], free)
+        of_the_penalty = differenced(lambda x: self.ridge(x)[1] + 0 * x, free, every)
+        return jacobian.T @ information @ jacobian - of_the_map + of_the_penalty
 
     def outer(self, scores: Float[Array, "rows coordinates"]) -> FreeMatrix:
         return self.rows.outer(scores, self.problem.size)
