@@ -58,7 +58,8 @@ def faults(problem: Problem, maximum: Maximum, separation: Array) -> list[str]:
             f"After {int(maximum.steps)} steps it is {float(maximum.distance):.2g} standard errors "
             f"from a maximum, mostly in {few(worst)}."
         )
-    if status is Status.EFFECTS_ERROR and np.all(np.less_equal(maximum.effects_error, MATERIAL)):
+    settled = all(x <= most for x, most in zip(maximum.effects_error, MATERIAL, strict=True))
+    if status is Status.EFFECTS_ERROR and settled:
         lines.append("The estimates have settled, but finer rules still move the standard errors.")
     return [*lines, status.message]
 

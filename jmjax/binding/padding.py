@@ -12,7 +12,7 @@ from jmjax.model.events.routes import OPEN
 from jmjax.model.subject import Covariates, Step, Subject, dose_name
 from jmjax.numerics.arrays import Array
 from jmjax.numerics.backend import take
-from jmjax.passes.problem import Group
+from jmjax.passes.problem import Group, Problem
 
 WORTH_A_GROUP = 4000  # windows of padding saved, to be worth another compilation
 
@@ -119,6 +119,16 @@ def stand_in(schema: Schema) -> Subject:
     covariates = Covariates(dict.fromkeys(schema.covariates, np.ones(())), doses)
     flags = {name: 0 * one for name, each in schema.responses.items() if each.censoring} or None
     return Subject(one, values, seen, {}, one, one, one, index, index, covariates, censoring=flags)
+
+
+def mostly_padding(problem: Problem) -> bool:
+    """Whether the typical history is so much shorter than the longest that `by_room` pays."""
+    if problem.groups[0].capacity is None:
+        return False
+    density = problem.density
+    rows = (own for group in problem.groups for _, own in density.rows(group.subjects))
+    intervals = np.concatenate([density.room(each)[0] for each in rows])
+    return bool(intervals.mean() < 0.45 * intervals.max())
 
 
 def by_room(

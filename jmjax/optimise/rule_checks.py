@@ -45,7 +45,8 @@ def _allowed(state: State) -> Scalar:
 def _went_far(goal: Goal, state: State) -> Flag:
     """From the safe point. Along a flat direction, one of Newton's steps can be enough."""
     steps = state.ascent.steps - state.safe.steps
-    leapt = abs(state.ascent.point.value - state.safe.value) > goal.limits.leap + state.safe.error
+    change = namespace(steps).abs(state.ascent.point.value - state.safe.value)
+    leapt = change > goal.limits.leap + state.safe.error  # never at the start, where that is nan
     return (steps >= goal.limits.long_leg) | (steps > 0) & leapt
 
 

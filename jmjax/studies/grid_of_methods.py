@@ -33,7 +33,7 @@ from jmjax.studies.trials import Look, Looks
 
 WORTH_A_KERNEL = 30_000  # subjects in all the replicates, for passes to be compiled
 WORTH_A_PROGRAM = 600  # small replicates, for a processor to be given the traced form
-WORTH_GROUPS = 400  # seconds, of which grouping subjects by their histories saves about a seventh
+MOMENT = 2  # seconds
 NEED_THE_HOST = (Status.NOT_FINITE, Status.TIME_ERROR, Failure.UNMIXED, Failure.DIVERGED)
 
 
@@ -44,6 +44,7 @@ class Cell:
     method: Program | OnTables
     tally: Tally
     whole: bool = False  # whether its replicates are traced, and not driven from the host
+    quick: bool = False  # whether each is known to take only a moment there
 
 
 @dataclass
@@ -60,8 +61,10 @@ class Lane:
 
     @property
     def at_once(self) -> int:
-        quick = self.batching.alone and all(cell.whole for cell in self.cells)
-        return self.batching.at_once * (4 if quick and self.batching.job == 1 else 1)
+        """Threads wait for each other at the end of these, so quick replicates come in more."""
+        quick = all(cell.whole or cell.quick for cell in self.cells)
+        alone = self.batching.alone and self.batching.job == 1
+        return self.batching.at_once * (4 if quick and alone else 1)
 
 
 def quietly() -> AbstractContextManager[Any]:
@@ -163,8 +166,7 @@ class Grid:
                 batched = not lane.batching.alone or lane.batching.flying > 1
                 cell.whole = (batched or small and total >= WORTH_A_PROGRAM) and not own.searches
                 many = total * _size(lane.source) >= WORTH_A_KERNEL
-                long = total * own.seconds > WORTH_GROUPS
-                own.in_groups = long and own.costly and not own.chains
+                cell.quick = 0 < own.seconds < MOMENT and not own.chains
                 own.capacity = tuple(np.max(rooms, 0).tolist()) if rooms else None
                 own.settings = replace(own.settings, time_level=level, repeated=many)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmjax.assess.pure_scores import auc_and_brier, has_pure_scores
-from jmjax.binding.padding import by_room
+from jmjax.binding.padding import by_room, mostly_padding
 from jmjax.errors import few
 from jmjax.forecast.from_the_end import chances_from_the_end, usual_points
 from jmjax.model.classes import Classes
@@ -110,8 +110,9 @@ class Program:
         self.searches = problem.density.has_labels and class_count(problem) != class_count(true)
         fits = 0 if self.searches else mcmc.AS_MANY_FITS if self.chains else 1
         self.seconds = fits * objective.seconds(found.levels)  # that an accelerator could save
-        self.in_groups = False  # of like histories, each of whose sizes is a compilation
         self.capacity = problem.groups[0].capacity and room_for(problem.groups)
+        # Each size of group is a compilation, and a posterior's is a long one.
+        self.in_groups = self.costly and not self.chains and mostly_padding(problem)
         self.problem = in_precision(replace(problem, groups=()), source.dtype)
         self.settings = replace(settings, time_level=int(found.time_level))
         self.optimizer, self.point = settings.optimizer, np.asarray(problem.initial, float)
