@@ -92,7 +92,7 @@ def step(objective: Objective, goal: Goal, state: State, informs: Flag | None = 
 def done(state: State) -> Flag:
     """A state that is done is never stale. But given a test of one array alone, XLA would spend
     seconds on trying to count the loop's turns."""
-    return (state.request.purpose == Purpose.NONE) & ~state.stale
+    return namespace(state.stale).where(state.stale, False, state.request.purpose == Purpose.NONE)
 
 
 def drive(objective: Objective, goal: Goal, state: State) -> State:

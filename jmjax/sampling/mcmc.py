@@ -208,17 +208,17 @@ def _advance(
         true one (Liu, Monte Carlo Strategies in Scientific Computing, 2001, section 9.4)."""
         first, second = jax.random.split(key)
         new, made = jax.lax.scan(step, old.chain, jax.random.split(first, SURROGATE_STEPS))
-        ends = jnp.stack([new.position, old.chain.position])
+        ends, rough = (jnp.stack(pair) for pair in zip(new[:2], old.chain[:2], strict=True))
         needed = jnp.log(jax.random.uniform(second, dtype=ends.dtype))
         # Only the end of the warm-up is tested. Its first test finds -inf here, and so passes.
-        passes = (warming > 1) | (needed < -guide.largest_error(ends))
+        passes = (warming > 1) | (needed < -guide.largest_error(ends, rough))
         true = jax.lax.fori_loop(
             0,
             jnp.where(passes, 0, 2 - old.measured),
             lambda k, true: true.at[k].set(target(ends[k])),
             jnp.stack([jnp.where(warming > 1, -np.inf, new.log_density), old.true]),
         )
-        odds = (true[0] - new.log_density) - (true[1] - old.chain.log_density)
+        odds = (true[0] - rough[0]) - (true[1] - rough[1])
         tried, stayed = _Tested(new, true[0], ~passes), _Tested(old.chain, true[1], np.True_)
         kept = jax.tree.map(partial(jnp.where, passes | (needed < odds)), tried, stayed)
         facts = kept.true, jnp.any(made.divergent), made.leaps.sum(), made.energy[-1]
@@ -229,7 +229,8 @@ def _advance(
     keys = jax.random.split(key, DRAWS_PER_BLOCK)
     if guided is None:
         return jax.lax.scan(step, chain, keys)
-    measured = jnp.isinf(guide.largest_error(chain.position[None])) | jnp.isinf(chain.log_density)
+    assert guide.error is not None
+    measured = jnp.isinf(guide.error) | jnp.isinf(chain.log_density)
     first = _Tested(Chain(chain.position, *guided, chain.tuning), chain.log_density, measured)
     last, draws = jax.lax.scan(corrected, first, keys)
     return last.chain._replace(log_density=last.true), draws

@@ -111,11 +111,16 @@ class Target(Record):
         held = objective.structure, objective.arrays, batches, problem.coordinates, problem.prior
         return objective.place(cls(*held, problem.penalties, centre, root, problem.density.classes))
 
-    def largest_error(self, points: Float[Array, "points coordinates"]) -> Array:
-        """Of a surrogate, in the log odds between some points. What a quadratic has left of it
-        grows with the cube of the distance from the mode."""
-        assert self.error is not None
-        return SURE * self.error * jnp.max(jnp.mean(points**2, 1), initial=1) ** 1.5
+    def largest_error(self, points: Float[Array, "points coordinates"], values: Array) -> Array:
+        """Of a surrogate, in the log odds between some points at which it has these values.
+
+        What a quadratic has left grows with the cube of the distance from the mode. To that is
+        added whatever the ceiling has taken off.
+        """
+        assert self.error is not None and self.top is not None
+        below = jnp.minimum(values - self.top - jax.vmap(ceiling)(points), 0)
+        taken_off = jnp.max(-jnp.log(-jnp.expm1(2 * below)) / 2)
+        return SURE * self.error * jnp.max(jnp.mean(points**2, 1), initial=1) ** 1.5 + taken_off
 
     def log_likelihood(self, params: ParameterVector, task: Task) -> tuple[Array, Array]:
         """At a rooted vector, with its gradient in that if the task gives one."""

@@ -73,6 +73,7 @@ def test_another_family_compiles_once_whatever_its_covariates():
 def test_a_study_compiles_its_derived_quantities_once(monkeypatch):
     """Though costly replicates are split into groups, whose sizes vary."""
     monkeypatch.setattr(program, "COSTLY", 0)
+    monkeypatch.setattr(program, "mostly_padding", lambda problem: True)
 
     def design(key):
         return jm.Design(jnp.arange(4.0), jax.random.uniform(key, (80,), minval=0.5, maxval=4))

@@ -77,7 +77,8 @@ def test_the_tests_that_a_good_surrogate_is_spared_would_have_passed(monkeypatch
     assert np.abs((ours.mean(0) - theirs.mean(0)) / theirs.std(0)).max() < 0.1
     u = np.linalg.solve(made[0].root, (ours - made[0].centre).T).T
     true, rough = (np.asarray(jax.lax.map(x.__call__, u)) for x in (made[0], made[0].rough))
-    bounds = jax.vmap(made[0].rough.largest_error)(np.stack([u[1:], u[:-1]], 1))
+    pairs = (np.stack([x[1:], x[:-1]], 1) for x in (u, rough))
+    bounds = jax.vmap(made[0].rough.largest_error)(*pairs)
     assert np.mean(np.abs(np.diff(true - rough)) > bounds) < 0.002
     gaps = np.abs(spared.log_density.ravel() - true)
     assert np.mean(gaps > 1e-8) > 0.5 and gaps.mean() < 2 * made[0].rough.error
@@ -143,3 +144,6 @@ def test_a_surrogate_never_rises_far_from_the_mode(monkeypatch, x64):
         with_slope.outermost(u, rough)[0] for u in np.vstack([0 * unit[0], 20 * unit, -20 * unit])
     ]
     assert max(values[1:]) < values[0] - 10
+    # No test is spared where that ceiling has hidden the surrogate's own value.
+    exact = replace(rough, error=np.zeros(()))
+    assert exact.largest_error(20 * unit[:1], np.array(values[1:2])) > 5
