@@ -229,7 +229,6 @@ def _advance(
     keys = jax.random.split(key, DRAWS_PER_BLOCK)
     if guided is None:
         return jax.lax.scan(step, chain, keys)
-    assert guide.error is not None
     measured = jnp.isinf(guide.error) | jnp.isinf(chain.log_density)
     first = _Tested(Chain(chain.position, *guided, chain.tuning), chain.log_density, measured)
     last, draws = jax.lax.scan(corrected, first, keys)

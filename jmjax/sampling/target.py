@@ -13,7 +13,7 @@ from jmjax.model.mixture import Mixture
 from jmjax.model.parameters.coordinates import Coordinates
 from jmjax.model.parameters.log_prior import LogPrior
 from jmjax.model.parameters.penalties import Penalties
-from jmjax.numerics.arrays import Array, Levels, ParameterVector
+from jmjax.numerics.arrays import Array, Levels, Number, ParameterVector
 from jmjax.numerics.backend import TRACED, Compiled, concatenate, take
 from jmjax.numerics.record import Record, static
 from jmjax.passes.kernel import (
@@ -77,7 +77,7 @@ class Target(Record):
     # Of a surrogate: (1, u)' correction (1, u) / 2 is added.
     correction: Array | None = None
     top: Array | None = None  # and it is kept under a `ceiling` that falls from this value
-    error: Array | None = None  # of its log density at a typical draw; infinite if that is in doubt
+    error: Number = np.inf  # of its log density at a typical draw, if that can be relied on
     rough: "Target | None" = None  # a surrogate, to propose moves with
 
     @classmethod
@@ -117,8 +117,8 @@ class Target(Record):
         What a quadratic has left grows with the cube of the distance from the mode. To that is
         added whatever the ceiling has taken off.
         """
-        assert self.error is not None and self.top is not None
-        below = jnp.minimum(values - self.top - jax.vmap(ceiling)(points), 0)
+        top = np.inf if self.top is None else self.top
+        below = jnp.minimum(values - top - jax.vmap(ceiling)(points), 0)
         taken_off = jnp.max(-jnp.log(-jnp.expm1(2 * below)) / 2)
         return SURE * self.error * jnp.max(jnp.mean(points**2, 1), initial=1) ** 1.5 + taken_off
 
