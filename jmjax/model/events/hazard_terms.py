@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
 from jmjax.model.events.baselines import Baseline, is_linear
 from jmjax.model.events.links import Link
@@ -88,3 +90,28 @@ class Transition(Record):
             return [1]
         found = self.strata(t, values)
         return namespace(found).where(found.sum(0) > 0, found, np.nan)
+
+
+def own_columns(
+    transitions: dict[int, Transition], nodes: Nodes, values: Any
+) -> Float[Array, "columns *subjects nodes"]:
+    """At each node, its own transition's. NumPy can leave out the others'."""
+    xp, shape = namespace(nodes, values, transitions), nodes.time.shape
+    own = {k: nodes.transition == k for k in transitions}
+    picks = xp is np and len(own) > 1
+
+    def block(k: int) -> Array:
+        inputs = nodes, values
+        if picks:
+            inputs = jax.tree.map(lambda x: np.broadcast_to(x, shape)[own[k]], inputs)
+        return transitions[k].columns(*inputs)
+
+    blocks = {k: block(k) for k in own}
+    columns = xp.zeros((max(map(len, blocks.values())), *shape), nodes.time.dtype)
+    for k, found in blocks.items():
+        if picks:
+            for column, x in zip(columns, found, strict=False):
+                column[own[k]] = x
+        else:
+            columns = xp.where(own[k], xp.concatenate([found, columns[len(found) :]]), columns)
+    return columns

@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,7 +16,7 @@ from jaxtyping import Float, Int
 from jmjax.model.events import rank
 from jmjax.model.events.baselines import LinearBaseline, for_one_use, is_linear
 from jmjax.model.events.hazard_group import Clock, HazardGroup, NodeRule
-from jmjax.model.events.hazard_terms import Feature, Frailty, RandomTerms, Transition
+from jmjax.model.events.hazard_terms import Feature, Frailty, RandomTerms, Transition, own_columns
 from jmjax.model.events.jumps import JumpPlaces, Jumps
 from jmjax.model.events.timegrid import Intervals, Nodes
 from jmjax.model.markers.linear import LinearMarker
@@ -190,7 +189,7 @@ class ProportionalHazards(HazardGroup):
             first, second = (self._lines(*each, context) for each in ends)
             nodes, places = self.jumps.nodes(at_risk, marks, (first, second), rule)
         xp, values = namespace(nodes, context, self), context.covariates.at(nodes.time)
-        columns = self._columns(nodes, values)
+        columns = own_columns(self.transitions, nodes, values)
         features = []
         for feature, marker in self._linear_features:
             parts = feature(
@@ -210,28 +209,6 @@ class ProportionalHazards(HazardGroup):
         if not self._all_linear:
             design = design._replace(nodes=nodes, context=context.by_subject(nodes.time))
         return nodes, design
-
-    def _columns(self, nodes: Nodes, values: Any) -> Float[Array, "columns *subjects nodes"]:
-        """At each node, its own transition's. NumPy can leave out the others'."""
-        xp, shape = namespace(nodes, values, self), nodes.time.shape
-        own = {k: nodes.transition == k for k in self.transitions}
-        picks = xp is np and len(own) > 1
-
-        def block(k: int) -> Array:
-            inputs = nodes, values
-            if picks:
-                inputs = jax.tree.map(lambda x: np.broadcast_to(x, shape)[own[k]], inputs)
-            return self.transitions[k].columns(*inputs)
-
-        blocks = {k: block(k) for k in own}
-        columns = xp.zeros((max(map(len, blocks.values())), *shape), nodes.time.dtype)
-        for k, found in blocks.items():
-            if picks:
-                for column, x in zip(columns, found, strict=False):
-                    column[own[k]] = x
-            else:
-                columns = xp.where(own[k], xp.concatenate([found, columns[len(found) :]]), columns)
-        return columns
 
     def _lines(self, transition: Array, t: Times, context: Context) -> Array:
         """Among the `Jumps`, as for their `nodes`."""
