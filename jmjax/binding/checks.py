@@ -1,9 +1,15 @@
 """The checks that need both the bound model and the data, and the counts for the summary."""
 
 import numpy as np
+import pandas as pd
 
 from jmjax.binding.assemble_events import confusion_of
-from jmjax.binding.contrasts import checked_columns, refuse_collinear, refuse_unknown_levels
+from jmjax.binding.contrasts import (
+    checked_columns,
+    condensed_columns,
+    refuse_collinear,
+    refuse_unknown_levels,
+)
 from jmjax.binding.records import Records
 from jmjax.binding.windows import may_be_in, may_be_made
 from jmjax.errors import DataError, few
@@ -129,18 +135,14 @@ def check_terms(joint: Joint, records: Records, free: Array | None = None) -> No
                     )
         if isinstance(marker, LinearMarker):
             sample = visits.where(~np.isnan(records.responses[owner.name]))
-            fixed, random = (checked_columns(t, sample) for t in (marker.fixed, marker.random))
+            fixed, random = (condensed_columns(t, sample) for t in (marker.fixed, marker.random))
             if marker.offset is not None:
                 checked_columns(marker.offset, sample)
-            keep = loose[list(marker.places)]
-            names = list(marker.fixed.names)
-            if isinstance(marker.family, Ordinal):
-                names, keep = ["the cuts", *names], np.append(True, keep)
-                fixed = np.vstack([np.ones(fixed.shape[1]), fixed])
-            independent(names, fixed, keep, "visits", marker.name)
+            keep = np.append(isinstance(marker.family, Ordinal), loose[list(marker.places)])
+            independent(["the cuts", *marker.fixed.names], fixed, keep, "visits", marker.name)
             shared = np.isin(np.arange(joint.dimension)[marker.slots], joint.shared)
             for level in (shared, ~shared):
-                independent(list(marker.effects), random, level, "visits", marker.name)
+                independent(list(marker.effects), random[1:], level, "visits", marker.name)
 
     samples = (
         [records.at_spells(fraction) for fraction in (1.0, 1e-6)] if hazards.transitions else []
@@ -227,7 +229,7 @@ def unrestricted(coordinates: Coordinates, penalised: list[int]) -> Array:
 
 
 def late_visits(records: Records) -> int:
-    return int(np.sum(records.data._late[records.rows]))
+    return int(np.sum(records.at_rows(records.data._late)))
 
 
 def remarks(records: Records) -> tuple[str, ...]:
@@ -266,10 +268,11 @@ def tally(records: Records) -> dict[str, int]:
     found = {f"{what}, dropped": count for what, count in data._dropped.items()}
     if records.responses:
         visits = np.bincount(subject, minlength=records.size)
-        every = data._visits.numbers(TABLE) if TABLE in data._visits else np.ones(len(data._visits))
-        tables = every[records.rows]
+        every = np.zeros(len(data._visits), np.int8)
+        every = data._visits.numbers(TABLE) if TABLE in data._visits else every
+        tables = records.at_rows(every)
         for name, y in records.responses.items():
-            theirs = np.isin(every, tables[~np.isnan(y)])
+            theirs = np.isin(every, pd.unique(tables[~np.isnan(y)]))
             found[f"visits with {name} missing"] = np.sum(theirs) - np.sum(~np.isnan(y))
         for name, side in records.censoring.items():
             found[f"measurements of {name} below a limit"] = int(np.sum(side < 0))

@@ -15,6 +15,7 @@ from jmjax.model.expression import Tree
 from jmjax.model.regressors import Regressors
 from jmjax.numerics import splines
 from jmjax.numerics.arrays import Array, Numbers
+from jmjax.numerics.backend import in_slices
 from jmjax.tables.labels import label, label_text
 from jmjax.tables.table import Table
 
@@ -283,13 +284,26 @@ def checked_columns(terms: Regressors, sample: Sample, slope: bool = False) -> A
     return columns
 
 
+def condensed_columns(terms: Regressors, sample: Sample) -> Array:
+    """A constant and then `checked_columns`, as a few rows that have the same cross-products."""
+
+    def root(rows: slice) -> Array:
+        time, values = sample.time[rows], {name: x[rows] for name, x in sample.values.items()}
+        return np.linalg.qr(np.vstack([np.ones(len(time)), terms(time, values)]).T, "r")
+
+    refuse_unknown_levels(terms, sample)
+    roots = np.concatenate(in_slices(np, root, len(sample.time)))
+    if not np.isfinite(roots).all():
+        checked_columns(terms, sample)
+    return roots.T
+
+
 def refuse_collinear(names: list[str], columns: Array, table: str, owner: str) -> None:
     """Name the first column that the ones before it already span."""
     if not names:
         return
-    upper: Array = np.zeros((0, len(names)))
-    for block in np.array_split(columns.T, columns.shape[1] // 2**15 + 1):  # to bound the memory
-        upper = np.asarray(np.linalg.qr(np.concatenate([upper, block]), mode="r"))
+    roots = in_slices(np, lambda rows: np.linalg.qr(columns.T[rows], "r"), columns.shape[1])
+    upper = np.asarray(np.linalg.qr(np.concatenate(roots), "r"))
     lengths = np.linalg.norm(upper, axis=0)
     upper = upper / np.where(lengths > 0, lengths, 1)
     pivots = np.pad(np.abs(np.diagonal(upper)), (0, len(names) - len(upper)))

@@ -79,11 +79,15 @@ class Records:
 
     @property
     def subject(self) -> Array:
-        return self.data._visits.subject[self.rows]
+        return self.at_rows(self.data._visits.subject)
 
     @property
     def time(self) -> Array:
-        return self.data._time[self.rows]
+        return self.at_rows(self.data._time)
+
+    def at_rows(self, column: Array) -> Array:
+        """A column of the visits table, which is not copied if every row measures something."""
+        return column if len(column) == len(self.rows) else column[self.rows]
 
     def values(self, subject: Array, time: Array) -> dict[str, Array]:
         values = {name: x[subject] for name, x in self.constant.items()}

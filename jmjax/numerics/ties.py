@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmjax.numerics.arrays import Array, Number, Times
+from jmjax.numerics.backend import in_slices
 
 # Double precision keeps 16 digits, but a duration is often the difference of two far larger
 # numbers, such as calendar years, and so has lost several of them.
@@ -35,9 +36,13 @@ def is_single(values: object) -> bool:
 
 def typical_size(*columns: Array) -> float:
     """The least of the columns' median sizes, so that a placeholder such as 1e9 has no say."""
-    sizes = [np.abs(x[~np.isnan(x)]) for x in columns]
-    noise = SINGLE * min((np.median(x[x > 0]) for x in sizes[:1] if x.any()), default=0.0)
-    return float(min((np.median(x[x > noise]) for x in sizes if np.any(x > noise)), default=0.0))
+
+    def least_median(sizes: Sequence[Array], floor: float) -> float:
+        above = (x[x > floor] for x in sizes)
+        return float(min((np.median(x, overwrite_input=True) for x in above if len(x)), default=0))
+
+    sizes = [np.abs(x) for x in columns]
+    return least_median(sizes, SINGLE * least_median(sizes[:1], 0))
 
 
 def nearest(times: Array, known: Array) -> Array:
@@ -66,7 +71,8 @@ def settle(columns: Sequence[Array], single: Sequence[bool], typical: float) -> 
     for coarse, relative in ((False, DOUBLE), (True, SINGLE)):
         if not (members := [k for k, flag in enumerate(single) if flag == coarse]):
             continue
-        values = np.concatenate([columns[k] for k in members])
+        values = np.concatenate([[0.0], *(columns[k] for k in members if columns[k].any())])
+        values.sort()
         distinct, counts = np.unique(_crowded(values, known, relative, typical), return_counts=True)
         tolerance = relative * np.maximum(np.abs(distinct), typical)
         closest = nearest(distinct, known)
@@ -75,23 +81,37 @@ def settle(columns: Sequence[Array], single: Sequence[bool], typical: float) -> 
         targets[~joins] = _merge(distinct[~joins], counts[~joins], tolerance[~joins])
         moved = targets != distinct
         for k in members if moved.any() else ():
-            place = np.minimum(np.searchsorted(distinct[moved], columns[k]), moved.sum() - 1)
-            hit = distinct[moved][place] == columns[k]
-            settled[k] = np.where(hit, targets[moved][place], columns[k])
+            settled[k] = _replaced(columns[k], distinct[moved], targets[moved])
         if any(single) and not coarse:
             others = np.concatenate([settled[k] for k in members])
             known = np.union1d(known, others[~np.isnan(others)])
     return settled
 
 
+def _replaced(values: Array, old: Array, new: Array) -> Array:
+    """With each of some sorted `old` values made the `new` one."""
+
+    def replace(rows: slice) -> None:
+        place = np.minimum(np.searchsorted(old, values[rows]), len(old) - 1)
+        found[rows] = np.where(old[place] == values[rows], new[place], values[rows])
+
+    found = np.empty_like(values)
+    in_slices(np, replace, len(values))
+    return found
+
+
 def _crowded(values: Array, known: Array, relative: float, typical: float) -> Array:
-    """The values that have a different one nearby, or a `known` one. No others can move."""
-    values = np.sort(values)
-    values = values[: np.searchsorted(values, np.nan)]
-    if len(known) > 1 or not len(values):
+    """The sorted values that have a different one nearby, or a `known` one. No others can move."""
+    values, reach = values[: np.searchsorted(values, np.nan)], 2 * relative * typical
+    if len(known) > 1:
         return values
-    gaps, reach = np.diff(values), 2 * relative * typical
-    close = np.flatnonzero((gaps > 0) & (gaps <= reach + 2 * relative * np.abs(values[1:])))
+
+    def close_to_the_next(rows: slice) -> Array:
+        gaps = (later := values[1:][rows]) - values[:-1][rows]
+        close = (gaps > 0) & (gaps <= reach + 2 * relative * np.abs(later))
+        return rows.start + np.flatnonzero(close)
+
+    close = np.concatenate(in_slices(np, close_to_the_next, len(values) - 1))
     beside = values[slice(*np.searchsorted(values, [-reach, reach]))]
     chosen = np.unique(np.concatenate([values[close], values[close + 1], beside[beside != 0]]))
     counts = np.searchsorted(values, chosen, "right") - np.searchsorted(values, chosen)

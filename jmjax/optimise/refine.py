@@ -167,12 +167,15 @@ def _where(chosen: Bool[Array, " rows"], new: Evaluation, old: Evaluation) -> Ev
     xp = namespace(chosen, new)
     if xp is not np:
         return Evaluation(*(xp.where(chosen, a.T, b.T).T for a, b in zip(new, old, strict=True)))
-    most, rest, rows = (new, old, ~chosen) if chosen.mean() > 0.5 else (old, new, chosen)
-    if not rows.any():
-        return most
-    mixed, rows = Evaluation(*map(np.copy, most)), np.flatnonzero(rows)
-    for to, other in zip(mixed, rest, strict=True):
-        to[rows] = other[rows]
+    if chosen.all() or not chosen.any():
+        return new if chosen.all() else old
+
+    def fill(rows: slice) -> None:
+        for to, a, b in zip(mixed, new, old, strict=True):
+            to[rows] = np.where(chosen[rows], a[rows].T, b[rows].T).T
+
+    mixed = Evaluation(*map(np.empty_like, new))
+    in_slices(np, fill, len(chosen))
     return mixed
 
 

@@ -39,8 +39,10 @@ def dealt_out(
 
     def part(way: int) -> tuple[Array, Array]:
         results, total = kernel(guesses, padded_schedule(lines := schedule[way::ways], size))
-        return np.asarray(results)[: len(lines)], np.asarray(total, float)
+        return np.asarray(results, float)[: len(lines)], np.asarray(total, float)
 
+    if ways == 1:
+        return part(0)
     parts, totals = zip(*in_threads(part, range(ways)), strict=True)
     results = np.empty((len(schedule), *parts[0].shape[1:]))
     for way, own in enumerate(parts):

@@ -62,7 +62,8 @@ class SortedTables:
         self._after = self._after if names.after else np.full(len(events), np.nan)
         self._open = np.zeros(len(events), bool)
 
-        self._take_spells(np.lexsort((self._stop, self._start, events.subject)))
+        within = (self._stop, self._start) if len(events) > len(self.ids) else ()
+        self._take_spells(np.lexsort((*within, events.subject)))
         self._check_spells()
         self._check_windows()
         subject_columns.check_weights(self._events, self._first, names.weights, names.cluster)
