@@ -268,7 +268,7 @@ def tally(records: Records) -> dict[str, int]:
     found = {f"{what}, dropped": count for what, count in data._dropped.items()}
     if records.responses:
         visits = np.bincount(subject, minlength=records.size)
-        every = np.zeros(len(data._visits), np.int8)
+        every: Array = np.zeros(len(data._visits), np.int8)
         every = data._visits.numbers(TABLE) if TABLE in data._visits else every
         tables = records.at_rows(every)
         for name, y in records.responses.items():

@@ -289,7 +289,8 @@ def condensed_columns(terms: Regressors, sample: Sample) -> Array:
 
     def root(rows: slice) -> Array:
         time, values = sample.time[rows], {name: x[rows] for name, x in sample.values.items()}
-        return np.linalg.qr(np.vstack([np.ones(len(time)), terms(time, values)]).T, "r")
+        columns = np.vstack([np.ones(len(time)), terms(time, values)])
+        return np.asarray(np.linalg.qr(columns.T, "r"))
 
     refuse_unknown_levels(terms, sample)
     roots = np.concatenate(in_slices(np, root, len(sample.time)))

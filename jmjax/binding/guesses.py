@@ -31,7 +31,7 @@ class Guess(NamedTuple):
 
 def enough_for_a_guess(seen: Array, records: Records) -> Array:
     """Which of the visits that measured a marker to use: all, unless there are over a million."""
-    share = max(MOST_MEASURED / max(np.count_nonzero(seen), 1), 1000 / records.size)
+    share = max(MOST_MEASURED / max(int(seen.sum()), 1), 1000 / records.size)
     if share >= 1:
         return seen
     return seen & (np.random.default_rng(0).random(records.size) < share)[records.subject]

@@ -92,6 +92,12 @@ class Moves(NamedTuple):
 
     def written(self) -> Written:
         xp, unpadded = namespace(self.outers[0].terms), [(0, 0)] * 3
+        if xp is np:  # whose padding would copy each part into an array of the whole size
+            parts = [x.written() for x in self.outers]
+            total = np.zeros((*parts[0].shape[:-1], self.size), np.result_type(*parts))
+            for x, part in zip(self.outers, parts, strict=True):
+                total[..., x.first : x.first + part.shape[-1]] += part
+            return total
         first, *others = (
             xp.pad(x.written(), [*unpadded, x.margins(self.size)]) for x in self.outers
         )

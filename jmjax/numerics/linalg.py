@@ -133,8 +133,12 @@ def sweep(matrix: Array, count: int) -> tuple[Array, Array]:
 
     def step(matrix: Array, j: Array) -> tuple[Array, Array]:
         pivot, row = matrix[j][j], xp.where(index == j, -1, matrix[j])
-        rest = xp.where((index == j)[:, None] | (index == j), 0, matrix)
-        return rest - row[:, None] * (row / pivot), pivot
+        outer = row[:, None] * (row / pivot)
+        if xp is not np:
+            return xp.where((index == j)[:, None] | (index == j), 0, matrix) - outer, pivot
+        swept = np.subtract(matrix, outer, out=outer)
+        swept[j] = swept[:, j] = row / pivot
+        return swept, pivot
 
     swept, pivots = backend.scan(step, matrix, np.arange(count, dtype=np.uint32))
     return swept, xp.sum(xp.log(pivots), 0)

@@ -12,7 +12,7 @@ from jmjax.numerics.arrays import Flag, FreeMatrix, FreeVector, Index, Levels, N
 from jmjax.numerics.backend import namespace
 from jmjax.numerics.linalg import inverse_root
 from jmjax.optimise import climbing, probing, rule_checks, second_opinion
-from jmjax.optimise.ascent import Ascent, Point, guarded, rough_inverse, summarise
+from jmjax.optimise.ascent import Ascent, Point, guarded, rough_inverse, summarise, visit
 from jmjax.optimise.curvature import LITTLE_INFORMATION, NO_INFORMATION, Curvature, Differences
 from jmjax.optimise.fit_state import (
     Answer,
@@ -181,7 +181,25 @@ def _differenced(objective: Objective, answer: Answer, state: State) -> State:
         return state
     early = state.checks == 0  # a verdict's curvature comes after the rules have been checked
     found = state.differences.with_slope(objective, answer.point.gradient, early)
+    if objective.has_idle_cores and not found.complete:
+        found = _rest_of_the_round(objective, state, found, early)
     return state._replace(differences=found)
+
+
+def _rest_of_the_round(
+    objective: Objective, state: State, found: Differences, early: Flag
+) -> Differences:
+    """The passes that the next steps would ask for are known, so they can be made side by side."""
+    free, request = state.ascent.point.free, state.request
+    passing = objective.anchored(request.anchor)
+
+    def slope(turn: Index) -> FreeVector:
+        at = (free + found._replace(turn=turn).offset).astype(free.dtype)
+        return visit(passing, at, request.levels, state.rows.modes).gradient
+
+    for each in passing.map(slope, np.arange(int(found.turn), len(free) + 1), request.levels):
+        found = found.with_slope(objective, each, early)
+    return found
 
 
 def _with_curvature(objective: Objective, goal: Goal, answer: Answer, state: State) -> State:

@@ -209,6 +209,11 @@ class Objective(Batched):
         """Roughly, how long one core would take over a fit's passes."""
         return self.work(levels) * FIT_SECONDS * (1 if self.gives_information else WITHOUT_NEWTON)
 
+    @property
+    def has_idle_cores(self) -> bool:
+        """Whether one pass is too small to keep the host's cores busy, so that `map` is quicker."""
+        return len(self.batches) < 2 * cores() and not in_worker() and on_processor()
+
     def map(self, function: Callable[[Array], PyTree], points: Array, levels: Levels) -> PyTree:
         """A function that makes a pass at these levels, at each of many points."""
         return self.backend.map(function, points)

@@ -23,7 +23,7 @@ from jmjax.passes.threads import joined
 
 class Traced(Objective):
     backend = TRACED
-    may_refine_time = False
+    may_refine_time = has_idle_cores = False
     _checks: Flag | bool = False  # whether to read the second half of what is prepared
 
     def place(self, tree: PyTree) -> PyTree:

@@ -35,6 +35,7 @@ from jmjax.passes.threads import fill, joined
 MOST_SUBJECTS, MOST_EFFECTS = 4096, 6  # with more, compiled passes soon make up the time
 MOST_INFORMED = 2**14  # subjects, if an exact Hessian saves most passes and is long to compile
 SLICE_BYTES = 2**21  # of what is prepared for the rows whose information is found at once
+LEAST_SLICE = 100  # rows; with fewer, Python takes longer than the arithmetic
 MANY_BATCHES = 16  # for a pass's results to be worth writing in place
 WORTH_THREADS = 1e6  # nodes in a pass; with fewer, threads only take turns at the interpreter
 
@@ -100,13 +101,13 @@ class Uncompiled(Objective):
     ) -> tuple[PyTree, Array]:
         """In slices that fit the cache, each of whose rows share the rule for the information."""
         given = given._replace(params=given.params.astype(self.dtype))
-        most = SLICE_BYTES // self.row_bytes + 1
+        least = max(SLICE_BYTES // self.row_bytes, LEAST_SLICE)
 
         def one(batch: Batch) -> tuple[PyTree, Array]:
             prepared, own = Objective.for_kernel(self, batch), levels[batch.rows]
             rules, weighted = np.minimum(own, given.finest), guesses[batch.rows].astype(self.dtype)
             alike = (np.flatnonzero(rules == each) for each in np.unique(rules))
-            slices = [x for rows in alike for x in np.array_split(rows, -(-len(rows) // most))]
+            slices = [x for rows in alike for x in np.array_split(rows, len(rows) // least or 1)]
 
             def part(rows: Array) -> tuple[Array, Array]:
                 chunk = jax.tree.map(lambda x: x.T.take(rows, -1).T, prepared)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import TypeVar
 
 import jax
@@ -89,7 +90,7 @@ class Coordinates(Record):
         source = np.where(source < 0, -1, np.searchsorted(np.unique(source[source >= 0]), source))
         return replace(self, source=tuple(source.tolist()), held=held)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return max(self.source, default=-1) + 1
 
@@ -98,7 +99,7 @@ class Coordinates(Record):
         """For each coordinate, the first parameter that it drives."""
         return self.plan.leaders
 
-    @property
+    @cached_property
     def bounded(self) -> Array:
         """Which coordinates are logs, logits or correlations, and so have no units."""
         return ~(self.plan.real | self.plan.straight)[self.leaders]
@@ -108,7 +109,7 @@ class Coordinates(Record):
         """Which coordinates are the parameters themselves."""
         return self.plan.real[self.leaders]
 
-    @property
+    @cached_property
     def plan(self) -> Plan:
         return plan_of(self.layout, self.source, self.unit is not None, self.straight)
 
