@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jmjax as jm
+from jmjax.binding import guesses
 from jmjax.numerics.backend import HOST, one_thread
 from jmjax.optimise import maximum, second_opinion, settings
 from jmjax.optimise.refine import time_error
@@ -236,3 +237,24 @@ def test_standard_errors_from_coarse_rules_are_checked_by_finer_ones(monkeypatch
         monkeypatch.setattr(second_opinion, "MOST_RISES", 0)
         with pytest.warns(jm.ConvergenceWarning, match="still move the standard errors"):
             assert not jm.fit(model, pbc).converged
+
+
+def test_differences_made_side_by_side_are_those_made_in_turn(pbc, monkeypatch):
+    model = jm.Model(jm.Marker("ascites ~ year", family="bernoulli"), jm.Hazard("~ age"))
+    fits = []
+    for at_once in (True, False):
+        monkeypatch.setattr(objective.Objective, "has_idle_cores", at_once)
+        fits.append(jm.fit(model, pbc))
+    np.testing.assert_allclose(*(each.covariance for each in fits), rtol=1e-6)
+
+
+def test_a_first_guess_from_some_subjects_leads_to_the_same_fit(monkeypatch):
+    """Those subjects hold none of the rare levels."""
+    visits, events = cohorts.tables(3000)
+    events["site"] = np.where(np.random.default_rng(0).random(3000) > 0.9994, "rare", "usual")
+    model = jm.Model(jm.Marker("y ~ t + site", "~ t"), jm.Hazard("~ 1"))
+    whole = jm.fit(model, cohorts.data(visits, events))
+    monkeypatch.setattr(guesses, "MOST_MEASURED", 100)
+    part = jm.fit(model, cohorts.data(visits, events))
+    assert part.history.iloc[0, 0] != whole.history.iloc[0, 0]
+    cohorts.same_fit(part, whole, 0.01)
