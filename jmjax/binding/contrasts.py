@@ -19,6 +19,8 @@ from jmjax.numerics.backend import in_slices
 from jmjax.tables.labels import label, label_text
 from jmjax.tables.table import Table
 
+LARGEST = 1e150  # of a term, for its sum of squares to be finite
+
 
 class Sample(NamedTuple):
     """Rows of a table at which a formula is evaluated."""
@@ -264,6 +266,8 @@ def bind_strata(formula: Formula, sample: Sample, coding: Coding, columns: list[
 def refuse_infinite(sample: Sample, name: str, values: Array) -> None:
     remedy = "Change the term so that it is defined there, as with log(x + 1), or correct the rows."
     sample.refuse(~np.isfinite(values), name, "is a term that is not finite", remedy)
+    remedy = "Give it larger units, or correct the rows."
+    sample.refuse(np.abs(values) > LARGEST, name, "is a term that is too large to square", remedy)
 
 
 def refuse_unknown_levels(terms: Regressors, sample: Sample) -> None:

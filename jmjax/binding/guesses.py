@@ -17,8 +17,7 @@ from jmjax.numerics.arrays import Array
 from jmjax.numerics.linalg import inverse_root
 from jmjax.numerics.tracing import as_it_is_now
 
-MOST_MEASURED = 10**6  # plenty for least squares
-MOST_VISITS = 50_000  # and for the variances
+MOST_VISITS = 50_000  # plenty for a first guess
 
 
 class Guess(NamedTuple):
@@ -27,14 +26,6 @@ class Guess(NamedTuple):
     spread: float  # of the errors
     own: Mapping[str, float] | None = None  # for the family's parameters, if not its own choice
     memory: float = 1.0  # the time over which a serial process forgets
-
-
-def enough_for_a_guess(seen: Array, records: Records) -> Array:
-    """Which of the visits that measured a marker to use: all, unless there are over a million."""
-    share = max(MOST_MEASURED / max(int(seen.sum()), 1), 1000 / records.size)
-    if share >= 1:
-        return seen
-    return seen & (np.random.default_rng(0).random(records.size) < share)[records.subject]
 
 
 def _solve(matrix: Array, right: Array) -> Array:

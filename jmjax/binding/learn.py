@@ -9,14 +9,7 @@ import numpy as np
 from jmjax.binding.algebra import Formula
 from jmjax.binding.contrasts import Sample, bind_strata, bind_terms, checked_columns
 from jmjax.binding.cox import jumps_of, typical_terms
-from jmjax.binding.guesses import (
-    Guess,
-    curved_marker,
-    enough_for_a_guess,
-    level_predictor,
-    memory_of,
-    mixed_model,
-)
+from jmjax.binding.guesses import Guess, curved_marker, level_predictor, memory_of, mixed_model
 from jmjax.binding.records import Records
 from jmjax.binding.responses import ordinal_key
 from jmjax.binding.schema import formulas
@@ -176,7 +169,7 @@ def with_guesses(
     """With a first fit of each marker, in which the `given` coefficients keep their values."""
     visits, learnt = records.at_visits(), replace(learnt, guesses={}, guessers={})
     for spec in model._markers:
-        seen = enough_for_a_guess(~np.isnan(records.responses[spec.name]), records)
+        seen = ~np.isnan(records.responses[spec.name])
         sample, measured = visits.where(seen), records.responses[spec.name][seen]
         for name in spec._others:
             parts = (learnt.terms[f"{part} {name}"] for part in ("fixed", "random"))

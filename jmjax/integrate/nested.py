@@ -124,8 +124,7 @@ def _sum(
     # Within a block, the subjects are the first axis and the nodes the last, so that each sum over
     # nodes or over times is a small matrix product for each subject.
     observed = jnp.sum(hazards * event, 1)
-    hazards = jnp.asarray(hazards).at[0].add(jnp.log(weight)).swapaxes(1, 2)
-    frame = frame.swapaxes(1, 2)
+    hazards, frame = hazards.swapaxes(1, 2), frame.swapaxes(1, 2)
 
     def along(points: Array, rows: Array) -> Array:
         return weigh(points.T, rows[..., None])
@@ -134,7 +133,8 @@ def _sum(
         def at(rows: Array) -> Array:
             return rows[0][..., None] + along(points, rows[far])
 
-        z, rates = at(frame), capped_exp(at(hazards))
+        # Under Cox baselines, some weights are negative and have no log.
+        z, rates = at(frame), weight.T[..., None] * capped_exp(at(hazards))
         logs = log_weights + at(observed) - jnp.sum(z**2, 1) / 2
         slopes: list[list[Array]] = []
         for each, rows in zip(visits, own, strict=True):

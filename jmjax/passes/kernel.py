@@ -288,7 +288,7 @@ def in_order(results: Array, order: Array) -> Array:
             .at[order]
             .set(rows[: len(order)], unique_indices=True)
         )
-    return rows[: len(order)] if np.all(order[1:] > order[:-1]) else rows[np.argsort(order)]
+    return rows[np.argsort(order)]
 
 
 def grow(array: Array, size: int) -> Array:

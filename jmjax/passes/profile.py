@@ -33,6 +33,7 @@ from jmjax.passes.problem import Problem
 SHARE, NEGLIGIBLE, FURTHEST = 0.01, 2e-4, 0.05
 NUDGE, NUDGE_SHARE = 1e-3, 3e-3  # the step for the information, and the share of it to solve to
 MOST_PASSES, MOST_UPDATES, MOST_POINTS = 60, 40, 32
+RESHAPE = 1.0  # the most that one update moves the log of a jump, against the others
 MOST_GROUPS = 128  # of clusters, whose scores stand for the jumps' robust variance
 
 ByJump = Float[Array, " jumps"]
@@ -165,6 +166,8 @@ class Profiled(Layer):
             if not size > enough(now):
                 break
             step = step / max(np.abs(step).max() / max(np.abs(residual).max(), 1), 1)
+            # While the jumps are far too small, the effects' tails give them a wild shape.
+            step = np.clip(step, *(np.median(step[events > 0]) + np.array([-RESHAPE, RESHAPE])))
             new = run(now.rows.modes, now.logs + step)
             fall, now = now.residual - new.residual, new
             if events @ (residual - fall) ** 2 > 4 * events @ residual**2:

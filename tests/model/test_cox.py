@@ -151,6 +151,37 @@ def test_the_compiled_pass_gives_the_same_fit(joint):
     cohorts.same_fit(fit, jm.fit(jm.Model(line, JOINT.events), data), 0.015)
 
 
+def steep_cohort(size=250):
+    """Few, noisy visits and steep slopes, so that the hazard's tails are very long."""
+    rng = np.random.default_rng(0)
+    level, slope = rng.normal(0, 1.5, size), rng.normal(0, 1, size)
+    needed = 1 + 0.8 * slope * rng.exponential(size=size) / (0.03 * np.exp(0.8 * level))
+    wait = np.where(needed > 0, np.log(np.abs(needed)) / (0.8 * slope), np.inf)
+    limit = rng.uniform(2, 10, size)
+    events = pd.DataFrame(dict(id=range(size), stop=np.minimum(wait, limit), status=wait < limit))
+    who, t = np.repeat(range(size), 5), np.tile([0, 0.5, 1, 2, 4], size)
+    mean = level[who] + slope[who] * t
+    visits = pd.DataFrame(dict(id=who, t=t, flag=1 * (rng.logistic(size=len(t)) < mean)))
+    visits["y"] = mean + rng.normal(0, 3, len(t))
+    return cohorts.data(visits[t < events.stop.to_numpy()[who]], events)
+
+
+def test_a_fit_can_start_from_a_strong_link():
+    model, data = jm.Model(JOINT.markers, jm.Hazard("~ 1", jm.Cox())), steep_cohort()
+    fit = jm.fit(model, data)
+    cohorts.same_fit(fit, jm.fit(model, data, start=fit.params), 0.01)
+
+
+@pytest.mark.slow
+def test_a_binary_marker_gives_what_a_plain_grid_does():
+    """Its nested rules meet the negative weights of the nodes that stand for the jumps."""
+    marker, data = jm.Marker("flag ~ t", "~ t", family="bernoulli"), steep_cohort()
+    model = jm.Model(marker, jm.Hazard("~ 1", jm.Cox()))
+    fit = jm.fit(model, data)
+    cohorts.same_fit(fit, jm.fit(model, data, integrator=jm.GaussHermite(31)), 0.02)
+    assert abs(fit.params["event:value(flag)"] - 0.8) < 2 * fit.table.se["event:value(flag)"]
+
+
 def test_a_forecast_stops_at_the_last_event(joint):
     data, fit = joint
     last = data.events.query("status == 1").stop.max()

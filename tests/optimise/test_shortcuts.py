@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jmjax as jm
-from jmjax.binding import guesses
 from jmjax.numerics.backend import HOST, one_thread
 from jmjax.optimise import maximum, second_opinion, settings
 from jmjax.optimise.refine import time_error
@@ -246,15 +245,3 @@ def test_differences_made_side_by_side_are_those_made_in_turn(pbc, monkeypatch):
         monkeypatch.setattr(objective.Objective, "has_idle_cores", at_once)
         fits.append(jm.fit(model, pbc))
     np.testing.assert_allclose(*(each.covariance for each in fits), rtol=1e-6)
-
-
-def test_a_first_guess_from_some_subjects_leads_to_the_same_fit(monkeypatch):
-    """Those subjects hold none of the rare levels."""
-    visits, events = cohorts.tables(3000)
-    events["site"] = np.where(np.random.default_rng(0).random(3000) > 0.9994, "rare", "usual")
-    model = jm.Model(jm.Marker("y ~ t + site", "~ t"), jm.Hazard("~ 1"))
-    whole = jm.fit(model, cohorts.data(visits, events))
-    monkeypatch.setattr(guesses, "MOST_MEASURED", 100)
-    part = jm.fit(model, cohorts.data(visits, events))
-    assert part.history.iloc[0, 0] != whole.history.iloc[0, 0]
-    cohorts.same_fit(part, whole, 0.01)

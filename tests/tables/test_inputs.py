@@ -285,6 +285,7 @@ def test_faults_that_depend_on_the_formula(clean):
     for marker, message in {
         "y ~ log(t)": "'log.t.' is a term that is not finite",
         "log(flag) ~ t": "not finite",
+        "y ~ I(1e160 * t)": "too large to square",
         "y ~ dose": "carry_forward",
     }.items():
         with pytest.raises(jm.DataError, match=message):
