@@ -1,5 +1,6 @@
 """The check of proportional hazards."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from jmjax.api.influence import as_fitted
 from jmjax.assess.drift import Chosen, Local
 from jmjax.binding.drifting import LEVEL, drift_name, with_drifts
 from jmjax.binding.windows import dated_events
+from jmjax.errors import ConvergenceWarning, few
 from jmjax.model import expression
 from jmjax.model.events.timegrid import FINEST_TIME
 from jmjax.model.expression import Tree
@@ -35,7 +37,8 @@ def proportionality_check(fit: Fit, *, transform: str = "identity") -> pd.DataFr
 
     Returns:
         A frame with `statistic`, `df` and `p` for each coefficient, and then for "all" at once. A
-        change that the model already has is left out of `df`.
+        change that the model already has is left out of `df`. If the likelihood does not curve
+        down along a change, its test is `nan`, and a `ConvergenceWarning` says so.
 
     Examples:
         >>> import jmjax as jm
@@ -53,7 +56,15 @@ def proportionality_check(fit: Fit, *, transform: str = "identity") -> pd.DataFr
         tested = {name: drifts.of(name) for name in drifts.coefficients}
         tested["all"] = np.any(list(tested.values()), 0)
         rows = [ChiSquare.of(*drifts.local.test(own, drifts.others)) for own in tested.values()]
-    return pd.DataFrame(rows, estimates.parameter_index(list(tested)))
+    found = pd.DataFrame(rows, estimates.parameter_index(list(tested)))
+    if untested := found.index[found["statistic"].isna() & (found["df"] > 0)].tolist():
+        warnings.warn(
+            f"There is no score test for {few(untested)}, as the likelihood does not curve down "
+            "along that change with time. Fit a model that has the change, and compare the two.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return found
 
 
 class Drifts:

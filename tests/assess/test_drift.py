@@ -91,3 +91,12 @@ def test_the_gompertz_is_its_closed_form_on_the_scale_of_age(tmp_path):
     found = jm.population_states(jm.load(tmp_path / "fit.jm"), {}, [70], start=50, level=None)
     alive = np.exp(cumulative(best.x, 50) - cumulative(best.x, 70))
     assert found["probability"].iloc[0] == pytest.approx(alive, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_change_along_which_the_likelihood_curves_up_is_said_to_have_no_test(pbc):
+    marker = jm.Marker("ascites ~ year", "~ year", family="bernoulli")
+    fit = jm.fit(jm.Model(marker, jm.Hazard("~ age", jm.BSpline(3))), pbc)
+    with pytest.warns(jm.ConvergenceWarning, match="no score test for 'event:value.ascites.'"):
+        found = jm.proportionality_check(fit)
+    assert found["p"].isna().tolist() == [False, True, True]
