@@ -70,7 +70,9 @@ def _exactness(objective: Objective, goal: Goal, metric: FreeMatrix, point: Poin
 def wanted_distance(objective: Objective, goal: Goal, state: State) -> Scalar:
     """Its square. There is no use in climbing more finely than the rule is known to be right."""
     xp, limits = objective.xp, goal.limits
-    finest = xp.minimum(limits.slack, state.search.exactness) / 3
+    # The last step, which needs no pass, is the more exact the better the Hessian is.
+    share = 3 if objective.gives_information or objective.dtype != np.float64 else 10
+    finest = xp.minimum(limits.slack / share, state.search.exactness / 3)
     known = xp.nan_to_num(state.refinement.error.estimates / 3, nan=limits.first_goal)
     return xp.maximum(xp.minimum(known, limits.first_goal), finest) ** 2
 
